@@ -1,0 +1,35 @@
+"""Names for the array types in signatures, and the helpers that every room needs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.floating[Any]]
+type Ints = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
+type Operator = Callable[[Floats], Floats]
+"""A linear map, applied to every column of its argument."""
+
+
+def unit(vectors: Floats) -> Floats:
+    """Scale vectors, along the last axis, to length one."""
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def transform(matrix: Floats, points: Floats) -> Floats:
+    """Apply a 4 × 4 affine matrix to points of shape (..., 3)."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def steady(values: Floats | float, digits: int) -> Floats:
+    """Round to `digits` digits of the largest entry.
+
+    A distributed solve differs in its last bits with the number of ranks, and a search would
+    amplify that difference. Whatever steers a search passes through here first.
+    """
+    largest = np.max(np.abs(values), initial=0.0)
+    if largest == 0:
+        return np.asarray(values)
+    return np.round(values, digits - 1 - int(np.floor(np.log10(largest))))

@@ -1,0 +1,1 @@
+"""Priors, measurements, criteria and the TV iteration, on arrays and operators."""

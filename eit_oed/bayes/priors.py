@@ -1,0 +1,169 @@
+"""Gaussian beliefs about the conductivity change at the brain's nodes. None is an N × N matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from eit_oed.arrays import Floats, Operator
+
+MOST_MODES = 1200
+_LEFT_OVER = 1e-8
+"""The part of a node's variance that the modes may miss."""
+_FEATURE_VARIANCE, _MOST_FEATURES = 0.999, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A covariance Γ, and the weight W that makes κᵀWκ the squared L² norm over the ROI.
+
+    The unknowns are either the nodal values or, if `modes` is set, the coefficients of those
+    modes. In that case Γ is the identity.
+    """
+
+    covariance: Operator
+    weight: sparse.csr_array
+    expected_norm: float
+    """tr(WΓ), which is Ψ before any measurement, in (S/m)² m³."""
+    variance: Floats
+    """At each node."""
+    modes: Floats | None = None
+    """(nodes, r)."""
+    find_features: Callable[[], Floats] | None = None
+    """A shorter way to `features` than an eigenproblem on the nodes."""
+
+    def at_nodes(self, columns: Floats) -> Floats:
+        """Turn columns of unknowns into columns of nodal values."""
+        return columns if self.modes is None else self.modes @ columns
+
+    def on_unknowns(self, rows: Floats) -> Floats:
+        """Turn rows that act on nodal values into rows that act on the unknowns."""
+        return rows if self.modes is None else rows @ self.modes
+
+    @cached_property
+    def features(self) -> Floats:
+        """The covariance (unknowns, q) of the unknowns with the ROI's principal components.
+
+        These are the components that hold 99.9 % of the ROI's prior variance, at most 200, each
+        scaled to variance one. The D-criterion counts information about them.
+        """
+        return self.find_features() if self.find_features else _principal_components(self)
+
+
+def squared_exponential(
+    nodes: Floats, weight: sparse.csr_array, std: float, length: float
+) -> Prior:
+    """Return the paper's prior, Γᵢⱼ = std² exp(−|xᵢ − xⱼ|² / 2 length²).
+
+    A long correlation length needs a few hundred modes. For a short one, Γ is applied through a
+    sparse factor instead.
+    """
+    entries = weight.tocoo()
+    between = _correlation(nodes[entries.row], nodes[entries.col], length)
+    expected_norm = std**2 * float(entries.data @ between)
+    variance = np.full(len(nodes), std**2)
+    modes = _pivoted_cholesky(nodes, length)
+    if modes is None:
+        factor = std * _convolution_factor(nodes, length)
+        return Prior(lambda x: factor @ (factor.T @ x), weight, expected_norm, variance)
+    diagonal, rotation = _diagonalise(std * modes, weight)
+    features = np.eye(len(rotation), _feature_count(diagonal.diagonal(), expected_norm))
+    modes = std * modes @ rotation
+    return Prior(lambda x: x, diagonal, expected_norm, variance, modes, lambda: features)
+
+
+def informed(prior: Prior, samples: Floats, least: float, most: int) -> Prior:
+    """Keep the modes of a prior that measurements can see, whatever the prior's own spectrum.
+
+    `samples` (k, nodes) are typical rows of a whitened Jacobian. A mode is kept if it changes
+    their sum of squares by more than `least`. Unseen variance stays in `expected_norm`.
+    """
+    rows = prior.on_unknowns(samples)
+    if rows.shape[0] > rows.shape[1]:
+        rows = np.linalg.qr(rows, mode="r")
+    spread = prior.covariance(rows.T)
+    signal, vectors = np.linalg.eigh(rows @ spread)
+    count = int(np.clip(np.count_nonzero(signal > least), 1, most))
+    mixing = vectors[:, -count:] / np.sqrt(signal[-count:])
+    diagonal, rotation = _diagonalise(spread @ mixing, prior.weight)
+    mixing = mixing @ rotation
+    return Prior(
+        lambda x: x,
+        diagonal,
+        prior.expected_norm,
+        prior.variance,
+        prior.at_nodes(spread @ mixing),
+        lambda: mixing.T @ (rows @ prior.features),
+    )
+
+
+def _diagonalise(modes: Floats, weight: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
+    """Return the weight on modes that are turned to make it diagonal, and that rotation."""
+    values, vectors = np.linalg.eigh(modes.T @ (weight @ modes))
+    return sparse.diags_array(np.maximum(values[::-1], 0), format="csr"), vectors[:, ::-1]
+
+
+def _correlation(x: Floats, y: Floats, length: float) -> Floats:
+    return np.exp(-np.sum((x - y) ** 2, axis=-1) / (2 * length**2))
+
+
+def _pivoted_cholesky(nodes: Floats, length: float) -> Floats | None:
+    """Return modes (nodes, r) of the correlation, or None if `MOST_MODES` are too few."""
+    if len(nodes) > MOST_MODES and np.prod(np.ptp(nodes, axis=0) / length) > 300:
+        return None
+    rows = np.empty((MOST_MODES, len(nodes)))
+    left = np.ones(len(nodes))
+    for rank in range(MOST_MODES):
+        pivot = np.argmax(left)
+        if left[pivot] < _LEFT_OVER:
+            return rows[:rank].T.copy()
+        column = _correlation(nodes, nodes[pivot], length) - rows[:rank, pivot] @ rows[:rank]
+        rows[rank] = column / np.sqrt(left[pivot])
+        left -= rows[rank] ** 2
+    return None
+
+
+def _convolution_factor(nodes: Floats, length: float) -> sparse.csr_array:
+    """Return a sparse F whose FFᵀ is the correlation to within 2·10⁻⁵.
+
+    The kernel is the convolution of two narrower Gaussians. F samples that integral on a grid
+    of spacing 0.6 `length`, with about 620 entries in a row.
+    """
+    step, reach = 0.6, 5.3
+    offsets = np.mgrid[-6:7, -6:7, -6:7].reshape(3, -1).T
+    offsets = offsets[np.linalg.norm(offsets, axis=1) <= reach]
+    scaled = (nodes - nodes.min(axis=0)) / (step * length) + 6
+    nearest = np.round(scaled).astype(int)
+    shape = nearest.max(axis=0) + 7
+    strides = np.array([shape[1] * shape[2], shape[2], 1])
+    values = np.ones((len(nodes), len(offsets)))
+    for axis in range(3):
+        values *= np.exp(-((step * (offsets[:, axis] - (scaled - nearest)[:, axis, None])) ** 2))
+    values /= np.linalg.norm(values, axis=1, keepdims=True)
+    _, columns = np.unique((nearest @ strides)[:, None] + offsets @ strides, return_inverse=True)
+    starts = len(offsets) * np.arange(len(nodes) + 1)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts))
+
+
+def _feature_count(variances: Floats, expected_norm: float) -> int:
+    enough = np.searchsorted(np.cumsum(variances), _FEATURE_VARIANCE * expected_norm) + 1
+    return int(min(enough, _MOST_FEATURES, np.count_nonzero(variances > 1e-12 * variances[0])))
+
+
+def _principal_components(prior: Prior) -> Floats:
+    """Solve WΓW e = λ W e on the ROI's nodes. The components are eᵀWκ / √λ."""
+    inside = np.flatnonzero(prior.weight.diagonal() > 1e-6 * prior.weight.diagonal().max())
+    load, mass = prior.weight[:, inside], prior.weight[inside][:, inside]
+    mass = mass + 1e-9 * sparse.diags_array(mass.diagonal())
+
+    def apply(e: Floats) -> Floats:
+        return load.T @ prior.covariance(load @ e.reshape(len(inside), -1))
+
+    operator = LinearOperator(mass.shape, apply, dtype=float)
+    count = min(_MOST_FEATURES, len(inside) - 1)
+    variances, vectors = eigsh(operator, count, mass.tocsc(), v0=np.ones(len(inside)), tol=1e-10)
+    keep = np.arange(count)[::-1][: _feature_count(variances[::-1], prior.expected_norm)]
+    return prior.covariance(load @ vectors[:, keep]) / np.sqrt(variances[keep])

@@ -1,0 +1,133 @@
+"""What an instrument drives and measures.
+
+Every measurement is sense·R·current, for the symmetric resistance matrix R. In a basis of
+current patterns it is therefore linear in the M(M − 1)/2 products that the Jacobians hold.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from eit_oed import symmetric
+from eit_oed.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol:
+    """Current patterns, and the voltages read during each. All have the same, independent noise."""
+
+    currents: Floats
+    """(K, M) in amperes. Each row sums to zero."""
+    pattern: Ints | None = None
+    """The pattern of each measurement. None: all M potentials are read during every pattern."""
+    sense: Floats | None = None
+    """(measurements, M): the weights of the electrode potentials. Each row sums to zero."""
+
+    def rows(self) -> tuple[Ints, Floats]:
+        """Return `pattern` and `sense`, written out if all potentials are read."""
+        if self.pattern is not None and self.sense is not None:
+            return self.pattern, self.sense
+        patterns, count = self.currents.shape
+        sense = np.tile(np.eye(count) - 1 / count, (patterns, 1))
+        return np.repeat(np.arange(patterns), count), sense
+
+    def measure(self, resistance: Floats) -> Floats:
+        """Return the voltages that a resistance matrix gives."""
+        pattern, sense = self.rows()
+        return np.vecdot((self.currents @ resistance)[pattern], sense)
+
+    def expansion(self) -> sparse.csr_array:
+        """Return the matrix from the products in `grounded_basis` to the measurements."""
+        pattern, sense = self.rows()
+        size = sense.shape[1] - 1
+        drive = sparse.coo_array(self.currents[pattern, :size])
+        read = sparse.coo_array(sense[drive.row, :size])
+        where = drive.row[read.row], symmetric.rows(size)[drive.col[read.row], read.col]
+        shape = len(pattern), size * (size + 1) // 2
+        return sparse.csr_array((drive.data[read.row] * read.data, where), shape=shape)
+
+    @cached_property
+    def readout(self) -> tuple[Floats, sparse.csr_array | Floats]:
+        """A basis (M, M − 1), and a matrix on its products that tells as much as all measurements.
+
+        The matrix has no more rows than columns. If all potentials are read, the eigenvectors
+        of IᵀI make it diagonal.
+        """
+        count = self.currents.shape[1]
+        if self.sense is not None:
+            matrix = self.expansion()
+            tall = matrix.shape[0] > matrix.shape[1]
+            return grounded_basis(count), row_space(matrix)[1] if tall else matrix
+        driven = self.currents @ zero_sum_basis(count)
+        power, vectors = np.linalg.eigh(driven.T @ driven)
+        power = np.maximum(power, 1e-9 * power[-1])  # keeps `current_gradient` defined
+        a, b = symmetric.pairs(count - 1)
+        gains = np.sqrt(np.where(a == b, power[a], power[a] + power[b]))
+        return zero_sum_basis(count) @ vectors, sparse.diags_array(gains, format="csr")
+
+    def current_gradient(self, jacobian: Floats, cotangent: Floats) -> Floats:
+        """Differentiate a criterion by `currents`, where all potentials are read.
+
+        `jacobian` (pairs, k) is in the `readout` basis, and `cotangent` is the criterion's
+        derivative by it. The data enter only through the information tr(X IᵀI Y) between two
+        changes X and Y of R, which is linear in IᵀI.
+        """
+        basis, gains = self.readout
+        size = basis.shape[1]
+        x = symmetric.unpack(jacobian).reshape(size, -1)
+        y = symmetric.unpack(cotangent / gains.diagonal()[:, None] ** 2).reshape(size, -1)
+        product = x @ y.T
+        return self.currents @ basis @ (product + product.T) @ basis.T / 2
+
+    def without(self, electrode: int) -> "Protocol":
+        """Return what is left when an electrode comes off."""
+        if self.sense is None:
+            left = np.delete(self.currents, electrode, axis=1)
+            return Protocol(_rerouted(left, self.currents[:, electrode]))
+        pattern, sense = self.rows()
+        usable = self.currents[pattern, electrode] == 0
+        differential = np.count_nonzero(sense, axis=1) == 2
+        usable &= ~(differential & (sense[:, electrode] != 0)) & (sense[:, electrode] <= 0)
+        left = np.delete(sense[usable], electrode, axis=1)
+        read = left != 0
+        left -= read * left.sum(axis=1, keepdims=True) / read.sum(axis=1, keepdims=True)
+        return Protocol(np.delete(self.currents, electrode, axis=1), pattern[usable], left)
+
+
+def star(count: int, amplitude: float, feed: int = 0) -> Floats:
+    """Return the paper's patterns: in at one electrode, and out at each other in turn."""
+    identity = np.eye(count)
+    return amplitude * (identity[feed] - np.delete(identity, feed, axis=0))
+
+
+def adjacent(count: int, amplitude: float) -> Floats:
+    """Return the M − 1 patterns from each electrode to the next."""
+    return amplitude * (np.eye(count - 1, count) - np.eye(count - 1, count, 1))
+
+
+def grounded_basis(count: int) -> Floats:
+    """Return the patterns eₘ − e_M as columns. A zero-sum vector's entries are its coordinates."""
+    return np.vstack([np.eye(count - 1), -np.ones(count - 1)])
+
+
+@cache
+def zero_sum_basis(count: int) -> Floats:
+    """Return orthonormal columns (M, M − 1) that sum to zero."""
+    return linalg.helmert(count).T
+
+
+def row_space(matrix: sparse.csr_array) -> tuple[Floats, Floats]:
+    """Factor a matrix as Q S, where Q has orthonormal columns and S has full row rank."""
+    squares, vectors = np.linalg.eigh((matrix.T @ matrix).toarray())
+    keep = squares > 1e-11 * squares[-1]
+    values, vectors = np.sqrt(squares[keep]), vectors[:, keep]
+    return matrix @ (vectors / values), values[:, None] * vectors.T
+
+
+def _rerouted(currents: Floats, lost: Floats) -> Floats:
+    """Pass a lost electrode's currents through the electrode that it was most driven against."""
+    rerouted = currents.copy()
+    rerouted[:, np.argmax(np.abs(lost @ currents))] += lost
+    return rerouted

@@ -1,0 +1,120 @@
+"""The variational forms. They name no mesh, so each is compiled once for all layouts.
+
+The smoothened complete electrode model finds the potentials u inside and U on the electrodes:
+
+    B((u, U), (v, V)) = ∫ σ ∇u·∇v dx + ∫ ζ (U − u)(V − v) dS = I·V    for all (v, V).
+
+U is constant on an electrode, so the drop U − u is a finite element function there, and every
+surface term below is a bilinear form in two such drops.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import basix.ufl
+import ufl
+from ufl import derivative, dot, exp, grad, max_value, sqrt
+
+TAU = 0.4
+"""The shape parameter of the contact profile."""
+TAG = 1
+"""Of the cells or facets that a form is integrated over. The caller says which they are."""
+
+dx = ufl.Measure("dx")(TAG)
+ds = ufl.Measure("ds", metadata={"quadrature_degree": 6})(TAG)
+
+
+class Symbols:
+    """The arguments and coefficients of the forms, for a potential of a given degree."""
+
+    def __init__(self, degree: int) -> None:
+        mesh = ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,)))
+
+        def space(family: str, order: int, *shape: int) -> ufl.FunctionSpace:
+            element = basix.ufl.element(family, "tetrahedron", order, shape=shape or None)
+            return ufl.FunctionSpace(mesh, element)
+
+        potentials, nodal, cellwise = space("P", degree), space("P", 1), space("DG", 0)
+        poses = space("DG", 0, 6)
+        self.x = ufl.SpatialCoordinate(mesh)
+        self.u, self.v = ufl.TrialFunction(potentials), ufl.TestFunction(potentials)
+        self.eta = ufl.TestFunction(nodal)
+        self.field = ufl.Coefficient(potentials)
+        self.sigma = ufl.Coefficient(cellwise)  # it jumps between tissues
+        self.kappa = ufl.Coefficient(nodal)
+        self.upsilon = ufl.Coefficient(cellwise)
+        self.peak = ufl.Coefficient(cellwise)
+        self.pose = ufl.Coefficient(poses)  # an electrode's centre and axis
+        self.motion = ufl.Coefficient(poses)
+        self.second_motion = ufl.Coefficient(poses)
+        self.radius = ufl.Constant(mesh)
+        self.smoothing = ufl.Constant(mesh)
+
+
+symbols = cache(Symbols)
+type Form = Callable[[Symbols], ufl.Form]
+
+
+def zeta(s: Symbols) -> ufl.core.expr.Expr:
+    """ζ = ζₘ exp(τ − τR²/(R² − r²)) in S/m², at distance r from the electrode's axis."""
+    offset = s.x - ufl.as_vector([s.pose[i] for i in (0, 1, 2)])
+    axis = ufl.as_vector([s.pose[i] for i in (3, 4, 5)])
+    r_squared = dot(offset, offset) - dot(offset, axis) ** 2
+    return s.peak * exp(TAU - TAU / max_value(1 - r_squared / s.radius**2, 0.005))
+
+
+def conduction(s: Symbols) -> ufl.Form:
+    """∫ (σ₀ + κ) ∇u·∇v dx."""
+    return (s.sigma + s.kappa) * dot(grad(s.u), grad(s.v)) * dx
+
+
+def contact(s: Symbols) -> ufl.Form:
+    """∫ ζ u v dS. On two drops, its negative is the Jacobian by log ζₘ."""
+    return zeta(s) * s.u * s.v * ds
+
+
+def electrode_model(s: Symbols) -> ufl.Form:
+    """B with U = V = 0. It is positive definite, and serves forward and adjoint problems alike."""
+    return conduction(s) + contact(s)
+
+
+def sensitivity(s: Symbols) -> ufl.Form:
+    """−∫ η ∇w·∇u dx, for a known field w.
+
+    On a second field it gives the conductivity Jacobian, on a position derivative the mixed
+    derivative, and transposed the load of the adjoint problem.
+    """
+    return -s.eta * dot(grad(s.field), grad(s.u)) * dx
+
+
+def moving_contact(s: Symbols) -> ufl.Form:
+    """∫ ζ′ u v dS, where ζ′ = −h·Grad ζ is the change of ζ as its electrode moves.
+
+    Its negative is the load of the position-derivative problem.
+    """
+    return derivative(contact(s), s.pose, s.motion)
+
+
+def twice_moving_contact(s: Symbols) -> ufl.Form:
+    """∫ ζ″ u v dS, along two motions."""
+    return derivative(moving_contact(s), s.pose, s.second_motion)
+
+
+def lagged_diffusivity(s: Symbols) -> ufl.Form:
+    """Θ(κ) = ∫ υ ∇u·∇v / √(|∇κ|² + T²) dx."""
+    return s.upsilon / _slope(s) * dot(grad(s.u), grad(s.v)) * dx
+
+
+def total_variation(s: Symbols) -> ufl.Form:
+    """Φ(κ) = ∫ υ √(|∇κ|² + T²) dx."""
+    return s.upsilon * _slope(s) * dx
+
+
+def _slope(s: Symbols) -> ufl.core.expr.Expr:
+    return sqrt(dot(grad(s.kappa), grad(s.kappa)) + s.smoothing**2)
+
+
+BY_DEGREE: dict[int, tuple[Form, ...]] = {
+    2: (conduction, contact, electrode_model, sensitivity, moving_contact, twice_moving_contact)
+}
+BY_DEGREE[1] = (*BY_DEGREE[2], lagged_diffusivity, total_variation)

@@ -1,0 +1,115 @@
+"""Derivatives of the transfer resistances Iₐ·R I_b, and the derivatives of those by position.
+
+Reciprocity makes each Jacobian symmetric in the two patterns, so it has a row for each pair
+a ≤ b (see `eit_oed.symmetric`). Each is a bilinear form in the two fields. Its `load` is the
+derivative of ⟨cotangent, Jacobian⟩ by those fields: the right-hand side of the adjoint problem.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from eit_oed import symmetric
+from eit_oed.arrays import Floats, Ints
+from eit_oed.fem import forms
+from eit_oed.fem.cem import Cem, Pairs
+from eit_oed.runtime.parallel import total
+
+
+class ConductivityJacobian:
+    """−∫ φⱼ ∇uₐ·∇u_b dx over some of this rank's cells, for the hat functions φⱼ of `nodes`."""
+
+    def __init__(self, cem: Cem, fields: Pairs, cells: Ints | None = None) -> None:
+        domain = cem.domain
+        self._fields = fields
+        touched = np.zeros(len(domain.mesh.nodes), dtype=bool)
+        touched[domain.mesh.cells[domain.cells if cells is None else domain.cells[cells]]] = True
+        rows = np.flatnonzero(touched[domain.nodes])
+        self.nodes: Ints = domain.nodes[rows]
+        assemble = domain.assembler(forms.sensitivity, cells)
+        self._couplings = [assemble(field=u)[rows] for u in fields.inside.T]
+
+    def matrix(self) -> Floats:
+        """Return this rank's part of the Jacobian: (pairs, nodes)."""
+        u = self._fields.inside
+        return np.vstack([(c @ u[:, a:]).T for a, c in enumerate(self._couplings)])
+
+    def mixed_derivative(self, moved: Pairs) -> Floats:
+        """Return −∫ φⱼ (∇u′ₐ·∇u_b + ∇uₐ·∇u′_b) dx, given the `position_derivative` u′."""
+        half = np.stack([(c @ moved.inside).T for c in self._couplings])
+        return symmetric.pack(half + half.swapaxes(0, 1))
+
+    def load(self, cotangent: Floats) -> Pairs:
+        """Return the adjoint load for a cotangent of shape (pairs, nodes)."""
+        inside = np.zeros_like(self._fields.inside)
+        for a, coupling in enumerate(self._couplings):
+            inside += coupling.T @ symmetric.partners(cotangent, a).T
+        return Pairs(inside, np.zeros_like(self._fields.electrodes))
+
+
+class ContactJacobian:
+    """−∫ ω (Uₐ − uₐ)(U_b − u_b) dS over each electrode, where ω is a change of ζ."""
+
+    def __init__(self, cem: Cem, fields: Pairs, form: forms.Form, **motions: Floats) -> None:
+        self._cem, self._drop = cem, cem.drop(fields)
+        self._flux = -(cem.surface(form, **motions) @ self._drop)
+
+    def matrix(self) -> Floats:
+        """Return the whole Jacobian: (pairs, M)."""
+        own = [self._drop[dofs].T @ self._flux[dofs] for dofs in self._dofs]
+        return total(self._cem.domain.comm, symmetric.pack(np.stack(own, axis=-1)))
+
+    def load(self, cotangent: Floats) -> Pairs:
+        """Return the adjoint load for a cotangent of shape (pairs, M)."""
+        weights = symmetric.product_rule(cotangent)
+        values = np.empty_like(self._flux)
+        for electrode, dofs in enumerate(self._dofs):
+            values[dofs] = self._flux[dofs] @ weights[:, :, electrode]
+        return self._cem.load_on_drop(values)
+
+    @cached_property
+    def _dofs(self) -> list[Ints]:
+        sums = self._cem.by_electrode
+        return np.split(sums.indices, sums.indptr[1:-1])
+
+
+class TissueJacobian:
+    """−∫ δₖ ∇uₐ·∇u_b dx, for a few cell-wise changes δₖ of the conductivity."""
+
+    def __init__(self, cem: Cem, fields: Pairs, cells: Ints, changes: Floats) -> None:
+        domain = cem.domain
+        self._comm, self._fields = domain.comm, fields
+        assemble, kappa = domain.assembler(forms.conduction, cells), np.zeros(len(domain.nodes))
+        self._fluxes = [
+            -(assemble(sigma=change[domain.cells], kappa=kappa) @ fields.inside)
+            for change in changes.T
+        ]
+
+    def matrix(self) -> Floats:
+        """Return the whole Jacobian: (pairs, k)."""
+        own = [self._fields.inside.T @ flux for flux in self._fluxes]
+        return total(self._comm, symmetric.pack(np.stack(own, axis=-1)))
+
+    def load(self, cotangent: Floats) -> Pairs:
+        """Return the adjoint load for a cotangent of shape (pairs, k)."""
+        weights = symmetric.product_rule(cotangent)
+        inside = np.sum([flux @ weights[:, :, k] for k, flux in enumerate(self._fluxes)], axis=0)
+        return Pairs(inside, np.zeros_like(self._fields.electrodes))
+
+
+def position_derivative(cem: Cem, fields: Pairs, motion: Floats) -> Pairs:
+    """Solve B((u′, U′), (v, V)) = −∫ ζ′ (U − u)(V − v) dS, for poses that change by `motion`."""
+    moving: sparse.csr_array = cem.surface(forms.moving_contact, motion=motion)
+    return cem.solve(cem.load_on_drop(-(moving @ cem.drop(fields))))
+
+
+def adjoint_gradient(cem: Cem, fields: Pairs, load: Pairs, motions: Floats) -> Floats:
+    """Return load·(u′, U′) for each electrode and each of `motions` (k, M, 6): (M, k).
+
+    One adjoint solution (λ, Λ) for each pattern replaces all position-derivative problems:
+    load·(u′, U′) = −∫ ζ′ (U − u)(Λ − λ) dS.
+    """
+    drop, adjoint = cem.drop(fields), cem.drop(cem.solve(load))
+    work = [np.vecdot(cem.surface(forms.moving_contact, motion=h) @ drop, adjoint) for h in motions]
+    return total(cem.domain.comm, -(cem.by_electrode @ np.column_stack(work)))

@@ -1,0 +1,134 @@
+"""Symmetric positive definite systems with many right-hand sides, by PETSc."""
+
+import itertools
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from eit_oed.arrays import Floats
+from eit_oed.errors import ComputationError, InputError
+
+DIRECT_UNKNOWNS = 120_000
+"""`auto` factorises up to this size, and iterates beyond."""
+_RESIDUAL = 1e-6
+"""A solution is refused above this relative residual, whatever its solver reports."""
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "direct": {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 2,  # AMF: unlike SCOTCH, it orders the same way every time
+    },
+    "krylov": {
+        "ksp_type": "cg",
+        "ksp_rtol": 1e-10,
+        "ksp_max_it": 500,
+        "ksp_norm_type": "unpreconditioned",
+        "pc_type": "gamg",
+    },
+}
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The `solver` section of a study."""
+
+    method: Literal["auto", "direct", "krylov"] = "auto"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Solver:
+    """Takes over a PETSc matrix, and solves with it. Leaving its `with` block frees both."""
+
+    def __init__(self, matrix: Any, settings: Settings) -> None:
+        self._matrix = matrix
+        small = matrix.getSize()[0] <= DIRECT_UNKNOWNS
+        automatic = "direct" if small else "krylov"
+        self.method = automatic if settings.method == "auto" else settings.method
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOperators(matrix)
+        prefix = f"eit_oed_{next(_prefixes)}_"
+        self._ksp.setOptionsPrefix(prefix)
+        options = _OPTIONS[self.method] | {k.lstrip("-"): v for k, v in settings.options.items()}
+        database = PETSc.Options(prefix)
+        try:
+            for name, value in options.items():
+                database[name] = value
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        except PETSc.Error as error:
+            self.close()
+            kind = InputError if settings.options else ComputationError
+            raise kind(
+                f"PETSc cannot set up its solver ({_last_line(error)}). "
+                "Check solver.petsc_options, or choose another solver.method."
+            ) from error
+        finally:
+            for name in options:
+                del database[name]
+
+    @classmethod
+    def serial(cls, matrix: sparse.csr_array) -> Self:
+        """Factorise a SciPy matrix on this rank alone. The factors are freed with the solver."""
+        matrix.sort_indices()
+        indices = [part.astype(PETSc.IntType) for part in (matrix.indptr, matrix.indices)]
+        copy = PETSc.Mat().createAIJ(
+            matrix.shape, csr=(*indices, matrix.data), comm=PETSc.COMM_SELF
+        )
+        solver = cls(copy, Settings("direct"))
+        weakref.finalize(solver, solver._ksp.destroy)
+        return solver
+
+    def solve(self, loads: Floats) -> Floats:
+        """Solve for each column of `loads`, which holds this rank's own rows."""
+        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1])
+        columns = np.asfortranarray(loads, dtype=float)
+        b = PETSc.Mat().createDense(sizes, array=columns, comm=self._matrix.comm)
+        x, residual = b.duplicate(), None
+        try:
+            self._ksp.matSolve(b, x)
+            reason = self._ksp.getConvergedReason()
+            residual = self._matrix.matMult(x)
+            residual.axpy(-1.0, b)
+            misfit, scale = (m.norm(PETSc.NormType.FROBENIUS) for m in (residual, b))
+            if reason < 0 or not misfit <= _RESIDUAL * scale:
+                raise _not_converged(f"reason {reason}, relative residual {misfit / scale:.1e}")
+            return np.array(x.getDenseArray(), order="C")
+        except PETSc.Error as error:
+            raise _not_converged(_last_line(error)) from error
+        finally:
+            for dense in (b, x, residual):
+                if dense is not None:
+                    dense.destroy()
+
+    def close(self) -> None:
+        """Free PETSc's objects. All ranks must call this, which Python's collector would not."""
+        self._ksp.destroy()
+        self._matrix.destroy()
+        PETSc.garbage_cleanup(PETSc.COMM_SELF)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # After an unforeseen error this rank may be alone, and must not wait for the others.
+        if kind is None or issubclass(kind, ComputationError):
+            self.close()
+
+
+def _not_converged(why: str) -> ComputationError:
+    return ComputationError(
+        f"The linear solver did not converge ({why}). "
+        'Remove solver.petsc_options, or set solver.method = "direct".'
+    )
+
+
+def _last_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1].removeprefix("[0] ").strip()

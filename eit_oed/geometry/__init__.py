@@ -1,0 +1,1 @@
+"""Heads, electrodes, layouts, regions and clearances, in the head frame and in metres."""

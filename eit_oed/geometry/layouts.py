@@ -1,0 +1,62 @@
+"""Layouts to start from. Each is an array (M, 2) of chart points."""
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.geometry import chart
+from eit_oed.geometry.clearance import Rules, project
+
+
+def symmetric(count: int, rules: Rules) -> Floats | None:
+    """Return rings of electrodes, the first over the nose, or None if so many do not fit.
+
+    Twelve make eight at θ = 70° and four at 35°. Where rings are too tight, the electrodes
+    are spread along a spiral instead.
+    """
+    rings = max(1, round(np.sqrt(count / 3)))
+    theta = np.radians(70 if rings < 3 else 78) * np.arange(rings, 0, -1) / rings
+    share = theta if rings < 3 else np.sin(theta)
+    sizes = np.diff(np.round(np.cumsum(share) / share.sum() * count), prepend=0).astype(int)
+    phi = [
+        np.pi / 2 + 2 * np.pi * (np.arange(size) - ring % 2 / 2) / size
+        for ring, size in enumerate(sizes)
+    ]
+    if count > capacity(rules):
+        return None
+    points = project(chart.from_angles(np.repeat(theta, sizes), np.concatenate(phi)), rules)
+    return points if points is not None else project(chart.spiral(count, 0.08)[::-1], rules)
+
+
+def quadrant(count: int, rules: Rules) -> Floats | None:
+    """Return electrodes gathered over the right posterior quadrant, or None if they do not fit."""
+    if count > capacity(rules):
+        return None
+    needed = 1.6 * count * (2 * rules.radius + rules.gap) ** 2 / rules.heads[0].area()
+    share = float(np.clip(needed, 0.4, 1.0))
+    sites = chart.spiral(int(np.ceil(count / share)), 0.15)
+    middle = chart.directions(chart.from_angles(np.radians([60.0]), np.radians([315.0])))[0]
+    nearest = np.argsort(-chart.directions(sites) @ middle)[:count]
+    return project(sites[nearest[::-1]], rules)
+
+
+def capacity(rules: Rules) -> int:
+    """Return a count that no layout can exceed: that of hexagonal packing on the smallest head."""
+    cell = np.sqrt(3) / 2 * (2 * rules.radius + rules.gap) ** 2
+    return int(min(head.area() for head in rules.heads) / cell)
+
+
+def scatter(
+    start: Floats, sites: Floats, odds: Floats, rules: Rules, rng: np.random.Generator
+) -> Floats | None:
+    """Put the movable electrodes on random sites, or return None if the sites run out.
+
+    A site is drawn in proportion to its `odds`, from those where an electrode still fits.
+    """
+    points = start.copy()
+    vacant = rules.vacant(sites, start[list(rules.fixed)])
+    for electrode in rules.movable(len(start)):
+        if not vacant.size:
+            return None
+        points[electrode] = sites[rng.choice(vacant, p=odds[vacant] / odds[vacant].sum())]
+        vacant = vacant[rules.vacant(sites[vacant], points[[electrode]])]
+    return points

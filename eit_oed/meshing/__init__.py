@@ -1,0 +1,1 @@
+"""From a head and a layout to tagged tetrahedra, as arrays."""

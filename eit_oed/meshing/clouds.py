@@ -1,0 +1,152 @@
+"""Where the nodes of scalp and skull go.
+
+Rings of nodes, on the scalp and beneath it, travel with each electrode. The discretisation
+error at an electrode is then the same wherever it sits, which keeps Ψ smooth under remeshing.
+Elsewhere the nodes follow a spiral.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from eit_oed.arrays import Floats, Mask
+from eit_oed.geometry import chart, discs
+from eit_oed.geometry.head import SCALP, SKULL, Head
+from eit_oed.meshing.sizes import EDGE, Resolution
+
+_ASPECT = 2.8
+"""Spacing along the rim over spacing across it."""
+_CLEAR = 0.6
+"""Nodes of different origin stay this fraction of the spacing apart."""
+
+
+@dataclass(frozen=True, eq=False)
+class Footprint:
+    """The electrodes as the mesher sees them."""
+
+    points: Floats
+    radius: float
+    gap: float
+
+
+NO_ELECTRODES = Footprint(np.empty((0, 2)), 0.0, 0.0)
+
+
+def edge_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Floats:
+    """Return ascending azimuths, from 0, of the nodes on a layer's bottom edge."""
+    phi = np.linspace(0, 2 * np.pi, 2881)
+    x = head.surface(chart.equator(phi), layer)
+    spacing = np.full(len(x), resolution.size)
+    if len(pads.points):
+        distance = KDTree(head.surface(pads.points)).query(x)[0] - EDGE * pads.radius
+        spacing = resolution.spacing(distance)
+    steps = np.cumsum(np.linalg.norm(np.diff(x, axis=0, prepend=x[:1]), axis=1) / spacing)
+    return np.interp(np.linspace(0, steps[-1], round(steps[-1]), endpoint=False), steps, phi)
+
+
+def dome_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Floats:
+    """Return the chart points of a layer's dome, without its bottom edge."""
+    background = _background(head, layer, resolution.size)
+    if not len(pads.points):
+        return background
+    radii, spacings = (_scalp_rings if layer == SCALP else _skull_rings)(head, pads, resolution)
+    if not radii:
+        return background
+    offsets, spacing = _rings(radii, spacings, pads, resolution)
+    x = discs.onto_scalp(head, pads.points, offsets)
+    on_disc = (np.linalg.norm(offsets, axis=1) < 1.0001 * pads.radius) & (layer == SCALP)
+    rings = x[on_disc | _has_room(x, spacing, head.surface(pads.points))]
+    distance = KDTree(head.surface(pads.points)).query(head.surface(background))[0]
+    clear = distance > max(radii) + _CLEAR * resolution.size
+    return np.vstack([chart.from_vectors(rings), background[clear]])
+
+
+def buried_nodes(head: Head, pads: Footprint, resolution: Resolution) -> Floats:
+    """Return nodes (n, 3) inside the scalp, on arcs about the circle where the current crowds."""
+    if not len(pads.points):
+        return np.empty((0, 3))
+    edge = EDGE * pads.radius
+    radii, depths, spacings = [], [], []
+    for distance in _ladder(resolution, 0.0, min(edge, resolution.size))[1:]:
+        step = float(resolution.spacing(distance))
+        count = max(2, round(np.pi * distance / step))
+        for angle in np.pi * np.arange(1, count) / count:
+            radii.append(edge + distance * np.cos(angle))
+            depths.append(distance * np.sin(angle))
+            spacings.append(step)
+    nodes = [np.empty((0, 3))]
+    centres, axes = head.surface(pads.points), head.normals(pads.points)
+    for radius, depth, step in zip(radii, depths, spacings, strict=True):
+        offsets, spacing = _rings([radius], [step], pads, resolution)
+        above = discs.onto_scalp(head, pads.points, offsets)
+        x = (above - depth * axes[:, None])[_has_room(above, spacing, centres)]
+        nodes.append(x[(head.height_above(x, SKULL) > _CLEAR * step) & (x[:, 2] > step / 2)])
+    return np.vstack(nodes)
+
+
+def _background(head: Head, layer: int, size: float) -> Floats:
+    points = chart.spiral(round(head.area(layer) / (np.sqrt(3) / 2 * size**2)))
+    return points[head.surface(points, layer)[:, 2] > _CLEAR * size]
+
+
+def _ladder(resolution: Resolution, start: float, stop: float) -> list[float]:
+    """Return distances from `start` to at most `stop`, each a local spacing from the last."""
+    rungs = [start]
+    while (rung := rungs[-1] + float(resolution.spacing(rungs[-1]))) < stop:
+        rungs.append(rung)
+    return rungs
+
+
+def _scalp_rings(
+    _: Head, pads: Footprint, resolution: Resolution
+) -> tuple[list[float], list[float]]:
+    margin = (1 - EDGE) * pads.radius
+    within = max(1, round(margin / resolution.rim_size))
+    reach = max(2 * margin, 1.3 * resolution.size)
+    inward = _ladder(resolution, 0.0, 0.85 * EDGE * pads.radius)
+    distances = [
+        *(-d for d in inward[:0:-1]),
+        *np.linspace(0, margin, within, endpoint=False),
+        *_ladder(resolution, margin, reach),
+    ]
+    radii = [0.0, *(EDGE * pads.radius + d for d in distances)]
+    return radii, [resolution.size, *(float(resolution.spacing(d)) for d in distances)]
+
+
+def _skull_rings(
+    head: Head, pads: Footprint, resolution: Resolution
+) -> tuple[list[float], list[float]]:
+    """Refine the skull beneath the electrodes, if the scalp is thin enough to call for it."""
+    thickness = np.median(head.radius(pads.points) - head.radius(pads.points, SKULL))
+    step = float(resolution.spacing(thickness))
+    if step >= resolution.size:
+        return [], []
+    radii = list(np.arange(0, pads.radius + step, step))
+    return radii, [step] * len(radii)
+
+
+def _rings(
+    radii: list[float], spacings: list[float], pads: Footprint, resolution: Resolution
+) -> tuple[Floats, Floats]:
+    """Return the offsets (k, 2) of rings of nodes, and the radial spacing at each node."""
+    # Rim nodes closer than this keep every triangle from touching two electrodes.
+    widest = 1.6 * np.sqrt((1 - EDGE) * pads.radius * pads.gap)
+    along_rim = min(_ASPECT * resolution.rim_size, widest, pads.radius / 2.5)
+    offsets, spacing = [], []
+    for radius, step in zip(radii, spacings, strict=True):
+        near_rim = step < along_rim or abs(radius - pads.radius) < 0.09 * pads.radius
+        ratio = pads.radius / along_rim if near_rim else radius / step
+        count = max(5, round(2 * np.pi * ratio)) if radius else 1
+        twist = 0.3 * radius / pads.radius  # no four nodes on a circle, which would make slivers
+        offsets.append(radius * chart.equator(2 * np.pi * np.arange(count) / count + twist))
+        spacing.append(np.full(count, step))
+    return np.vstack(offsets), np.concatenate(spacing)
+
+
+def _has_room(x: Floats, spacing: Floats, centres: Floats) -> Mask:
+    """Tell which ring nodes (M, k, 3) are clear of the bottom and of other electrodes' rings."""
+    own = np.linalg.norm(x - centres[:, None], axis=2)
+    distance, index = KDTree(centres).query(x, k=2)
+    other = np.where(index[..., 0] == np.arange(len(x))[:, None], distance[..., 1], 0.0)
+    return (other - own > _CLEAR * spacing) & (x[..., 2] > _CLEAR * spacing)

@@ -1,0 +1,85 @@
+"""The process in which gmsh runs: `python -m eit_oed.meshing.worker`.
+
+It reads closed surfaces from standard input and answers with tetrahedra. Running apart, gmsh
+can crash or hang without taking a search down, and shares no state with the caller's own gmsh.
+"""
+
+import os
+import signal
+import sys
+from typing import Any
+
+import numpy as np
+
+from eit_oed.arrays import Floats, Ints
+from eit_oed.meshing.process import receive, send
+
+_TRIANGLE, _TETRAHEDRON, _POINT = 2, 4, 15
+_OPTIONS = {
+    "General.Terminal": 0,
+    "General.NumThreads": 1,
+    "Mesh.MaxNumThreads3D": 1,
+    "Mesh.Renumber": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.OptimizeThreshold": 0.15,
+}
+
+
+def fill(
+    gmsh: Any, nodes: Floats, triangles: Ints, size: float, algorithm: int, seed: int
+) -> tuple[Floats, Ints]:
+    """Fill a closed surface with tetrahedra. Nodes that no triangle uses are embedded.
+
+    Returns the nodes, with the given ones first and in order, and the cells.
+    """
+    gmsh.clear()
+    options = {"Mesh.MeshSizeMax": size, "Mesh.Algorithm3D": algorithm, "Mesh.RandomSeed": seed}
+    for name, value in (_OPTIONS | options).items():
+        gmsh.option.setNumber(name, value)
+    model, mesh = gmsh.model, gmsh.model.mesh
+    on_surface = int(triangles.max()) + 1
+    surface = model.addDiscreteEntity(2)
+    mesh.addNodes(2, surface, np.arange(on_surface) + 1, nodes[:on_surface].ravel())
+    mesh.addElementsByType(surface, _TRIANGLE, [], triangles.ravel() + 1)
+    volume = model.geo.addVolume([model.geo.addSurfaceLoop([surface])])
+    model.geo.synchronize()
+    embedded = list(range(on_surface + 1, len(nodes) + 1))
+    for tag in embedded:
+        model.addDiscreteEntity(0, tag)
+        mesh.addNodes(0, tag, [tag], nodes[tag - 1])
+    mesh.embed(0, embedded, 3, volume)
+    mesh.generate(3)
+    tags, coordinates, _ = mesh.getNodes()
+    order = np.argsort(tags)
+    cells = np.searchsorted(tags[order], mesh.getElementsByType(_TETRAHEDRON)[1])
+    return coordinates.reshape(-1, 3)[order], cells.reshape(-1, 4)
+
+
+def serve() -> None:
+    """Answer requests until standard input closes."""
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever gmsh prints must not get into the answers
+    try:
+        import gmsh
+
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    except (ImportError, OSError) as error:
+        receive(sys.stdin.buffer)
+        send(answers, missing=str(error))
+        return
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(stop, signal.SIG_IGN)  # the caller decides when to stop
+    while (job := receive(sys.stdin.buffer)) is not None:
+        signal.alarm(int(job["seconds"]))  # ends a hang, even if the caller was killed
+        try:
+            settings = float(job["size"]), int(job["algorithm"]), int(job["seed"])
+            nodes, cells = fill(gmsh, job["nodes"], job["triangles"], *settings)
+            send(answers, nodes=nodes, cells=cells)
+        except Exception as error:  # gmsh raises nothing more specific
+            send(answers, error=str(error))
+        signal.alarm(0)
+
+
+if __name__ == "__main__":
+    serve()

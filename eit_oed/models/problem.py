@@ -1,0 +1,135 @@
+"""What is given, what is sought, and how good it is."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.bayes.criteria import Criterion, Posterior
+from eit_oed.bayes.priors import Prior
+from eit_oed.bayes.protocol import Protocol
+from eit_oed.fem.solver import Settings
+from eit_oed.geometry.head import Head
+from eit_oed.meshing.layers import BrainMesh
+from eit_oed.meshing.sizes import Resolution
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """A head as the solver needs it: all that stays the same while the electrodes move."""
+
+    head: Head
+    conductivity: Floats
+    """Of scalp, skull and brain, in S/m."""
+    radius: float
+    gap: float
+    resolution: Resolution
+    brain: BrainMesh
+    solver: Settings = field(default_factory=Settings)
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """Standard deviations of changes that are of no interest, but show in the data."""
+
+    contact: float = 0.0
+    """Of each contact, relative."""
+    shift: float = 0.0
+    """Of each electrode's position, in metres along either tangent."""
+    scalp: float = 0.0
+    """Of the scalp's conductivity, relative."""
+
+    def scalp_changes(self, x: Floats) -> Floats:
+        """Return four smooth relative changes at points (n, 3): one uniform, three from side to side."""
+        sides = x / np.linalg.norm(x, axis=1, keepdims=True)
+        return self.scalp / np.sqrt(2) * np.column_stack([np.ones(len(x)), sides])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A design problem on one head."""
+
+    body: Body
+    prior: Prior
+    noise_std: float
+    criterion: Criterion = "A"
+    nuisance: Nuisance = field(default_factory=Nuisance)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Where the electrodes are, and what is driven and measured with them."""
+
+    points: Floats
+    """(M, 2), in the chart."""
+    contacts: Floats
+    """(M,): the peak contact conductivities in S/m²."""
+    protocol: Protocol
+
+    def moved(self, points: Floats) -> "Design":
+        """Return the design with other positions."""
+        return replace(self, points=points)
+
+    def driven(self, currents: Floats) -> "Design":
+        """Return the design with other current patterns."""
+        return replace(self, protocol=replace(self.protocol, currents=currents))
+
+    def without(self, electrode: int) -> "Design":
+        """Return what is left when an electrode comes off."""
+        points, contacts = (np.delete(a, electrode, axis=0) for a in (self.points, self.contacts))
+        return Design(points, contacts, self.protocol.without(electrode))
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The criterion at a design. The gradients are of `loss`, and empty unless asked for."""
+
+    loss: float
+    psi: float
+    information: float = np.nan
+    """In nats. Only the D-criterion computes it."""
+    by_points: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    by_currents: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+
+type Objective = Callable[[Design, bool], Score]
+"""Scores a design, with the gradients if the flag is set."""
+
+type Pullback = Callable[[Floats, Floats], Floats]
+"""From the derivatives of the loss by the two Jacobians to its derivative by the positions."""
+
+
+def posterior(problem: Problem, protocol: Protocol, signal: Floats, nuisance: Floats) -> Posterior:
+    """Return the posterior, given the Jacobians (pairs, ·) in the protocol's readout basis."""
+    gains = protocol.readout[1] / problem.noise_std
+    return Posterior(problem.prior, gains @ signal, gains @ nuisance)
+
+
+def score(
+    problem: Problem, protocol: Protocol, signal: Floats, nuisance: Floats, pull: Pullback | None
+) -> Score:
+    """Judge two Jacobians. The remeshed and the fast model differ only in how they get them."""
+    belief, criterion = posterior(problem, protocol, signal, nuisance), problem.criterion
+    psi = belief.psi()
+    value = Score(psi, psi)
+    if criterion == "D":
+        value = Score(belief.loss("D"), psi, belief.information())
+    if pull is None:
+        return value
+    gains = protocol.readout[1] / problem.noise_std
+    by_signal, by_nuisance = (gains.T @ part for part in belief.gradient(criterion))
+    by_currents = np.zeros_like(protocol.currents)
+    if protocol.sense is None:
+        jacobian, cotangent = np.hstack([signal, nuisance]), np.hstack([by_signal, by_nuisance])
+        by_currents = protocol.current_gradient(jacobian, cotangent)
+    return replace(value, by_points=pull(by_signal, by_nuisance), by_currents=by_currents)
+
+
+def average(scores: Sequence[Score]) -> Score:
+    """Return the score for a patient who is equally likely to have any of several heads."""
+    if len(scores) == 1:
+        return scores[0]
+    return Score(
+        *(np.mean([getattr(s, name) for s in scores], axis=0) for name in vars(scores[0]))
+    )
