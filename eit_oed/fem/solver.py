@@ -22,7 +22,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 2,  # AMF: unlike SCOTCH, it orders the same way every time
+        "mat_mumps_icntl_7": 5,  # METIS: unlike SCOTCH, it orders the same way every time
     },
     "krylov": {
         "ksp_type": "cg",

@@ -1,0 +1,192 @@
+"""The conductivity change behind measured data: sequential linearisations with a TV prior.
+
+Every rank reconstructs for itself, so the result does not depend on the number of ranks. The
+search that follows would amplify the least difference.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes import tv
+from eit_oed.bayes.priors import Prior
+from eit_oed.bayes.protocol import grounded_basis, row_space
+from eit_oed.errors import InputError
+from eit_oed.fem import forms
+from eit_oed.fem.cem import electrode_model
+from eit_oed.fem.domain import Domain
+from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian
+from eit_oed.fem.variation import TotalVariation
+from eit_oed.geometry import chart
+from eit_oed.geometry.head import Head
+from eit_oed.meshing.layers import HeadMesh
+from eit_oed.meshing.tetrahedra import Tetrahedra
+from eit_oed.models import remeshed
+from eit_oed.models.problem import Body, Design
+from eit_oed.runtime import progress, stop
+from eit_oed.runtime.parallel import SELF, Comm, share
+
+_LEAST = 0.05
+"""Conductivities and contacts are kept above this fraction of their nominal values."""
+
+
+@dataclass(frozen=True)
+class Tv:
+    """The `tv` section of a study. A `gamma` of None is chosen from the data."""
+
+    gamma: float | None = None
+    smoothing: float = 1e-6
+    steepness: float = 300.0
+    depth: float = 0.01
+    linearisations: int = 5
+    steps: int = 5
+    update_contacts: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Voltages in the order of a protocol's rows, and optionally the same before the change."""
+
+    volts: Floats
+    noise_std: float
+    baseline: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """The posterior mean, and what is needed for the posterior's spread."""
+
+    mesh: HeadMesh
+    change: Floats
+    """κ at each node of the mesh, in S/m."""
+    contacts: Floats
+    detected: bool
+    """Whether the data differ from a healthy head's by more than noise."""
+    misfit: float
+    """The root mean square of the projected nonlinear residual, in noise deviations."""
+    functional: list[list[float]]
+    """The Tikhonov functional before and after each step, for each linearisation."""
+    step: tv.Step | None
+    """None if γ was to be chosen from data that show no change."""
+    interior: Ints
+
+    def posterior(self, weight: sparse.csr_array, comm: Comm) -> Prior | None:
+        """Return the posterior on the brain's nodes, for an ROI's weight."""
+        if self.step is None:
+            return None
+        in_brain = self.interior[self.interior < weight.shape[0]]
+        return tv.marginal(self.step, in_brain, weight, lambda task, items: share(comm, task, items))
+
+
+def reconstruct(body: Body, design: Design, data: Data, settings: Tv, comm: Comm) -> Reconstruction:
+    """Minimise the TV functional, each linearisation starting from the last one's κ."""
+    mesh = remeshed.mesh_for(body, design.points, comm)
+    domain = Domain(mesh, body.resolution.degree, SELF)
+    linear = domain if domain.degree == 1 else Domain(mesh, 1, SELF)
+    variation = TotalVariation(linear, _upsilon(body.head, mesh, settings), settings.smoothing)
+    model = _Model(body, design, data, domain, variation.interior)
+
+    kappa, contacts = np.zeros(len(variation.interior)), design.contacts
+    here = model.linearise(kappa, contacts)
+    detected, step, functional = tv.shows_change(here.residual), None, []
+    for done in range(settings.linearisations if detected or settings.gamma else 0):
+        stop.check(comm)
+        a, b, before = here.jacobian, here.residual + here.jacobian @ kappa, kappa
+        if settings.gamma is None and done == 0:  # κ = 0 tells nothing about the size of γ
+            for _ in range(settings.steps):
+                kappa = tv.lagged_step(a, b, variation.inverse(kappa), None).mean
+        gamma, iterates = settings.gamma, [kappa]
+        for _ in range(settings.steps):
+            step = tv.lagged_step(a, b, variation.inverse(iterates[-1]), gamma)
+            gamma = step.gamma
+            iterates.append(step.mean)
+        assert gamma is not None
+        functional.append(
+            [float(np.sum((a @ k - b) ** 2) / 2 + gamma * variation.value(k)) for k in iterates]
+        )
+        kappa = np.maximum(iterates[-1], model.floor)
+        if settings.update_contacts:
+            factor = 1 + here.contact_fit - here.contact_response @ (kappa - before)
+            contacts = np.clip(contacts * factor, _LEAST * design.contacts, design.contacts / _LEAST)
+        here = model.linearise(kappa, contacts)
+        progress.report("linearisation", done + 1, settings.linearisations, f"γ = {gamma:.3g}")
+    misfit = float(np.sqrt(np.mean(here.residual**2)))
+    change = model.at_nodes(kappa)
+    return Reconstruction(
+        mesh, change, contacts, detected, misfit, functional, step, variation.interior
+    )
+
+
+def anomaly(brain: Tetrahedra, change: Floats) -> tuple[Floats, float, float]:
+    """Return centroid, volume and signed peak of the brain's part beyond half that peak."""
+    values = change[: len(brain.nodes)]
+    peak = float(values[np.argmax(np.abs(values))])
+    volumes = brain.node_volumes * (values / peak >= 0.5)
+    return volumes @ brain.nodes / volumes.sum(), float(volumes.sum()), peak
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearisation:
+    """Whitened, and with the contacts projected out."""
+
+    jacobian: Floats
+    residual: Floats
+    contact_fit: Floats
+    contact_response: Floats
+    """The best relative change of the contacts is `contact_fit − contact_response @ Δκ`."""
+
+
+class _Model:
+    """The forward map, in coordinates of the data that reciprocity leaves independent."""
+
+    def __init__(
+        self, body: Body, design: Design, data: Data, domain: Domain, interior: Ints
+    ) -> None:
+        self._body, self._design, self._domain, self._interior = body, design, domain, interior
+        self._conductivity = body.conductivity[domain.mesh.layers]
+        std = data.noise_std * (1 if data.baseline is None else np.sqrt(2))
+        coordinates, gains = row_space(design.protocol.expansion())
+        self._whiten, self._gains = coordinates.T / std, gains / std
+        self._volts, self._baseline = data.volts, data.baseline
+        lowest = np.full(len(domain.mesh.nodes), np.inf)
+        np.minimum.at(lowest, domain.mesh.cells, self._conductivity[:, None])
+        self.floor = (_LEAST - 1) * lowest[interior]
+
+    def at_nodes(self, kappa: Floats) -> Floats:
+        values = np.zeros(len(self._domain.mesh.nodes))
+        values[self._interior] = kappa
+        return values
+
+    def linearise(self, kappa: Floats, contacts: Floats) -> _Linearisation:
+        body, design = self._body, replace(self._design, contacts=contacts)
+        setting = self._conductivity, remeshed.electrodes(body, design), body.solver
+        with electrode_model(self._domain, *setting, self.at_nodes(kappa)) as cem:
+            predicted = design.protocol.measure(cem.resistance)
+            fields = cem.drive(grounded_basis(len(contacts)))
+            products = ConductivityJacobian(cem, fields)
+            by_kappa = products.matrix()[:, np.argsort(products.nodes)[self._interior]]
+            by_contact = self._gains @ ContactJacobian(cem, fields, forms.contact).matrix()
+        if self._baseline is not None:  # the first call is at the healthy head
+            self._volts, self._baseline = self._volts - self._baseline + predicted, None
+        residual = self._whiten @ (self._volts - predicted)
+        project, fit = tv.without_contacts(by_contact), np.linalg.pinv(by_contact, 1e-3)
+        if not len(project):
+            raise InputError(
+                "The measurements are too few: changes of the contacts could explain them all. "
+                "Use at least four electrodes, and more rows of data."
+            )
+        jacobian, response = project @ self._gains @ by_kappa, fit @ self._gains @ by_kappa
+        return _Linearisation(jacobian, project @ residual, fit @ residual, response)
+
+
+def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:
+    """Return the weight υ of each cell, which makes changes near the boundary improbable."""
+    centres = mesh.nodes[mesh.cells].mean(axis=1)
+    points = chart.spiral(3000)
+    surface, normals = head.surface(points), head.normals(points)
+    nearest = KDTree(surface).query(centres, eps=0.05)[1]
+    depth = np.minimum(np.vecdot(surface[nearest] - centres, normals[nearest]), centres[:, 2])
+    return 1 + np.exp(np.minimum(-2 * settings.steepness * (depth - settings.depth), 30))

@@ -1,0 +1,60 @@
+"""Nonlinear data from a head with inclusions, on a finer mesh than the one that reconstructs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.fem.cem import electrode_model
+from eit_oed.fem.domain import Domain
+from eit_oed.geometry import regions
+from eit_oed.meshing.layers import mesh_brain
+from eit_oed.models import remeshed
+from eit_oed.models.problem import Body, Design
+from eit_oed.runtime.parallel import Comm, on_root
+
+REFINEMENT = 0.7
+"""The simulation's node spacing over the study's."""
+
+
+@dataclass(frozen=True)
+class Inclusion:
+    """A ball of another conductivity. Where two overlap, the later one counts."""
+
+    center: Sequence[float]
+    radius: float
+    conductivity: float
+
+
+def finer(body: Body, comm: Comm) -> Body:
+    """Return the same head on the simulation's mesh."""
+    resolution = body.resolution.scaled(REFINEMENT)
+    brain = on_root(comm, lambda: mesh_brain(body.head, resolution))
+    return replace(body, resolution=resolution, brain=brain)
+
+
+def voltages(
+    body: Body, design: Design, scenes: Sequence[Sequence[Inclusion]], comm: Comm
+) -> list[Floats]:
+    """Return noise-free measurements for each of several sets of inclusions, on one mesh."""
+    mesh = remeshed.mesh_for(body, design.points, comm)
+    domain, contacts = Domain(mesh, body.resolution.degree, comm), remeshed.electrodes(body, design)
+    data = []
+    for inclusions in scenes:
+        conductivity = body.conductivity[mesh.layers]
+        for ball in inclusions:
+            inside = mesh.fractions(regions.ball(ball.center, ball.radius))
+            conductivity += inside * (ball.conductivity - conductivity)
+        with electrode_model(domain, conductivity, contacts, body.solver) as cem:
+            data.append(design.protocol.measure(cem.resistance))
+    return data
+
+
+def true_change(body: Body, inclusions: Sequence[Inclusion], x: Floats) -> Floats:
+    """Return the inclusions' change of conductivity at points (n, 3) inside the head."""
+    change, healthy = np.zeros(len(x)), body.conductivity[body.head.layer_at(x)]
+    for ball in inclusions:
+        inside = regions.ball(ball.center, ball.radius)(x)
+        change[inside] = ball.conductivity - healthy[inside]
+    return change

@@ -1,0 +1,55 @@
+"""Checkpoints, as a record of finished steps.
+
+Every search is deterministic. To resume one, it is run again from the start, and each step that
+is in the record is looked up instead of computed. No algorithm saves a state of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from eit_oed.runtime import progress, stop
+from eit_oed.runtime.parallel import Comm, on_root, share
+
+type Record = dict[str, Any]
+"""Named arrays and numbers."""
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Runs steps that are not on record yet. All ranks make the same calls."""
+
+    comm: Comm
+    records: dict[str, Record] = field(default_factory=dict)
+    save: Callable[[str, Record], None] = lambda _key, _record: None
+    prefix: str = ""
+
+    def within(self, name: str) -> "Journal":
+        """Return a view whose keys cannot meet those of other parts of the run."""
+        return replace(self, prefix=f"{self.prefix}{name}.")
+
+    def step(self, name: str, task: Callable[[], Record]) -> Record:
+        """Return the result of a task that all ranks work on together."""
+        key = self.prefix + name
+        if key not in self.records:
+            stop.check(self.comm)
+            record = task()
+            on_root(self.comm, lambda: self.save(key, record))
+            self.records[key] = record
+        return self.records[key]
+
+    def steps(self, stage: str, task: Callable[[int], Record], count: int) -> list[Record]:
+        """Return `task(0)` to `task(count − 1)`. Each runs on one rank, which saves it at once."""
+        keys = [f"{self.prefix}{stage.replace(' ', '-')}-{i}" for i in range(count)]
+        missing = [i for i, key in enumerate(keys) if key not in self.records]
+
+        def run(i: int) -> Record:
+            stop.check()
+            record = task(i)
+            self.save(keys[i], record)
+            progress.report(stage, min(i + self.comm.size, count), count)
+            return record
+
+        for i, record in zip(missing, share(self.comm, run, missing), strict=True):
+            self.records[keys[i]] = record
+        return [self.records[key] for key in keys]

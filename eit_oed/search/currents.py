@@ -1,0 +1,37 @@
+"""Current patterns that sum to zero and inject no more than a given amplitude."""
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.models.problem import Design, Objective
+
+
+def project(currents: Floats, amplitude: float) -> Floats:
+    """Return the nearest admissible patterns: rows with sum 0 and half 1-norm ≤ `amplitude`."""
+    centred = currents - currents.mean(axis=1, keepdims=True)
+    limited = _onto_simplex(centred, amplitude) - _onto_simplex(-centred, amplitude)
+    too_strong = np.abs(centred).sum(axis=1, keepdims=True) > 2 * amplitude
+    return np.where(too_strong, limited, centred)
+
+
+def improve(objective: Objective, design: Design, amplitude: float, iterations: int) -> Design:
+    """Run projected gradient descent on the currents, with the electrodes held still."""
+    score, step = objective(design, True), 0.3 * amplitude
+    for _ in range(iterations):
+        slope = score.by_currents / np.abs(score.by_currents).max()
+        trial = design.driven(project(design.protocol.currents - step * slope, amplitude))
+        if np.allclose(trial.protocol.currents, design.protocol.currents, 0, 1e-3 * amplitude):
+            break
+        trial_score = objective(trial, True)
+        if trial_score.loss < score.loss:
+            design, score, step = trial, trial_score, min(1.6 * step, 10 * amplitude)
+        else:
+            step /= 3
+    return design
+
+
+def _onto_simplex(rows: Floats, total: float) -> Floats:
+    """Return the nearest non-negative rows that sum to `total`."""
+    descending = -np.sort(-rows, axis=1)
+    levels = (np.cumsum(descending, axis=1) - total) / np.arange(1, rows.shape[1] + 1)
+    return np.maximum(rows - levels.max(axis=1, keepdims=True), 0)

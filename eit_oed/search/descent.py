@@ -1,0 +1,88 @@
+"""The paper's Algorithms 1 and 2: normalised gradient descent with Armijo's rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.arrays import Floats, steady
+from eit_oed.geometry import chart, clearance
+from eit_oed.models.problem import Design, Objective, Score
+from eit_oed.runtime import progress
+from eit_oed.search import currents
+from eit_oed.search.space import Outcome, Space
+
+POLAR_CAP = np.radians(15)
+"""Electrodes nearer the pole move in straight lines on its tangent plane (the paper's remark)."""
+
+
+@dataclass(frozen=True)
+class Armijo:
+    """The line search's parameters, with the paper's values."""
+
+    step: float = 0.5
+    trials: int = 30
+    alpha: float = 1 / 2
+    beta: float = 5 / 6
+
+
+def descend(
+    objective: Objective, start: Design, space: Space, iterations: int, armijo: Armijo
+) -> Outcome:
+    """Descend from `start`. Each trial is projected onto the admissible designs and remeshed."""
+    design, history = start, [objective(start, True)]
+    for iteration in range(iterations):
+        found = _line_search(objective, design, objective(design, True), space, armijo)
+        if found is None:
+            return Outcome(design, history, "no trial step lowered the criterion")
+        design, score = found
+        history.append(score)
+        progress.report("descent", iteration + 1, iterations, f"√Ψ = {np.sqrt(score.psi):.5g}")
+    return Outcome(design, history, "iteration limit")
+
+
+def _line_search(
+    objective: Objective, design: Design, score: Score, space: Space, armijo: Armijo
+) -> tuple[Design, Score] | None:
+    """Return the first trial that meets Armijo's rule, or else the best that is any better."""
+    gradient = steady(score.by_points, 4)
+    gradient[list(space.rules.fixed)] = 0
+    by_currents = steady(score.by_currents, 4) * (space.amplitude or 0.0)
+    best: tuple[Design, Score] | None = None
+    for length in armijo.step * armijo.beta ** np.arange(armijo.trials):
+        points = clearance.project(_step(design.points, gradient, length), space.rules)
+        if points is None:
+            continue
+        trial = design.moved(points)
+        slope = np.vdot(gradient, points - design.points)
+        if space.amplitude is not None:
+            change = -length * space.amplitude * _normalised(by_currents)
+            patterns = currents.project(design.protocol.currents + change, space.amplitude)
+            slope += np.vdot(by_currents, patterns - design.protocol.currents) / space.amplitude
+            trial = trial.driven(patterns)
+        if slope >= 0:
+            continue
+        value = objective(trial, False)
+        if value.loss - score.loss < armijo.alpha * slope:
+            return trial, value
+        if value.loss < (best[1] if best else score).loss:
+            best = trial, value
+    return best
+
+
+def _step(points: Floats, gradient: Floats, length: float) -> Floats:
+    """Move by `length` radians, in all, against the gradient by θ and φ."""
+    theta, phi = chart.to_angles(points)
+    by_theta, by_phi = chart.angle_gradient(points, phi, gradient)
+    # Near the pole, φ gives way to the distance across the meridian.
+    outward, sideways = chart.equator(phi), chart.equator(phi + np.pi / 2)
+    polar = theta < POLAR_CAP
+    by_phi = np.where(polar, np.vecdot(gradient, sideways) / 2, by_phi)
+    d_theta, d_phi = -length * _normalised(np.stack([by_theta, by_phi]))
+    straight = points + (d_theta[:, None] * outward + d_phi[:, None] * sideways) / 2
+    curved = chart.from_angles(np.minimum(theta + d_theta, np.pi / 2), phi + d_phi)
+    moved = np.where(polar[:, None], straight, curved)
+    return np.where(gradient.any(axis=1, keepdims=True), moved, points)
+
+
+def _normalised(direction: Floats) -> Floats:
+    return direction / (np.linalg.norm(direction) or 1.0)

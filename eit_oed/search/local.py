@@ -1,0 +1,122 @@
+"""Local searches on the fast model, and the moves that a gradient cannot make."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from eit_oed.arrays import Floats, Ints
+from eit_oed.geometry import chart, clearance
+from eit_oed.models.problem import Design, Objective
+from eit_oed.search import currents
+from eit_oed.search.space import Space
+
+_TOLERANCE = 2e-5
+"""A change of log loss that counts as none."""
+_NEIGHBOURS = 6
+_MOST_TRIALS = 24
+"""Of one kind of move."""
+
+
+@dataclass(frozen=True, eq=False)
+class Explorer:
+    """Improves designs within a space. Every method returns an admissible design."""
+
+    objective: Objective
+    space: Space
+    iterations: int
+    sites: Floats
+    """Where an electrode may be relocated to."""
+    odds: Floats
+    """How promising each site is."""
+
+    def loss(self, design: Design) -> float:
+        """Return the fast model's loss."""
+        return self.objective(design, False).loss
+
+    def settle(self, design: Design, rng: np.random.Generator) -> Design:
+        """Return a design that neither small moves, renumbering nor other currents improve."""
+        design = self._slide(design)
+        for _ in range(2 if self.space.amplitude is None else 4):
+            rewired = self._rewire(design, rng)
+            if np.log(self.loss(design) / self.loss(rewired)) < 10 * _TOLERANCE:
+                return rewired
+            design = self._slide(rewired)
+        return design
+
+    def relocate(self, design: Design, rng: np.random.Generator) -> Design:
+        """Move one of the least useful electrodes to the best of some vacant sites."""
+        movable = self.space.rules.movable(len(design.points))
+        movable = rng.permutation(movable)[:_MOST_TRIALS]
+        if len(design.points) > 2:
+            movable = movable[np.argsort([self.loss(design.without(m)) for m in movable])]
+        if not movable.size:
+            return design
+        electrode = movable[min(rng.geometric(0.4), len(movable)) - 1]
+        vacant = self.space.rules.vacant(self.sites, design.points)
+        if not vacant.size:
+            return design
+        odds = self.odds[vacant] / self.odds[vacant].sum()
+        tried = rng.choice(vacant, min(_MOST_TRIALS // 2, len(vacant)), replace=False, p=odds)
+        return min(self._placed(design, electrode, tried), key=self.loss)
+
+    def exchange(self, design: Design, neighbours: int | None = None) -> Design:
+        """Move electrodes, one at a time, to better sites of the cap until none is left."""
+        rules = self.space.rules
+        for _ in range(self.iterations):
+            before = design
+            for electrode in rules.movable(len(design.points)):
+                vacant = rules.vacant(self.sites, np.delete(design.points, electrode, axis=0))
+                here = chart.directions(design.points[electrode])
+                nearest = vacant[np.argsort(-chart.directions(self.sites[vacant]) @ here)]
+                design = self._best(design, self._placed(design, electrode, nearest[1:neighbours]))
+            if design is before:
+                break
+        return design
+
+    def _slide(self, design: Design) -> Design:
+        if self.space.sites is not None:
+            return self.exchange(design, 1 + _NEIGHBOURS)
+        return self._best(design, [slide(self.objective, design, self.space, self.iterations)])
+
+    def _rewire(self, design: Design, rng: np.random.Generator) -> Design:
+        """Optimise the currents, or else try which electrode plays which part in the protocol."""
+        if self.space.amplitude is not None:
+            return currents.improve(self.objective, design, self.space.amplitude, self.iterations)
+        movable = self.space.rules.movable(len(design.points))
+        feeds = np.flatnonzero(np.all(design.protocol.currents != 0, axis=0))
+        swaps = list(combinations(movable, 2))
+        if design.protocol.sense is None and feeds.size == 1:  # a star: only the feed stands out
+            swaps = [pair for pair in swaps if feeds[0] in pair]
+        tried = rng.permutation(len(swaps))[:_MOST_TRIALS]
+        return self._best(design, (_swapped(design, *swaps[i]) for i in tried))
+
+    def _placed(self, design: Design, electrode: int, sites: Ints) -> Iterator[Design]:
+        for site in sites:
+            points = design.points.copy()
+            points[electrode] = self.sites[site]
+            yield design.moved(points)
+
+    def _best(self, design: Design, rivals: Iterable[Design]) -> Design:
+        return min([design, *rivals], key=self.loss)
+
+
+def slide(objective: Objective, design: Design, space: Space, iterations: int) -> Design:
+    """Minimise log loss over the positions by SLSQP. A failed run returns `design` itself."""
+
+    def log_loss(points: Floats) -> tuple[float, Floats]:
+        score = objective(design.moved(points), True)
+        return float(np.log(score.loss)), score.by_points / score.loss
+
+    points = clearance.minimise(
+        log_loss, design.points, space.rules, iterations=iterations, tolerance=_TOLERANCE
+    )
+    admissible = clearance.project(points, space.rules)
+    return design if admissible is None else design.moved(admissible)
+
+
+def _swapped(design: Design, first: int, second: int) -> Design:
+    points = design.points.copy()
+    points[[first, second]] = points[[second, first]]
+    return design.moved(points)

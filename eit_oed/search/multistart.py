@@ -1,0 +1,169 @@
+"""The global search: many starts on the fast model, and the best finished on the remeshed one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eit_oed.arrays import Floats, steady
+from eit_oed.geometry import chart, layouts
+from eit_oed.models.problem import Design, Objective, Score
+from eit_oed.runtime import progress, stop
+from eit_oed.runtime.journal import Journal, Record
+from eit_oed.search import currents
+from eit_oed.search.local import Explorer, slide
+from eit_oed.search.space import Outcome, Space
+
+_FREE_SITES = 1000
+_LEADERS = 4
+"""So many different minima go on to relocation moves."""
+_FINALISTS = 3
+_CORRECTIONS = 2
+
+type Candidate = tuple[float, Design]
+"""The fast model's loss, and the design."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search."""
+
+    starts: int
+    iterations: int
+    """The most that one local search takes."""
+    seed: int
+
+
+def explore(
+    fast: Objective,
+    affinity: Callable[[Floats], Floats],
+    start: Design,
+    space: Space,
+    effort: Effort,
+    journal: Journal,
+) -> tuple[list[Candidate], list[float]]:
+    """Return different local minima of the fast model, best first, and the loss of each start.
+
+    Each task draws from a generator of its own, so the ranks may share them in any way.
+    """
+    sites = chart.spiral(_FREE_SITES, 0.05) if space.sites is None else space.sites
+    odds = affinity(sites).astype(float)
+    explorer = Explorer(_stoppable(fast), space, effort.iterations, sites, odds / odds.max())
+
+    def run(stage: str, task: Callable[[int], Design], count: int) -> list[Candidate]:
+        def scored(i: int) -> Record:
+            design = task(i)
+            return _record(design) | {"loss": explorer.loss(design)}
+
+        return [(float(r["loss"]), _restored(start, r)) for r in journal.steps(stage, scored, count)]
+
+    def from_start(i: int) -> Design:
+        rng = np.random.default_rng([effort.seed, 0, i])
+        return explorer.settle(_random_design(start, explorer, rng) if i else start, rng)
+
+    found = run("starts", from_start, effort.starts)
+    minima = [loss for loss, _ in found]
+    for wave in (1, 2):
+        leaders = _different(found)[: _LEADERS // wave]
+
+        def from_leader(i: int, wave: int = wave, leaders: list[Candidate] = leaders) -> Design:
+            rng = np.random.default_rng([effort.seed, wave, i])
+            return explorer.settle(explorer.relocate(leaders[i % len(leaders)][1], rng), rng)
+
+        found += run(f"relocations {'I' * wave}", from_leader, effort.starts // 2)
+    if space.sites is not None:
+        best = _different(found)[:2]
+        found += run("exchanges", lambda i: explorer.exchange(best[i][1]), len(best))
+    return _different(found), minima
+
+
+def finish(
+    exact: Objective,
+    fast: Objective,
+    start: Design,
+    found: tuple[list[Candidate], list[float]],
+    space: Space,
+    effort: Effort,
+) -> Outcome:
+    """Score the best candidates on the remeshed model, and refine the winner there."""
+    candidates, minima = found
+    free = space.sites is None
+    design, history = start, [exact(start, False)]
+    finalists = candidates[:_FINALISTS]
+    steps = len(finalists) + free * _CORRECTIONS
+
+    def attempt(trial: Design, step: int) -> bool:
+        nonlocal design
+        score = exact(trial, free)
+        if better := score.loss < history[-1].loss:
+            design = trial
+            history.append(score)
+        progress.report("remeshed finish", step, steps, f"√Ψ = {np.sqrt(history[-1].psi):.5g}")
+        return better
+
+    for step, (_, candidate) in enumerate(finalists, 1):
+        attempt(candidate, step)
+    stiffness = 0.3
+    for step in range(len(finalists) + 1, steps + 1):
+        model = _corrected(fast, design, exact(design, True), stiffness)
+        if not attempt(slide(model, design, space, effort.iterations), step):
+            stiffness *= 6
+    reason = "all starts finished" if len(history) > 1 else "no start beat the initial layout"
+    return Outcome(design, history, reason, [loss / candidates[0][0] for loss in minima])
+
+
+def _corrected(fast: Objective, centre: Design, truth: Score, stiffness: float) -> Objective:
+    """Tilt the fast model so that its gradient at `centre` is the remeshed one.
+
+    A spring of the given stiffness keeps the minimum near enough for the tilt to hold.
+    """
+    own = fast(centre, True)
+    tilt = steady(truth.by_points / truth.loss, 3) - own.by_points / own.loss
+
+    def objective(design: Design, gradient: bool) -> Score:
+        score, step = fast(design, gradient), design.points - centre.points
+        loss = score.loss * np.exp(np.vdot(tilt + stiffness / 2 * step, step))
+        by_log = score.by_points / score.loss + tilt + stiffness * step
+        return replace(score, loss=loss, by_points=loss * by_log)
+
+    return objective
+
+
+def _random_design(start: Design, explorer: Explorer, rng: np.random.Generator) -> Design:
+    """Scatter the electrodes, anywhere from evenly to tightly over the ROI."""
+    odds, space = explorer.odds ** rng.uniform(0.3, 2.0), explorer.space
+    points = layouts.scatter(start.points, explorer.sites, odds, space.rules, rng)
+    if points is None:  # too crowded to scatter
+        return explorer.relocate(start, rng)
+    design = start.moved(points)
+    if space.amplitude is None:
+        return design
+    patterns = space.amplitude * rng.normal(size=start.protocol.currents.shape) / 4
+    return design.driven(currents.project(patterns, space.amplitude))
+
+
+def _different(found: list[Candidate]) -> list[Candidate]:
+    """Sort candidates, and drop those that only repeat a better one's minimum."""
+    kept: list[Candidate] = []
+    for loss, design in sorted(found, key=lambda candidate: candidate[0]):
+        if not kept or loss > kept[-1][0] * (1 + 3e-4):
+            kept.append((loss, design))
+    return kept
+
+
+def _stoppable(objective: Objective) -> Objective:
+    def checked(design: Design, gradient: bool) -> Score:
+        stop.check()
+        return objective(design, gradient)
+
+    return checked
+
+
+def _record(design: Design) -> Record:
+    return {"points": design.points, "currents": design.protocol.currents}
+
+
+def _restored(template: Design, record: Record) -> Design:
+    design = template.moved(record["points"])
+    same = np.array_equal(record["currents"], template.protocol.currents)
+    return design if same else design.driven(record["currents"])

@@ -1,0 +1,30 @@
+"""What a search may change, and what it returns."""
+
+from dataclasses import dataclass, field
+
+from eit_oed.arrays import Floats
+from eit_oed.geometry.clearance import Rules
+from eit_oed.models.problem import Design, Score
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The admissible designs."""
+
+    rules: Rules
+    sites: Floats | None = None
+    """The chart points of a cap, if electrodes can go nowhere else."""
+    amplitude: float | None = None
+    """The most that a pattern may inject, if the currents are optimised too."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The end of a search."""
+
+    design: Design
+    history: list[Score]
+    """The remeshed scores of the start and of each improvement on it."""
+    stop_reason: str
+    minima: list[float] = field(default_factory=list)
+    """The fast model's loss at the end of each start, over the best that it found."""
