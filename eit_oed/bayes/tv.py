@@ -11,6 +11,8 @@ from eit_oed.bayes.priors import Prior
 
 FALSE_ALARMS = 1e-3
 """The chance that noise alone is taken for a change."""
+CAUTION = 4.0
+"""The chosen γ over the most probable one, which fits part of the noise and so blurs the place."""
 _BLOCK = 256
 
 
@@ -46,11 +48,11 @@ def shows_change(b: Floats) -> bool:
 
 
 def lagged_step(a: Floats, b: Floats, inverse: Operator, gamma: float | None) -> Step:
-    """Take one step. Without a `gamma`, take the one under which the data are most probable."""
+    """Take one step. Without a `gamma`, choose it by how probable it makes the data."""
     spread = inverse(a.T)
     signal, vectors = np.linalg.eigh(a @ spread)
     signal, data = np.maximum(signal, 0), vectors.T @ b
-    gamma = gamma or _most_probable_gamma(signal, data)
+    gamma = gamma or CAUTION * _most_probable_gamma(signal, data)
     scale = 1 / np.sqrt(gamma + signal)
     explained = spread @ (vectors * scale)
     return Step(inverse, gamma, explained @ (scale * data), explained)
@@ -60,12 +62,12 @@ def marginal(
     step: Step,
     nodes: Ints,
     weight: sparse.csr_array,
-    map_blocks: Callable[[Callable[[Ints], Floats], Sequence[Ints]], list[Floats]],
+    map_blocks: Callable[[Callable[[Ints], Floats], Sequence[Ints]], Floats],
 ) -> Prior:
     """Return the posterior on the brain's nodes, as the prior of the next design.
 
     The first unknowns are the brain's `nodes`; its other nodes lie on the boundary. Variances
-    take a solve for each node, in blocks that `map_blocks` may share out.
+    take a solve for each node, in blocks that `map_blocks` may share out, and then joins.
     """
     count, size = len(nodes), weight.shape[0]
 
@@ -84,7 +86,7 @@ def marginal(
         return np.stack([columns[index], weight[:, block].multiply(columns).sum(axis=0)])
 
     blocks = np.split(nodes, np.arange(_BLOCK, count, _BLOCK))
-    own, weighted = np.hstack(map_blocks(diagonals, blocks))
+    own, weighted = map_blocks(diagonals, blocks)
     variance = np.zeros(size)
     variance[nodes] = np.maximum(own, 0)
     return Prior(covariance, weight, float(weighted.sum()), variance)

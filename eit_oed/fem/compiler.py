@@ -18,12 +18,18 @@ import basix
 import dolfinx
 import ffcx
 from dolfinx.fem.forms import CompiledForm
+from petsc4py import PETSc
 
 from eit_oed.errors import ComputationError
 from eit_oed.fem import forms
 from eit_oed.runtime.parallel import SELF
 
 logger = logging.getLogger(__name__)
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of DOLFINx and PETSc."""
+    return {"dolfinx": dolfinx.__version__, "petsc": ".".join(map(str, PETSc.Sys.getVersion()))}
 
 
 def cache_folder() -> Path:
@@ -37,8 +43,8 @@ def compiled(form: forms.Form, degree: int) -> CompiledForm:
     """Return a form's machine code, from the cache if it is there."""
     expression = form(forms.symbols(degree))
     options = dolfinx.jit.get_options({"cache_dir": ""}), ffcx.get_options()
-    versions = ffcx.__version__, basix.__version__, sysconfig.get_config_var("SOABI")
-    digest = hashlib.sha256(repr((expression.signature(), options, versions)).encode()).hexdigest()
+    tools = ffcx.__version__, basix.__version__, sysconfig.get_config_var("SOABI")
+    digest = hashlib.sha256(repr((expression.signature(), options, tools)).encode()).hexdigest()
     home = cache_folder() / f"{form.__name__}-{digest[:16]}"
 
     def build(folder: Path) -> CompiledForm:

@@ -123,6 +123,14 @@ class Solver:
             self.close()
 
 
+def check_build() -> None:
+    """Refuse a PETSc that this package cannot use."""
+    if (scalars := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise ComputationError(f"PETSc's scalars are {scalars}, and they must be float64.")
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise ComputationError("PETSc was built without MUMPS.")
+
+
 def _not_converged(why: str) -> ComputationError:
     return ComputationError(
         f"The linear solver did not converge ({why}). "

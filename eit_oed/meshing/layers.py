@@ -40,6 +40,11 @@ class HeadMesh(Tetrahedra):
     contacts: Ints
     """A row for each triangle under an electrode: its cell, the opposite node, the electrode."""
 
+    def contact_triangles(self) -> Ints:
+        """Return the nodes (n, 3) of the triangles in `contacts`."""
+        cells = self.cells[self.contacts[:, 0]]
+        return cells[cells != self.contacts[:, 1:2]].reshape(-1, 3)
+
 
 def mesh_brain(head: Head, resolution: Resolution) -> BrainMesh:
     """Mesh the brain."""

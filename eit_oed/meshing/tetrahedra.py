@@ -1,6 +1,6 @@
 """Tetrahedral meshes as plain arrays: volumes, faces, integrals and interpolation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,6 +54,12 @@ class Tetrahedra:
         matrix = sparse.csr_array((entries.ravel(), where), shape=(len(self.nodes),) * 2)
         matrix.eliminate_zeros()
         return matrix
+
+    def squared_distance(self, values: Floats, function: Callable[[Floats], Floats]) -> float:
+        """Return ∫ (v − f)² dx, for nodal values v and a function f of points (n, 3)."""
+        exact = function((_POINTS @ self.nodes[self.cells]).reshape(-1, 3))
+        difference = values[self.cells] @ _POINTS.T - exact.reshape(len(self.cells), -1)
+        return float(self.volumes @ difference**2 @ _WEIGHTS)
 
     def interpolation(self, x: Floats) -> sparse.csr_array:
         """Return the matrix that takes nodal values to values at points (n, 3).

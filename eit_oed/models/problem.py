@@ -130,6 +130,4 @@ def average(scores: Sequence[Score]) -> Score:
     """Return the score for a patient who is equally likely to have any of several heads."""
     if len(scores) == 1:
         return scores[0]
-    return Score(
-        *(np.mean([getattr(s, name) for s in scores], axis=0) for name in vars(scores[0]))
-    )
+    return Score(*(np.mean([getattr(s, name) for s in scores], axis=0) for name in vars(scores[0])))

@@ -4,7 +4,9 @@ Every rank reconstructs for itself, so the result does not depend on the number 
 search that follows would amplify the least difference.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -26,9 +28,11 @@ from eit_oed.meshing.layers import HeadMesh
 from eit_oed.meshing.tetrahedra import Tetrahedra
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Body, Design
-from eit_oed.runtime import progress, stop
-from eit_oed.runtime.parallel import SELF, Comm, share
+from eit_oed.runtime import progress
+from eit_oed.runtime.journal import Journal, Record
+from eit_oed.runtime.parallel import SELF, share
 
+_WARM_UP = 3
 _LEAST = 0.05
 """Conductivities and contacts are kept above this fraction of their nominal values."""
 
@@ -70,53 +74,78 @@ class Reconstruction:
     functional: list[list[float]]
     """The Tikhonov functional before and after each step, for each linearisation."""
     step: tv.Step | None
-    """None if γ was to be chosen from data that show no change."""
+    """The Gaussian about `change`. None if γ was to be chosen from data that show no change."""
     interior: Ints
 
-    def posterior(self, weight: sparse.csr_array, comm: Comm) -> Prior | None:
+    def posterior(self, weight: sparse.csr_array, journal: Journal) -> Prior | None:
         """Return the posterior on the brain's nodes, for an ROI's weight."""
         if self.step is None:
             return None
+
+        def map_blocks(task: Callable[[Ints], Floats], blocks: Sequence[Ints]) -> Floats:
+            record = journal.step(
+                "variance", lambda: {"values": np.hstack(share(journal.comm, task, blocks))}
+            )
+            return record["values"]
+
         in_brain = self.interior[self.interior < weight.shape[0]]
-        return tv.marginal(self.step, in_brain, weight, lambda task, items: share(comm, task, items))
+        return tv.marginal(self.step, in_brain, weight, map_blocks)
 
 
-def reconstruct(body: Body, design: Design, data: Data, settings: Tv, comm: Comm) -> Reconstruction:
+def reconstruct(
+    body: Body, design: Design, data: Data, settings: Tv, journal: Journal
+) -> Reconstruction:
     """Minimise the TV functional, each linearisation starting from the last one's κ."""
-    mesh = remeshed.mesh_for(body, design.points, comm)
+    mesh = remeshed.mesh_for(body, design.points, journal.comm)
     domain = Domain(mesh, body.resolution.degree, SELF)
     linear = domain if domain.degree == 1 else Domain(mesh, 1, SELF)
     variation = TotalVariation(linear, _upsilon(body.head, mesh, settings), settings.smoothing)
     model = _Model(body, design, data, domain, variation.interior)
 
-    kappa, contacts = np.zeros(len(variation.interior)), design.contacts
-    here = model.linearise(kappa, contacts)
-    detected, step, functional = tv.shows_change(here.residual), None, []
-    for done in range(settings.linearisations if detected or settings.gamma else 0):
-        stop.check(comm)
-        a, b, before = here.jacobian, here.residual + here.jacobian @ kappa, kappa
-        if settings.gamma is None and done == 0:  # κ = 0 tells nothing about the size of γ
-            for _ in range(settings.steps):
+    def advance(state: Record, first: bool) -> Record:
+        """Take the lagged diffusivity steps of one linearisation."""
+        here, kappa = model.linearise(state["kappa"], state["contacts"]), state["kappa"]
+        a, b, gamma = here.jacobian, here.residual + here.jacobian @ kappa, settings.gamma
+        if first and gamma is None:  # κ = 0 tells nothing about the size of γ
+            for _ in range(_WARM_UP):
                 kappa = tv.lagged_step(a, b, variation.inverse(kappa), None).mean
-        gamma, iterates = settings.gamma, [kappa]
+        iterates = [kappa]
         for _ in range(settings.steps):
             step = tv.lagged_step(a, b, variation.inverse(iterates[-1]), gamma)
             gamma = step.gamma
             iterates.append(step.mean)
-        assert gamma is not None
-        functional.append(
-            [float(np.sum((a @ k - b) ** 2) / 2 + gamma * variation.value(k)) for k in iterates]
-        )
-        kappa = np.maximum(iterates[-1], model.floor)
+        values = [np.sum((a @ k - b) ** 2) / 2 + step.gamma * variation.value(k) for k in iterates]
+        kappa, contacts = np.maximum(step.mean, model.floor), state["contacts"]
         if settings.update_contacts:
-            factor = 1 + here.contact_fit - here.contact_response @ (kappa - before)
-            contacts = np.clip(contacts * factor, _LEAST * design.contacts, design.contacts / _LEAST)
-        here = model.linearise(kappa, contacts)
-        progress.report("linearisation", done + 1, settings.linearisations, f"γ = {gamma:.3g}")
+            factor = 1 + here.contact_fit - here.contact_response @ (kappa - state["kappa"])
+            contacts = np.clip(
+                contacts * factor, _LEAST * design.contacts, design.contacts / _LEAST
+            )
+        return {"kappa": kappa, "contacts": contacts, "gamma": gamma, "functional": values}
+
+    state: Record = {"kappa": np.zeros(len(variation.interior)), "contacts": design.contacts}
+    detected = tv.shows_change(model.linearise(state["kappa"], state["contacts"]).residual)
+    functional, final = [], None
+    for done in range(settings.linearisations if detected or settings.gamma else 0):
+        state = journal.step(f"linearisation-{done + 1}", partial(advance, state, done == 0))
+        functional.append([float(value) for value in state["functional"]])
+        note = f"γ = {state['gamma']:.3g}"
+        progress.report("linearisation", done + 1, settings.linearisations, note)
+    kappa, contacts = state["kappa"], state["contacts"]
+    here = model.linearise(kappa, contacts)
+    if functional:
+        b = here.residual + here.jacobian @ kappa
+        final = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), float(state["gamma"]))
     misfit = float(np.sqrt(np.mean(here.residual**2)))
-    change = model.at_nodes(kappa)
     return Reconstruction(
-        mesh, change, contacts, detected, misfit, functional, step, variation.interior
+        mesh,
+        model.at_nodes(kappa),
+        contacts,
+        detected,
+        misfit,
+        functional,
+        final,
+        variation.interior,
     )
 
 
@@ -151,6 +180,7 @@ class _Model:
         coordinates, gains = row_space(design.protocol.expansion())
         self._whiten, self._gains = coordinates.T / std, gains / std
         self._volts, self._baseline = data.volts, data.baseline
+        self._latest: dict[bytes, _Linearisation] = {}
         lowest = np.full(len(domain.mesh.nodes), np.inf)
         np.minimum.at(lowest, domain.mesh.cells, self._conductivity[:, None])
         self.floor = (_LEAST - 1) * lowest[interior]
@@ -161,6 +191,12 @@ class _Model:
         return values
 
     def linearise(self, kappa: Floats, contacts: Floats) -> _Linearisation:
+        key = kappa.tobytes() + contacts.tobytes()
+        if key not in self._latest:
+            self._latest = {key: self._solve(kappa, contacts)}
+        return self._latest[key]
+
+    def _solve(self, kappa: Floats, contacts: Floats) -> _Linearisation:
         body, design = self._body, replace(self._design, contacts=contacts)
         setting = self._conductivity, remeshed.electrodes(body, design), body.solver
         with electrode_model(self._domain, *setting, self.at_nodes(kappa)) as cem:

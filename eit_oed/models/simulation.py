@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -53,8 +54,15 @@ def voltages(
 
 def true_change(body: Body, inclusions: Sequence[Inclusion], x: Floats) -> Floats:
     """Return the inclusions' change of conductivity at points (n, 3) inside the head."""
-    change, healthy = np.zeros(len(x)), body.conductivity[body.head.layer_at(x)]
+    change = np.zeros(len(x))
     for ball in inclusions:
         inside = regions.ball(ball.center, ball.radius)(x)
-        change[inside] = ball.conductivity - healthy[inside]
+        change[inside] = ball.conductivity - body.conductivity[body.head.layer_at(x[inside])]
     return change
+
+
+def l2_error(body: Body, inclusions: Sequence[Inclusion], change: Floats) -> float:
+    """Return the L² distance over the brain between a nodal change and the true one."""
+    return float(
+        np.sqrt(body.brain.squared_distance(change, partial(true_change, body, inclusions)))
+    )

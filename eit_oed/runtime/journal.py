@@ -28,6 +28,10 @@ class Journal:
         """Return a view whose keys cannot meet those of other parts of the run."""
         return replace(self, prefix=f"{self.prefix}{name}.")
 
+    def has(self, name: str) -> bool:
+        """Tell whether a step is on record."""
+        return self.prefix + name in self.records
+
     def step(self, name: str, task: Callable[[], Record]) -> Record:
         """Return the result of a task that all ranks work on together."""
         key = self.prefix + name

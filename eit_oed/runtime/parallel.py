@@ -1,5 +1,6 @@
 """Work on several MPI ranks, such that what one rank fails at, every rank raises."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from eit_oed.errors import EitOedError, StoppedError
 type Comm = MPI.Intracomm
 WORLD: Comm = MPI.COMM_WORLD
 SELF: Comm = MPI.COMM_SELF
+_LAST_TAG = 32_767
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
@@ -49,6 +51,23 @@ def total(comm: Comm, part: Floats) -> Floats:
     result = np.array(part, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def all_arrive(seconds: float) -> bool:
+    """Tell whether every rank of the world makes this call in time.
+
+    It uses messages, not a barrier, which the other ranks' collective calls would answer.
+    """
+    others = [rank for rank in range(WORLD.size) if rank != WORLD.rank]
+    requests = [
+        call(bytearray(), r, _LAST_TAG) for r in others for call in (WORLD.Isend, WORLD.Irecv)
+    ]
+    deadline = time.monotonic() + seconds
+    while not MPI.Request.Testall(requests):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
 
 
 def _attempt(task: Callable[[], Any]) -> tuple[Any, Exception | None]:

@@ -55,7 +55,9 @@ def explore(
             design = task(i)
             return _record(design) | {"loss": explorer.loss(design)}
 
-        return [(float(r["loss"]), _restored(start, r)) for r in journal.steps(stage, scored, count)]
+        return [
+            (float(r["loss"]), _restored(start, r)) for r in journal.steps(stage, scored, count)
+        ]
 
     def from_start(i: int) -> Design:
         rng = np.random.default_rng([effort.seed, 0, i])

@@ -1,0 +1,5 @@
+"""`python -m eit_oed`."""
+
+from eit_oed.cli.main import main
+
+main()

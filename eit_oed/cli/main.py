@@ -1,0 +1,71 @@
+"""The entry point. It turns whatever happens on any rank into one message and an exit status."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+from typing import NoReturn
+
+from eit_oed.errors import EitOedError, StoppedError
+from eit_oed.runtime import launcher, signals
+
+_PATIENCE = 3.0
+"""Seconds that a failed rank waits for the others to fail too, before it aborts them."""
+_RESUMABLE = ("design", "adapt", "reconstruct")
+
+
+def main() -> NoReturn:
+    """Run the command line."""
+    # Ranks share the cores, and threads would make results depend on their number.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[variable] = "1"
+    if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:
+        signals.catch()
+    from eit_oed.cli.commands import app
+
+    try:
+        app(prog_name="eit-oed")
+    except (Exception, KeyboardInterrupt) as error:
+        _fail(error)
+    sys.exit(0)
+
+
+def _fail(error: BaseException) -> NoReturn:
+    status, message = _describe(error)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        from eit_oed.runtime import parallel
+
+        # Higher ranks wait longer, so that of several which fail alone only one speaks.
+        comm = parallel.WORLD
+        if not parallel.all_arrive(_PATIENCE + 2 * comm.rank / comm.size):
+            print(f"{message} (on rank {comm.rank})", file=sys.stderr, flush=True)
+            time.sleep(0.2)  # lets the launcher pass the message on
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add its own
+            comm.Abort(status)
+        speaks = comm.rank == 0
+    else:
+        speaks = launcher.launched()[1] == 0
+    if speaks:
+        print(message, file=sys.stderr, flush=True)
+    sys.exit(status)
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    if os.environ.get("EIT_OED_DEBUG"):
+        traceback.print_exception(error)
+    if isinstance(error, StoppedError):
+        return error.exit_status, str(error)
+    if isinstance(error, EitOedError):
+        return error.exit_status, f"Error: {error}"
+    if isinstance(error, KeyboardInterrupt):
+        return 128 + signal.SIGINT, "Interrupted."
+    if isinstance(error, MemoryError):
+        return 1, "Error: out of memory. Use a coarser mesh or fewer electrodes."
+    if isinstance(error, ImportError | OSError):
+        return 1, f"Error: {error}. `eit-oed doctor` checks the installation."
+    return 1, (
+        f"Error: unexpected {type(error).__name__}: {error}. "
+        "This is a bug; EIT_OED_DEBUG=1 shows where it happened."
+    )

@@ -1,0 +1,60 @@
+"""The lines that a command prints when it is done."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+
+def lines(result: Mapping[str, Any]) -> Iterator[str]:
+    """Sum up a result, by the keys that it has."""
+    for number, found in enumerate(result.get("rounds", ()), 1):
+        yield f"Round {number}"
+        yield from (f"  {line}" for line in lines(found))
+    if "misfit" in result:
+        yield _anomaly(result)
+    if "reduction" in result:
+        yield (
+            f"√Ψ went from {result['sqrt_psi_initial']:.4g} to {result['sqrt_psi']:.4g}, "
+            f"a reduction of {100 * result['reduction']:.1f} % ({result['stop_reason']})."
+        )
+    elif "potentials" in result:
+        yield f"√Ψ = {result['sqrt_psi']:.4g}; without data it is {result['sqrt_psi_prior']:.4g}."
+    if "information" in result:
+        yield f"Expected information on the ROI: {result['information']:.2f} nats."
+    if "cap" in result:
+        yield f"The cap costs {100 * result['cap']['cost']:.1f} % against free placement."
+    for head in result.get("heads", ()):
+        loss = f", {100 * head['loss']:.1f} % above its own optimum" if "loss" in head else ""
+        yield f"{head['name']}: √Ψ = {head['sqrt_psi']:.4g}{loss}."
+    for run in result.get("runs", ()):
+        ratio = (
+            f"{100 * run['relative']:.1f} % of the first" if run["comparable"] else "not comparable"
+        )
+        yield f"{run['folder']}: {run['count']} electrodes, √Ψ = {run['sqrt_psi']:.4g}, {ratio}."
+    if "head" in result:
+        yield from _head(result["head"])
+
+
+def _anomaly(result: Mapping[str, Any]) -> str:
+    if (anomaly := result["anomaly"]) is None:
+        return f"No change above the noise (misfit {result['misfit']:.2f})."
+    where = ", ".join(f"{1e3 * x:.0f}" for x in anomaly["centroid"])
+    return (
+        f"Anomaly of {1e6 * anomaly['volume']:.0f} mL at ({where}) mm, peak {anomaly['peak']:+.2g} "
+        f"S/m (γ = {result['gamma']:.3g}, misfit {result['misfit']:.2f})."
+    )
+
+
+def _head(head: Mapping[str, Any]) -> Iterator[str]:
+    yield from (f"{key.capitalize()}: {head[key]}." for key in ("layers", "unit", "axes", "bottom"))
+    yield "Size: {:.0f} mm wide, {:.0f} mm long, {:.0f} mm high.".format(
+        *(1e3 * x for x in head["size"])
+    )
+    for name, fit in head["fit"].items():
+        yield f"Fit of the {name}: {1e3 * fit['rms']:.2f} mm RMS, at most {1e3 * fit['largest']:.1f} mm."
+    for name, added in head["thickened"].items():
+        if added["fraction"]:
+            yield (
+                f"Thickened the {name} over {100 * added['fraction']:.1f} % of the head, by up to "
+                f"{1e3 * added['largest']:.1f} mm, near {', '.join(added['near'])}."
+            )
+    yield f"Wrote {head['file']}. Check the fit in {head['picture']}."

@@ -1,0 +1,82 @@
+"""Bringing digitised or template electrode positions onto a head."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
+
+from eit_oed.arrays import Floats, transform, unit
+from eit_oed.geometry import landmarks
+from eit_oed.geometry.head import METRES, Head
+
+ON_SCALP = 0.006
+"""Positions within this median distance are taken to be in the right coordinates already."""
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Positions (n, 3) in the head frame, not yet projected, and the way that they got there."""
+
+    positions: Floats
+    method: str
+
+
+def misfit(head: Head, positions: Floats) -> float:
+    """Return the median distance to the scalp, or infinity if most lie below the bottom plane."""
+    upper = positions[positions[:, 2] > 0]
+    if len(upper) <= len(positions) / 4:
+        return np.inf
+    return float(np.median(np.abs(head.height_above(upper))))
+
+
+def from_scan(head: Head, positions: Floats) -> Floats | None:
+    """Read positions in metres as the scan's coordinates, if the head has a scan."""
+    if head.scan is None:
+        return None
+    return transform(np.linalg.inv(head.scan.matrix), positions / METRES[head.scan.unit])
+
+
+def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
+    """Match the frame of nasion, LPA and RPA (3, 3) to the head's, then fit to the scalp."""
+    own = landmarks.landmarks(head)[:3]
+    (origin, axes), (own_origin, own_axes) = _frame(fiducials), _frame(own)
+    scale = np.linalg.norm(own - own_origin) / np.linalg.norm(fiducials - origin)
+    moved = own_origin + scale * (positions - origin) @ axes.T @ own_axes
+    if head.fiducials is not None and misfit(head, moved) < ON_SCALP:
+        return Alignment(moved, f"by its fiducials, scaled by {scale:.3f}")
+    return _fitted(head, moved, float(scale), "by its fiducials and the head's estimated ones")
+
+
+def by_axes(head: Head, positions: Floats) -> Alignment:
+    """Place positions in RAS axes that have no fiducials, by the shape of their cloud."""
+    sphere = np.linalg.lstsq(
+        np.column_stack([2 * positions, np.ones(len(positions))]), np.vecdot(positions, positions)
+    )[0]
+    moved = (positions - sphere[:3]) @ _frame(landmarks.landmarks(head)[:3])[1]
+    return _fitted(head, moved, 1.0, "by its axes alone, for want of fiducials")
+
+
+def _frame(fiducials: Floats) -> tuple[Floats, Floats]:
+    """Return the point between the ears, and rows for right, forward and up."""
+    nasion, left, right = fiducials
+    origin, across = (left + right) / 2, unit(right - left)
+    up = unit(np.cross(across, nasion - origin))
+    return origin, np.array([across, np.cross(up, across), up])
+
+
+def _fitted(head: Head, positions: Floats, scale: float, method: str) -> Alignment:
+    """Shift, scale and slightly turn a cloud so that its upper part lies on the scalp."""
+    upper = positions[positions[:, 2] > -0.01]
+
+    def moved(p: Floats, x: Floats) -> Floats:
+        return Rotation.from_rotvec(p[4:]).apply(x) * np.exp(p[3]) + p[:3]
+
+    def residuals(p: Floats) -> Floats:
+        # A dome can slide on a dome almost freely, so each parameter also has a spring.
+        springs = p * np.array([1, 1, 2, 0.02, 0.3, 0.3, 0.3]) * np.sqrt(len(upper) + 20) / 5
+        return np.concatenate([head.height_above(moved(p, upper)), springs])
+
+    best = least_squares(residuals, np.zeros(7), x_scale=[0.01] * 3 + [0.1] * 4).x
+    method += f", then fitted to the scalp, scaled by {scale * np.exp(best[3]):.3f}"
+    return Alignment(moved(best, positions), method)

@@ -1,0 +1,110 @@
+"""Landmarks, the 10-10 system and tape distances on a head.
+
+The landmarks lie below the bottom plane. There the scalp is taken to go straight down.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from eit_oed.arrays import Floats, unit
+from eit_oed.geometry import chart
+from eit_oed.geometry.head import Head
+
+# Nasion, LPA, RPA and inion of a typical adult: azimuth in degrees, and height over the head's.
+_TYPICAL = np.array([[90.0, -0.72], [180.0, -0.55], [0.0, -0.55], [270.0, -0.14]])
+_ROWS = ("AF", "F", "FC", "C", "CP", "P", "PO")
+_SIDES = {"FC": "FT", "C": "T", "CP": "TP"}
+"""Columns 7 to 10 of these rows go by another name."""
+ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+
+
+def landmarks(head: Head) -> Floats:
+    """Return nasion, LPA, RPA and inion (4, 3): as measured, or else from typical proportions."""
+    estimate = head.surface(chart.equator(np.radians(_TYPICAL[:, 0])))
+    estimate[:, 2] = _TYPICAL[:, 1] * head.radius(np.zeros((1, 2)))
+    if head.fiducials is None:
+        return estimate
+    return np.where(np.isnan(head.fiducials), estimate, head.fiducials)
+
+
+def tape(head: Head, start: Floats, ends: Floats) -> Floats:
+    """Return the lengths of a tape pulled taut over the scalp, from a point to each of `ends`.
+
+    The tape starts along a plane section over the head, and is tightened from there.
+    """
+    start = _onto_scalp(head, start * [0, 0, 1], unit(start * [1, 1, 0])[None])[0]
+    pivot = np.array([0.0, 0.0, min(start[2], 0.0) - 0.01])
+    rays = unit(np.linspace(start, ends, 33) - pivot)
+    path = _onto_scalp(head, pivot, rays.reshape(-1, 3)).reshape(rays.shape)
+    path[0], path[-1] = start, ends
+    for _ in range(150):
+        middle = ((path[:-2] + path[2:]) / 2).reshape(-1, 3)
+        outward = unit(np.column_stack([middle[:, :2], np.maximum(middle[:, 2], 0)]))
+        lift = head.height_above(middle)
+        path[1:-1] = (middle - lift[:, None] * outward).reshape(path[1:-1].shape)
+    return np.linalg.norm(np.diff(path, axis=0), axis=2).sum(axis=0)
+
+
+@lru_cache(maxsize=8)
+def ten_ten(head: Head) -> dict[str, Floats]:
+    """Return the sites of the 10-10 system by name. Those with z < 0 are below the model.
+
+    The construction is that of Oostenveld and Praamstra: arcs are plane sections of the scalp,
+    divided evenly by length.
+    """
+    nasion, left, right, inion = landmarks(head)
+    vertex = head.surface(np.zeros((1, 2)))[0]
+    for _ in range(4):
+        midline = _arc(head, nasion, vertex, inion, 10)
+        coronal = _arc(head, left, midline[5], right, 10)
+        vertex = coronal[5]
+    sites = dict(zip(("Fp", *_ROWS, "O"), midline[1:-1], strict=True))
+    sites = {f"{row}z": x for row, x in sites.items()} | {"Iz": inion}
+    for first, ear, temple in ((1, left, coronal[1]), (2, right, coronal[9])):
+        ring = _halves(head, midline[1], temple, midline[9], 5)
+        lowest = _halves(head, nasion, ear, inion, 5)
+        sites |= {f"Fp{first}": ring[1], f"O{first}": ring[9]}
+        for i, row in enumerate(_ROWS, 2):
+            side = _SIDES.get(row, row)
+            sites |= {f"{side}{first + 6}": ring[i], f"{side}{first + 8}": lowest[i]}
+    for row in _ROWS:
+        side = _SIDES.get(row, row)
+        across = _halves(head, sites[f"{side}7"], sites[f"{row}z"], sites[f"{side}8"], 4)
+        columns = (3, 4) if row in ("AF", "PO") else range(1, 7)
+        sites |= {f"{row}{c}": across[4 + (c + 1) // 2 * (-1) ** c] for c in columns}
+    return sites
+
+
+def _halves(head: Head, start: Floats, middle: Floats, end: Floats, parts: int) -> Floats:
+    """Divide the arc through three points into `parts` on either side of the middle one."""
+    path = _section(head, start, middle, end)
+    split = int(np.argmin(np.linalg.norm(path - middle, axis=1)))
+    return np.vstack([_divide(path[: split + 1], parts)[:-1], _divide(path[split:], parts)])
+
+
+def _arc(head: Head, start: Floats, via: Floats, end: Floats, parts: int) -> Floats:
+    return _divide(_section(head, start, via, end), parts)
+
+
+def _section(head: Head, start: Floats, via: Floats, end: Floats) -> Floats:
+    pivot = (start + end) / 2
+    along = unit(start - pivot)
+    up = unit(via - pivot - (via - pivot) @ along * along)
+    rays = chart.equator(np.linspace(0, np.pi, 721)) @ np.array([along, up])
+    return _onto_scalp(head, pivot, rays)
+
+
+def _onto_scalp(head: Head, pivot: Floats, rays: Floats) -> Floats:
+    """Find by bisection where rays from a point inside the head cross the scalp."""
+    reach, step = np.zeros(len(rays)), 0.256
+    for _ in range(16):
+        step /= 2
+        reach += step * (head.height_above(pivot + (reach + step)[:, None] * rays) < 0)
+    return pivot + reach[:, None] * rays
+
+
+def _divide(path: Floats, parts: int) -> Floats:
+    length = np.cumsum(np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]), axis=1))
+    marks = np.linspace(0, length[-1], parts + 1)
+    return np.column_stack([np.interp(marks, length, axis) for axis in path.T])

@@ -1,0 +1,143 @@
+"""The reports. Each is one HTML file that needs no network."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from eit_oed import __version__
+from eit_oed.arrays import Floats
+from eit_oed.geometry import chart, landmarks
+from eit_oed.report import figures, view3d
+from eit_oed.report.figures import Row, embedded
+from eit_oed.report.scene import ELECTRODE, FEED, FIXED, Layout, Picture, Scene
+
+HEIGHTS = (0.03, 0.04, 0.05, 0.06)
+"""Of the slices through a reconstruction, as in the paper."""
+
+type Entries = Mapping[str, Any]
+
+
+def layout(scene: Scene, result: Entries, deviations: Mapping[str, Floats]) -> str:
+    """Return the report of `evaluate` or `design`."""
+    inside = scene.brain.nodes[scene.roi >= scene.roi.max() / 2, 2]
+    heights = np.round(np.linspace(inside.min(), inside.max(), 6)[1:-1], 3).tolist()
+    in_roi = np.concatenate([d[scene.roi >= scene.roi.max() / 2] for d in deviations.values()])
+    limits = 0.0, float(1.3 * np.percentile(in_roi, 99))
+    rows = [Row(title, values, "magma", limits, "S/m") for title, values in deviations.items()]
+    return _render(
+        "layout.html",
+        scene,
+        title="Electrode design" if "history" in result else "Electrode layout",
+        result=result,
+        deviation=embedded(figures.slices(scene, rows, heights)),
+        **_design_parts(scene, result),
+    )
+
+
+def imaging(scene: Scene, title: str, rounds: Sequence[tuple[Entries, Picture]]) -> str:
+    """Return the report of `simulate`, `reconstruct` or `adapt`."""
+    parts = []
+    for result, picture in rounds:
+        rows = _imaging_rows(scene, picture)
+        part = {"result": result, "slices": rows and embedded(figures.slices(scene, rows, HEIGHTS))}
+        parts.append(part | _design_parts(scene, result))
+    return _render("imaging.html", scene, title=title, rounds=parts)
+
+
+def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
+    """Return the report of `compare`."""
+    layouts = [
+        Layout(f"Run {i}", _points(run["electrodes"]), [ELECTRODE] * run["count"])
+        for i, run in enumerate(runs, 1)
+    ]
+    return _render(
+        "comparison.html",
+        None,
+        title="Runs side by side",
+        runs=runs,
+        warnings=warnings,
+        scores=embedded(figures.scores(runs)),
+        top=embedded(figures.top_views(layouts, None)),
+    )
+
+
+def layouts_of(scene: Scene, result: Entries) -> list[Layout]:
+    """Return a result's layout, after the one that it started from if there is one."""
+    feeds = np.all(np.array(result.get("currents", [[0]])) != 0, axis=0)
+    feed = int(feeds.argmax()) if feeds.sum() == 1 else None
+    colours = [
+        FIXED if m in scene.rules.fixed else FEED if m == feed else ELECTRODE
+        for m in range(len(result["electrodes"]))
+    ]
+    keys = {"electrodes": "Layout"}
+    if "electrodes_initial" in result:
+        keys = {"electrodes_initial": "Before", "electrodes": "After"}
+    return [Layout(title, _points(result[key]), colours) for key, title in keys.items()]
+
+
+def _design_parts(scene: Scene, result: Entries) -> dict[str, Any]:
+    layouts = layouts_of(scene, result)
+    return {
+        "views": [(shown.title, view3d.figure(scene, shown)) for shown in layouts],
+        "top": embedded(figures.top_views(layouts, scene)),
+        "search": "history" in result and embedded(figures.search(result)),
+        "robustness": "robustness" in result and embedded(figures.robustness(result["robustness"])),
+    }
+
+
+def _imaging_rows(scene: Scene, picture: Picture) -> list[Row]:
+    def signed(title: str, values: Any, at_nodes: Floats) -> Row:
+        peak = float(np.abs(at_nodes).max()) or 0.1
+        return Row(title, values, "RdBu_r", (-peak, peak), "change, S/m")
+
+    rows = []
+    if picture.truth is not None:
+        rows.append(signed("Truth", picture.truth, picture.truth(scene.brain.nodes)))
+    if picture.change is not None:
+        rows.append(signed("Reconstruction", picture.change, picture.change))
+    if picture.variance is not None:
+        limits = 0.0, float(np.percentile(picture.variance, 99.8))
+        rows.append(Row("Variance", picture.variance, "magma", limits, "(S/m)²"))
+    return rows
+
+
+def _points(electrodes: Sequence[Entries]) -> Floats:
+    return chart.from_angles(*np.radians([[e["theta_deg"], e["phi_deg"]] for e in electrodes]).T)
+
+
+def _directions(offset: Sequence[float]) -> str:
+    """Put an offset in the head frame into words."""
+    words = (("left", "right"), ("back", "forward"), ("down", "up"))
+    steps = [(round(1e3 * d), pair[d > 0]) for d, pair in zip(offset, words, strict=True)]
+    return ", ".join(f"{abs(mm)} {word}" for mm, word in steps if mm) or "on the site"
+
+
+def _render(template: str, scene: Scene | None, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("eit_oed.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "mm": lambda metres, digits=1: f"{round(1e3 * metres, digits) + 0:.{digits}f}",
+        "percent": lambda fraction: f"{100 * fraction:.1f} %",
+        "short": lambda value: f"{value:.4g}",
+        "norm": np.linalg.norm,
+        "directions": _directions,
+    }
+    if scene is not None:
+        marks = landmarks.landmarks(scene.head)
+        known, vertex = scene.head.fiducials, landmarks.ten_ten(scene.head)["Cz"][None]
+        environment.globals |= {
+            "head": scene.head,
+            "study": scene.study,
+            "warnings": scene.warnings,
+            "plotly": view3d.library(),
+            "measured_landmarks": 0 if known is None else int(np.isfinite(known[:, 0]).sum()),
+            "to_vertex": [landmarks.tape(scene.head, mark, vertex)[0] for mark in marks],
+        }
+    return environment.get_template(template).render(version=__version__, **values)

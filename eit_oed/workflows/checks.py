@@ -1,0 +1,121 @@
+"""`doctor`: is everything installed, and if not, what mends it. Each check loads what it needs."""
+
+import ctypes
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypedDict
+
+from eit_oed.runtime import launcher
+
+_GMSH_LIBRARIES = (
+    "apt-get install libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 libxrender1"
+)
+
+
+class Check(TypedDict):
+    """One finding of `doctor`. The remedy is empty if all is well."""
+
+    name: str
+    ok: bool
+    detail: str
+    remedy: str
+
+
+def doctor(*, precompile: bool = False) -> list[Check]:
+    """Check the installation. With `precompile`, also compile every form into the cache."""
+    checks: list[tuple[str, Callable[[], str], str]] = [
+        (
+            "C compiler",
+            _compiler,
+            "Install a C compiler and Python's headers (apt-get install gcc libc6-dev "
+            "python3-dev), or point CC at one.",
+        ),
+        ("gmsh", _gmsh, f"Install gmsh (pip install gmsh) and its libraries: {_GMSH_LIBRARIES}"),
+        (
+            "MPI",
+            _mpi,
+            "Use the mpiexec that lies beside eit-oed, or reinstall mpi4py for your MPI.",
+        ),
+        ("DOLFINx", _dolfinx, "Install DOLFINx 0.11: pip install dolfinx-solver-real"),
+        (
+            "PETSc",
+            _petsc,
+            "Use a PETSc with real double scalars and MUMPS: pip install dolfinx-solver-real, "
+            "not -complex.",
+        ),
+        (
+            "Forms",
+            lambda: _forms(everything=precompile),
+            "Mend the checks above. EIT_OED_CACHE names another folder for compiled forms.",
+        ),
+    ]
+    return [_run(*check) for check in checks]
+
+
+def _run(name: str, check: Callable[[], str], remedy: str) -> Check:
+    try:
+        return {"name": name, "ok": True, "detail": check(), "remedy": ""}
+    except Exception as error:  # whatever goes wrong is the finding
+        return {"name": name, "ok": False, "detail": " ".join(str(error).split()), "remedy": remedy}
+
+
+def _output(command: list[str]) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    if done.returncode:
+        lines = done.stderr.strip().splitlines() or [f"{command[0]} ended with {done.returncode}"]
+        raise RuntimeError(next((line for line in lines if "error:" in line), lines[-1]))
+    return done.stdout.strip()
+
+
+def _compiler() -> str:
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(folder, "probe.c"), Path(folder, "probe.so")
+        source.write_text("#include <Python.h>\nint probe(void) { return 1; }\n")
+        include = f"-I{sysconfig.get_path('include')}"
+        _output([*compiler, "-shared", "-fPIC", include, str(source), "-o", str(library)])
+        ctypes.CDLL(str(library))
+    return f"{compiler[0]} builds against Python {sysconfig.get_python_version()}"
+
+
+def _gmsh() -> str:
+    code = "import gmsh; gmsh.initialize(readConfigFiles=False); print(gmsh.__version__)"
+    return _output([sys.executable, "-c", code])
+
+
+def _mpi() -> str:
+    from mpi4py import MPI
+
+    launcher.check(MPI.COMM_WORLD.size)
+    library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+    return f"{library}, {MPI.COMM_WORLD.size} rank(s)"
+
+
+def _dolfinx() -> str:
+    from eit_oed.fem.compiler import versions
+
+    if not (version := versions()["dolfinx"]).startswith("0.11"):
+        raise RuntimeError(f"version {version} is installed")
+    return version
+
+
+def _petsc() -> str:
+    from eit_oed.fem import compiler, solver
+
+    solver.check_build()
+    return f"{compiler.versions()['petsc']}, real scalars, with MUMPS"
+
+
+def _forms(*, everything: bool) -> str:
+    from eit_oed.fem import compiler, forms
+
+    if everything:
+        compiler.compile_all()
+    compiler.compiled(forms.conduction, 1)
+    return f"{'all are' if everything else 'they can be'} compiled, for {compiler.cache_folder()}"

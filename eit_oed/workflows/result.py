@@ -1,0 +1,56 @@
+"""The type of what the commands return."""
+
+from typing import Any, TypedDict
+
+
+class Result(TypedDict, total=False):
+    """The content of result.json. docs/results.md says which command gives which key."""
+
+    format: int
+    command: str
+    study: dict[str, Any]
+    inputs: dict[str, dict[str, str]]
+    options: dict[str, Any]
+    versions: dict[str, str]
+    ranks: int
+    timings: dict[str, float]
+    warnings: list[str]
+    files: list[str]
+
+    electrodes: list[dict[str, Any]]
+    alignment: dict[str, Any]
+    placement: list[dict[str, Any]]
+    currents: list[list[float]]
+    noise_std: float
+    mesh: dict[str, Any]
+    sqrt_psi: float
+    sqrt_psi_prior: float
+    information: float
+    heads: list[dict[str, Any]]
+
+    potentials: list[list[float]]
+    dpsi_dtheta: list[float]
+    dpsi_dphi: list[float]
+
+    electrodes_initial: list[dict[str, Any]]
+    sqrt_psi_initial: float
+    reduction: float
+    history: list[float]
+    information_history: list[float]
+    minima: list[float]
+    stop_reason: str
+    resumed_from: dict[str, int] | None
+    robustness: dict[str, Any]
+    cap: dict[str, float]
+
+    gamma: float | None
+    misfit: float
+    change_detected: bool
+    anomaly: dict[str, Any] | None
+    contacts: list[float]
+    functional: list[list[float]]
+    true_error: float
+    rounds: list["Result"]
+
+    runs: list[dict[str, Any]]
+    head: dict[str, Any]

@@ -1,0 +1,95 @@
+"""The keys and files that describe a scored layout."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.geometry import placement
+from eit_oed.io import exports, measurements
+from eit_oed.meshing.layers import HeadMesh
+from eit_oed.models import remeshed
+from eit_oed.models.problem import Body, Design, Problem, average
+from eit_oed.models.remeshed import Evaluation
+from eit_oed.report.scene import Scene
+from eit_oed.runtime import stop
+from eit_oed.workflows.result import Result
+from eit_oed.workflows.session import Run
+from eit_oed.workflows.setting import Setting
+
+
+def evaluations(
+    run: Run, problems: Sequence[Problem], design: Design, *, gradient: bool = False
+) -> list[Evaluation]:
+    """Evaluate a design on each head."""
+    stop.check(run.comm)
+    with run.timed("remeshed"):
+        return [remeshed.evaluate(p, design, run.comm, gradient=gradient) for p in problems]
+
+
+def describe(
+    problems: Sequence[Problem], names: list[str], design: Design, found: Sequence[Evaluation]
+) -> Result:
+    """Return the keys that `evaluate` and `design` share."""
+    body, mesh, score = problems[0].body, found[0].mesh, average([e.score for e in found])
+    result: Result = {
+        "electrodes": exports.electrode_entries(body.head, names, design.points),
+        "placement": placement.sheet(body.head, design.points),
+        "sqrt_psi": float(np.sqrt(score.psi)),
+        "sqrt_psi_prior": float(np.sqrt(np.mean([p.prior.expected_norm for p in problems]))),
+        "noise_std": problems[0].noise_std,
+        "currents": design.protocol.currents.tolist(),
+        "mesh": mesh_entry(body, mesh),
+    }
+    if problems[0].criterion == "D":
+        result["information"] = float(np.mean([e.posterior.information() for e in found]))
+    if len(problems) > 1:
+        result["heads"] = [
+            {
+                "name": problem.body.head.name,
+                "sqrt_psi": float(np.sqrt(evaluation.score.psi)),
+                "electrodes": exports.electrode_entries(problem.body.head, names, design.points),
+            }
+            for problem, evaluation in zip(problems, found, strict=True)
+        ]
+    return result
+
+
+def mesh_entry(body: Body, mesh: HeadMesh) -> dict[str, Any]:
+    """Return the `mesh` of a result."""
+    return {"nodes": len(mesh.nodes), "cells": len(mesh.cells), **vars(body.resolution)}
+
+
+def deviation(evaluation: Evaluation) -> Floats:
+    """Return the posterior standard deviation at the brain's nodes, in S/m."""
+    return np.sqrt(evaluation.posterior.variance())
+
+
+def roi_fraction(setting: Setting) -> Floats:
+    """Return the part of each brain node's volume that lies in the ROI, on the first head."""
+    return setting.weights[0].sum(axis=1) / setting.bodies[0].brain.node_volumes
+
+
+def scene(run: Run, setting: Setting) -> Scene:
+    """Return what every picture of a run shows."""
+    body, rules = setting.bodies[0], setting.placement.rules
+    study = run.study.resolved()
+    return Scene(body.head, body.brain, roi_fraction(setting), rules, study, run.warnings)
+
+
+def write_layout(
+    folder: Path,
+    problem: Problem,
+    names: list[str],
+    design: Design,
+    evaluation: Evaluation,
+    fields: dict[str, Floats],
+) -> None:
+    """Write a layout in every format, and its mesh with the given fields."""
+    exports.write_positions(folder, problem.body.head, names, design.points)
+    exports.write_eidors(folder / "eidors.mat", problem.body, design, evaluation.mesh)
+    measurements.write_table(folder / "protocol.csv", design.protocol, None)
+    fields = fields | {"prior_std": np.sqrt(problem.prior.variance)}
+    exports.write_fields(folder / "fields.vtu", evaluation.mesh, fields)
