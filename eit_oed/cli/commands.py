@@ -81,7 +81,7 @@ def import_head(
         float | None,
         Option(
             help="How far the plane's front is raised. "
-            "Default: along the brain's long axis, or level with --bottom."
+            "Default: as far as the head is tipped, or level with --bottom."
         ),
     ] = None,
     force: Force = False,

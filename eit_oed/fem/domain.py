@@ -5,7 +5,7 @@ its owner does. A *load*, like a matrix from `Domain.matrix`, holds only what th
 contribute. The product of a field and a load is therefore summed over the ranks, and no more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import basix.ufl
@@ -35,6 +35,7 @@ class Domain:
         self.potentials = fem.functionspace(grid, ("P", degree))
         nodal = self.potentials if degree == 1 else fem.functionspace(grid, ("P", 1))
         self._spaces = {space.ufl_element(): space for space in (self.potentials, nodal)}
+        self._values: dict[Any, Any] = {}
 
         index = self.potentials.dofmap.index_map
         self.owned, self.size = index.size_local, index.size_local + index.num_ghosts
@@ -73,17 +74,11 @@ class Domain:
     def form(self, form: forms.Form, cells: Ints | None = None, **values: Floats | float) -> Any:
         """Bind a form to the mesh, with its coefficients' values in this rank's numbering.
 
-        It is integrated over `cells`, or all, and over the facets under the electrodes.
+        It is integrated over `cells`, or all, and over the facets under the electrodes. The
+        coefficients belong to the domain, so assemble it before giving them other values.
         """
-        code, symbols = compiled(form, self.degree), forms.symbols(self.degree)
-        grid = self.potentials.mesh
-        functions, constants = {}, {}
-        for name, value in values.items():
-            symbol = getattr(symbols, name)
-            if isinstance(value, np.ndarray):
-                functions[symbol] = self._function(symbol, value)
-            else:
-                constants[symbol] = fem.Constant(grid, float(value))
+        code, grid = compiled(form, self.degree), self.potentials.mesh
+        self._assign(values)
         chosen = np.arange(len(self.cells)) if cells is None else cells
         entities = {
             IntegralType.cell: chosen.astype(np.int32),
@@ -92,22 +87,26 @@ class Domain:
         kinds = {IntegralType[part.integral_type()] for part in code.ufl_form.integrals()}
         domains = {kind: [(forms.TAG, entities[kind])] for kind in kinds}
         spaces = [self._spaces[argument.ufl_element()] for argument in code.ufl_form.arguments()]
-        return fem.create_form(code, spaces, grid, domains, functions, constants)
+        return fem.create_form(code, spaces, grid, domains, self._values, self._values)
 
     def assembler(
         self, form: forms.Form, cells: Ints | None = None
     ) -> Callable[..., sparse.csr_array]:
         """Return a function from coefficient values to this rank's part of a form's matrix.
 
-        Its calls share one sparsity pattern.
+        Its calls share one bound form and one sparsity pattern.
         """
+        bound: Any = None
         matrix: Any = None
 
         def assemble(**values: Floats | float) -> sparse.csr_array:
-            nonlocal matrix
-            bound = self.form(form, cells, **values)
-            matrix = fem.create_matrix(bound) if matrix is None else matrix
-            matrix.set_value(0.0)
+            nonlocal bound, matrix
+            if bound is None:
+                bound = self.form(form, cells, **values)
+                matrix = fem.create_matrix(bound)
+            else:
+                self._assign(values)
+                matrix.set_value(0.0)
             fem.assemble_matrix(matrix, bound)
             arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy()
             columns = matrix.index_map(1)
@@ -136,15 +135,21 @@ class Domain:
         vector.scatter_forward()
         return vector.array.reshape(self.size, -1).copy()
 
-    def _function(self, symbol: Any, value: Floats) -> Any:
-        element = symbol.ufl_element()
-        if element not in self._spaces:
-            self._spaces[element] = fem.functionspace(self.potentials.mesh, element)
-        space = self._spaces[element]
-        function = fem.Function(space)
-        where = space.dofmap.list[:, 0] if element.discontinuous else slice(None)
-        function.x.array.reshape(value.shape)[where] = value
-        return function
+    def _assign(self, values: Mapping[str, Floats | float]) -> None:
+        grid = self.potentials.mesh
+        for name, value in values.items():
+            symbol = getattr(forms.symbols(self.degree), name)
+            if not isinstance(value, np.ndarray):
+                self._values.setdefault(symbol, fem.Constant(grid, 0.0)).value = value
+                continue
+            element = symbol.ufl_element()
+            if element not in self._spaces:
+                self._spaces[element] = fem.functionspace(grid, element)
+            space = self._spaces[element]
+            if symbol not in self._values:
+                self._values[symbol] = fem.Function(space)
+            where = space.dofmap.list[:, 0] if element.discontinuous else slice(None)
+            self._values[symbol].x.array.reshape(value.shape)[where] = value
 
 
 def _distribute(mesh: HeadMesh, comm: Comm) -> Any:

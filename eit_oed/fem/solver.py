@@ -22,7 +22,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 5,  # METIS: unlike SCOTCH, it orders the same way every time
     },
     "krylov": {
         "ksp_type": "cg",
@@ -32,6 +31,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "pc_type": "gamg",
     },
 }
+_AMF, _METIS = 2, 5
 _prefixes = itertools.count()
 
 
@@ -48,15 +48,18 @@ class Solver:
 
     def __init__(self, matrix: Any, settings: Settings) -> None:
         self._matrix = matrix
-        small = matrix.getSize()[0] <= DIRECT_UNKNOWNS
-        automatic = "direct" if small else "krylov"
+        size = matrix.getSize()[0]
+        automatic = "direct" if size <= DIRECT_UNKNOWNS else "krylov"
         self.method = automatic if settings.method == "auto" else settings.method
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
         prefix = f"eit_oed_{next(_prefixes)}_"
         self._ksp.setOptionsPrefix(prefix)
-        options = _OPTIONS[self.method] | {k.lstrip("-"): v for k, v in settings.options.items()}
+        options = dict(_OPTIONS[self.method])
+        if self.method == "direct":  # unlike SCOTCH, these two order the same way every time
+            options["mat_mumps_icntl_7"] = _AMF if size < 20_000 else _METIS
+        options |= {k.lstrip("-"): v for k, v in settings.options.items()}
         database = PETSc.Options(prefix)
         try:
             for name, value in options.items():

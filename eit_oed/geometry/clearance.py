@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -136,6 +137,15 @@ def minimise(
     def room_jacobian(x: Floats) -> Floats:
         return rules.room_jacobian(layout(x))[:, free].reshape(-1, x.size) / _CENTIMETRE
 
+    values: list[float] = []
+
+    def stop_if_stalled(intermediate_result: Any) -> None:
+        """SLSQP can search along a line of rounding errors until its iterations run out."""
+        values.append(intermediate_result.fun)
+        stalled = len(values) > 3 and np.ptp(values[-4:]) < tolerance
+        if stalled and rules.admits(layout(intermediate_result.x)):
+            raise StopIteration
+
     result = minimize(
         objective,
         start[free].ravel(),
@@ -143,6 +153,7 @@ def minimise(
         method="SLSQP",
         bounds=[(-1, 1)] * (2 * free.size),
         constraints={"type": "ineq", "fun": room, "jac": room_jacobian},
+        callback=stop_if_stalled,
         options={"maxiter": iterations, "ftol": tolerance},
     )
     return layout(result.x)

@@ -50,7 +50,7 @@ def onto_scalp(head: Head, points: Floats, offsets: Floats) -> Floats:
     x = head.surface(points)[:, None] + offsets @ frames(head, points)
     axes = np.broadcast_to(head.normals(points)[:, None], x.shape).reshape(-1, 3)
     flat = x.reshape(-1, 3)
-    for _ in range(6):
+    for _ in range(4):
         slope = np.maximum(np.sum(axes * unit(flat), axis=1), 0.5)
         flat = flat - (head.height_above(flat) / slope)[:, None] * axes
     return flat.reshape(x.shape)

@@ -12,7 +12,7 @@ from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 
 # Nasion, LPA, RPA and inion of a typical adult: azimuth in degrees, and height over the head's.
-_TYPICAL = np.array([[90.0, -0.72], [180.0, -0.55], [0.0, -0.55], [270.0, -0.14]])
+_TYPICAL = np.array([[90.0, -0.40], [183.0, -0.46], [357.0, -0.46], [270.0, -0.24]])
 _ROWS = ("AF", "F", "FC", "C", "CP", "P", "PO")
 _SIDES = {"FC": "FT", "C": "T", "CP": "TP"}
 """Columns 7 to 10 of these rows go by another name."""

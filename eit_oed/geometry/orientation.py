@@ -31,21 +31,19 @@ def axes_from_shape(brain: Floats, scalp: Floats, rays: Floats) -> str | None:
     """Tell the axes from a head's shape, or return None if it gives no clear sign.
 
     `brain` and `scalp` are radii about the brain's centroid. The scalp lies close to the brain
-    on top, and far from it at face and neck. The brain is longest from back to front, and
-    broader at the back. Left and right look alike, so the axes are taken to be right-handed.
+    on top, and far from it at the neck and the face. The brain is longest from back to front,
+    and hangs lower at the back. Left and right look alike, so the axes are taken to be
+    right-handed.
     """
-    gap = np.nan_to_num(np.minimum(scalp / brain - 1, 1.0), nan=1.0)
-    down = gap @ rays / len(rays)
-    vertical = int(np.argmax(np.abs(down)))
-    known = np.isfinite(brain)
-    x, weights = brain[known, None] * rays[known], brain[known] ** 3
-    spread = np.sqrt(weights @ x**2 / weights.sum())
-    across, along = sorted({0, 1, 2} - {vertical}, key=lambda axis: spread[axis])
-    scaled = x / spread
-    taper = weights @ (scaled[:, across] ** 2 * scaled[:, along]) / weights.sum()
-    if abs(down[vertical]) < 0.02 or spread[along] < 1.04 * spread[across] or abs(taper) < 0.01:
+    gap = np.nan_to_num(np.minimum(scalp / brain - 1, 1.0), nan=1.0) @ rays / len(rays)
+    moments = _moments(brain, rays)
+    vertical = int(np.argmax(np.abs(gap)))
+    across, along = sorted({0, 1, 2} - {vertical}, key=lambda axis: moments[axis, axis])
+    up, forward = -np.sign(gap[vertical]) * np.eye(3)[vertical], np.sign(gap[along]) * np.eye(3)[along]
+    clear = abs(gap[vertical]) > 0.02 and abs(gap[along]) > 0.005
+    oblong = moments[along, along] > 1.1 * moments[across, across]
+    if not (clear and oblong and forward @ moments @ up > 0):
         return None
-    forward, up = -np.sign(taper) * np.eye(3)[along], -np.sign(down[vertical]) * np.eye(3)[vertical]
     return _code(np.array([np.cross(forward, up), forward, up]))
 
 
@@ -69,16 +67,21 @@ def settle(stated: str | None, source: str, seen: str | None) -> tuple[str, str]
 
 
 def pitch(brain: Floats, rays: Floats) -> float:
-    """Return by how much the brain's long axis rises towards the front, in radians (RAS).
+    """Return by how much a head is tipped back, in radians, from the brain's radii in RAS.
 
-    That axis runs from the cerebellum to above the eyes, however the head lay in the scanner.
-    A brain without a long axis has no pitch.
+    The brain's long axis runs from the cerebellum to above the eyes. In an upright head it rises
+    by up to 15°, and only what lies outside that range counts. A round brain has no pitch.
     """
-    known = np.isfinite(brain)
-    sagittal = rays[known, 1:]
-    values, vectors = np.linalg.eigh(sagittal.T * brain[known] ** 5 @ sagittal)
+    values, vectors = np.linalg.eigh(_moments(brain, rays)[1:, 1:])
     angle = float(np.arctan2(*(vectors[::-1, 1] * np.sign(vectors[0, 1]))))
-    return angle if values[1] > 1.15 * values[0] and abs(angle) < np.radians(45) else 0.0
+    if values[1] < 1.15 * values[0] or abs(angle) > np.radians(60):
+        return 0.0
+    return angle - float(np.clip(angle, 0, np.radians(15)))
+
+
+def _moments(radii: Floats, rays: Floats) -> Floats:
+    """Return the second moments (3, 3), up to a factor, of the body with these radii."""
+    return rays.T * np.nan_to_num(radii) ** 5 @ rays
 
 
 def axes_from_fiducials(fiducials: Floats) -> str | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from eit_oed.arrays import Floats, Mask
+from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.geometry import chart, discs
 from eit_oed.geometry.head import SCALP, SKULL, Head
 from eit_oed.meshing.sizes import EDGE, Resolution
@@ -53,7 +53,8 @@ def dome_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) 
     radii, spacings = (_scalp_rings if layer == SCALP else _skull_rings)(head, pads, resolution)
     if not radii:
         return background
-    offsets, spacing = _rings(radii, spacings, pads, resolution)
+    offsets, ring = _rings(radii, spacings, pads, resolution)
+    spacing = np.array(spacings)[ring]
     x = discs.onto_scalp(head, pads.points, offsets)
     on_disc = (np.linalg.norm(offsets, axis=1) < 1.0001 * pads.radius) & (layer == SCALP)
     rings = x[on_disc | _has_room(x, spacing, head.surface(pads.points))]
@@ -75,14 +76,15 @@ def buried_nodes(head: Head, pads: Footprint, resolution: Resolution) -> Floats:
             radii.append(edge + distance * np.cos(angle))
             depths.append(distance * np.sin(angle))
             spacings.append(step)
-    nodes = [np.empty((0, 3))]
-    centres, axes = head.surface(pads.points), head.normals(pads.points)
-    for radius, depth, step in zip(radii, depths, spacings, strict=True):
-        offsets, spacing = _rings([radius], [step], pads, resolution)
-        above = discs.onto_scalp(head, pads.points, offsets)
-        x = (above - depth * axes[:, None])[_has_room(above, spacing, centres)]
-        nodes.append(x[(head.height_above(x, SKULL) > _CLEAR * step) & (x[:, 2] > step / 2)])
-    return np.vstack(nodes)
+    if not radii:
+        return np.empty((0, 3))
+    offsets, ring = _rings(radii, spacings, pads, resolution)
+    spacing, depth = np.array(spacings)[ring], np.array(depths)[ring]
+    above = discs.onto_scalp(head, pads.points, offsets)
+    x = above - depth[:, None] * head.normals(pads.points)[:, None]
+    clearance = head.height_above(x.reshape(-1, 3), SKULL).reshape(x.shape[:2])
+    inside = (clearance > _CLEAR * spacing) & (x[..., 2] > spacing / 2)
+    return x[inside & _has_room(above, spacing, head.surface(pads.points))]
 
 
 def _background(head: Head, layer: int, size: float) -> Floats:
@@ -128,20 +130,19 @@ def _skull_rings(
 
 def _rings(
     radii: list[float], spacings: list[float], pads: Footprint, resolution: Resolution
-) -> tuple[Floats, Floats]:
-    """Return the offsets (k, 2) of rings of nodes, and the radial spacing at each node."""
+) -> tuple[Floats, Ints]:
+    """Return the offsets (k, 2) of rings of nodes, and the ring that each node is on."""
     # Rim nodes closer than this keep every triangle from touching two electrodes.
     widest = 1.6 * np.sqrt((1 - EDGE) * pads.radius * pads.gap)
     along_rim = min(_ASPECT * resolution.rim_size, widest, pads.radius / 2.5)
-    offsets, spacing = [], []
+    offsets = []
     for radius, step in zip(radii, spacings, strict=True):
         near_rim = step < along_rim or abs(radius - pads.radius) < 0.09 * pads.radius
         ratio = pads.radius / along_rim if near_rim else radius / step
         count = max(5, round(2 * np.pi * ratio)) if radius else 1
         twist = 0.3 * radius / pads.radius  # no four nodes on a circle, which would make slivers
         offsets.append(radius * chart.equator(2 * np.pi * np.arange(count) / count + twist))
-        spacing.append(np.full(count, step))
-    return np.vstack(offsets), np.concatenate(spacing)
+    return np.vstack(offsets), np.repeat(np.arange(len(radii)), [len(ring) for ring in offsets])
 
 
 def _has_room(x: Floats, spacing: Floats, centres: Floats) -> Mask:

@@ -44,11 +44,11 @@ def fill(
     mesh.addElementsByType(surface, _TRIANGLE, [], triangles.ravel() + 1)
     volume = model.geo.addVolume([model.geo.addSurfaceLoop([surface])])
     model.geo.synchronize()
-    embedded = list(range(on_surface + 1, len(nodes) + 1))
-    for tag in embedded:
-        model.addDiscreteEntity(0, tag)
-        mesh.addNodes(0, tag, [tag], nodes[tag - 1])
-    mesh.embed(0, embedded, 3, volume)
+    if len(nodes) > on_surface:
+        cloud, tags = model.addDiscreteEntity(0), np.arange(on_surface, len(nodes)) + 1
+        mesh.addNodes(0, cloud, tags, nodes[on_surface:].ravel())
+        mesh.addElementsByType(cloud, _POINT, [], tags)
+        mesh.embed(0, [cloud], 3, volume)
     mesh.generate(3)
     tags, coordinates, _ = mesh.getNodes()
     order = np.argsort(tags)

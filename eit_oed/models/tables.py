@@ -44,7 +44,10 @@ class Stencil:
     def of_one(self, table: Floats) -> Floats:
         """Evaluate a table (grid², k) with its first derivatives: (M, 3, k)."""
         weights = self.weights[:, :3].astype(table.dtype)
-        return np.stack([w @ table[rows] for w, rows in zip(weights, self.index, strict=True)])
+        values = np.empty((len(weights), 3, table.shape[1]), table.dtype)
+        for electrode, rows in enumerate(self.index):
+            np.matmul(weights[electrode], table[rows], out=values[electrode])
+        return values
 
     def of_two(self, table: Floats) -> Floats:
         """Evaluate a table (grid², grid²) between different points: (M, M, 6, 6)."""

@@ -22,7 +22,10 @@ def figure(scene: Scene, layout: Layout) -> dict[str, Any]:
     head = scene.head
     points = np.vstack([chart.spiral(1500, 0.02), chart.equator(np.arange(90) * np.pi / 45)])
     scalp, triangles = head.surface(points), Delaunay(points).simplices
-    traces = [_surface(scalp, triangles, "#d9c6b8", 0.45), _roi(scene)]
+    focus = (scene.roi * scene.brain.node_volumes) @ scene.brain.nodes[:, :2]
+    eye = 1.25 * chart.equator(np.arctan2(focus[1] - 1e-7, focus[0]))
+    far_first = np.argsort(scalp[triangles[:, 0]] @ [*eye, 1.15])  # the order of blending
+    traces = [_surface(scalp, triangles[far_first], "#d9c6b8", 0.35), _roi(scene)]
     for ball in scene.rules.keep_out:
         barred = np.linalg.norm(scalp[triangles].mean(axis=1) - ball[:3], axis=1) < ball[3]
         traces.append(_surface(1.004 * scalp, triangles[barred], KEEP_OUT, 1.0))
@@ -35,12 +38,9 @@ def figure(scene: Scene, layout: Layout) -> dict[str, Any]:
     labels = [*map(str, range(1, len(centres) + 1)), "nose", "left", "right"]
     text = {"type": "scatter3d", "mode": "text", "text": labels, "textposition": "middle center"}
     text |= {"textfont": {"color": "black", "size": 14}, "hoverinfo": "skip"}
-    traces.append(text | _xyz(np.vstack([centres + 0.007 * axes, sides])))
-
-    focus = (scene.roi * scene.brain.node_volumes) @ scene.brain.nodes[:, :2]
-    eye = 1.45 * chart.equator(np.arctan2(focus[1] - 1e-7, focus[0]))
+    traces.append(text | _xyz(np.vstack([centres + 0.013 * axes, sides])))
     hidden = {f"{axis}axis": {"visible": False} for axis in "xyz"}
-    camera = {"eye": {"x": float(eye[0]), "y": float(eye[1]), "z": 1.2}}
+    camera = {"eye": {"x": float(eye[0]), "y": float(eye[1]), "z": 1.15}}
     return {
         "data": traces,
         "layout": {

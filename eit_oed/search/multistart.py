@@ -19,6 +19,8 @@ _LEADERS = 4
 """So many different minima go on to relocation moves."""
 _FINALISTS = 3
 _CORRECTIONS = 2
+_WORTHWHILE = 3e-3
+"""A correction that lowers the loss by a smaller fraction is the last."""
 
 type Candidate = tuple[float, Design]
 """The fast model's loss, and the design."""
@@ -72,7 +74,7 @@ def explore(
             rng = np.random.default_rng([effort.seed, wave, i])
             return explorer.settle(explorer.relocate(leaders[i % len(leaders)][1], rng), rng)
 
-        found += run(f"relocations {'I' * wave}", from_leader, effort.starts // 2)
+        found += run(f"relocations {'I' * wave}", from_leader, effort.starts // (2 * wave))
     if space.sites is not None:
         best = _different(found)[:2]
         found += run("exchanges", lambda i: explorer.exchange(best[i][1]), len(best))
@@ -110,6 +112,8 @@ def finish(
         model = _corrected(fast, design, exact(design, True), stiffness)
         if not attempt(slide(model, design, space, effort.iterations), step):
             stiffness *= 6
+        elif history[-1].loss > (1 - _WORTHWHILE) * history[-2].loss:
+            break
     reason = "all starts finished" if len(history) > 1 else "no start beat the initial layout"
     return Outcome(design, history, reason, [loss / candidates[0][0] for loss in minima])
 

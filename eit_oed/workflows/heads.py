@@ -48,8 +48,8 @@ def import_head(
         fiducials: NAS, LPA, RPA and optionally INI, in the sources' coordinates: a mapping,
             an electrode file that has them, or text like "NAS=0,85,-40 LPA=… RPA=…".
         bottom: The height of the bottom plane, in the sources' coordinates and unit.
-        pitch_deg: By how much the plane's front is raised. By default it follows the brain's
-            long axis, or is level if `bottom` is given.
+        pitch_deg: By how much the plane's front is raised. By default it is level, unless
+            the head lay tipped in the scanner and no `bottom` is given.
         force: Replace a different head at `out`.
         comm: The MPI ranks that all make this call. One of them does the work.
     """
