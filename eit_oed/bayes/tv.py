@@ -11,8 +11,9 @@ from eit_oed.bayes.priors import Prior
 
 FALSE_ALARMS = 1e-3
 """The chance that noise alone is taken for a change."""
-CAUTION = 4.0
-"""The chosen γ over the most probable one, which fits part of the noise and so blurs the place."""
+CAUTION = 8.0
+"""The chosen γ over the most probable one, which fits noise with specks beneath the electrodes.
+In simulations this factor leaves a misfit of one noise deviation."""
 _BLOCK = 256
 
 

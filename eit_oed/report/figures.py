@@ -16,6 +16,7 @@ from eit_oed.geometry.head import BRAIN
 from eit_oed.report.scene import ELECTRODE, FEED, KEEP_OUT, ROI, Layout, Scene
 
 _CIRCLE = chart.equator(np.linspace(0, 2 * np.pi, 181))
+_SCALP = np.vstack([chart.spiral(2500), _CIRCLE[1:]])
 _PIXEL = 0.0015
 
 
@@ -34,7 +35,7 @@ class Row:
 def embedded(figure: Figure) -> str:
     """Return a figure as a data URL."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -44,14 +45,16 @@ def top_views(layouts: Sequence[Layout], scene: Scene | None) -> Figure:
     rows = -(-len(layouts) // columns)
     figure = Figure(figsize=(4.6 * columns, 4.8 * rows))
     figure.subplots_adjust(0.01, 0.01, 0.99, 1 - 0.07 / rows, 0.02, 0.1)
+    shades = scene and _shades(scene)
     for index, layout in enumerate(layouts, 1):
         axes = figure.add_subplot(rows, columns, index)
         _outline(axes, layout.title)
         centres = _flat(layout.points)
-        if scene is None:
+        if scene is None or shades is None:
             axes.scatter(*centres.T, s=190, c=layout.colours)
         else:
-            _regions(axes, scene)
+            for values, colour, alpha in shades:
+                axes.tricontourf(*_flat(_SCALP).T, values, [0, 1], colors=colour, alpha=alpha)
             rims = discs.rims(scene.head, layout.points, scene.rules.radius)
             for rim, colour in zip(_flat(chart.from_vectors(rims)), layout.colours, strict=True):
                 axes.fill(*rim.T, color=colour, linewidth=0)
@@ -108,7 +111,8 @@ def slices(scene: Scene, rows: Sequence[Row], heights: Sequence[float]) -> Figur
 def search(result: Mapping[str, Any]) -> Figure:
     """Draw the convergence curve and, after a global search, the spread of the local minima."""
     minima, by_information = result["minima"], "information_history" in result
-    figure = Figure(figsize=(9.2 if minima else 5.5, 3.2), layout="constrained")
+    figure = Figure(figsize=(9.2 if minima else 5.5, 3.2))
+    figure.subplots_adjust(0.08 if minima else 0.13, 0.16, 0.98, 0.85, 0.25)
     axes = figure.subplots(1, 1 + bool(minima), squeeze=False)[0]
     history = result["information_history" if by_information else "history"]
     axes[0].plot(history, "o-", color=ELECTRODE, markersize=4)
@@ -128,7 +132,8 @@ def search(result: Mapping[str, Any]) -> Figure:
 
 def robustness(found: Mapping[str, Any]) -> Figure:
     """Draw the rise of √Ψ under misplacement, and for each electrode that is lost."""
-    figure = Figure(figsize=(9.2, 3.0), layout="constrained")
+    figure = Figure(figsize=(9.2, 3.0))
+    figure.subplots_adjust(0.08, 0.17, 0.98, 0.9, 0.25)
     left, right = figure.subplots(1, 2)
     left.hist(100 * np.array(found["draws"]), 20, color=ELECTRODE)
     left.set(xlabel="rise of √Ψ (%)", ylabel="draws")
@@ -169,15 +174,13 @@ def _outline(axes: Axes, title: str) -> None:
     axes.set_axis_off()
 
 
-def _regions(axes: Axes, scene: Scene) -> None:
-    """Shade the scalp over the ROI, by how much of it lies beneath, and the scalp that is barred."""
-    points = np.vstack([chart.spiral(2500), _CIRCLE[1:]])
+def _shades(scene: Scene) -> list[tuple[Floats, str, float]]:
+    """Return values that are positive over the ROI, and in each keep-out ball, with their colours."""
     depths = np.linspace(0.45, 0.97, 6)[:, None, None]
-    beneath = (depths * scene.head.surface(points, BRAIN)).reshape(-1, 3)
+    beneath = (depths * scene.head.surface(_SCALP, BRAIN)).reshape(-1, 3)
     share = (scene.brain.interpolation(beneath) @ scene.roi).reshape(len(depths), -1).max(axis=0)
-    if share.max() > 0.5:
-        axes.tricontourf(*_flat(points).T, share, [0.5, 2], colors=ROI, alpha=0.25)
+    shades = [(share - 0.5, ROI, 0.25)] if scene.roi.min() < 0.5 else []
     for ball in scene.rules.keep_out:
-        depth = ball[3] - np.linalg.norm(scene.head.surface(points) - ball[:3], axis=1)
-        if depth.max() > 0:
-            axes.tricontourf(*_flat(points).T, depth, [0, 1], colors=KEEP_OUT, alpha=0.8)
+        distance = np.linalg.norm(scene.head.surface(_SCALP) - ball[:3], axis=1)
+        shades.append((ball[3] - distance, KEEP_OUT, 0.8))
+    return [shade for shade in shades if shade[0].max() > 0]

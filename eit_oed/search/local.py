@@ -12,7 +12,7 @@ from eit_oed.models.problem import Design, Objective
 from eit_oed.search import currents
 from eit_oed.search.space import Space
 
-_TOLERANCE = 6e-5
+_TOLERANCE = 1e-4
 """A change of log loss that counts as none."""
 _NEIGHBOURS = 6
 _MOST_TRIALS = 24
@@ -40,7 +40,7 @@ class Explorer:
         design = self._slide(design)
         for _ in range(2 if self.space.amplitude is None else 4):
             rewired = self._rewire(design, rng)
-            if np.log(self.loss(design) / self.loss(rewired)) < 3 * _TOLERANCE:
+            if np.log(self.loss(design) / self.loss(rewired)) < 2 * _TOLERANCE:
                 return rewired
             design = self._slide(rewired)
         return design

@@ -36,6 +36,18 @@ class Effort:
     seed: int
 
 
+@dataclass(frozen=True, eq=False)
+class Exploration:
+    """What the fast model found."""
+
+    candidates: list[Design]
+    """Different local minima, best first."""
+    minima: list[float]
+    """The loss at the end of each start, over the best."""
+    power: float
+    """The search worked on the loss to this power."""
+
+
 def explore(
     fast: Objective,
     affinity: Callable[[Floats], Floats],
@@ -43,14 +55,16 @@ def explore(
     space: Space,
     effort: Effort,
     journal: Journal,
-) -> tuple[list[Candidate], list[float]]:
-    """Return different local minima of the fast model, best first, and the loss of each start.
+) -> Exploration:
+    """Find many local minima of the fast model, and improve the best by relocations.
 
     Each task draws from a generator of its own, so the ranks may share them in any way.
     """
     sites = chart.spiral(_FREE_SITES, 0.05) if space.sites is None else space.sites
     odds = affinity(sites).astype(float)
-    explorer = Explorer(_stoppable(fast), space, effort.iterations, sites, odds / odds.max())
+    explorer = Explorer(fast, space, effort.iterations, sites, odds / odds.max())
+    power = _natural_power(start, explorer)
+    explorer = replace(explorer, objective=_stoppable(_raised(fast, power, explorer.loss(start))))
 
     def run(stage: str, task: Callable[[int], Design], count: int) -> list[Candidate]:
         def scored(i: int) -> Record:
@@ -78,22 +92,23 @@ def explore(
     if space.sites is not None:
         best = _different(found)[:2]
         found += run("exchanges", lambda i: explorer.exchange(best[i][1]), len(best))
-    return _different(found), minima
+    ranked = _different(found)
+    spread = [(loss / ranked[0][0]) ** (1 / power) for loss in minima]
+    return Exploration([design for _, design in ranked], spread, power)
 
 
 def finish(
     exact: Objective,
     fast: Objective,
     start: Design,
-    found: tuple[list[Candidate], list[float]],
+    found: Exploration,
     space: Space,
     effort: Effort,
 ) -> Outcome:
     """Score the best candidates on the remeshed model, and refine the winner there."""
-    candidates, minima = found
     free = space.sites is None
     design, history = start, [exact(start, False)]
-    finalists = candidates[:_FINALISTS]
+    finalists = found.candidates[:_FINALISTS]
     steps = len(finalists) + free * _CORRECTIONS
 
     def attempt(trial: Design, step: int) -> bool:
@@ -105,25 +120,26 @@ def finish(
         progress.report("remeshed finish", step, steps, f"√Ψ = {np.sqrt(history[-1].psi):.5g}")
         return better
 
-    for step, (_, candidate) in enumerate(finalists, 1):
+    for step, candidate in enumerate(finalists, 1):
         attempt(candidate, step)
     stiffness = 0.3
     for step in range(len(finalists) + 1, steps + 1):
-        model = _corrected(fast, design, exact(design, True), stiffness)
+        rough, true = (_raised(f, found.power, f(design, False).loss) for f in (fast, exact))
+        model = _corrected(rough, design, true, stiffness)
         if not attempt(slide(model, design, space, effort.iterations), step):
             stiffness *= 6
-        elif history[-1].loss > (1 - _WORTHWHILE) * history[-2].loss:
+        elif found.power * np.log(history[-2].loss / history[-1].loss) < _WORTHWHILE:
             break
     reason = "all starts finished" if len(history) > 1 else "no start beat the initial layout"
-    return Outcome(design, history, reason, [loss / candidates[0][0] for loss in minima])
+    return Outcome(design, history, reason, found.minima)
 
 
-def _corrected(fast: Objective, centre: Design, truth: Score, stiffness: float) -> Objective:
+def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: float) -> Objective:
     """Tilt the fast model so that its gradient at `centre` is the remeshed one.
 
     A spring of the given stiffness keeps the minimum near enough for the tilt to hold.
     """
-    own = fast(centre, True)
+    own, truth = fast(centre, True), exact(centre, True)
     tilt = steady(truth.by_points / truth.loss, 3) - own.by_points / own.loss
 
     def objective(design: Design, gradient: bool) -> Score:
@@ -133,6 +149,35 @@ def _corrected(fast: Objective, centre: Design, truth: Score, stiffness: float) 
         return replace(score, loss=loss, by_points=loss * by_log)
 
     return objective
+
+
+def _natural_power(start: Design, explorer: Explorer) -> float:
+    """Return the power of the loss whose logarithm has slopes of about one, at random layouts.
+
+    Under a TV prior, most of Ψ is fine detail that no layout sees, and the loss varies by a per
+    cent. Raising it keeps its minima, and lets one set of steps and tolerances serve all priors.
+    """
+    rng = np.random.default_rng(0)
+    scores = [explorer.objective(_random_design(start, explorer, rng), True) for _ in range(3)]
+    slope = np.median([np.linalg.norm(score.by_points) / score.loss for score in scores])
+    return float(np.clip(1 / (slope + 1e-12), 1, 1e4))
+
+
+def _raised(objective: Objective, power: float, typical: float) -> Objective:
+    """Return (loss / typical) to a power."""
+
+    def raised(design: Design, gradient: bool) -> Score:
+        score = objective(design, gradient)
+        loss = np.exp(np.clip(power * np.log(score.loss / typical), -300, 300))
+        chain = power * loss / score.loss
+        return replace(
+            score,
+            loss=loss,
+            by_points=chain * score.by_points,
+            by_currents=chain * score.by_currents,
+        )
+
+    return raised
 
 
 def _random_design(start: Design, explorer: Explorer, rng: np.random.Generator) -> Design:

@@ -1,0 +1,163 @@
+"""The linear algebra, against dense formulas and against simulated draws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+from scipy.spatial.distance import cdist
+from support import small_design, small_problem
+
+from eit_oed import symmetric
+from eit_oed.bayes import priors, protocol
+from eit_oed.bayes.criteria import Posterior
+from eit_oed.bayes.protocol import Protocol
+from eit_oed.errors import ComputationError
+from eit_oed.fem.cem import electrode_model
+from eit_oed.fem.domain import Domain
+from eit_oed.geometry import discs
+from eit_oed.geometry.head import SCALP
+from eit_oed.models import remeshed
+from eit_oed.models.problem import Nuisance
+from eit_oed.runtime.parallel import SELF
+
+NODES = np.random.default_rng(0).uniform(0, 0.1, (1300, 3))
+WEIGHT = sparse.diags_array(1e-6 * (NODES[:, 0] > 0.05), format="csr")
+
+
+def kernel(nodes, length):
+    return 0.04 * np.exp(-cdist(nodes, nodes, "sqeuclidean") / (2 * length**2))
+
+
+@pytest.mark.parametrize(("length", "rows"), [(0.05, 20), (0.1, 300), (0.01, 20), (0.002, 20)])
+@pytest.mark.parametrize("nuisances", [0, 3])
+def test_posterior_equals_the_dense_formulas(length, rows, nuisances):
+    rng = np.random.default_rng(1)
+    b, n = rng.normal(size=(rows, 1300)) / 5, rng.normal(size=(rows, nuisances))
+    prior, dense = priors.squared_exponential(NODES, WEIGHT, 0.2, length), kernel(NODES, length)
+    assert (prior.modes is None) == (length < 0.05)
+    gain = dense @ b.T @ np.linalg.inv(b @ dense @ b.T + n @ n.T + np.eye(rows))
+    covariance = dense - gain @ b @ dense
+    posterior, data = Posterior(prior, prior.on_unknowns(b), n), rng.normal(size=(rows, 1))
+    assert posterior.psi() == pytest.approx(np.trace(WEIGHT @ covariance), rel=1e-5)
+    np.testing.assert_allclose(posterior.variance(), covariance.diagonal(), rtol=1e-4)
+    np.testing.assert_allclose(posterior.mean(data), gain @ data, atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [0.05, 0.012])
+def test_information_equals_the_dense_formula(length):
+    b = np.random.default_rng(1).normal(size=(15, 1300)) / 5
+    prior, dense = priors.squared_exponential(NODES, WEIGHT, 0.2, length), kernel(NODES, length)
+    root = np.sqrt(WEIGHT.diagonal())
+    components = root[:, None] * np.linalg.eigh(root[:, None] * dense * root)[1][:, ::-1]
+    components = components[:, : prior.features.shape[1]]
+    after = dense - dense @ b.T @ np.linalg.solve(b @ dense @ b.T + np.eye(15), b @ dense)
+    logs = [np.linalg.slogdet(components.T @ c @ components)[1] for c in (dense, after)]
+    found = Posterior(prior, prior.on_unknowns(b), b[:, :0]).information()
+    assert found == pytest.approx((logs[0] - logs[1]) / 2, rel=1e-4)
+
+
+def test_informed_modes_keep_the_criteria_of_their_samples():
+    b = np.random.default_rng(1).normal(size=(30, 1300))
+    prior = priors.squared_exponential(NODES, WEIGHT, 0.2, 0.012)
+    few = priors.informed(prior, b, 1e-9, 100)
+    full, reduced = (Posterior(p, p.on_unknowns(b[:9]), b[:9, :0]) for p in (prior, few))
+    assert reduced.psi() == pytest.approx(full.psi(), rel=1e-9)
+    assert reduced.information() == pytest.approx(full.information(), rel=1e-7)
+
+
+def test_noise_below_rounding_is_an_error():
+    prior = priors.squared_exponential(NODES, WEIGHT, 0.2, 0.05)
+    b = 1e9 * prior.on_unknowns(np.ones((2, 1300)))
+    with pytest.raises(ComputationError, match=r"noise\.std"):
+        Posterior(prior, b, b[:, :0]).psi()
+
+
+@given(
+    count=st.integers(2, 7),
+    patterns=st.integers(1, 9),
+    rows=st.integers(0, 40),
+    seed=st.integers(0, 99),
+)
+def test_readout_tells_as_much_as_the_measurements(count, patterns, rows, seed):
+    rng, centring = np.random.default_rng(seed), np.eye(count) - 1 / count
+    scheme = Protocol(rng.normal(size=(patterns, count)) @ centring)
+    if rows:
+        sense = rng.normal(size=(rows, count)) @ centring
+        scheme = Protocol(scheme.currents, rng.integers(patterns, size=rows), sense)
+    change = rng.normal(size=(count, count))
+    change += change.T
+    volts, (basis, gains) = scheme.measure(change), scheme.readout
+    reduced = gains @ symmetric.pack(basis.T @ change @ basis)
+    assert reduced @ reduced == pytest.approx(volts @ volts, rel=1e-6)
+    grounded = protocol.grounded_basis(count)
+    expanded = scheme.expansion() @ symmetric.pack(grounded.T @ change @ grounded)
+    np.testing.assert_allclose(expanded, volts, atol=1e-10)
+
+
+def test_a_lost_electrode_leaves_a_protocol_on_the_others():
+    def driven(scheme):
+        return scheme.currents[scheme.currents.any(axis=1)].tolist()
+
+    assert driven(Protocol(protocol.star(4, 1)).without(2)) == protocol.star(3, 1).tolist()
+    assert driven(Protocol(protocol.star(4, 1)).without(0)) == protocol.star(3, 1).tolist()
+    assert driven(Protocol(protocol.adjacent(4, 1)).without(1)) == protocol.adjacent(3, 1).tolist()
+    pairs = protocol.adjacent(5, 1)
+    left = Protocol(pairs, np.array([0, 0, 3]), pairs[[2, 3, 0]]).without(4)
+    assert left.pattern.tolist() == [0]
+    assert left.sense.tolist() == [[0, 0, 1, -1]]
+
+
+@pytest.mark.parametrize(
+    "nuisance", [Nuisance(), Nuisance(0.2, 0.001, 0.05)], ids=["alone", "nuisance"]
+)
+def test_psi_is_the_mean_squared_error_over_draws(nuisance):
+    """The data come from differences of the nonlinear model, and use none of the Jacobians."""
+    problem, design = replace(small_problem(), nuisance=nuisance), small_design()
+    body, rng, draws = problem.body, np.random.default_rng(5), 40_000
+    evaluation = remeshed.evaluate(problem, design, SELF, gradient=False)
+    mesh, nodes = evaluation.mesh, body.brain.nodes
+    domain, sigma = Domain(mesh, 1, SELF), body.conductivity[mesh.layers]
+
+    def volts(cells=0.0, points=0.0, contacts=0.0):
+        trial = replace(design, points=design.points + points, contacts=design.contacts + contacts)
+        with electrode_model(
+            domain, sigma + cells, remeshed.electrodes(body, trial), body.solver
+        ) as c:
+            return design.protocol.measure(c.resistance)
+
+    healthy = volts()
+
+    def response(key, change):
+        return (volts(**{key: 1e-5 * change}) - healthy) / 1e-5
+
+    values, vectors = linalg.eigh(
+        kernel(nodes, 0.05), subset_by_index=(len(nodes) - 70, len(nodes) - 1)
+    )
+    modes = vectors * np.sqrt(values)
+    in_cells = np.pad(
+        modes[body.brain.cells].mean(axis=1), ((0, len(sigma) - len(body.brain.cells)), (0, 0))
+    )
+    columns = [response("cells", mode) for mode in in_cells.T]
+    if nuisance.contact:
+        steps, one = discs.unit_steps(body.head, design.points), np.eye(5)
+        scalp = nuisance.scalp_changes(mesh.nodes[mesh.cells].mean(axis=1))
+        columns += [response("cells", 0.2 * (mesh.layers == SCALP) * change) for change in scalp.T]
+        columns += [response("contacts", 0.2 * design.contacts * e) for e in one]
+        columns += [
+            response("points", 0.001 * e[:, None] * steps[:, k]) for e in one for k in (0, 1)
+        ]
+    unknowns = rng.normal(size=(len(columns), draws))
+    data = np.transpose(columns) @ unknowns + problem.noise_std * rng.normal(size=(20, draws))
+
+    basis, gains = design.protocol.readout
+    to_volts = np.column_stack(
+        [design.protocol.measure(basis @ symmetric.unpack(e) @ basis.T) for e in np.eye(10)]
+    )
+    whitened = gains @ np.linalg.lstsq(to_volts, data)[0] / problem.noise_std
+    errors = evaluation.posterior.mean(whitened) - modes @ unknowns[:70]
+    weight = body.brain.mass_matrix(lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02))
+    squared = np.sum(errors * (weight @ errors), axis=0)
+    assert abs(squared.mean() - evaluation.score.psi) < 3 * squared.std() / np.sqrt(draws)

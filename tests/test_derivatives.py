@@ -1,0 +1,176 @@
+"""Taylor tests of every derivative, on a mesh that is held still."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import small_design, small_problem, taylor_order
+
+from eit_oed import symmetric
+from eit_oed.bayes.protocol import Protocol, adjacent, grounded_basis
+from eit_oed.fem import forms
+from eit_oed.fem.cem import electrode_model
+from eit_oed.fem.domain import Domain
+from eit_oed.fem.jacobians import (
+    ConductivityJacobian,
+    ContactJacobian,
+    TissueJacobian,
+    adjoint_gradient,
+    position_derivative,
+)
+from eit_oed.geometry import discs
+from eit_oed.geometry.head import BRAIN, SCALP
+from eit_oed.models import remeshed
+from eit_oed.models.fast import FastModel
+from eit_oed.models.problem import Nuisance
+from eit_oed.runtime.parallel import SELF
+
+DESIGN = small_design()
+BASIS = grounded_basis(5)
+DIRECTION = np.random.default_rng(1).normal(size=(5, 2))
+STEPS = np.array([1, 0.5, 0.25])
+ALL_NUISANCE = Nuisance(contact=0.2, shift=0.002, scalp=0.1)
+
+
+class Bench:
+    def __init__(self, degree):
+        self.body = small_problem(degree).body
+        self.mesh = remeshed.mesh_for(self.body, DESIGN.points, SELF)
+        self.domain = Domain(self.mesh, degree, SELF)
+        self.sigma = self.body.conductivity[self.mesh.layers]
+        self.motions = discs.motions(self.body.head, DESIGN.points)
+        self.motion = np.einsum("mk,kmp->mp", DIRECTION, self.motions)
+
+    def model(self, design=DESIGN, sigma=0.0, kappa=None):
+        contacts = remeshed.electrodes(self.body, design)
+        return electrode_model(self.domain, self.sigma + sigma, contacts, self.body.solver, kappa)
+
+    def products(self, **changes):
+        with self.model(**changes) as cem:
+            return symmetric.pack(BASIS.T @ cem.resistance @ BASIS)
+
+    def jacobian(self, cem):
+        return ConductivityJacobian(cem, cem.drive(BASIS), self.domain.in_layer(BRAIN))
+
+
+@pytest.fixture(scope="module", params=[1, 2], ids=["linear", "quadratic"])
+def bench(request):
+    return Bench(request.param)
+
+
+def test_reciprocity(bench):
+    """Solved as general loads, so that no step imposes the symmetry."""
+    loads = np.random.default_rng(0).normal(size=(len(bench.domain.contact_dofs), 2))
+    with bench.model() as cem:
+        transfer = loads.T @ cem.drop(cem.solve(cem.load_on_drop(loads)))
+        assert transfer[0, 1] == pytest.approx(transfer[1, 0], rel=1e-8)
+        fields = cem.drive(BASIS)
+        np.testing.assert_allclose(BASIS.T @ fields.electrodes, fields.electrodes.T @ BASIS, 1e-10)
+        through_contacts = cem.by_electrode @ (cem.surface(forms.contact) @ cem.drop(fields))
+        np.testing.assert_allclose(through_contacts, BASIS, atol=1e-9)
+
+
+def test_conductivity_jacobian(bench):
+    kappa = 0.005 * np.sin(40 * bench.mesh.nodes).sum(axis=1)
+    with bench.model() as cem:
+        jacobian = ConductivityJacobian(cem, cem.drive(BASIS))
+        slope = jacobian.matrix() @ kappa[jacobian.nodes]
+    assert taylor_order(lambda h: bench.products(kappa=h * kappa), slope, STEPS / 10) > 1.95
+
+
+def test_contact_jacobian(bench):
+    change = DIRECTION[:, 0]
+    with bench.model() as cem:
+        slope = ContactJacobian(cem, cem.drive(BASIS), forms.contact).matrix() @ change
+
+    def products(h):
+        return bench.products(design=replace(DESIGN, contacts=DESIGN.contacts * (1 + h * change)))
+
+    assert taylor_order(products, slope, STEPS / 100) > 1.95
+
+
+def test_tissue_jacobian(bench):
+    change = (bench.mesh.layers == SCALP) * (1 + bench.mesh.nodes[bench.mesh.cells[:, 0], 0])
+    with bench.model() as cem:
+        cells = bench.domain.in_layer(SCALP)
+        slope = TissueJacobian(cem, cem.drive(BASIS), cells, change[:, None]).matrix()[:, 0]
+    assert taylor_order(lambda h: bench.products(sigma=h * change), slope, STEPS / 1000) > 1.95
+
+
+def test_position_derivative_and_mixed_derivative(bench):
+    def state(h):
+        with bench.model(DESIGN.moved(DESIGN.points + h * DIRECTION)) as cem:
+            return cem.drive(BASIS), bench.jacobian(cem).matrix()
+
+    states = {h: state(h) for h in [0.0, *STEPS * 1e-4]}
+    with bench.model() as cem:
+        moved = position_derivative(cem, cem.drive(BASIS), bench.motion)
+        mixed = bench.jacobian(cem).mixed_derivative(moved)
+    assert taylor_order(lambda h: states[h][0].inside, moved.inside, STEPS * 1e-4) > 1.9
+    assert taylor_order(lambda h: states[h][0].electrodes, moved.electrodes, STEPS * 1e-4) > 1.9
+    assert taylor_order(lambda h: states[h][1], mixed, STEPS * 1e-4) > 1.9
+
+
+def test_adjoint_gradient_equals_the_papers_formula(bench):
+    with bench.model() as cem:
+        fields, jacobian = cem.drive(BASIS), bench.jacobian(cem)
+        cotangent = np.random.default_rng(2).normal(size=jacobian.matrix().shape)
+        adjoint = adjoint_gradient(cem, fields, jacobian.load(cotangent), bench.motions)
+        for m, k in np.ndindex(adjoint.shape):
+            alone = bench.motions[k] * (np.arange(5) == m)[:, None]
+            mixed = jacobian.mixed_derivative(position_derivative(cem, fields, alone))
+            assert np.vdot(cotangent, mixed) == pytest.approx(adjoint[m, k], rel=1e-7)
+
+
+def four_electrode():
+    pairs = adjacent(5, 1.0)
+    return Protocol(pairs, np.repeat(np.arange(4), 4), np.tile(pairs, (4, 1)))
+
+
+CASES = {
+    "A": ({}, DESIGN),
+    "D": ({"criterion": "D"}, DESIGN),
+    "contact": ({"nuisance": Nuisance(contact=0.2)}, DESIGN),
+    "shift": ({"nuisance": Nuisance(shift=0.002)}, DESIGN),
+    "scalp": ({"nuisance": Nuisance(scalp=0.1)}, DESIGN),
+    "D-nuisance": ({"criterion": "D", "nuisance": ALL_NUISANCE}, DESIGN),
+    "four-electrode": ({}, replace(DESIGN, protocol=four_electrode())),
+}
+
+
+def check_gradients(objective, design, step):
+    score = objective(design, True)
+    slope = np.vdot(score.by_points, DIRECTION)
+
+    def moved(h):
+        return objective(design.moved(design.points + h * DIRECTION), False).loss
+
+    assert taylor_order(moved, slope, STEPS * step) > 1.9
+    if design.protocol.sense is None:
+        change = np.random.default_rng(3).normal(size=(4, 5))
+        change -= change.mean(axis=1, keepdims=True)
+
+        def driven(h):
+            return objective(design.driven(design.protocol.currents + h * change), False).loss
+
+        assert taylor_order(driven, np.vdot(score.by_currents, change), STEPS / 300) > 1.9
+
+
+@pytest.mark.parametrize("case", [*CASES, "short-prior"])
+def test_gradient_of_the_remeshed_criterion(case):
+    changes, design = CASES.get(case, CASES["A"])
+    problem = replace(small_problem(length=0.05 if case in CASES else 0.004), **changes)
+    mesh = remeshed.mesh_for(problem.body, design.points, SELF)
+
+    def objective(trial, gradient):
+        return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
+
+    check_gradients(objective, design, 2e-5 if case in CASES else 2e-4)
+
+
+@pytest.mark.parametrize("case", ["A", "shift", "D-nuisance", "four-electrode"])
+def test_gradient_of_the_fast_criterion(case):
+    changes, design = CASES[case]
+    check_gradients(
+        FastModel(replace(small_problem(), **changes), design, np.float64), design, 2e-4
+    )

@@ -1,0 +1,174 @@
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import (
+    GAP,
+    RADIUS,
+    adult,
+    points_of,
+    positions,
+    rules,
+    small_design,
+    small_problem,
+    tiny,
+)
+
+import eit_oed
+from eit_oed.bayes import protocol
+from eit_oed.geometry import chart, landmarks, layouts
+from eit_oed.models import remeshed
+from eit_oed.models.fast import FastModel
+from eit_oed.models.problem import Design, Nuisance, Score
+from eit_oed.runtime.journal import Journal
+from eit_oed.runtime.parallel import SELF
+from eit_oed.search import currents, multistart
+from eit_oed.search.descent import Armijo, descend
+from eit_oed.search.space import Space
+
+DESCENT = {"method": "descent", "iterations": 2}
+METHODS = pytest.mark.parametrize("search", [tiny()["search"], DESCENT], ids=["global", "descent"])
+
+
+def star_design(points):
+    count = len(points)
+    return Design(
+        np.array(points), np.full(count, 1e3), protocol.Protocol(protocol.star(count, 1.0))
+    )
+
+
+def attraction(targets, visited):
+    def objective(design, _):
+        visited.append(design.points)
+        loss = 1 + np.sum((design.points - targets) ** 2)
+        return Score(loss, loss, by_points=2 * (design.points - targets), by_currents=np.zeros(1))
+
+    return objective
+
+
+def test_descent_passes_straight_over_the_pole():
+    visited, targets = [], np.array([[-0.1, -0.001], [0.0, 0.7]])
+    start = star_design([[0.1, 0.001], [0.0, 0.7]])
+    outcome = descend(attraction(targets, visited), start, Space(rules()), 10, Armijo(0.1))
+    np.testing.assert_allclose(outcome.design.points, targets, atol=2e-3)
+    assert max(abs(points[0, 1]) for points in visited) < 2e-3
+
+
+def test_descent_slides_along_collisions_and_the_edge():
+    visited, start = [], star_design(layouts.symmetric(4, rules()))
+    outcome = descend(
+        attraction(np.array([1.0, 0.0]), visited), start, Space(rules()), 25, Armijo()
+    )
+    assert all(rules().admits(points) for points in visited)
+    assert outcome.design.points[:, 0].min() > 0.65
+    assert np.all(np.diff([score.loss for score in outcome.history]) < 0)
+
+
+def test_descent_with_a_wrong_gradient_keeps_its_start():
+    def misleading(design, _):
+        score = attraction(np.zeros(2), [])(design, True)
+        return replace(score, by_points=-score.by_points)
+
+    start = star_design([[0.3, 0.0], [-0.3, 0.0]])
+    assert descend(misleading, start, Space(rules()), 5, Armijo()).design is start
+
+
+@given(seed=st.integers(0, 999), scale=st.floats(0.01, 5))
+def test_projected_currents_are_the_nearest_admissible(seed, scale):
+    rng = np.random.default_rng(seed)
+    wanted = scale * rng.normal(size=(1, 5))
+    (found,) = currents.project(wanted, 1.0)
+    assert abs(found.sum()) < 1e-12
+    assert np.abs(found).sum() <= 2 + 1e-12
+    corners = np.array([np.eye(5)[a] - np.eye(5)[b] for a, b in permutations(range(5), 2)])
+    assert np.max((corners - found) @ (wanted[0] - found)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "nuisance", [Nuisance(), Nuisance(0.2, 0.001, 0.05)], ids=["alone", "nuisance"]
+)
+def test_fast_model_follows_the_remeshed_one(nuisance):
+    problem, designs = (
+        replace(small_problem(), nuisance=nuisance),
+        [small_design(6, s) for s in range(4)],
+    )
+    fast = FastModel(problem, designs[0])
+    for design in designs:
+        exact = remeshed.evaluate(problem, design, SELF, gradient=False).score
+        assert np.sqrt(fast(design, False).psi / exact.psi) == pytest.approx(1, abs=0.08)
+
+
+def test_cap_search_finds_the_exhaustive_optimum():
+    sites = chart.spiral(11, 0.2)
+    start = star_design(sites[:4])
+    fast = FastModel(small_problem(), start)
+    choices = [c for c in permutations(range(11), 4) if c[1] < c[2] < c[3]]  # the first feeds
+    best = min(fast(start.moved(sites[list(c)]), False).loss for c in choices)
+    effort, space = multistart.Effort(4, 100, 0), Space(rules(), sites)
+    found = multistart.explore(fast, fast.affinity, start, space, effort, Journal(SELF))
+    assert fast(found.candidates[0], False).loss == pytest.approx(best, rel=1e-5)
+
+
+@METHODS
+def test_fixed_and_keep_out_are_hard_constraints(search):
+    ball = {"center": [0.055, -0.045, 0.045], "radius": 0.025}
+    result = eit_oed.design(
+        tiny(electrodes={"count": 6, "fixed": [2, "E3"], "keep_out": [ball]}, search=search)
+    )
+    before = np.array([e["position"] for e in result["electrodes_initial"]])
+    assert result["reduction"] > 0
+    np.testing.assert_array_equal(positions(result)[1:3], before[1:3])
+    assert np.linalg.norm(positions(result) - ball["center"], axis=1).min() >= 0.025 + RADIUS + GAP
+    assert rules().admits(points_of(result))
+
+
+@METHODS
+def test_optimal_currents_are_admissible_and_better(search):
+    star, best = (
+        eit_oed.design(tiny(currents={"pattern": p}, search=search)) for p in ("star", "optimal")
+    )
+    patterns = np.array(best["currents"])
+    assert patterns.shape == (5, 6)
+    np.testing.assert_allclose(patterns.sum(axis=1), 0, atol=1e-15)
+    assert np.abs(patterns).sum(axis=1).max() / 2 <= 0.001 * (1 + 1e-12)
+    assert best["noise_std"] == star["noise_std"]
+    assert best["sqrt_psi"] < star["sqrt_psi"]
+
+
+@METHODS
+def test_d_criterion_gains_information(search):
+    result = eit_oed.design(tiny(search=search | {"criterion": "D"}))
+    assert np.all(np.diff(result["information_history"]) > 0)
+    assert result["information"] == pytest.approx(result["information_history"][-1])
+    assert len(result["history"]) > 1
+
+
+def test_cap_design_uses_its_sites_and_costs_something():
+    result = eit_oed.design(tiny(electrodes={"count": 5, "candidates": "10-10"}))
+    sites = landmarks.ten_ten(adult())
+    expected = [sites[electrode["name"]] for electrode in result["electrodes"]]
+    np.testing.assert_allclose(positions(result), expected, atol=2e-5)
+    assert 0 < result["cap"]["cost"] < 0.2
+
+
+def test_one_layout_for_several_heads():
+    result = eit_oed.design(tiny(head={"model": ["adult", "hemisphere"]}, robustness={"draws": 30}))
+    squares = [head["sqrt_psi"] ** 2 for head in result["heads"]]
+    assert result["sqrt_psi"] == pytest.approx(np.sqrt(np.mean(squares)))
+    assert all(-1e-9 <= head["loss"] < 0.1 for head in result["heads"])
+    assert min(result["robustness"]["electrode_loss"]) > 0
+    assert result["robustness"]["rise"]["p05"] < result["robustness"]["rise"]["p95"] < 0.1
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_fewest_electrodes(count):
+    assert (
+        eit_oed.design(tiny(electrodes={"count": count}, robustness={"draws": 3}))["reduction"] > 0
+    )
+
+
+def test_all_fixed_returns_the_start():
+    assert eit_oed.design(tiny(electrodes={"count": 2, "fixed": [1, 2]}))["reduction"] == 0
