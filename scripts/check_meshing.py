@@ -18,7 +18,7 @@ KINDS = ("anywhere", "cluster", "rim", "cluster at the rim", "cluster at the pol
 
 
 def random_layout(rules: Rules, seed: int) -> Floats:
-    """Return an admissible layout, in which as many clearances as possible are the least allowed."""
+    """Return an admissible layout, in which many clearances are the least allowed."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     while True:
         count = rng.integers(4, 25)

@@ -165,7 +165,7 @@ def test_gradient_of_the_remeshed_criterion(case):
     def objective(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
 
-    check_gradients(objective, design, 2e-5 if case in CASES else 2e-4)
+    check_gradients(objective, design, 2e-5)
 
 
 @pytest.mark.parametrize("case", ["A", "shift", "D-nuisance", "four-electrode"])

@@ -127,30 +127,32 @@ def _pivoted_cholesky(nodes: Floats, length: float) -> Floats | None:
 
 
 def _convolution_factor(nodes: Floats, length: float) -> sparse.csr_array:
-    """Return a sparse F whose FFᵀ is the correlation to within 2·10⁻⁵.
+    """Return a sparse F whose FFᵀ is the correlation to within 10⁻⁴.
 
     The kernel is the convolution of two narrower Gaussians. F samples that integral on a grid
-    of spacing 0.6 `length`, with about 620 entries in a row.
+    of spacing 0.6 `length`, with about a thousand entries in a row.
     """
-    step, reach = 0.6, 5.3
+    step, span = 0.6, np.arange(-6, 7)
     offsets = np.mgrid[-6:7, -6:7, -6:7].reshape(3, -1).T
-    offsets = offsets[np.linalg.norm(offsets, axis=1) <= reach]
+    offsets = offsets[np.linalg.norm(offsets, axis=1) <= 6.2]
     scaled = (nodes - nodes.min(axis=0)) / (step * length) + 6
     nearest = np.round(scaled).astype(int)
+    values = np.ones((len(nodes), len(offsets)))
+    for axis, shift in enumerate((scaled - nearest).T):
+        values *= np.exp(-((step * (span - shift[:, None])) ** 2))[:, offsets[:, axis] + 6]
+    values /= np.linalg.norm(values, axis=1, keepdims=True)
     shape = nearest.max(axis=0) + 7
     strides = np.array([shape[1] * shape[2], shape[2], 1])
-    values = np.ones((len(nodes), len(offsets)))
-    for axis in range(3):
-        values *= np.exp(-((step * (offsets[:, axis] - (scaled - nearest)[:, axis, None])) ** 2))
-    values /= np.linalg.norm(values, axis=1, keepdims=True)
-    _, columns = np.unique((nearest @ strides)[:, None] + offsets @ strides, return_inverse=True)
-    starts = len(offsets) * np.arange(len(nodes) + 1)
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts))
+    grid_points = ((nearest @ strides)[:, None] + offsets @ strides).ravel()
+    used = np.zeros(shape.prod(), dtype=bool)
+    used[grid_points] = True
+    columns = np.cumsum(used, dtype=np.int32)[grid_points] - 1
+    return sparse.csr_array((values.ravel(), columns, len(offsets) * np.arange(len(nodes) + 1)))
 
 
 def _feature_count(variances: Floats, expected_norm: float) -> int:
     enough = np.searchsorted(np.cumsum(variances), _FEATURE_VARIANCE * expected_norm) + 1
-    return int(min(enough, _MOST_FEATURES, np.count_nonzero(variances > 1e-12 * variances[0])))
+    return min(int(enough), _MOST_FEATURES, int(np.sum(variances > 1e-12 * variances[0])))
 
 
 def _principal_components(prior: Prior) -> Floats:

@@ -67,7 +67,8 @@ def import_head(
     fiducials: Annotated[
         str | None,
         Option(
-            help='"NAS=x,y,z LPA=x,y,z RPA=x,y,z INI=x,y,z" in the source\'s coordinates, or a file.'
+            help='"NAS=x,y,z LPA=x,y,z RPA=x,y,z INI=x,y,z" in the source\'s '
+            "coordinates, or an electrode file that has them."
         ),
     ] = None,
     bottom: Annotated[

@@ -65,6 +65,7 @@ def showing(rank: int) -> Iterator[None]:
     handler = logging.NullHandler() if rank else _Bars(bars) if on_terminal else _Lines()
     logger.setLevel(logging.INFO)
     logger.propagate = False
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it minds a read-only home
     logger.addHandler(handler)
     if on_terminal:
         bars.start()

@@ -50,7 +50,8 @@ def _head(head: Mapping[str, Any]) -> Iterator[str]:
         *(1e3 * x for x in head["size"])
     )
     for name, fit in head["fit"].items():
-        yield f"Fit of the {name}: {1e3 * fit['rms']:.2f} mm RMS, at most {1e3 * fit['largest']:.1f} mm."
+        rms, largest = 1e3 * fit["rms"], 1e3 * fit["largest"]
+        yield f"Fit of the {name}: {rms:.2f} mm RMS, at most {largest:.1f} mm."
     for name, added in head["thickened"].items():
         if added["fraction"]:
             yield (

@@ -158,7 +158,7 @@ def _distribute(mesh: HeadMesh, comm: Comm) -> Any:
     Wedges cut few facets of a dome. `dolfinx.mesh.create_mesh` would partition and reorder the
     cells by their dual graph, which takes longer than factorising the matrix.
     """
-    centres = sum(mesh.nodes[corner] for corner in mesh.cells.T) / 4
+    centres = np.mean([mesh.nodes[corner] for corner in mesh.cells.T], axis=0)
     by_azimuth = np.argsort(np.arctan2(centres[:, 0], centres[:, 1]))
     mine = np.array_split(by_azimuth, comm.size)[comm.rank]
     mine = mine[np.lexsort(np.floor(centres[mine] / _BLOCK).T)]
@@ -169,7 +169,7 @@ def _distribute(mesh: HeadMesh, comm: Comm) -> Any:
 
     element = basix.ufl.element("P", "tetrahedron", 1, shape=(3,))
     shape, cpp = dolfinx.mesh.CellType.tetrahedron, dolfinx.cpp.mesh
-    lists = [corners.tolist()], [mine.tolist()], [[]], shared.tolist()
+    lists: Any = [corners.tolist()], [mine.tolist()], [[]], shared.tolist()
     topology = cpp.create_topology(comm, [shape], *lists, 1)
     cell_map = fem.coordinate_element(element.basix_element)._cpp_object
     geometry = cpp.create_geometry(

@@ -1,4 +1,4 @@
-"""The weighted, smoothened total variation of a conductivity change that is zero on the boundary."""
+"""The weighted, smoothened total variation of a change that is zero on the boundary."""
 
 import numpy as np
 from dolfinx import fem

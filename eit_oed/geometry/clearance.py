@@ -37,7 +37,7 @@ class Rules:
 
     def site_room(self, points: Floats) -> Floats:
         """Return the room (n, 1 + balls) of lone electrodes to the bottom and to each ball."""
-        return np.min([self._site_room(head.surface(points)) for head in self.heads], axis=0)
+        return np.stack([self._site_room(head.surface(points)) for head in self.heads]).min(axis=0)
 
     def pair_room(self, points: Floats, others: Floats) -> Floats:
         """Return the room (n, k) between electrodes at two sets of points."""

@@ -8,15 +8,26 @@ from scipy.spatial.transform import Rotation
 
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
-from eit_oed.geometry import chart, orientation
+from eit_oed.geometry import chart, landmarks, orientation
 from eit_oed.geometry.anatomy import Anatomy, sphere
-from eit_oed.geometry.head import BRAIN, LAYERS, METRES, SCALP, SKULL, Head, Scan, fit_radius
+from eit_oed.geometry.head import (
+    BRAIN,
+    LANDMARKS,
+    LAYERS,
+    METRES,
+    SCALP,
+    SKULL,
+    Head,
+    Scan,
+    fit_radius,
+)
 from eit_oed.geometry.tissues import Layers, unit_by_size
 
 DEPTH = 0.010
 """Of the bottom plane below the brain's centroid, unless the user places it."""
 THINNEST = 0.002
 """Scalp and skull are made at least this thick, along a ray."""
+_IMPLAUSIBLE = 0.07
 _RAYS = 6000
 _SMOOTHING = 0.02
 _OUTLIER = 0.002
@@ -62,7 +73,7 @@ def fit_head(
         brain = cast(BRAIN, centroid, rays)
         if np.isfinite(brain).mean() < 0.4:
             raise InputError("The brain does not enclose its own middle. Check the layers.")
-        filled = np.nan_to_num(brain, nan=np.nanmin(brain))
+        filled = np.nan_to_num(brain, nan=float(np.nanmin(brain)))
         centroid = centroid + 0.75 * filled**4 @ rays / np.sum(filled**3)
     brain = cast(BRAIN, centroid, rays)
 
@@ -89,8 +100,10 @@ def fit_head(
 
     sampled = chart.spiral(_RAYS)
     smooth = np.stack([_robust_fit(sampled, r, k) for k, r in enumerate(radii(sampled))])
+    _check_order(smooth)
     marks = None if fiducials is None else transform(np.linalg.inv(matrix), fiducials)
     head = Head(name, _thickened(smooth), Scan(matrix, unit), marks)
+    _check_fiducials(head)
 
     points = chart.spiral(_RAYS // 2) @ np.array([[0.6, 0.8], [-0.8, 0.6]])
     fitted = np.stack([head.radius(points, k) for k in range(3)])
@@ -134,7 +147,7 @@ def _centred(cast: Callable[[int, Floats, Floats], Floats], origin: Floats, turn
                 "The bottom plane does not cut the brain. "
                 "Give --bottom as a height in the file's own unit, or check --axes."
             )
-        outline = np.nan_to_num(outline, nan=np.nanmedian(outline))
+        outline = np.nan_to_num(outline, nan=float(np.nanmedian(outline)))
         origin = origin + 2 / 3 * outline**3 @ level / np.sum(outline**2)
     return origin
 
@@ -153,6 +166,25 @@ def _robust_fit(points: Floats, radii: Floats, layer: int) -> Floats:
         misfit = Head("", coefficients[None]).radius(points) - radii
         weights = 1 / (1 + (misfit / _OUTLIER) ** 2)
     return coefficients
+
+
+def _check_order(coefficients: Floats) -> None:
+    radii = np.stack([Head("", coefficients).radius(chart.spiral(500), k) for k in range(3)])
+    for layer in np.flatnonzero(np.median(-np.diff(radii, axis=0), axis=1) < 2e-4):
+        raise InputError(
+            f"The {LAYERS[layer + 1]} does not lie inside the {LAYERS[layer]}. Check --labels."
+        )
+
+
+def _check_fiducials(head: Head) -> None:
+    if head.fiducials is None:
+        return
+    misses = np.linalg.norm(head.fiducials - landmarks.typical(head), axis=1)
+    for index in np.flatnonzero(misses > _IMPLAUSIBLE):
+        raise InputError(
+            f"--fiducials puts {LANDMARKS[index]} {1e3 * misses[index]:.0f} mm from where a head "
+            "has it. Give them in the file's coordinates and unit, and check left and right."
+        )
 
 
 def _thickened(coefficients: Floats) -> Floats:

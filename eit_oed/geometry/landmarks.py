@@ -19,13 +19,18 @@ _SIDES = {"FC": "FT", "C": "T", "CP": "TP"}
 ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 
 
-def landmarks(head: Head) -> Floats:
-    """Return nasion, LPA, RPA and inion (4, 3): as measured, or else from typical proportions."""
+def typical(head: Head) -> Floats:
+    """Return nasion, LPA, RPA and inion (4, 3), where a head of this size usually has them."""
     estimate = head.surface(chart.equator(np.radians(_TYPICAL[:, 0])))
     estimate[:, 2] = _TYPICAL[:, 1] * head.radius(np.zeros((1, 2)))
+    return estimate
+
+
+def landmarks(head: Head) -> Floats:
+    """Return the landmarks as measured, or else the typical ones."""
     if head.fiducials is None:
-        return estimate
-    return np.where(np.isnan(head.fiducials), estimate, head.fiducials)
+        return typical(head)
+    return np.where(np.isnan(head.fiducials), typical(head), head.fiducials)
 
 
 def tape(head: Head, start: Floats, ends: Floats) -> Floats:

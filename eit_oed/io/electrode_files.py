@@ -52,10 +52,8 @@ class Montage:
 
 def read_montage(path: Path) -> Montage:
     """Read BIDS, SimNIBS CSV, .elc, .sfp or a plain table, without fiducial and n/a rows."""
-    if path.suffix.lower() == ".elc":
-        montage = _elc(path)
-    else:
-        montage = _table(tables.read_rows(path, _WHAT))
+    is_elc = path.suffix.lower() == ".elc"
+    montage = _elc(path) if is_elc else _table(tables.read_rows(path, _WHAT))
     if len(montage.names) > limits.SITES:
         raise InputError(f"{path} has more than {limits.SITES} positions. Keep only electrodes.")
     if twice := [n for n, count in Counter(map(str.lower, montage.names)).items() if count > 1]:
@@ -131,7 +129,7 @@ def _collect(
             positions.append(values)
     if missing:
         logger.warning("%s: %s left out, having no position.", rows[0].path, listing(missing))
-    return Montage(names, np.reshape(positions, (-1, len(coordinates))), fiducials)
+    return Montage(names, np.array(positions).reshape(-1, len(coordinates)), fiducials)
 
 
 def _elc(path: Path) -> Montage:
@@ -167,7 +165,7 @@ def _with_sidecar(montage: Montage, path: Path) -> Montage:
         description = str(content.get("EEGCoordinateSystemDescription", ""))
         spelt = re.search(r"\b([RL][AP][SI]|[AP][RL][SI])\b", description)
         axes = spelt[1] if spelt else _SYSTEMS.get(system, "RAS" if system == "captrak" else None)
-        unit = content.get("EEGCoordinateUnits")
+        unit = str(content.get("EEGCoordinateUnits"))
         marks_unit = content.get("AnatomicalLandmarkCoordinateUnits", unit)
         scale = METRES[marks_unit] / METRES[unit] if {unit, marks_unit} <= set(METRES) else 1.0
         fiducials = {}
@@ -177,5 +175,5 @@ def _with_sidecar(montage: Montage, path: Path) -> Montage:
                 for name, x in content.get("AnatomicalLandmarkCoordinates", {}).items()
                 if name.lower() in _LANDMARK_OF
             }
-    unit = unit if unit in METRES else None
-    return replace(montage, fiducials=fiducials | montage.fiducials, unit=unit, axes=axes)
+    declared = unit if unit in METRES else None
+    return replace(montage, fiducials=fiducials | montage.fiducials, unit=declared, axes=axes)

@@ -159,7 +159,7 @@ def _matlab(path: Path) -> _Mesh:
         raise InputError(f"{path} is a version 7.3 MAT file. Save it with -v7.") from error
     fields = dict(reversed(list(_fields(content))))
     nodes, cells = (
-        next((np.asarray(fields[n]) for n in names if np.ndim(fields.get(n)) == 2), None)
+        next((np.asarray(fields[n]) for n in names if np.ndim(fields.get(n, ())) == 2), None)
         for names in (_VERTICES, _ELEMENTS)
     )
     if nodes is None or cells is None:
@@ -168,14 +168,14 @@ def _matlab(path: Path) -> _Mesh:
             f"and its elements {listing(_ELEMENTS[:4])}."
         )
     nodes, cells = (a.T if len(a) < a.shape[1] else a for a in (nodes, cells))
-    labels = next((fields[n] for n in _LABELS if np.size(fields.get(n)) == len(cells)), None)
+    labels = next((fields[n] for n in _LABELS if np.size(fields.get(n, ())) == len(cells)), None)
     if cells.shape[1] == 5:
         labels = cells[:, 4]
     elif "mat_idx" in fields:
         labels = np.zeros(len(cells))
         for label, members in enumerate(fields["mat_idx"], 1):
             labels[np.asarray(members, dtype=int) - 1] = label
-    elif labels is None and np.size(fields.get("elem_data")) == len(cells):
+    elif labels is None and np.size(fields.get("elem_data", ())) == len(cells):
         labels = np.unique(fields["elem_data"], return_inverse=True)[1] + 1
     return _Mesh(nodes[:, :3], cells[:, :4].astype(int) - int(cells[:, :4].min() > 0), labels)
 

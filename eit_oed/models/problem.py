@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Nuisance:
     """Of the scalp's conductivity, relative."""
 
     def scalp_changes(self, x: Floats) -> Floats:
-        """Return four smooth relative changes at points (n, 3): one uniform, three from side to side."""
+        """Return four relative changes at points (n, 3): one uniform, three from side to side."""
         sides = x / np.linalg.norm(x, axis=1, keepdims=True)
         return self.scalp / np.sqrt(2) * np.column_stack([np.ones(len(x)), sides])
 
@@ -130,4 +131,7 @@ def average(scores: Sequence[Score]) -> Score:
     """Return the score for a patient who is equally likely to have any of several heads."""
     if len(scores) == 1:
         return scores[0]
-    return Score(*(np.mean([getattr(s, name) for s in scores], axis=0) for name in vars(scores[0])))
+    means: dict[str, Any] = {
+        k: np.mean([vars(s)[k] for s in scores], axis=0) for k in vars(scores[0])
+    }
+    return Score(**means)

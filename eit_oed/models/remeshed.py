@@ -73,7 +73,7 @@ def evaluate(
         fields = cem.drive(design.protocol.readout[0])
         brain = ConductivityJacobian(cem, fields, cem.domain.in_layer(BRAIN))
         if modes is None:
-            signal = np.zeros((len(part := brain.matrix()), len(body.brain.nodes)))
+            signal: Floats = np.zeros((len(part := brain.matrix()), len(body.brain.nodes)))
             signal[:, brain.nodes] = part
         else:
             modes = modes[brain.nodes]

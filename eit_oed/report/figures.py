@@ -45,23 +45,25 @@ def top_views(layouts: Sequence[Layout], scene: Scene | None) -> Figure:
     rows = -(-len(layouts) // columns)
     figure = Figure(figsize=(4.6 * columns, 4.8 * rows))
     figure.subplots_adjust(0.01, 0.01, 0.99, 1 - 0.07 / rows, 0.02, 0.1)
-    shades = scene and _shades(scene)
+    shades = _shades(scene) if scene else []
     for index, layout in enumerate(layouts, 1):
         axes = figure.add_subplot(rows, columns, index)
         _outline(axes, layout.title)
         centres = _flat(layout.points)
-        if scene is None or shades is None:
-            axes.scatter(*centres.T, s=190, c=layout.colours)
+        if scene is None:
+            axes.scatter(centres[:, 0], centres[:, 1], s=190, c=layout.colours)
         else:
             for values, colour, alpha in shades:
-                axes.tricontourf(*_flat(_SCALP).T, values, [0, 1], colors=colour, alpha=alpha)
+                axes.tricontourf(
+                    *_flat(_SCALP).T, values, levels=[0, 1], colors=colour, alpha=alpha
+                )
             rims = discs.rims(scene.head, layout.points, scene.rules.radius)
             for rim, colour in zip(_flat(chart.from_vectors(rims)), layout.colours, strict=True):
                 axes.fill(*rim.T, color=colour, linewidth=0)
         small = scene is not None and scene.rules.radius < 0.006
         for number, (x, y) in enumerate(centres, 1):
-            style = {"color": "black" if small else "white", "fontsize": 7 if number > 99 else 8}
-            axes.text(x, y + 0.07 * small, str(number), ha="center", va="center_baseline", **style)
+            label = axes.text(x, y + 0.07 * small, str(number), ha="center", va="center_baseline")
+            label.set(color="black" if small else "white", fontsize=7 if number > 99 else 8)
     return figure
 
 
@@ -150,8 +152,14 @@ def scores(runs: Sequence[Mapping[str, Any]]) -> Figure:
     figure = Figure(figsize=(9.2, 0.9 + 0.4 * len(runs)), layout="constrained")
     axes = figure.subplots()
     for i, run in enumerate(runs):
-        style = {"color": ELECTRODE} if run["comparable"] else {"color": "white", "hatch": "//"}
-        axes.barh(f"Run {i + 1}: {run['count']} electrodes", run["sqrt_psi"], ec=ELECTRODE, **style)
+        fill, hatch = (ELECTRODE, "") if run["comparable"] else ("white", "//")
+        axes.barh(
+            f"Run {i + 1}: {run['count']} electrodes",
+            run["sqrt_psi"],
+            fc=fill,
+            ec=ELECTRODE,
+            hatch=hatch,
+        )
     axes.set_xlabel("√Ψ (lower is better)")
     axes.invert_yaxis()
     return figure
@@ -175,7 +183,7 @@ def _outline(axes: Axes, title: str) -> None:
 
 
 def _shades(scene: Scene) -> list[tuple[Floats, str, float]]:
-    """Return values that are positive over the ROI, and in each keep-out ball, with their colours."""
+    """Return values that are positive over the ROI, and in each keep-out ball, with colours."""
     depths = np.linspace(0.45, 0.97, 6)[:, None, None]
     beneath = (depths * scene.head.surface(_SCALP, BRAIN)).reshape(-1, 3)
     share = (scene.brain.interpolation(beneath) @ scene.roi).reshape(len(depths), -1).max(axis=0)

@@ -36,7 +36,12 @@ def figure(scene: Scene, layout: Layout) -> dict[str, Any]:
         traces.append(_surface(np.vstack([rim, centre]) + 6e-4 * axis, fan, colour, 1.0))
     sides = 1.2 * head.surface(chart.equator(np.radians([90.0, 180.0, 0.0])))
     labels = [*map(str, range(1, len(centres) + 1)), "nose", "left", "right"]
-    text = {"type": "scatter3d", "mode": "text", "text": labels, "textposition": "middle center"}
+    text: dict[str, Any] = {
+        "type": "scatter3d",
+        "mode": "text",
+        "text": labels,
+        "textposition": "middle center",
+    }
     text |= {"textfont": {"color": "black", "size": 14}, "hoverinfo": "skip"}
     traces.append(text | _xyz(np.vstack([centres + 0.013 * axes, sides])))
     hidden = {f"{axis}axis": {"visible": False} for axis in "xyz"}
@@ -54,7 +59,7 @@ def figure(scene: Scene, layout: Layout) -> dict[str, Any]:
 def _roi(scene: Scene) -> dict[str, Any]:
     """Return the surface of the cells in the ROI, smoothed a little."""
     share = scene.roi[scene.brain.cells].mean(axis=1)
-    cells = scene.brain.cells[share >= min(0.5, 0.6 * share.max())]
+    cells = scene.brain.cells[share >= min(0.5, 0.6 * float(share.max()))]
     boundary = Tetrahedra(scene.brain.nodes, cells).boundary()
     used, triangles = np.unique(boundary, return_inverse=True)
     nodes, uses = scene.brain.nodes[used], np.bincount(triangles.ravel())

@@ -81,16 +81,19 @@ class Explorer:
         return self._best(design, [slide(self.objective, design, self.space, self.iterations)])
 
     def _rewire(self, design: Design, rng: np.random.Generator) -> Design:
-        """Optimise the currents, or else try which electrode plays which part in the protocol."""
-        if self.space.amplitude is not None:
-            return currents.improve(self.objective, design, self.space.amplitude, self.iterations)
-        movable = self.space.rules.movable(len(design.points))
+        """Try which electrode plays which part in the protocol, and optimise free currents."""
+        amplitude = self.space.amplitude
         feeds = np.flatnonzero(np.all(design.protocol.currents != 0, axis=0))
-        swaps = list(combinations(movable, 2))
+        swaps = list(combinations(self.space.rules.movable(len(design.points)), 2))
         if design.protocol.sense is None and feeds.size == 1:  # a star: only the feed stands out
             swaps = [pair for pair in swaps if feeds[0] in pair]
+        elif amplitude is not None:
+            swaps = []
         tried = rng.permutation(len(swaps))[:_MOST_TRIALS]
-        return self._best(design, (_swapped(design, *swaps[i]) for i in tried))
+        design = self._best(design, (_swapped(design, *swaps[i]) for i in tried))
+        if amplitude is None:
+            return design
+        return currents.improve(self.objective, design, amplitude, self.iterations)
 
     def _placed(self, design: Design, electrode: int, sites: Ints) -> Iterator[Design]:
         for site in sites:

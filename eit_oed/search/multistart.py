@@ -187,7 +187,7 @@ def _random_design(start: Design, explorer: Explorer, rng: np.random.Generator) 
     if points is None:  # too crowded to scatter
         return explorer.relocate(start, rng)
     design = start.moved(points)
-    if space.amplitude is None:
+    if space.amplitude is None or rng.uniform() < 0.25:  # some start from the study's currents
         return design
     patterns = space.amplitude * rng.normal(size=start.protocol.currents.shape) / 4
     return design.driven(currents.project(patterns, space.amplitude))

@@ -187,7 +187,7 @@ def _adapt(count: int, run: Run, prepared: tuple[Setting, Measured | None]) -> R
         image = imaging.reconstructed(run, journal, setting, measured, noise)
         if image.posterior is None:
             logger.warning("Round %d is designed with the Gaussian prior instead.", number)
-        beliefs = image.posterior and [image.posterior]
+        beliefs = [image.posterior] if image.posterior else None
         problems = settings.problems(run, setting, noise, beliefs)
         brain_fields = {name: f[: len(body.brain.nodes)] for name, f in image.fields.items()}
         found = redesign(run, journal, setting, problems, folder, brain_fields)

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
 from eit_oed.io.schema import TEN_TEN, Study
 from eit_oed.workflows import sites
+from eit_oed.workflows.result import Result
 from eit_oed.workflows.sites import Sites
 
 logger = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class Placement:
     rules: Rules
     cap: Sites | None
 
-    def alignment(self) -> dict[str, Any]:
+    def alignment(self) -> Result:
         """Return the result's entry on how a file's positions were brought onto the scalp."""
         if self.start.method is None:
             return {}
@@ -102,10 +102,12 @@ def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
         raise study.error(key, f"this gives {count} electrodes. Pick 2 to {limits.ELECTRODES}.")
     if section.count not in (None, count):
         raise study.error("electrodes.count", f"{key} gives {count} electrodes. Remove count.")
-    if len(low := np.flatnonzero(sites.too_low(layout.points, rules))):
+    if low := [
+        _label(layout, m) for m in np.flatnonzero(sites.too_low(layout.points, rules)).tolist()
+    ]:
         raise study.error(
             key,
-            f"too close to the bottom edge, or below it: {listing(_label(layout, m) for m in low)}. "
+            f"too close to the bottom edge, or below it: {listing(low)}. "
             f"A centre must be {rules.radius + rules.gap:g} m above it. Move these up or leave "
             "them out, or import the head with a lower bottom plane.",
         )

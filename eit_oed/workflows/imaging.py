@@ -120,7 +120,7 @@ def reconstructed(
 ) -> Image:
     """Reconstruct, and describe what was found."""
     body, tv = setting.bodies[0], run.study.tv
-    options = tv.model_dump() | {"gamma": None if tv.gamma == "auto" else tv.gamma}
+    options: Record = tv.model_dump() | {"gamma": None if tv.gamma == "auto" else tv.gamma}
     data = reconstruction.Data(measured.volts, noise, measured.baseline)
     with run.timed("reconstruction"):
         found = reconstruction.reconstruct(

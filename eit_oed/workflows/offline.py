@@ -88,7 +88,7 @@ def redesign(
     """Search from the setting's start, and write the new layout into a subfolder of the run's."""
     study, start, placement = run.study, setting.start, setting.placement
     amplitude = study.currents.amplitude if study.currents.pattern == "optimal" else None
-    space = Space(placement.rules, placement.cap and placement.cap.points, amplitude)
+    space = Space(placement.rules, placement.cap.points if placement.cap else None, amplitude)
     models = Models(run, journal, problems, start)
     before = scoring.evaluations(run, problems, start)
     models.remember(start, average([e.score for e in before]))

@@ -71,7 +71,8 @@ class Models:
         key = _key(design)
         known = self.journal.has(f"gradient-{key}")
         record = self.journal.step(f"{'gradient' if gradient or known else 'score'}-{key}", compute)
-        return Score(**{name: np.asarray(value)[()] for name, value in record.items()})
+        values: Record = {name: np.asarray(value)[()] for name, value in record.items()}
+        return Score(**values)
 
     def fast(self, design: Design, gradient: bool) -> Score:
         """Score on the fast model, which is built on first use."""

@@ -65,7 +65,7 @@ def noise_std(run: Run, setting: Setting) -> float:
         star = Protocol(protocol.star(len(contacts), study.currents.amplitude))
         design = Design(setting.start.points if points is None else points, contacts, star)
         with remeshed.background(body, design, run.comm) as cem:
-            return {"range": steady(np.ptp(star.measure(cem.resistance)), 7)}
+            return {"range": steady(float(np.ptp(star.measure(cem.resistance))), 7)}
 
     with run.timed("noise"):
         span = float(run.journal.step("noise", measure)["range"])

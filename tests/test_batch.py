@@ -1,0 +1,239 @@
+"""Several ranks, and every way in which a batch job is interrupted or fails."""
+
+import errno
+import os
+import signal
+import subprocess
+import time
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pytest
+from support import TESTS, command, positions, result_in, run, tiny, write_study
+
+import eit_oed
+from eit_oed import ComputationError, InputError
+from eit_oed.io import files
+
+BALL = {"center": [0.035, -0.04, 0.036], "radius": 0.018, "conductivity": 2.0}
+JOBS = {
+    "global": ("design", tiny(search={"starts": 6})),
+    "descent": ("design", tiny(search={"method": "descent", "iterations": 3})),
+    "adapt": ("adapt", tiny(inclusion=[BALL], noise={"relative": 2e-4}, tv={"linearisations": 2})),
+}
+
+
+@pytest.fixture(scope="module")
+def jobs(tmp_path_factory):
+    """Return each job's arguments, and the result of an undisturbed run on one rank."""
+    folder = tmp_path_factory.mktemp("jobs")
+    return {
+        name: (
+            [verb, write_study(folder / f"{name}.toml", study), "--out"],
+            getattr(eit_oed, verb)(study),
+        )
+        for name, (verb, study) in JOBS.items()
+    }
+
+
+@contextmanager
+def started(*arguments, until, ranks=1, env=None):
+    """Start a job, and yield it once `until()` holds."""
+    line, env = command(*arguments, ranks=ranks), os.environ | (env or {})
+    with subprocess.Popen(
+        line, stderr=subprocess.PIPE, text=True, env=env, start_new_session=True
+    ) as job:
+        try:
+            while not until():
+                assert job.poll() is None, job.stderr.read()
+                time.sleep(0.005)
+            yield job
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)
+
+
+def steps_in(out, count):
+    return lambda: len(list(out.glob("checkpoint/[!.]*.npz"))) >= count
+
+
+def assert_resumes(arguments, out, expected, ranks=1):
+    done = run(*arguments, out, ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    result = result_in(out)
+    assert result["resumed_from"]["steps"] > 0
+    assert result["sqrt_psi"] == pytest.approx(expected["sqrt_psi"], rel=1e-6)
+    np.testing.assert_allclose(positions(result), positions(expected), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "method"), [(1, "krylov"), (2, "direct"), (2, "krylov"), (3, "auto")]
+)
+def test_ranks_and_solvers_agree(tmp_path, ranks, method):
+    study = tiny(nuisance={"contact": 0.1, "shift": 0.001, "scalp": 0.1})
+    study["mesh"] = study["mesh"] | {"degree": 2 if ranks == 3 else 1}
+    path = write_study(tmp_path / "s.toml", study | {"solver": {"method": method}})
+    done = run("evaluate", path, "--out", tmp_path / "out", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    found, serial = result_in(tmp_path / "out"), eit_oed.evaluate(study)
+    assert found["ranks"] == ranks
+    assert found["sqrt_psi"] == pytest.approx(serial["sqrt_psi"], rel=1e-6)
+    np.testing.assert_allclose(found["dpsi_dphi"], serial["dpsi_dphi"], rtol=1e-4)
+
+
+def test_each_rank_holds_its_share_of_the_mesh():
+    code = f"""import sys; sys.path.append({str(TESTS)!r})
+from support import *
+from eit_oed.models import remeshed
+from eit_oed.runtime.parallel import WORLD
+with remeshed.background(small_problem().body, small_design(), WORLD) as cem:
+    assert abs(len(cem.domain.cells) / len(cem.domain.mesh.cells) - 0.5) < 0.01
+    assert cem.domain.size < 0.65 * cem.domain.unknowns
+"""
+    done = run(program=("-c", code), ranks=2)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "how", "before", "after"),
+    [
+        ("global", signal.SIGTERM, 1, 2),
+        ("global", signal.SIGUSR1, 2, 1),
+        ("descent", signal.SIGINT, 1, 2),
+        ("descent", signal.SIGTERM, 2, 1),
+        ("adapt", signal.SIGKILL, 1, 2),
+        ("global", signal.SIGKILL, 2, 1),
+    ],
+)
+def test_a_stopped_job_resumes_to_the_same_result(jobs, tmp_path, name, how, before, after):
+    arguments, expected = jobs[name]
+    with started(*arguments, tmp_path, ranks=before, until=steps_in(tmp_path, 3)) as job:
+        job.send_signal(how)
+        message = job.communicate(timeout=200)[1]
+    if how != signal.SIGKILL:
+        assert job.returncode == 75, message
+        assert message.count("same command") == 1
+    assert_resumes(arguments, tmp_path, expected, after)
+
+
+def test_a_full_disk_loses_only_the_step_in_hand(jobs, tmp_path, monkeypatch):
+    arguments, expected = jobs["global"]
+    room = iter(range(5))
+
+    def fsync(_):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(files.os, "fsync", fsync)
+    with pytest.raises(ComputationError, match="No space left"):
+        eit_oed.design(arguments[1], tmp_path)
+    assert not list(tmp_path.rglob(".part-*"))
+    next(tmp_path.glob("checkpoint/search*")).write_bytes(b"PK")  # and a step is damaged
+    assert_resumes(arguments, tmp_path, expected)
+
+
+def test_a_folder_in_use_is_refused_and_a_dead_jobs_is_not(jobs, tmp_path):
+    arguments, _ = jobs["global"]
+    with started(*arguments, tmp_path, until=steps_in(tmp_path, 1)) as job:
+        job.send_signal(signal.SIGSTOP)
+        with pytest.raises(InputError, match="in use"):
+            eit_oed.design(arguments[1], tmp_path, force=True)
+    with pytest.raises(InputError, match=r"unfinished run.*prior\.std"):
+        eit_oed.design(arguments[1], tmp_path, overrides={"prior.std": 0.1})
+    assert eit_oed.design(arguments[1], tmp_path)["resumed_from"]
+
+
+def test_results_are_overwritten_only_by_force(tmp_path):
+    first, other = eit_oed.evaluate(tiny(), tmp_path), tiny(prior={"std": 0.1})
+    assert eit_oed.evaluate(tiny(), tmp_path) == first
+    with pytest.raises(InputError, match="--force"):
+        eit_oed.evaluate(other, tmp_path)
+    with pytest.raises(InputError, match="roi"):
+        eit_oed.evaluate(tiny(roi={"z_min": 0.2}), tmp_path, force=True)
+    assert result_in(tmp_path) == first
+    (tmp_path / "notes.txt").write_text("mine")
+    assert eit_oed.evaluate(other, tmp_path, force=True)["sqrt_psi"] < first["sqrt_psi"]
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+    (tmp_path / "result.json").unlink()
+    with pytest.raises(InputError, match="would be overwritten"):
+        eit_oed.evaluate(other, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("rank", "where"),
+    [(0, "fem.cem.Cem.drive"), (1, "fem.cem.Cem.drive"), (1, "search.local.Explorer.settle")],
+)
+def test_a_failure_on_one_rank_ends_all_with_one_message(jobs, tmp_path, rank, where):
+    code = f"""from mpi4py import MPI
+import eit_oed.workflows.offline, eit_oed.cli.main
+def fail(*_): raise RuntimeError("injected")
+if MPI.COMM_WORLD.rank == {rank}: eit_oed.{where} = fail
+eit_oed.cli.main.main()"""
+    done = run(*jobs["global"][0], tmp_path, program=("-c", code), ranks=2)
+    assert done.returncode == 1
+    assert done.stderr.count("injected") == 1
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "options", [{"ksp_max_it": 2}, {"ksp_type": "preonly", "pc_type": "jacobi"}]
+)
+def test_an_unconverged_solve_is_an_error(tmp_path, options):
+    study = write_study(
+        tmp_path / "s.toml", tiny(solver={"method": "krylov", "petsc_options": options})
+    )
+    done = run("evaluate", study, "--out", tmp_path / "out", ranks=2)
+    assert done.returncode == 1
+    assert done.stderr.count("did not converge") == 1
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("verb", ["init", "evaluate", "doctor"])
+def test_a_foreign_launcher_is_refused(tmp_path, verb):
+    arguments = {"init": [tmp_path / "s.toml"], "evaluate": ["s.toml", "--out", tmp_path / "out"]}
+    env = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"}
+    done = run(verb, *arguments.get(verb, []), env=env)
+    assert done.returncode == (1 if verb == "doctor" else 2)
+    assert "rank 0 of 1" in done.stdout + done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+COMPILE = ("-c", "from eit_oed.fem import compiler, forms; compiler.compiled(forms.conduction, 1)")
+
+
+def test_a_job_killed_while_compiling_blocks_no_racing_successors(tmp_path):
+    env = os.environ | {"EIT_OED_CACHE": str(tmp_path)}
+    with started("doctor", until=lambda: any(tmp_path.rglob("*.c")), env=env):
+        pass
+    racers = [subprocess.Popen(command(program=COMPILE), env=env) for _ in range(3)]
+    assert [racer.wait(200) for racer in racers] == [0, 0, 0]
+    assert len(list(tmp_path.glob("conduction-*/*.so"))) == 1
+
+
+def test_a_home_that_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()  # nothing can be made below a file, not even by root
+    home = str(tmp_path / "file" / "home")
+    env = {"HOME": home, "XDG_CACHE_HOME": home, "XDG_CONFIG_HOME": home, "EIT_OED_CACHE": ""}
+    done = run(
+        "evaluate", write_study(tmp_path / "s.toml", tiny()), "--out", tmp_path / "out", env=env
+    )
+    assert done.returncode == 0, done.stderr
+    assert "atplotlib" not in done.stderr
+
+
+def test_evaluations_return_their_communicators():
+    """MPICH has about 2,000 communicators. With all but 60 taken, a leak shows at once."""
+    code = f"""import sys; sys.path.append({str(TESTS)!r})
+from support import *
+from mpi4py import MPI
+from eit_oed.models import remeshed
+problem, held = small_problem(), []
+try:
+    while len(held) < 3000: held.append(MPI.COMM_WORLD.Dup())
+except MPI.Exception:
+    pass
+for comm in held[-60:]: comm.Free()
+for _ in range(70): remeshed.evaluate(problem, small_design(), MPI.COMM_WORLD, gradient=True)
+"""
+    done = run(program=("-c", code), ranks=2)
+    assert done.returncode == 0, done.stderr

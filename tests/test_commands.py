@@ -1,0 +1,146 @@
+"""The command line and the public API, as a user meets them."""
+
+import ast
+import json
+import re
+
+import pytest
+from support import TESTS, result_in, run, tiny, write_study
+
+import eit_oed
+
+PACKAGE = TESTS.parent / "eit_oed"
+
+
+def test_init_then_design(tmp_path):
+    study, out = tmp_path / "study.toml", tmp_path / "run"
+    assert run("init", study).returncode == 0
+    assert run("init", study).returncode == 2
+    settings = ["mesh.size=0.013", "mesh.rim_size=0.0025", "electrodes.count=5", "search.starts=2"]
+    done = run("design", study, "--out", out, *(f"--set={s}" for s in settings))
+    assert done.returncode == 0, done.stderr
+    assert "reduction" in done.stdout
+    assert "starts 2/2" in done.stderr
+    assert "\x1b" not in done.stderr
+    result = result_in(out)
+    assert (result["format"], result["resumed_from"], len(result["electrodes"])) == (1, None, 5)
+    assert result["reduction"] == pytest.approx(1 - result["sqrt_psi"] / result["sqrt_psi_initial"])
+    assert set(result) <= set(eit_oed.Result.__annotations__)
+    assert sorted(path.name for path in out.iterdir()) == result["files"]
+    page = re.sub(r"<script>.*?</script>", "", (out / "report.html").read_text(), flags=re.DOTALL)
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    for words in (
+        "Placement sheet",
+        "not a medical device",
+        "starts came within",
+        "lost electrodes",
+    ):
+        assert words in page
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_bad_input_is_one_line_and_status_2(tmp_path, ranks):
+    study = write_study(tmp_path / "s.toml", tiny(prior={"lenght": 0.05}))
+    done = run("evaluate", study, "--out", tmp_path / "out", ranks=ranks)
+    assert done.returncode == 2
+    assert done.stderr == f"Error: {study}: prior.lenght: unknown key. Did you mean length?\n"
+
+
+def test_compare_warns_when_scores_differ_in_kind(tmp_path):
+    studies = {
+        "six": tiny(),
+        "nine": tiny(electrodes={"count": 9}),
+        "other": tiny(prior={"std": 0.1}),
+    }
+    for name, study in studies.items():
+        eit_oed.evaluate(study, tmp_path / name)
+    done = run("compare", *(tmp_path / name for name in studies), "--out", tmp_path / "all")
+    assert done.returncode == 0, done.stderr
+    runs = result_in(tmp_path / "all")["runs"]
+    assert [r["comparable"] for r in runs] == [True, True, False]
+    assert runs[1]["relative"] < 1
+    assert "differ in prior" in (tmp_path / "all" / "report.html").read_text()
+
+
+def test_doctor_passes_here_and_names_a_missing_compiler():
+    assert run("doctor").returncode == 0
+    done = run("doctor", env={"CC": "no-such-compiler"})
+    assert done.returncode == 1
+    assert re.search(r"FAILED C compiler.*\n.*apt-get install gcc", done.stdout)
+
+
+def test_doctor_notices_complex_scalars(monkeypatch):
+    from eit_oed.fem import solver
+
+    monkeypatch.setattr(solver.PETSc, "ScalarType", complex)
+    assert [check["name"] for check in eit_oed.doctor() if not check["ok"]] == ["PETSc"]
+
+
+def test_the_public_names_load_and_importing_is_light():
+    assert all(getattr(eit_oed, name) for name in eit_oed.__all__)
+    code = "import eit_oed, sys; print('numpy' in sys.modules or 'mpi4py' in sys.modules)"
+    assert run(program=("-c", code)).stdout == "False\n"
+
+
+def test_every_study_and_result_key_is_documented():
+    from eit_oed.io.schema import Study
+
+    page = (TESTS.parent / "docs/study.md").read_text()
+    keys = [
+        k for f in Study.model_fields.values() for k in getattr(f.annotation, "model_fields", ())
+    ]
+    assert [key for key in keys if f"`{key}`" not in page] == []
+    page = (TESTS.parent / "docs/results.md").read_text()
+    assert [key for key in eit_oed.Result.__annotations__ if f"`{key}`" not in page] == []
+
+
+ROOMS = [
+    "runtime",
+    "geometry",
+    "meshing",
+    "fem",
+    "bayes",
+    "models",
+    "search",
+    "io",
+    "report",
+    "workflows",
+    "cli",
+]
+OWNERS = {
+    "gmsh": {"meshing"},
+    **{name: {"fem"} for name in ("dolfinx", "dolfinx_solver", "ufl", "basix", "ffcx", "petsc4py")},
+    **{name: {"io", "report"} for name in ("nibabel", "meshio", "matplotlib", "plotly", "jinja2")},
+    **{name: {"cli"} for name in ("typer", "rich")},
+    "pickle": set(),
+}
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_point_one_way(room):
+    for path in (PACKAGE / room).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, inner, *_ in (
+                    f"{prefix}{alias.name}.".split(".") for alias in node.names
+                ):
+                    assert room in OWNERS.get(package, ROOMS), f"{path} imports {package}"
+                    assert package != "eit_oed" or inner not in ROOMS[ROOMS.index(room) + 1 :], path
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    """What is in tests/format1 was written by the first release, and is never written again."""
+    stored = TESTS / "format1"
+    result = result_in(stored / "finished")
+    assert eit_oed.compare([stored / "finished"] * 2)["runs"][1]["sqrt_psi"] == result["sqrt_psi"]
+    study = json.loads(json.dumps(result["study"])) | {
+        "head": {"model": TESTS.parent / "meshes/broad.npz"}
+    }
+    assert eit_oed.evaluate(study)["sqrt_psi"] > 0
+    (tmp_path / "checkpoint").mkdir()
+    for path in (stored / "checkpoint").iterdir():
+        (tmp_path / "checkpoint" / path.name).write_bytes(path.read_bytes())
+    resumed = eit_oed.design(stored / "study.toml", tmp_path)
+    assert resumed["resumed_from"]["steps"] > 0
+    assert resumed["sqrt_psi"] == pytest.approx(result["sqrt_psi"], rel=0.01)
