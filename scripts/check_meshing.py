@@ -1,4 +1,4 @@
-"""Mesh many hard layouts, and check each mesh: scripts/check meshing [COUNT] [HEAD]."""
+"""Mesh 200 hard layouts, or [COUNT] on [HEAD], and check each mesh."""
 
 import sys
 from pathlib import Path

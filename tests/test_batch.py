@@ -211,8 +211,7 @@ def test_a_job_killed_while_compiling_blocks_no_racing_successors(tmp_path):
 
 
 def test_a_home_that_cannot_be_written(tmp_path):
-    (tmp_path / "file").touch()  # nothing can be made below a file, not even by root
-    home = str(tmp_path / "file" / "home")
+    home = "/proc/home"  # nothing can be made there, not even by root
     env = {"HOME": home, "XDG_CACHE_HOME": home, "XDG_CONFIG_HOME": home, "EIT_OED_CACHE": ""}
     done = run(
         "evaluate", write_study(tmp_path / "s.toml", tiny()), "--out", tmp_path / "out", env=env

@@ -152,11 +152,13 @@ def test_crossing_layers_are_thickened_and_reported(tmp_path):
     paths = save_surfaces(tmp_path, ".ply")
     nodes, triangles = surfaces()[2]
     rays = unit(nodes - CENTRE)
-    swollen = nodes + 9 * rays * np.exp(25 * (rays @ unit(np.array([1.0, 0, 1])) - 1))[:, None]
+    swollen = nodes + 9 * rays * np.exp(8 * (rays @ unit(np.array([1.0, 0, 1])) - 1))[:, None]
     meshio.write(paths[0], meshio.Mesh(swollen, [("triangle", triangles.astype(np.int32))]))
     head, result = imported(paths, tmp_path)
     assert (head.radius(POINTS, 1) - head.radius(POINTS, 2)).min() > 0.002 - 1e-9
-    assert result["head"]["thickened"]["skull"]["largest"] > 0.003
+    assert result["head"]["thickened"]["skull"]["largest"] == pytest.approx(
+        0.009 - 0.007 + 0.002, abs=5e-4
+    )
     assert result["head"]["thickened"]["skull"]["near"][0][-1] in "246"  # on the right
     assert eit_oed.evaluate(tiny(head={"model": tmp_path / "head.npz"}))["sqrt_psi"] > 0
 

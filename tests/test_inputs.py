@@ -97,7 +97,7 @@ def test_tables_may_use_names_and_units(tmp_path):
         (ROWS.replace("0.0125", '"1,250"'), "line 2: 1,250 has a comma"),
         (ROWS.replace("0.0125", "inf"), "no number"),
         (ROWS.replace(",volts", ""), "volts is missing"),
-        (ROWS[:-6], "line 4.*cut short"),
+        (ROWS[:-5], "line 4.*cut short"),
         (POTENTIALS.replace("U4", "U5"), "has 4 electrodes"),
         ("I1,I2,I3,I4,U1,U2\n1,1,0,0,1,2\n", "sum to zero"),
         ("1,2,3,4,0.5\n", "no header"),

@@ -157,7 +157,7 @@ def test_names_pick_from_a_file(tmp_path):
     with pytest.raises(InputError, match="Did you mean Cz"):
         placed(file=path, names=["C3", "Czz"])
     with pytest.raises(InputError, match=r"overlap.*Fz and F3"):
-        placed(file=path, names=["Fz", "F3"], radius=0.025)
+        placed(file=path, names=["Fz", "F3"], radius=0.03)
 
 
 def test_a_file_without_fiducials_needs_its_axes(tmp_path):

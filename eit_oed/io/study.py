@@ -62,9 +62,9 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Study:
     else:
         name, folder = str(source), Path(source).parent
         content = _plain(_toml(Path(source)), name)
-    files.check_format(Path(name), content.get("format", 1), schema.FORMAT)
     changes = _plain(overrides or {}, name)
     _override(content, changes, name)
+    files.check_format(Path(name), content.get("format", 1), schema.FORMAT)
     named = _resolve_paths(content, name, folder, changes)
     try:
         return Study.model_validate(content).located(name, named)

@@ -54,9 +54,8 @@ def top_views(layouts: Sequence[Layout], scene: Scene | None) -> Figure:
             axes.scatter(centres[:, 0], centres[:, 1], s=190, c=layout.colours)
         else:
             for values, colour, alpha in shades:
-                axes.tricontourf(
-                    *_flat(_SCALP).T, values, levels=[0, 1], colors=colour, alpha=alpha
-                )
+                x, y = _flat(_SCALP).T
+                axes.tricontourf(x, y, values, levels=[0, 1], colors=colour, alpha=alpha)
             rims = discs.rims(scene.head, layout.points, scene.rules.radius)
             for rim, colour in zip(_flat(chart.from_vectors(rims)), layout.colours, strict=True):
                 axes.fill(*rim.T, color=colour, linewidth=0)

@@ -126,6 +126,7 @@ def reconstructed(
         found = reconstruction.reconstruct(
             body, measured.design, data, reconstruction.Tv(**options), journal
         )
+    with run.timed("variance"):
         posterior = found.posterior(setting.weights[0], journal)
     result: Result = {
         "gamma": found.step.gamma if found.step else None,

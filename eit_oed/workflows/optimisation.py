@@ -112,7 +112,7 @@ def optimise(models: Models, space: Space, name: str = "search") -> Outcome:
 
 def default_starts(electrodes: int) -> int:
     """Return fewer starts for more electrodes, whose minima cost more and differ less."""
-    return 16 if electrodes <= 16 else 8 if electrodes <= 32 else 4
+    return 16 if electrodes <= 32 else 8 if electrodes <= 64 else 4
 
 
 def _key(design: Design) -> str:
