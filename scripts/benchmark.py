@@ -123,7 +123,8 @@ def descent(folder: Path) -> None:
             f"`global` against `descent` on {name}",
             f"{100 * fast['reduction']:.1f} % in {fast['seconds']:.0f} s against "
             f"{100 * slow['reduction']:.1f} % in {slow['seconds']:.0f} s "
-            f"({len(slow['history']) - 1} steps): {slow['seconds'] / fast['seconds']:.1f} times faster",
+            f"({len(slow['history']) - 1} steps): "
+            f"{slow['seconds'] / fast['seconds']:.1f} times faster",
         )
 
 

@@ -1,4 +1,4 @@
-"""Time one kernel in a process of its own, for benchmark.py: MODE REPEATS [section.key=value...]."""
+"""Time one kernel in its own process, for benchmark.py: MODE REPEATS [section.key=value...]."""
 
 import json
 import sys

@@ -25,7 +25,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "krylov": {
         "ksp_type": "cg",
-        "ksp_rtol": 1e-10,
+        "ksp_rtol": 1e-8,
         "ksp_max_it": 500,
         "ksp_norm_type": "unpreconditioned",
         "pc_type": "gamg",

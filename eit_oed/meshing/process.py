@@ -13,7 +13,8 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import ComputationError, MeshingError
 
-COMMAND = [sys.executable, "-P", "-m", "eit_oed.meshing.worker"]
+_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from eit_oed.meshing.worker import serve; serve()"
+COMMAND = [sys.executable, "-c", _SERVE, *sys.path]
 SECONDS = 30
 """gmsh counts as hung after this long, plus a second for each 500 nodes of the surface."""
 _JOBS_PER_PROCESS = 200

@@ -1,4 +1,4 @@
-"""The process in which gmsh runs: `python -m eit_oed.meshing.worker`.
+"""The process in which gmsh runs.
 
 It reads closed surfaces from standard input and answers with tetrahedra. Running apart, gmsh
 can crash or hang without taking a search down, and shares no state with the caller's own gmsh.
@@ -79,7 +79,3 @@ def serve() -> None:
         except Exception as error:  # gmsh raises nothing more specific
             send(answers, error=str(error))
         signal.alarm(0)
-
-
-if __name__ == "__main__":
-    serve()
