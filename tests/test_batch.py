@@ -188,11 +188,11 @@ def test_an_unconverged_solve_is_an_error(tmp_path, options):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
 @pytest.mark.parametrize("verb", ["init", "evaluate", "doctor"])
-def test_a_foreign_launcher_is_refused(tmp_path, verb):
+def test_a_foreign_launcher_is_refused(tmp_path, verb, variable):
     arguments = {"init": [tmp_path / "s.toml"], "evaluate": ["s.toml", "--out", tmp_path / "out"]}
-    env = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"}
-    done = run(verb, *arguments.get(verb, []), env=env)
+    done = run(verb, *arguments.get(verb, []), env={variable: "4"})
     assert done.returncode == (1 if verb == "doctor" else 2)
     assert "rank 0 of 1" in done.stdout + done.stderr
     assert not list(tmp_path.iterdir())

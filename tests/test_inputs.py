@@ -79,6 +79,21 @@ def test_tables_as_people_save_them(tmp_path, way):
     ]
 
 
+@pytest.mark.parametrize(
+    "row",
+    [
+        "EEG 1\t1.5\t2\t3",
+        "EEG 1;1,5;2;3",
+        "EEG 1, 1.5, 2, 3",
+        '"EEG 1"\t1.5 2  3',
+        '"EEG 1" 1,5 2,0 3,0',
+    ],
+)
+def test_delimiters_are_told_from_names_and_decimals(tmp_path, row):
+    montage = read_montage(saved(tmp_path, row))
+    assert (montage.names, montage.positions.tolist()) == (["EEG 1"], [[1.5, 2, 3]])
+
+
 def test_tables_may_use_names_and_units(tmp_path):
     found = table(
         saved(tmp_path, "Source,Sink,Current (mA),Plus,Minus,Voltage [mV]\nfz,C3,2,C4,4,5\n")

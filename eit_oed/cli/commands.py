@@ -45,9 +45,9 @@ def _options(
 @app.command()
 def init(file: Annotated[Path, Argument()] = Path("study.toml"), force: Force = False) -> None:
     """Write a commented study to start from."""
+    rank = launcher.start_mpi()
     from eit_oed.runtime import parallel
 
-    rank = _rank()
     parallel.on_root(parallel.WORLD, lambda: eit_oed.init(file, force=force))
     if rank == 0:
         print(f"Wrote {file}. Next: eit-oed design {file} --out runs/first")
@@ -177,13 +177,6 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _rank() -> int:
-    from eit_oed.runtime import parallel
-
-    launcher.check(parallel.WORLD.size)
-    return parallel.WORLD.rank
-
-
 def _run_study(
     command: str, study: Path, out: Path, settings: list[str] | None, **options: Any
 ) -> None:
@@ -199,7 +192,7 @@ def _run_study(
 
 
 def _run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:
-    rank = _rank()
+    rank = launcher.start_mpi()
     with display.showing(rank):
         result = task()
     if rank == 0:

@@ -1,5 +1,6 @@
 """The entry point. It turns whatever happens on any rank into one message and an exit status."""
 
+import io
 import os
 import signal
 import sys
@@ -20,6 +21,8 @@ def main() -> NoReturn:
     # Ranks share the cores, and threads would make results depend on their number.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a batch job's locale may lack √ and Ψ
     if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:
         signals.catch()
     from eit_oed.cli.commands import app
@@ -34,7 +37,7 @@ def main() -> NoReturn:
 def _fail(error: BaseException) -> NoReturn:
     status, message = _describe(error)
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.size > 1:
+    if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
         from eit_oed.runtime import parallel
 
         # Higher ranks wait longer, so that of several which fail alone only one speaks.

@@ -88,7 +88,9 @@ def read_arrays(path: Path, what: str) -> dict[str, Any]:
 
 def check_format(path: Path, found: object, newest: int) -> None:
     """Refuse a file that a later release wrote."""
-    if found not in range(1, newest + 1):
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path} has format {found!r}, which is no version. Write format = 1.")
+    if found > newest:
         raise InputError(
             f"{path} has format {found}, and this release reads up to format {newest}. "
             "Upgrade eit-oed."

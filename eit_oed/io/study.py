@@ -187,7 +187,7 @@ def _explain(detail: ErrorDetails) -> tuple[str, str]:
         return key, detail["msg"].removeprefix("Value error, ")
     wanted = re.sub(r"^\w+ should ", "", detail["msg"]).partition(" or instance of")[0]
     wanted = wanted.replace("dictionary", "table").replace(" after validation", "")
-    return key, f"{str(detail['input'])[:60]} is not allowed. It must {wanted}."
+    return key, f"{repr(detail['input'])[:60]} is not allowed. It must {wanted}."
 
 
 def _section_in(annotation: Any) -> type[Section] | None:

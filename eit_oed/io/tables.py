@@ -65,7 +65,7 @@ def read_rows(path: Path, what: str) -> list[Row]:
     lines = files.read_text(path, what).split("\n")
     wanted = [(n, line) for n, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#")]
     with files.reading(path, what):
-        delimiter = max(("\t", ";", "|", ",", " "), key=lambda d: _fitness(wanted[:200], d))
+        delimiter = _delimiter([line for _, line in wanted[:200]])
         rows = [Row(path, n, _split(line, delimiter)) for n, line in wanted]
     rows = [row for row in rows if any(row.cells)]
     if not rows:
@@ -107,11 +107,14 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.replace("\u200b", "").strip() for cell in cells]
 
 
-def _fitness(lines: list[tuple[int, str]], delimiter: str) -> int:
-    """Count the cells that a delimiter sets free: numbers for it, mangled ones against it."""
-    cells = [cell for _, line in lines for cell in _split(line, delimiter)]
-    mangled = sum(bool(re.search(r"\d\s*[\t;|]|\d +-?\d", cell)) for cell in cells)
-    return sum(map(is_number, cells)) - 2 * mangled
+def _delimiter(lines: list[str]) -> str:
+    """Take the first mark that most lines have, unless spaces set many more numbers free."""
+
+    def numbers(delimiter: str) -> int:
+        return sum(is_number(cell) for line in lines for cell in _split(line, delimiter))
+
+    common = [mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)]
+    return next((mark for mark in common if 1.5 * numbers(mark) >= numbers(" ")), " ")
 
 
 def _check_decimal_marks(rows: list[Row]) -> None:

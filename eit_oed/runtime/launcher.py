@@ -1,6 +1,7 @@
-"""Noticing an MPI launcher that belongs to another MPI library. This module loads no MPI."""
+"""Noticing an MPI launcher that belongs to another MPI library."""
 
 import os
+import sys
 
 from eit_oed.errors import InputError
 
@@ -21,12 +22,26 @@ def launched() -> tuple[int, int]:
     return 1, 0
 
 
-def check(world_size: int) -> None:
-    """Refuse to run as one of several copies that each believe they are alone."""
+def start_mpi() -> int:
+    """Start MPI and return this process's rank, unless the launcher is another library's."""
+    foreign = False
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
+        # Under Open MPI's launcher MPICH aborts as it starts, so its name is asked first.
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
+        from mpi4py import MPI
+
+        foreign = "MPICH" in MPI.Get_library_version()
+        if not foreign:
+            MPI.Init_thread()
+    from mpi4py import MPI
+
     copies, _ = launched()
-    if copies > 1 and world_size == 1:
+    if foreign or MPI.COMM_WORLD.size == 1 < copies:
         raise InputError(
-            f"The launcher started {copies} copies, but each believes that it is rank 0 of 1: the "
-            "launcher does not belong to the MPI library in use. Use the mpiexec that lies beside "
+            f"The launcher does not belong to the MPI library in use, so each of its {copies} "
+            "copies would believe that it is rank 0 of 1. Use the mpiexec that lies beside "
             "eit-oed (.venv/bin/mpiexec), or with Slurm `srun --mpi=pmi2`."
         )
+    return MPI.COMM_WORLD.rank

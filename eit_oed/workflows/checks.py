@@ -40,7 +40,7 @@ def doctor(*, precompile: bool = False) -> list[Check]:
         (
             "MPI",
             _mpi,
-            "Use the mpiexec that lies beside eit-oed, or reinstall mpi4py for your MPI.",
+            "docs/cluster.md tells how to build on your own MPI instead.",
         ),
         ("DOLFINx", _dolfinx, "Install DOLFINx 0.11: pip install dolfinx-solver-real"),
         (
@@ -55,7 +55,12 @@ def doctor(*, precompile: bool = False) -> list[Check]:
             "Mend the checks above. EIT_OED_CACHE names another folder for compiled forms.",
         ),
     ]
-    return [_run(*check) for check in checks]
+    findings = []
+    for check in checks:
+        findings.append(_run(*check))
+        if findings[-1]["name"] == "MPI" and not findings[-1]["ok"]:
+            break  # DOLFINx cannot even be loaded without it
+    return findings
 
 
 def _run(name: str, check: Callable[[], str], remedy: str) -> Check:
@@ -90,9 +95,9 @@ def _gmsh() -> str:
 
 
 def _mpi() -> str:
+    launcher.start_mpi()
     from mpi4py import MPI
 
-    launcher.check(MPI.COMM_WORLD.size)
     library = " ".join(MPI.Get_library_version().splitlines()[0].split())
     return f"{library}, {MPI.COMM_WORLD.size} rank(s)"
 

@@ -97,7 +97,7 @@ def world(comm: Comm | None) -> Comm:
     """Return the communicator to work on, once it is clear that MPI was launched properly."""
     if comm is not None:
         return comm
-    launcher.check(parallel.WORLD.size)
+    launcher.start_mpi()
     return parallel.WORLD
 
 
