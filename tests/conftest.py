@@ -18,7 +18,7 @@ settings.register_profile(
 settings.register_profile(
     "fuzz", settings.get_profile("quick"), max_examples=5000, derandomize=False
 )
-settings.load_profile("quick")
+settings.load_profile("quick")  # --hypothesis-profile overrides this
 
 
 def pytest_runtest_setup(item):
