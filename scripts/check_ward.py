@@ -60,7 +60,7 @@ def main(folder: Path) -> None:
     )
     row(
         "nuisance",
-        f"{percent(-ratio(design('nuisance'), plain_under('nuisance')))} below plain, under the same nuisance",
+        f"{percent(-ratio(design('nuisance'), plain_under('nuisance')))} below plain",
     )
     found = design("heads")
     row("heads", *(f"{head['name']} loses {percent(head['loss'])}" for head in found["heads"]))
