@@ -3,7 +3,7 @@
 import nibabel
 import numpy as np
 import pytest
-from support import small_design, small_problem, taylor_order, tiny
+from support import positions, small_design, small_problem, taylor_order, tiny
 
 import eit_oed
 from eit_oed.bayes import tv
@@ -92,6 +92,14 @@ def test_difference_data(simulated):
         STUDY, data=folder / "measurements.csv", baseline=folder / "baseline.csv"
     )
     assert miss(result) < 0.012  # the noise of two tables adds up
+
+
+def test_a_new_wound_moves_the_design_but_not_the_measured_layout(simulated):
+    wound = {"center": simulated[1]["electrodes"][2]["position"], "radius": 0.015}
+    study = STUDY | {"electrodes": {"count": 12, "keep_out": [wound]}}
+    (found,) = eit_oed.adapt(study, data=simulated[0] / "measurements.csv")["rounds"]
+    assert miss(found) < 0.008
+    assert np.linalg.norm(positions(found) - wound["center"], axis=1).min() > 0.015 + 0.0075
 
 
 def test_healthy_data_give_no_anomaly(simulated):

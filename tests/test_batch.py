@@ -159,6 +159,18 @@ def test_results_are_overwritten_only_by_force(tmp_path):
         eit_oed.evaluate(other, tmp_path)
 
 
+def test_force_spares_inputs_and_files_that_are_not_results(tmp_path):
+    (tmp_path / "measurements.csv").write_text("mine")
+    for std in (0.1, 0.2):
+        result = eit_oed.evaluate(tiny(prior={"std": std}), tmp_path, force=True)
+    assert "measurements.csv" not in result["files"]
+    assert (tmp_path / "measurements.csv").read_text() == "mine"
+    with pytest.raises(InputError, match="is an input"):
+        eit_oed.evaluate(
+            tiny(electrodes={"file": tmp_path / "electrodes.tsv"}), tmp_path, force=True
+        )
+
+
 @pytest.mark.parametrize(
     ("rank", "where"),
     [(0, "fem.cem.Cem.drive"), (1, "fem.cem.Cem.drive"), (1, "search.local.Explorer.settle")],

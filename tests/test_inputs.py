@@ -146,6 +146,21 @@ def test_a_baseline_is_matched_by_channel(tmp_path):
     np.testing.assert_allclose(scheme.sense @ [99, 1, 2, 6], now)
 
 
+def test_a_baseline_of_another_strength_is_rescaled(tmp_path):
+    header = "source,sink,current_mA,plus,minus,volts\n"
+    after, before = (table(saved(tmp_path, header + r)) for r in ("1,2,2,3,4,7", "1,2,4,3,4,10"))
+    scheme, now, then = measurements.paired(after, before)
+    assert (scheme.amplitude, now.tolist(), then.tolist()) == (0.002, [7], [5])
+
+
+def test_doubtful_tables_draw_warnings(tmp_path, caplog):
+    path = saved(tmp_path, "source,sink,strength,plus,minus,volts\n1,2,5,3,4,\n")
+    found = measurements.read_table(path, ["2", "3", "4", "5"], 0.001, measured=False)
+    assert found.protocol.sense.tolist() == [[0, 0, 1, -1]]
+    assert "not used: strength" in caplog.text
+    assert "2 is not the one named 2" in caplog.text
+
+
 def test_a_protocol_file_of_the_star_is_the_star(tmp_path):
     scheme = table(saved(tmp_path, "source,sink\n1,2\n1,3\n1,4\n"), measured=False).protocol
     assert scheme.sense is None

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 from scipy.spatial.transform import Rotation
-from support import CENTRE, adult, positions, segmentation, tiny
+from support import CENTRE, adult, positions, segmentation, surfaces, tiny
 
 import eit_oed
 from eit_oed import InputError
@@ -173,6 +173,37 @@ def test_a_file_without_fiducials_needs_its_axes(tmp_path):
     )
 
 
+def test_a_file_that_fits_better_back_to_front_needs_its_axes(tmp_path):
+    names, x = placed(names=NAMES)
+    path = tmp_path / "cap.txt"
+    path.write_text(
+        "".join(f"{n} {-a:.4f} {-b:.4f} {c:.4f}\n" for n, (a, b, c) in zip(names, x, strict=True))
+    )
+    with pytest.raises(InputError, match=r"electrodes\.axes"):
+        placed(file=path)
+    np.testing.assert_allclose(placed(file=path, axes="LPS")[1], x, atol=1e-4)
+
+
+def test_a_mask_keeps_its_side_on_surfaces_in_other_axes(patient, tmp_path):
+    paths = [tmp_path / f"{k}.ply" for k in range(3)]
+    for path, (nodes, triangles) in zip(paths, surfaces(), strict=True):
+        meshio.write(
+            path, meshio.Mesh(nodes * [-1, -1, 1], [("triangle", triangles.astype(np.int32))])
+        )
+    eit_oed.import_head(paths, tmp_path / "head.npz", axes="LPS")
+    result = eit_oed.evaluate(
+        patient[1] | {"head": {"model": tmp_path / "head.npz"}}, tmp_path / "run"
+    )
+    grid = meshio.read(tmp_path / "run/fields.vtu")
+    assert np.average(grid.points[:, 0], weights=grid.point_data["roi"]) > 0.03
+    assert "LPS" in result["warnings"][0]
+
+
+def test_moved_electrodes_give_up_the_names_of_sites():
+    result = eit_oed.design(tiny(electrodes={"names": ["Fz", "C3", "Cz", "P4"], "fixed": ["Cz"]}))
+    assert [electrode["name"] for electrode in result["electrodes"]] == ["E1", "E2", "Cz", "E4"]
+
+
 def test_names_stay_text(tmp_path):
     names = ["=1+1", "<script>alert(1)</script>", "@SUM(A1)", '$a_$ "b", c']
     layout = {"theta_deg": [30, 60, 60, 60], "phi_deg": [0, 0, 120, 240], "names": names}
@@ -199,7 +230,9 @@ def test_names_stay_text(tmp_path):
     ],
 )
 def test_real_electrode_files_load(data, name, least):
-    names, x = placed(file=data / "electrodes" / name, radius=0.004)
+    study = studies.load({"electrodes": {"candidates": data / "electrodes" / name}})
+    cap = electrodes.place(study, [adult()], designing=True).cap
+    names, x = cap.names, adult().surface(cap.points)
     assert len(names) >= least
     assert abs(x[:, 0].mean()) < 0.01
     if "C4" in names:

@@ -25,6 +25,11 @@ class Protocol:
     sense: Floats | None = None
     """(measurements, M): the weights of the electrode potentials. Each row sums to zero."""
 
+    @property
+    def amplitude(self) -> float:
+        """The most that a pattern injects, in amperes."""
+        return float(np.abs(self.currents).sum(axis=1).max() / 2)
+
     def rows(self) -> tuple[Ints, Floats]:
         """Return `pattern` and `sense`, written out if all potentials are read."""
         if self.pattern is not None and self.sense is not None:

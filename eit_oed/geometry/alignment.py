@@ -1,6 +1,6 @@
 """Bringing digitised or template electrode positions onto a head."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from eit_oed.arrays import Floats, transform, unit
 from eit_oed.geometry import landmarks
-from eit_oed.geometry.head import METRES, Head
+from eit_oed.geometry.head import Head
 
-ON_SCALP = 0.006
+_ON_SCALP = 0.006
 """Positions within this median distance are taken to be in the right coordinates already."""
 
 
@@ -30,11 +30,21 @@ def misfit(head: Head, positions: Floats) -> float:
     return float(np.median(np.abs(head.height_above(upper))))
 
 
-def from_scan(head: Head, positions: Floats) -> Floats | None:
-    """Read positions in metres as the scan's coordinates, if the head has a scan."""
-    if head.scan is None:
-        return None
-    return transform(np.linalg.inv(head.scan.matrix), positions / METRES[head.scan.unit])
+def as_it_stands(
+    head: Head, positions: Floats, to_ras: Floats | None, within: float = _ON_SCALP
+) -> Alignment | None:
+    """Read positions in metres about the scan's origin or the head's, if that fits the scalp.
+
+    Without `to_ras`, the axes are taken to be the scan's or the head's too.
+    """
+    in_ras = positions if to_ras is None else positions @ to_ras.T
+    readings = {"the head frame": in_ras}
+    if head.scan is not None:
+        scan = replace(head.scan, axes="RAS") if to_ras is None else head.scan
+        readings["the scan's coordinates"] = transform(np.linalg.inv(scan.to_nifti()), 1e3 * in_ras)
+    frame = min(readings, key=lambda name: misfit(head, readings[name]))
+    fits = misfit(head, readings[frame]) < within
+    return Alignment(readings[frame], f"as it stands, in {frame}") if fits else None
 
 
 def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
@@ -43,7 +53,7 @@ def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
     (origin, axes), (own_origin, own_axes) = _frame(fiducials), _frame(own)
     scale = np.linalg.norm(own - own_origin) / np.linalg.norm(fiducials - origin)
     moved = own_origin + scale * (positions - origin) @ axes.T @ own_axes
-    if head.fiducials is not None and misfit(head, moved) < ON_SCALP:
+    if head.fiducials is not None and misfit(head, moved) < _ON_SCALP:
         return Alignment(moved, f"by its fiducials, scaled by {scale:.3f}")
     return _fitted(head, moved, float(scale), "by its fiducials and the head's estimated ones")
 

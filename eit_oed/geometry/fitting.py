@@ -102,7 +102,8 @@ def fit_head(
     smooth = np.stack([_robust_fit(sampled, r, k) for k, r in enumerate(radii(sampled))])
     _check_order(smooth)
     marks = None if fiducials is None else transform(np.linalg.inv(matrix), fiducials)
-    head = Head(name, _thickened(smooth), Scan(matrix, unit), marks)
+    scan = Scan(matrix, unit, "RAS" if anatomy.section else axes)
+    head = Head(name, _thickened(smooth), scan, marks)
     _check_fiducials(head)
 
     points = chart.spiral(_RAYS // 2) @ np.array([[0.6, 0.8], [-0.8, 0.6]])

@@ -9,7 +9,7 @@ from scipy.interpolate import NdBSpline
 from scipy.sparse.linalg import spsolve
 
 from eit_oed.arrays import Floats, Ints, unit
-from eit_oed.geometry import chart
+from eit_oed.geometry import chart, orientation
 
 SCALP, SKULL, BRAIN = range(3)
 LAYERS = ("scalp", "skull", "brain")
@@ -27,6 +27,14 @@ class Scan:
     matrix: Floats
     """4 × 4, from the head frame in metres to the file's own axes and unit."""
     unit: str
+    axes: str = "RAS"
+    """Where the file's x, y and z point. A volume counts as RAS, like the NIfTI files beside it."""
+
+    def to_nifti(self) -> Floats:
+        """Return the matrix from the head frame to NIfTI's world: the same origin, RAS and mm."""
+        turn = np.eye(4)
+        turn[:3, :3] = 1e3 * METRES[self.unit] * orientation.to_ras(self.axes, "The scan's axes")
+        return turn @ self.matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,9 +58,14 @@ def read_montage(path: Path) -> Montage:
         raise InputError(f"{path} has more than {limits.SITES} positions. Keep only electrodes.")
     if twice := [n for n, count in Counter(map(str.lower, montage.names)).items() if count > 1]:
         raise InputError(f"{path} lists {listing(twice)} more than once. Make the names differ.")
-    sidecar = path.with_name(re.sub(r"(electrodes)?\.\w+$", "", path.name) + "coordsystem.json")
-    bids = path.name.endswith("electrodes.tsv") and sidecar.exists()
-    return _with_sidecar(montage, sidecar) if bids else montage
+    sidecar = sidecar_of(path)
+    return _with_sidecar(montage, sidecar) if sidecar else montage
+
+
+def sidecar_of(path: Path) -> Path | None:
+    """Return the coordsystem.json that belongs to a BIDS electrodes.tsv, if there is one."""
+    sidecar = path.with_name(path.name.removesuffix("electrodes.tsv") + "coordsystem.json")
+    return sidecar if path.name.endswith("electrodes.tsv") and sidecar.is_file() else None
 
 
 def _table(rows: list[Row]) -> Montage:
@@ -107,7 +112,7 @@ def _with_header(header: Row, columns: dict[str, int], rows: list[Row]) -> Monta
         return replace(found, positions=np.empty((len(found.names), 0)), angles=found.positions)
     unit = tables.heading(header.cells[columns["x"]])[1]
     found = _collect(rows, [columns[axis] for axis in "xyz"], name, columns.get("type"))
-    return replace(found, unit=unit and unit.lower())
+    return replace(found, unit=unit or None)
 
 
 def _collect(

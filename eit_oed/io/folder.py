@@ -56,13 +56,15 @@ def save_step(folder: Path, key: str, record: dict[str, Any]) -> None:
 class Folder:
     """A folder that is locked for one run. Nothing in it changes before `claim`."""
 
-    def __init__(self, path: Path, task: dict[str, Any], *, force: bool) -> None:
-        """`task` holds all that the result depends on."""
-        self.path, self._task, self._ours = path, task, False
+    def __init__(self, path: Path, header: dict[str, Any], *, force: bool) -> None:
+        """`header` holds the keys of the result that are known before the run."""
+        self.path, self._task, self._ours = path, task_of(header), False
+        self._before: set[tuple[int, int]] = set()
         self._marker = path / "checkpoint" / "run.json"
         self._new = not path.exists()
         self._lock = _lock(path)
         try:
+            self._spare(header.get("inputs", {}))
             self._ours = not force and self._check()
         except InputError:
             self.release()
@@ -79,13 +81,16 @@ class Folder:
         """Clear away another run's files, and return the steps of this run's checkpoint."""
         if not self._ours:
             self._marker.unlink(missing_ok=True)
-            for path in [*self._outputs(), *self._marker.parent.glob("*.npz")]:
-                path.unlink()
+            listed = self._result().get("files", ())
+            theirs = [p for p in self._outputs() if p.relative_to(self.path).as_posix() in listed]
+            for path in [self.path / "result.json", *theirs, *self._marker.parent.glob("*.npz")]:
+                path.unlink(missing_ok=True)
             self._ours = True
         for place in (self.path, self._marker.parent, *self.path.glob("round-[0-9]*")):
             for leftover in list(place.glob(f"{files.PARTIAL}*")):
                 leftover.unlink()
         files.write_json(self._marker, {"format": CHECKPOINT_FORMAT, "task": self._task})
+        self._before = set(map(_identity, self._outputs()))
         records = {}
         for path in self._marker.parent.glob("*.npz"):
             try:
@@ -96,7 +101,8 @@ class Folder:
 
     def complete(self, result: dict[str, Any]) -> dict[str, Any]:
         """Write result.json, last of all files, and drop the checkpoint."""
-        names = {path.relative_to(self.path).as_posix() for path in self._outputs()}
+        written = [path for path in self._outputs() if _identity(path) not in self._before]
+        names = {path.relative_to(self.path).as_posix() for path in written}
         result = result | {"files": sorted(names | {"result.json"})}
         files.write_json(self.path / "result.json", result)
         shutil.rmtree(self._marker.parent, ignore_errors=True)
@@ -122,7 +128,7 @@ class Folder:
             files.check_format(self._marker, marker.get("format"), CHECKPOINT_FORMAT)
             theirs, holds = marker.get("task"), "an unfinished run"
         elif (self.path / "result.json").exists():
-            theirs, holds = self._task_of_result(), "the results"
+            theirs, holds = task_of(self._result()), "the results"
         elif present := self._outputs():
             raise InputError(
                 f"{present[0]} exists and would be overwritten. "
@@ -137,12 +143,26 @@ class Folder:
             "Choose another --out, or give --force to overwrite."
         )
 
-    def _task_of_result(self) -> dict[str, Any] | None:
+    def _result(self) -> dict[str, Any]:
         try:
-            result = read_result(self.path)
+            return read_result(self.path)
         except InputError:
-            return None
-        return task_of(result)
+            return {}
+
+    def _spare(self, inputs: dict[str, dict[str, str]]) -> None:
+        """Refuse a folder in which an input has the name of an output, even with `force`."""
+        outputs = {path.resolve() for path in self._outputs()}
+        for entry in inputs.values():
+            if Path(entry["path"]).resolve() in outputs:
+                raise InputError(
+                    f"{entry['path']} is an input, and results in {self.path} could replace it. "
+                    "Choose another --out."
+                )
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns
 
 
 def task_of(result: dict[str, Any]) -> dict[str, Any]:

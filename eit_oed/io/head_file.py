@@ -19,6 +19,7 @@ def write_head(path: Path, head: Head) -> None:
     arrays["coefficients"] = head.coefficients
     if head.scan is not None:
         arrays |= {"to_scan": head.scan.matrix, "scan_unit": head.scan.unit}
+        arrays["scan_axes"] = head.scan.axes
     if head.fiducials is not None:
         arrays["fiducials"] = head.fiducials
     files.write_arrays(path, arrays)
@@ -33,7 +34,8 @@ def read_head(path: Path) -> Head:
         coefficients = arrays["coefficients"].astype(float).reshape(3, splines, splines)
         scan, fiducials = None, None
         if "to_scan" in arrays:
-            scan = Scan(arrays["to_scan"].astype(float).reshape(4, 4), str(arrays["scan_unit"]))
+            matrix = arrays["to_scan"].astype(float).reshape(4, 4)
+            scan = Scan(matrix, str(arrays["scan_unit"]), str(arrays.get("scan_axes", "RAS")))
         if "fiducials" in arrays:
             fiducials = arrays["fiducials"].astype(float).reshape(4, 3)
         head = Head(str(arrays["name"]), coefficients, scan, fiducials)

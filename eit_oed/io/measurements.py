@@ -1,5 +1,7 @@
 """Tables of measurements and of protocols. docs/measurements.md describes them."""
 
+import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,22 +11,17 @@ import numpy as np
 from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.errors import InputError
+from eit_oed.errors import InputError, listing
 from eit_oed.io import tables
 from eit_oed.io.tables import Row
 
 _WHAT = "a table of measurements"
-_SYNONYMS = {"voltage": "volts", "amps": "current", "amperes": "current", "amplitude": "current"}
-_UNITS = {
-    "V": 1.0,
-    "mV": 1e-3,
-    "uV": 1e-6,
-    "µV": 1e-6,
-    "A": 1.0,
-    "mA": 1e-3,
-    "uA": 1e-6,
-    "µA": 1e-6,
-}
+_SYNONYMS = {"voltage": "volts"} | dict.fromkeys(("i", "amps", "amperes", "amplitude"), "current")
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
+_UNITS = {"": 1.0} | {prefix + unit: k for prefix, k in _PREFIXES.items() for unit in "av"}
+_KNOWN = re.compile(r"source|sink|plus|minus|volts|current|[ui]\d+|")
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,14 @@ class _Reader:
             name = _SYNONYMS.get(name, name)
             if name and name in self.columns:
                 raise header.error(f"two columns are headed {cell}. Remove one.")
-            self.columns[name] = column, _UNITS.get(unit or "V", np.nan)
+            self.columns[name] = column, _UNITS.get(unit, np.nan)
+        if unused := [name for name in self.columns if not _KNOWN.fullmatch(name)]:
+            logger.warning("%s: these columns are not used: %s.", header.path, listing(unused))
+        if shifted := [n for m, n in enumerate(names) if n.isdigit() and n != str(m + 1)]:
+            logger.warning(
+                "%s: numbers count the study's electrodes from 1, so %s is not the one named %s.",
+                *(header.path, shifted[0], shifted[0]),
+            )
         for name in self.columns:
             if name[:1] in "ui" and name[1:].isdigit() and not 0 < int(name[1:]) <= len(names):
                 raise header.error(
@@ -119,6 +123,10 @@ def read_table(path: Path, names: Sequence[str], amplitude: float, *, measured: 
         )
     header, reader = rows[start], _Reader(rows[start], names, amplitude)
     _check_columns(header, reader, measured=measured)
+    if not measured:  # a protocol's empty columns of values say nothing about what is read
+        voltages = [name for name in reader.columns if re.fullmatch(r"volts|u\d+", name)]
+        if not any(row.text(reader.columns[n][0]) for row in rows[start + 1 :] for n in voltages):
+            reader.columns = {k: v for k, v in reader.columns.items() if k not in voltages}
     patterns: dict[bytes, int] = {}
     pattern, sense, volts = [], [], []
     for row in rows[start + 1 :]:
@@ -149,7 +157,10 @@ def paired(data: Table, baseline: Table) -> tuple[Protocol, Floats, Floats] | No
 
     Potentials are referred anew to the mean of the electrodes that both tables read.
     """
-    found = [_by_channel(table) for table in (data, baseline)]
+    drives_seen: dict[bytes, Floats] = {}
+    found = [_by_channel(table, drives_seen) for table in (data, baseline)]
+    if 0 < (shared := len(found[0].keys() & found[1].keys())) < len(found[0]):
+        logger.warning("The baseline has only %d of the %d measurements.", shared, len(found[0]))
     groups: dict[tuple[bytes, bytes], list[int]] = {}
     for drive, group, electrode in found[0]:
         if (drive, group, electrode) in found[1]:
@@ -202,15 +213,21 @@ def _differential(sense: Floats) -> Floats:
     return sense.max(axis=1) == 1
 
 
-def _by_channel(table: Table) -> dict[tuple[bytes, bytes, int], float]:
-    """Key each value by its currents, and by its pair or electrode. Repeats are averaged."""
+def _by_channel(table: Table, drives: dict[bytes, Floats]) -> dict[tuple[bytes, bytes, int], float]:
+    """Key each value by its currents, and by its pair or electrode. Repeats are averaged.
+
+    Patterns that differ only in strength count as the first of them in `drives`.
+    """
     pattern, sense = table.protocol.rows()
     values: dict[tuple[bytes, bytes, int], list[float]] = {}
     for k, weights, pair, volts in zip(
         pattern, sense, _differential(sense), table.volts, strict=True
     ):
-        channel = (weights.tobytes(), 0) if pair else (b"", int(weights.argmax()))
-        values.setdefault((table.protocol.currents[k].tobytes(), *channel), []).append(volts)
+        currents = table.protocol.currents[k]
+        drive = drives.setdefault((np.round(currents / currents.max(), 3) + 0).tobytes(), currents)
+        group, electrode = (weights.tobytes(), 0) if pair else (b"", int(weights.argmax()))
+        scaled = volts * drive.max() / currents.max()
+        values.setdefault((drive.tobytes(), group, electrode), []).append(scaled)
     return {key: float(np.mean(repeats)) for key, repeats in values.items()}
 
 

@@ -13,13 +13,13 @@ from eit_oed import limits
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
 from eit_oed.geometry import chart
-from eit_oed.geometry.head import BRAIN, METRES, Head
+from eit_oed.geometry.head import BRAIN, Head
 from eit_oed.io import files
 from eit_oed.meshing.tetrahedra import Tetrahedra
 
 SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
-_VOXEL = 0.002
-"""Of the volumes that are written, in metres."""
+_VOXEL = 2.0
+"""Of the volumes that are written, in mm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +59,11 @@ def read_volume(path: Path, what: str) -> Volume:
 
 def write_volumes(fields: Mapping[Path, Floats], head: Head, brain: Tetrahedra) -> None:
     """Sample nodal fields of the brain on a grid along the scan's axes, in its coordinates."""
-    to_scan, unit = (head.scan.matrix, head.scan.unit) if head.scan else (np.eye(4), "m")
-    if unit == "cm" or head.scan is None:  # NIfTI has no centimetres, and viewers expect mm
-        to_scan, unit = np.diag([1e3 * METRES[unit]] * 3 + [1]) @ to_scan, "mm"
+    to_scan = head.scan.to_nifti() if head.scan else np.diag([1e3, 1e3, 1e3, 1.0])
     outline = transform(to_scan, head.surface(chart.spiral(2000)))
-    voxel = _VOXEL / METRES[unit]
-    affine = np.diag([voxel, voxel, voxel, 1.0])
-    affine[:3, 3] = outline.min(axis=0) - 2 * voxel
-    shape = np.ceil(np.ptp(outline, axis=0) / voxel).astype(int) + 5
+    affine = np.diag([_VOXEL, _VOXEL, _VOXEL, 1.0])
+    affine[:3, 3] = outline.min(axis=0) - 2 * _VOXEL
+    shape = np.ceil(np.ptp(outline, axis=0) / _VOXEL).astype(int) + 5
     index = np.indices(shape).reshape(3, -1).T.astype(float)
     x = transform(np.linalg.inv(to_scan) @ affine, index)
     inside = (x[:, 2] >= 0) & (head.height_above(x, BRAIN) <= 0)
@@ -76,6 +73,6 @@ def write_volumes(fields: Mapping[Path, Floats], head: Head, brain: Tetrahedra) 
         values[inside] = sample @ field
         image = nibabel.Nifti1Image(values.reshape(shape), affine)
         image.set_qform(affine, "aligned")
-        image.header.set_xyzt_units("meter" if unit == "m" else "mm")
+        image.header.set_xyzt_units("mm")
         with files.writing(path) as partial:
             nibabel.save(image, partial)

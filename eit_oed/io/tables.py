@@ -53,11 +53,13 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(_plain(text)) is not None
 
 
-def heading(text: str) -> tuple[str, str | None]:
-    """Split a column's heading, such as "X (mm)", into a name in lower case and a unit."""
-    match = re.fullmatch(r"#?\s*(.*?)(?:\s*[(\[](\w+)[)\]]|[ _](mm|cm|m))?", text, re.DOTALL)
+def heading(text: str) -> tuple[str, str]:
+    """Split a column's heading, such as "X (mm)", into a name and a unit, in lower case."""
+    match = re.fullmatch(
+        r"#?\s*(.*?)(?:\s*[(\[](\w+)[)\]]|[ _/](mm|cm|m|[mµu]?[av]))?", text, re.S | re.I
+    )
     assert match
-    return re.sub(r"[ -]+", "_", match[1].lower()), match[2] or match[3]
+    return re.sub(r"[ -]+", "_", match[1].lower()), (match[2] or match[3] or "").lower()
 
 
 def read_rows(path: Path, what: str) -> list[Row]:

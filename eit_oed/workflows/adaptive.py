@@ -111,6 +111,9 @@ def adapt(
 def _prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setting:
     if len(study.head.model) > 1:
         raise study.error("head.model", "data belong to one head. Name only that one.")
+    if not designing:  # data belong to the layout as it is given, wherever a search may go
+        electrodes = study.electrodes.model_copy(update={"keep_out": []})
+        study = study.model_copy(update={"electrodes": electrodes})
     setting = settings.prepare(study, comm, designing=designing)
     imaging.check_truth(study, setting)
     return setting
@@ -123,11 +126,9 @@ def _with_data(
         if not study.inclusion:
             raise study.error("inclusion", "there is none to simulate. Add one, or give --data.")
         return _prepare(study, comm, designing=designing), None
-    # Data were measured with the layout as it is given, wherever a search may start from.
     measured = _prepare(study, comm)
     table = imaging.read(study, measured, Path(data), Path(baseline) if baseline else None, comm)
-    moves = designing and (study.electrodes.candidates or study.electrodes.keep_out)
-    return _prepare(study, comm, designing=True) if moves else measured, table
+    return _prepare(study, comm, designing=True) if designing else measured, table
 
 
 def _simulate(run: Run, setting: Setting) -> Result:
@@ -159,7 +160,7 @@ def _simulate(run: Run, setting: Setting) -> Result:
 def _reconstruct(run: Run, prepared: tuple[Setting, Measured | None]) -> Result:
     setting, measured = prepared
     assert measured is not None
-    noise, body = settings.noise_std(run, setting), setting.bodies[0]
+    noise, body = settings.noise_std(run, setting, measured.design), setting.bodies[0]
     image = imaging.reconstructed(run, run.journal, setting, measured, noise)
     names, points = setting.placement.start.names, measured.design.points
     result = image.result | {"electrodes": exports.electrode_entries(body.head, names, points)}
@@ -176,8 +177,9 @@ def _reconstruct(run: Run, prepared: tuple[Setting, Measured | None]) -> Result:
 
 def _adapt(count: int, run: Run, prepared: tuple[Setting, Measured | None]) -> Result:
     setting, given = prepared
-    noise, body = settings.noise_std(run, setting), setting.bodies[0]
-    if given is not None and "pattern" not in run.study.currents.model_fields_set:
+    measured_with = given.design if given else None
+    noise, body = settings.noise_std(run, setting, measured_with), setting.bodies[0]
+    if given is not None and run.study.currents.pattern == "star":
         setting = replace(setting, start=replace(setting.start, protocol=given.design.protocol))
     rounds: list[tuple[Result, Picture]] = []
     for number in range(1, count + 1):

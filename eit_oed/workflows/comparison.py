@@ -55,7 +55,7 @@ def _compare(folders: list[Path], out: PathLike | None, *, force: bool) -> Resul
     digests = [folder.digest(path / "result.json") for path in folders]
     summary = session.header("compare") | {"options": {"runs": digests}}
     summary |= {"runs": rows, "warnings": warnings}
-    with session.locked(out, folder.task_of(summary), SELF, force=force) as place:
+    with session.locked(out, summary, SELF, force=force) as place:
         if place is not None:
             from eit_oed.report import pages
 
@@ -89,7 +89,8 @@ def _differences(
     reasons = [section for section in _SHARED if a.get(section) != b.get(section)]
     noise = [r["noise_std"] / r["amplitude"] for r in (first_row, row)]
     if abs(noise[1] / noise[0] - 1) > _SAME_NOISE:
-        reasons.append("the noise for their current")
+        change = f"{noise[1] / noise[0] - 1:+.0%}"
+        reasons.append(f"the noise for their current ({change}; give all the same noise.std)")
     if "adapt" in (first["command"], other["command"]):
         reasons.append("the prior, which `adapt` takes from its own data")
     return reasons

@@ -1,6 +1,7 @@
 """From the `electrodes` section of a study to named, admissible positions."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.errors import listing
-from eit_oed.geometry import chart, clearance, layouts
+from eit_oed.geometry import chart, clearance, landmarks, layouts
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
 from eit_oed.io.schema import TEN_TEN, Study
@@ -28,6 +29,8 @@ class Placement:
     start: Sites
     rules: Rules
     cap: Sites | None
+    given_names: list[str]
+    """As in the study, before any move onto a cap."""
 
     def alignment(self) -> Result:
         """Return the result's entry on how a file's positions were brought onto the scalp."""
@@ -37,11 +40,21 @@ class Placement:
         return {"alignment": {"method": self.start.method, "distances": distances}}
 
     def names(self, points: Floats) -> list[str]:
-        """Name a layout's electrodes: after their sites on a cap, or else as at the start."""
+        """Name a layout's electrodes: after their sites on a cap, or else as at the start.
+
+        One that has moved gives up a name such as Cz, which would say that it is still there.
+        """
+        given, fixed = self.given_names, self.rules.fixed
         if self.cap is None:
-            return self.start.names
-        names = [self.cap.names[i] for i in _nearest(self.cap.points, points)]
-        return [self.start.names[m] if m in self.rules.fixed else n for m, n in enumerate(names)]
+            moved = np.any(points != self.start.points, axis=1)
+            places = {site.lower() for site in landmarks.ten_ten(self.rules.heads[0])}
+            leaves = [moved[m] and name.lower() in places for m, name in enumerate(given)]
+            names = [f"E{m + 1}" if leaves[m] else name for m, name in enumerate(given)]
+        else:
+            chosen = [self.cap.names[i] for i in _nearest(self.cap.points, points)]
+            names = [given[m] if m in fixed else name for m, name in enumerate(chosen)]
+        uses = Counter(name.lower() for name in names)
+        return [f"{n} (no. {m})" if uses[n.lower()] > 1 else n for m, n in enumerate(names, 1)]
 
 
 def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
@@ -55,9 +68,9 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     rules = replace(plain, keep_out=balls, fixed=_fixed(study, start.names))
     start = _clear_of_balls(study, start, rules, may_move=designing or given is None)
     if section.candidates is None or not designing:
-        return Placement(start, rules, None)
+        return Placement(start, rules, None, start.names)
     cap = _cap(study, rules)
-    placement = Placement(start, rules, cap)
+    placement = Placement(start, rules, cap, start.names)
     points = _onto_cap(study, start.points, cap.points, rules)
     return replace(placement, start=Sites(placement.names(points), points, np.zeros(len(points))))
 

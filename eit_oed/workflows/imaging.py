@@ -65,7 +65,7 @@ def check_truth(study: Study, setting: Setting) -> None:
 
 def read(study: Study, setting: Setting, data: Path, baseline: Path | None, comm: Comm) -> Measured:
     """Read measured tables. With a baseline, keep the measurements that both have."""
-    names, amplitude = setting.placement.start.names, study.currents.amplitude
+    names, amplitude = setting.placement.given_names, study.currents.amplitude
 
     def table(path: Path) -> measurements.Table:
         return on_root(comm, lambda: measurements.read_table(path, names, amplitude, measured=True))

@@ -1,13 +1,14 @@
 """From the `roi` section of a study to a region of the head."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from eit_oed.arrays import transform
 from eit_oed.geometry import regions
-from eit_oed.geometry.head import BRAIN, METRES, Head
+from eit_oed.geometry.head import BRAIN, Head
 from eit_oed.geometry.regions import Region
 from eit_oed.io.schema import Study
 
@@ -44,10 +45,16 @@ def _lesion(study: Study, path: Path, head: Head) -> Region:
         raise study.error(
             "roi.mask", f"{path} marks no voxel. Give a mask that is 1 on the lesion."
         )
-    scale = METRES[volume.unit] / METRES[head.scan.unit] if volume.unit else 1.0
-    if volume.unit is None and head.scan.unit != "mm" and abs(np.linalg.det(volume.affine)) > 1e-3:
-        scale = METRES["mm"] / METRES[head.scan.unit]  # voxels this large are in millimetres
-    to_head = np.linalg.inv(head.scan.matrix) @ np.diag([scale] * 3 + [1]) @ volume.affine
+    in_metres = abs(np.linalg.det(volume.affine)) < 1e-5  # no voxel is that small in mm
+    to_world = np.diag([1e3 if in_metres else 1.0] * 3 + [1]) @ volume.affine
+    scan = head.scan if volume.oriented else replace(head.scan, axes="RAS")
+    if scan.axes != "RAS":
+        logger.warning(
+            "roi.mask: the mask is read in RAS, as NIfTI prescribes, although the head's source "
+            "has %s axes. Check the ROI's side in the report.",
+            scan.axes,
+        )
+    to_head = np.linalg.inv(scan.to_nifti()) @ to_world
     x = transform(to_head, np.argwhere(mask).astype(float))
     x = x[:: 1 + len(x) // 200_000]
     below = x[:, 2] < 0

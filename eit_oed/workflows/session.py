@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from eit_oed import __version__
 from eit_oed.fem import compiler, solver
 from eit_oed.io import folder, study
+from eit_oed.io.electrode_files import sidecar_of
 from eit_oed.io.schema import Study
 from eit_oed.runtime import launcher, parallel, progress
 from eit_oed.runtime.journal import Journal
@@ -71,9 +72,10 @@ def execute[T](
     with collecting_warnings() as warnings, threadpool_limits(1):
         loaded = on_root(comm, lambda: study.load(source, overrides))
         paths = loaded.files | {k: Path(p).absolute() for k, p in (data or {}).items() if p}
+        paths |= {f"{k} sidecar": s for k, p in loaded.files.items() if (s := sidecar_of(p))}
         head = header(command) | {"study": loaded.resolved(), "options": dict(options or {})}
         head["inputs"] = on_root(comm, lambda: {k: _describe(p) for k, p in paths.items()})
-        with locked(out, folder.task_of(head), comm, force=force) as place:
+        with locked(out, head, comm, force=force) as place:
             if done := on_root(comm, lambda: place and place.finished()):
                 logger.info("%s already holds this result. --force computes it again.", out)
                 return cast(Result, done)
@@ -113,12 +115,12 @@ def header(command: str) -> dict[str, Any]:
 
 @contextmanager
 def locked(
-    out: PathLike | None, task: dict[str, Any], comm: Comm, *, force: bool
+    out: PathLike | None, head: dict[str, Any], comm: Comm, *, force: bool
 ) -> Iterator[folder.Folder | None]:
     """Hold the output folder on rank 0. Other ranks get None, as all do without a folder."""
     held: list[folder.Folder] = []
     if out is not None:
-        on_root(comm, lambda: held.append(folder.Folder(Path(out), task, force=force)))
+        on_root(comm, lambda: held.append(folder.Folder(Path(out), head, force=force)))
     try:
         yield held[0] if held else None
     finally:

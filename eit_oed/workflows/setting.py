@@ -50,11 +50,12 @@ def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setting:
     return on_root(comm, lambda: _prepare(study, designing=designing))
 
 
-def noise_std(run: Run, setting: Setting) -> float:
+def noise_std(run: Run, setting: Setting, measured: Design | None = None) -> float:
     """Return η: as given, or a fraction of the potentials' range on the symmetric layout.
 
     That range is taken with the star patterns whatever the study drives, so that η is the same
-    for all layouts and currents that are to be compared.
+    for all layouts and currents that are to be compared. Their amplitude is the largest of the
+    study's patterns, or of those that data were `measured` with.
     """
     study, body, contacts = run.study, setting.bodies[0], setting.start.contacts
     if study.noise.std is not None:
@@ -62,7 +63,8 @@ def noise_std(run: Run, setting: Setting) -> float:
 
     def measure() -> Record:
         points = layouts.symmetric(len(contacts), Rules([body.head], body.radius, body.gap))
-        star = Protocol(protocol.star(len(contacts), study.currents.amplitude))
+        amplitude = (measured or setting.start).protocol.amplitude
+        star = Protocol(protocol.star(len(contacts), amplitude))
         design = Design(setting.start.points if points is None else points, contacts, star)
         with remeshed.background(body, design, run.comm) as cem:
             return {"range": steady(float(np.ptp(star.measure(cem.resistance))), 7)}
@@ -101,7 +103,7 @@ def contacts_of(study: Study, key: str, values: Sequence[float], count: int) -> 
 def _prepare(study: Study, *, designing: bool) -> Setting:
     heads = [_head(study, model) for model in study.head.model]
     placement = electrodes.place(study, heads, designing=designing)
-    section, names = study.electrodes, placement.start.names
+    section, names = study.electrodes, placement.given_names
     contacts = contacts_of(study, "electrodes.contact", section.contact, len(names))
     start = Design(placement.start.points, contacts, _protocol(study, names))
     region = roi.region(study, heads[0])

@@ -19,7 +19,9 @@ from eit_oed.io.schema import Study
 
 logger = logging.getLogger(__name__)
 
-_EXACT, _ROUGH = 1e-5, alignment.ON_SCALP
+_EXACT = 1e-7
+_CLEARLY = 0.7
+"""One reading of a file fits clearly better than another below this ratio of distances."""
 _FAR = 0.015
 """A position this far from the scalp, after alignment, is worth a warning."""
 
@@ -114,27 +116,30 @@ def too_low(points: Floats, rules: Rules) -> Mask:
 
 def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
     """Take positions that lie on the scalp as they stand. Align others by fiducials or by axes."""
+    for metres in METRES.values():  # our own output, which nothing may overrule
+        if exact := alignment.as_it_stands(head, metres * montage.positions, None, _EXACT):
+            return exact
     metres = _metres(study, path, montage)
-    x, marks, stated = metres * montage.positions, montage.landmarks(), study.electrodes.axes
-    in_scan = alignment.from_scan(head, x)
-    # Fiducials overrule a rough fit, but not the exact one of our own output.
-    for tolerance in (_EXACT, _ROUGH) if marks is None else (_EXACT,):
-        for frame, found in (("the scan's coordinates", in_scan), ("the head frame", x)):
-            believable = tolerance == _EXACT or (stated or montage.axes) in (None, "RAS")
-            if believable and found is not None and alignment.misfit(head, found) < tolerance:
-                return Alignment(found, f"as it stands, in {frame}")
+    x, marks = metres * montage.positions, montage.landmarks()
     if marks is not None:
         if not np.linalg.norm(np.cross(*(metres * (marks[1:3] - marks[0])))) > 1e-3:
             raise InputError(f"{path}: NAS, LPA and RPA make no head-sized triangle. Mend them.")
         return alignment.by_fiducials(head, x, metres * marks[:3])
-    axes = stated or montage.axes
-    if axes is None:
+    if (axes := study.electrodes.axes or montage.axes) is not None:
+        to_ras = orientation.to_ras(axes, f"{path}: electrodes.axes")
+        return alignment.as_it_stands(head, x, to_ras) or alignment.by_axes(head, x @ to_ras.T)
+    # A head fits itself fairly well back to front, so that reading must not fit better.
+    found, turned = (alignment.as_it_stands(head, x * [s, s, 1], None) for s in (1, -1))
+    fit, rival = (alignment.misfit(head, a.positions) if a else np.inf for a in (found, turned))
+    if found is None or rival < _CLEARLY * fit - _EXACT:
         raise study.error(
             "electrodes.axes",
-            f"{path} has no fiducials, and its positions lie on the scalp neither in the scan's "
-            'coordinates nor in the head frame. Say where x, y and z point, as in "RAS".',
+            f"{path} has no fiducials, and as it stands it fits the scalp neither in the scan's "
+            'coordinates nor in the head frame. Say where x, y and z point, as in "RAS" or "LPS".',
         )
-    return alignment.by_axes(head, x @ orientation.to_ras(axes, "electrodes.axes").T)
+    if fit > _CLEARLY * rival:
+        logger.warning("%s would fit back to front too. Confirm it by electrodes.axes.", path)
+    return found
 
 
 def _metres(study: Study, path: Path, montage: Montage) -> float:
