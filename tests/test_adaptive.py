@@ -10,7 +10,7 @@ from eit_oed.bayes import tv
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry import regions
-from eit_oed.models import remeshed
+from eit_oed.models import reconstruction, remeshed
 from eit_oed.runtime.parallel import SELF
 
 CENTRE = [0.035, -0.04, 0.036]
@@ -63,6 +63,15 @@ def test_mean_and_covariance_equal_the_dense_formulas(toy):
     np.testing.assert_allclose(prior.covariance(np.eye(len(dense))), dense, atol=1e-8 * dense.max())
     np.testing.assert_allclose(prior.variance, dense.diagonal(), rtol=1e-7)
     assert prior.expected_norm == pytest.approx(np.trace(weight @ dense), rel=1e-7)
+
+
+def test_a_speck_is_not_the_anomaly():
+    brain = small_problem().body.brain
+    change = 0.1 * regions.ball(CENTRE, 0.025)(brain.nodes)
+    change[0] = -1
+    centroid, _, peak = reconstruction.anomaly(brain, change)
+    assert peak == 0.1
+    np.testing.assert_allclose(centroid, CENTRE, atol=0.004)
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,6 @@
 """The command line and the public API, as a user meets them."""
 
 import ast
-import json
 import re
 
 import pytest
@@ -134,9 +133,7 @@ def test_files_of_format_1_still_open(tmp_path):
     stored = TESTS / "format1"
     result = result_in(stored / "finished")
     assert eit_oed.compare([stored / "finished"] * 2)["runs"][1]["sqrt_psi"] == result["sqrt_psi"]
-    study = json.loads(json.dumps(result["study"])) | {
-        "head": {"model": TESTS.parent / "meshes/broad.npz"}
-    }
+    study = result["study"] | {"head": {"model": TESTS.parent / "meshes/broad.npz"}}
     assert eit_oed.evaluate(study)["sqrt_psi"] > 0
     (tmp_path / "checkpoint").mkdir()
     for path in (stored / "checkpoint").iterdir():

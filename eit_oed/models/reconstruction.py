@@ -32,6 +32,8 @@ from eit_oed.runtime import progress
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import SELF, share
 
+_SPECK = 3e-6
+"""In m³."""
 _WARM_UP = 3
 _LEAST = 0.05
 """Conductivities and contacts are kept above this fraction of their nominal values."""
@@ -150,10 +152,16 @@ def reconstruct(
 
 
 def anomaly(brain: Tetrahedra, change: Floats) -> tuple[Floats, float, float]:
-    """Return centroid, volume and signed peak of the brain's part beyond half that peak."""
+    """Return centroid, volume and signed peak of the brain's part beyond half that peak.
+
+    Noise can raise a speck beneath an electrode above a weak, deep anomaly. A peak whose part
+    is that small is passed over for the next.
+    """
     values = change[: len(brain.nodes)]
-    peak = float(values[np.argmax(np.abs(values))])
-    volumes = brain.node_volumes * (values / peak >= 0.5)
+    for peak in values[np.argsort(-np.abs(values))].tolist():
+        volumes = brain.node_volumes * (values * peak >= peak**2 / 2)
+        if volumes.sum() >= _SPECK:
+            break
     return volumes @ brain.nodes / volumes.sum(), float(volumes.sum()), peak
 
 
