@@ -67,11 +67,11 @@ def test_mean_and_covariance_equal_the_dense_formulas(toy):
 
 def test_a_speck_is_not_the_anomaly():
     brain = small_problem().body.brain
-    change = 0.1 * regions.ball(CENTRE, 0.025)(brain.nodes)
+    change = 0.1 * regions.ball([0.015, -0.02, 0.03], 0.025)(brain.nodes)
     change[0] = -1
     centroid, _, peak = reconstruction.anomaly(brain, change)
     assert peak == 0.1
-    np.testing.assert_allclose(centroid, CENTRE, atol=0.004)
+    np.testing.assert_allclose(centroid, [0.015, -0.02, 0.03], atol=0.004)
 
 
 @pytest.fixture(scope="module")
