@@ -58,6 +58,8 @@ def fill(
 
 def serve() -> None:
     """Answer requests until standard input closes."""
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(stop, signal.SIG_IGN)  # the caller decides when to stop
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever gmsh prints must not get into the answers
     try:
@@ -68,8 +70,6 @@ def serve() -> None:
         receive(sys.stdin.buffer)
         send(answers, missing=str(error))
         return
-    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(stop, signal.SIG_IGN)  # the caller decides when to stop
     while (job := receive(sys.stdin.buffer)) is not None:
         signal.alarm(int(job["seconds"]))  # ends a hang, even if the caller was killed
         try:
