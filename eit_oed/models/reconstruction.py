@@ -43,13 +43,13 @@ _LEAST = 0.05
 class Tv:
     """The `tv` section of a study. A `gamma` of None is chosen from the data."""
 
-    gamma: float | None = None
-    smoothing: float = 1e-6
-    steepness: float = 300.0
-    depth: float = 0.01
-    linearisations: int = 5
-    steps: int = 5
-    update_contacts: bool = False
+    gamma: float | None
+    smoothing: float
+    steepness: float
+    depth: float
+    linearisations: int
+    steps: int
+    update_contacts: bool
 
 
 @dataclass(frozen=True, eq=False)
