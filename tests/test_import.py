@@ -156,9 +156,12 @@ def test_crossing_layers_are_thickened_and_reported(tmp_path):
     meshio.write(paths[0], meshio.Mesh(swollen, [("triangle", triangles.astype(np.int32))]))
     head, result = imported(paths, tmp_path)
     assert (head.radius(POINTS, 1) - head.radius(POINTS, 2)).min() > 0.002 - 1e-9
-    assert result["head"]["thickened"]["skull"]["largest"] == pytest.approx(
-        0.009 - 0.007 + 0.002, abs=5e-4
-    )
+    # The brain pokes 2 mm through the skull. The skull encloses it there, and then gets 2 mm.
+    assert result["head"]["thickened"]["skull"]["largest"] == pytest.approx(0.002, abs=5e-4)
+    for layer, most in enumerate([0, 9 - 7, 9 - 2]):
+        x = transform(head.scan.matrix, head.surface(POINTS, layer)) - CENTRE
+        beyond = np.linalg.norm(x, axis=1) - skull_shape(unit(x), layer)
+        assert most - 1 < beyond.max() < most + 0.1  # the fit rounds the crease's tip off
     assert result["head"]["thickened"]["skull"]["near"][0][-1] in "246"  # on the right
     assert eit_oed.evaluate(tiny(head={"model": tmp_path / "head.npz"}))["sqrt_psi"] > 0
 
