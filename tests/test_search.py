@@ -19,6 +19,7 @@ from support import (
 
 import eit_oed
 from eit_oed.bayes import protocol
+from eit_oed.cli import summaries
 from eit_oed.geometry import chart, landmarks, layouts
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
@@ -161,6 +162,22 @@ def test_one_layout_for_several_heads():
     assert all(-1e-9 <= head["loss"] < 0.1 for head in result["heads"])
     assert min(result["robustness"]["electrode_loss"]) > 0
     assert result["robustness"]["rise"]["p05"] < result["robustness"]["rise"]["p95"] < 0.1
+
+
+def test_d_criterion_gives_costs_in_nats(tmp_path):
+    study = tiny(
+        head={"model": ["adult", "hemisphere"]},
+        electrodes={"count": 4, "candidates": "10-10"},
+        search={"criterion": "D", "starts": 1, "iterations": 10},
+    )
+    result = eit_oed.design(study, tmp_path)
+    heads = result["heads"]
+    assert result["information"] == pytest.approx(np.mean([h["information"] for h in heads]))
+    costs = [head["information_own"] - head["information"] for head in heads]
+    costs.append(result["cap"]["information_free"] - result["information"])
+    assert min(costs) > -1e-9
+    for text in ((tmp_path / "report.html").read_text(), " ".join(summaries.lines(result))):
+        assert all(f"{cost:.2f} nats" in text for cost in costs)
 
 
 @pytest.mark.parametrize("count", [2, 3])

@@ -21,10 +21,9 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
     if "information" in result:
         yield f"Expected information on the ROI: {result['information']:.2f} nats."
     if "cap" in result:
-        yield f"The cap costs {100 * result['cap']['cost']:.1f} % against free placement."
+        yield f"The cap costs {_cap_cost(result)} against free placement."
     for head in result.get("heads", ()):
-        loss = f", {100 * head['loss']:.1f} % above its own optimum" if "loss" in head else ""
-        yield f"{head['name']}: √Ψ = {head['sqrt_psi']:.4g}{loss}."
+        yield f"{head['name']}: √Ψ = {head['sqrt_psi']:.4g}{_head_loss(head)}."
     for run in result.get("runs", ()):
         ratio = (
             f"{100 * run['relative']:.1f} % of the first" if run["comparable"] else "not comparable"
@@ -32,6 +31,19 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         yield f"{run['folder']}: {run['count']} electrodes, √Ψ = {run['sqrt_psi']:.4g}, {ratio}."
     if "head" in result:
         yield from _head(result["head"])
+
+
+def _cap_cost(result: Mapping[str, Any]) -> str:
+    cap = result["cap"]
+    if "information_free" in cap:
+        return f"{cap['information_free'] - result['information']:.2f} nats"
+    return f"{100 * cap['cost']:.1f} %"
+
+
+def _head_loss(head: Mapping[str, Any]) -> str:
+    if "information_own" in head:
+        return f", {head['information_own'] - head['information']:.2f} nats below its own optimum"
+    return f", {100 * head['loss']:.1f} % above its own optimum" if "loss" in head else ""
 
 
 def _anomaly(result: Mapping[str, Any]) -> str:

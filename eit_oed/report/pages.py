@@ -126,6 +126,7 @@ def _render(template: str, scene: Scene | None, **values: Any) -> str:
         "mm": lambda metres, digits=1: f"{round(1e3 * metres, digits) + 0:.{digits}f}",
         "percent": lambda fraction: f"{100 * fraction:.{1 if abs(fraction) >= 0.01 else 2}f} %",
         "short": lambda value: f"{value:.4g}",
+        "nats": lambda value: f"{value:.2f} nats",
         "norm": np.linalg.norm,
         "directions": _directions,
     }

@@ -159,20 +159,24 @@ def _extras(models: Models, space: Space, outcome: Outcome) -> Result:
     extras: Result = {}
     if space.sites is not None:
         free = optimise(models.restarted(outcome.design), replace(space, sites=None), "free")
-        ratio = np.sqrt(outcome.history[-1].psi / free.history[-1].psi)
-        extras["cap"] = {
-            "sites": len(space.sites),
-            "sqrt_psi_free": float(np.sqrt(free.history[-1].psi)),
-            "cost": float(ratio - 1),
-        }
+        cost = float(np.sqrt(outcome.history[-1].psi / free.history[-1].psi) - 1)
+        extras["cap"] = {"sites": len(space.sites), **_optimum(models, free, "free"), "cost": cost}
     if len(models.problems) > 1:
         alone = [models.only(i).restarted(outcome.design) for i in range(len(models.problems))]
-        optima = [optimise(single, space).history[-1] for single in alone]
-        extras["heads"] = [{"sqrt_psi_own": float(np.sqrt(best.psi))} for best in optima]
+        extras["heads"] = [_optimum(single, optimise(single, space), "own") for single in alone]
     if models.run.study.robustness.draws:
         with models.run.timed("robustness"):
             extras["robustness"] = robustness.assess(models, outcome.design)
     return extras
+
+
+def _optimum(models: Models, outcome: Outcome, suffix: str) -> dict[str, float]:
+    """Return the scores that a search ended with, under keys that end in `suffix`."""
+    best = outcome.history[-1]
+    scores = {f"sqrt_psi_{suffix}": float(np.sqrt(best.psi))}
+    if models.run.study.search.criterion == "D":
+        scores[f"information_{suffix}"] = float(best.information)
+    return scores
 
 
 def _report(

@@ -43,8 +43,6 @@ def describe(
         "currents": design.protocol.currents.tolist(),
         "mesh": mesh_entry(body, mesh),
     }
-    if problems[0].criterion == "D":
-        result["information"] = float(np.mean([e.posterior.information() for e in found]))
     if len(problems) > 1:
         result["heads"] = [
             {
@@ -54,6 +52,11 @@ def describe(
             }
             for problem, evaluation in zip(problems, found, strict=True)
         ]
+    if problems[0].criterion == "D":
+        nats = [float(evaluation.posterior.information()) for evaluation in found]
+        result["information"] = float(np.mean(nats))
+        for index, head in enumerate(result.get("heads", [])):
+            head["information"] = nats[index]
     return result
 
 
