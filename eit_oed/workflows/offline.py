@@ -1,5 +1,6 @@
 """`evaluate` and `design`: the paper's offline algorithm, with a Gaussian prior."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +22,8 @@ from eit_oed.workflows.optimisation import Models, optimise
 from eit_oed.workflows.result import Result
 from eit_oed.workflows.session import Overrides, PathLike, Run, execute
 from eit_oed.workflows.setting import Setting
+
+logger = logging.getLogger(__name__)
 
 
 def evaluate(
@@ -158,10 +161,12 @@ def _extras(models: Models, space: Space, outcome: Outcome) -> Result:
     """Return what the design costs against other choices, and how robust it is."""
     extras: Result = {}
     if space.sites is not None:
+        logger.info("Searching without the cap, to find what it costs.")
         free = optimise(models.restarted(outcome.design), replace(space, sites=None), "free")
         cost = float(np.sqrt(outcome.history[-1].psi / free.history[-1].psi) - 1)
         extras["cap"] = {"sites": len(space.sites), **_optimum(models, free, "free"), "cost": cost}
     if len(models.problems) > 1:
+        logger.info("Searching on each head alone, to find its loss.")
         alone = [models.only(i).restarted(outcome.design) for i in range(len(models.problems))]
         extras["heads"] = [_optimum(single, optimise(single, space), "own") for single in alone]
     if models.run.study.robustness.draws:
