@@ -53,10 +53,9 @@ def describe(
             for problem, evaluation in zip(problems, found, strict=True)
         ]
     if problems[0].criterion == "D":
-        nats = [float(evaluation.posterior.information()) for evaluation in found]
-        result["information"] = float(np.mean(nats))
+        result["information"] = float(score.information)
         for index, head in enumerate(result.get("heads", [])):
-            head["information"] = nats[index]
+            head["information"] = float(found[index].score.information)
     return result
 
 
