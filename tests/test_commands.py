@@ -126,18 +126,3 @@ def test_imports_point_one_way(room):
                 ):
                     assert room in OWNERS.get(package, ROOMS), f"{path} imports {package}"
                     assert package != "eit_oed" or inner not in ROOMS[ROOMS.index(room) + 1 :], path
-
-
-def test_files_of_format_1_still_open(tmp_path):
-    """What is in tests/format1 was written by the first release, and is never written again."""
-    stored = TESTS / "format1"
-    result = result_in(stored / "finished")
-    assert eit_oed.compare([stored / "finished"] * 2)["runs"][1]["sqrt_psi"] == result["sqrt_psi"]
-    study = result["study"] | {"head": {"model": TESTS.parent / "meshes/broad.npz"}}
-    assert eit_oed.evaluate(study)["sqrt_psi"] > 0
-    (tmp_path / "checkpoint").mkdir()
-    for path in (stored / "checkpoint").iterdir():
-        (tmp_path / "checkpoint" / path.name).write_bytes(path.read_bytes())
-    resumed = eit_oed.design(stored / "study.toml", tmp_path)
-    assert resumed["resumed_from"]["steps"] > 0
-    assert resumed["sqrt_psi"] == pytest.approx(result["sqrt_psi"], rel=0.01)

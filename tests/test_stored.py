@@ -1,0 +1,66 @@
+"""What earlier releases stored still opens. The files in tests/format1 are never written again.
+
+In tests/format1/patient, each command ran on a head that was imported from `support.segmentation`.
+Its folder has the result, and the checkpoint as it was just before the run ended.
+"""
+
+import shutil
+
+import numpy as np
+import pytest
+from support import TESTS, positions, result_in
+
+import eit_oed
+
+STORED = TESTS / "format1"
+PATIENT = STORED / "patient"
+STUDY = PATIENT / "study.toml"
+TABLES = {"data": PATIENT / "measurements.csv", "baseline": PATIENT / "baseline.csv"}
+DESCENT = {"overrides": {"search.method": "descent", "search.iterations": 2}}
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    result = result_in(STORED / "finished")
+    assert eit_oed.compare([STORED / "finished"] * 2)["runs"][1]["sqrt_psi"] == result["sqrt_psi"]
+    study = result["study"] | {"head": {"model": TESTS.parent / "meshes/broad.npz"}}
+    assert eit_oed.evaluate(study)["sqrt_psi"] > 0
+    shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    resumed = eit_oed.design(STORED / "study.toml", tmp_path)
+    assert resumed["resumed_from"]["steps"] > 0
+    assert resumed["sqrt_psi"] == pytest.approx(result["sqrt_psi"], rel=0.01)
+
+
+def test_a_head_of_format_1_is_the_same_dome():
+    found, stored = eit_oed.evaluate(STUDY), result_in(PATIENT / "evaluate")
+    assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=1e-6)
+    for now, then in zip(found["electrodes"], stored["electrodes"], strict=True):
+        np.testing.assert_allclose(now["scan_position"], then["scan_position"], atol=1e-9)
+    assert [row["site"] for row in found["placement"]] == [r["site"] for r in stored["placement"]]
+
+
+@pytest.mark.parametrize(
+    ("folder", "command", "options"),
+    [("design", "design", {}), ("descent", "design", DESCENT), ("adapt", "adapt", {})],
+)
+def test_a_search_resumes_from_a_checkpoint_of_format_1(tmp_path, folder, command, options):
+    shutil.copytree(PATIENT / folder / "checkpoint", tmp_path / "checkpoint")
+    found = getattr(eit_oed, command)(STUDY, tmp_path, **options)
+    stored = result_in(PATIENT / folder)
+    assert found["resumed_from"]["steps"] == len(list(PATIENT.glob(f"{folder}/checkpoint/*.npz")))
+    assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.01)
+    np.testing.assert_allclose(positions(found), positions(stored), atol=0.01)
+
+
+def test_a_reconstruction_resumes_from_a_checkpoint_of_format_1(tmp_path):
+    shutil.copytree(PATIENT / "reconstruct/checkpoint", tmp_path / "checkpoint")
+    found = eit_oed.reconstruct(STUDY, tmp_path, **TABLES)
+    stored = result_in(PATIENT / "reconstruct")
+    assert found["functional"] == stored["functional"]
+    np.testing.assert_allclose(found["anomaly"]["centroid"], stored["anomaly"]["centroid"])
+
+
+def test_results_of_format_1_are_compared():
+    folders = [PATIENT / name for name in ("evaluate", "design", "descent", "adapt")]
+    runs = eit_oed.compare(folders)["runs"]
+    assert [run["sqrt_psi"] for run in runs] == [result_in(f)["sqrt_psi"] for f in folders]
+    assert [run["comparable"] for run in runs] == [True, True, True, False]
