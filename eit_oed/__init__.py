@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any
 from eit_oed.errors import ComputationError, EitOedError, InputError, StoppedError
 
 if TYPE_CHECKING:
-    from eit_oed.workflows.adaptive import adapt, reconstruct, simulate
-    from eit_oed.workflows.checks import Check, doctor
-    from eit_oed.workflows.comparison import compare
-    from eit_oed.workflows.heads import import_head
-    from eit_oed.workflows.offline import design, evaluate
-    from eit_oed.workflows.result import Result
-    from eit_oed.workflows.template import init
+    from eit_oed.commands.adapt import adapt
+    from eit_oed.commands.compare import compare
+    from eit_oed.commands.design import design
+    from eit_oed.commands.doctor import Check, doctor
+    from eit_oed.commands.evaluate import evaluate
+    from eit_oed.commands.import_head import import_head
+    from eit_oed.commands.init import init
+    from eit_oed.commands.reconstruct import reconstruct
+    from eit_oed.commands.simulate import simulate
+    from eit_oed.runs.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,21 +41,13 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {
-    "adaptive": ("adapt", "reconstruct", "simulate"),
-    "checks": ("Check", "doctor"),
-    "comparison": ("compare",),
-    "heads": ("import_head",),
-    "offline": ("design", "evaluate"),
-    "result": ("Result",),
-    "template": ("init",),
-}
+_HOMES = {"Check": "commands.doctor", "Result": "runs.result"}
+"""The modules of the public names that are no commands."""
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"eit_oed.workflows.{module}"), name)
+    if name in __all__:
+        return getattr(import_module(f"eit_oed.{_HOMES.get(name, f'commands.{name}')}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

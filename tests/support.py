@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import ConvexHull
 
+from eit_oed.anatomy.segmentation import sphere
 from eit_oed.bayes import priors, protocol
+from eit_oed.bayes.design import Design
 from eit_oed.geometry import builtin, chart, layouts, regions
-from eit_oed.geometry.anatomy import sphere
 from eit_oed.geometry.clearance import Rules
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import Resolution
-from eit_oed.models.problem import Body, Design, Problem
+from eit_oed.models.problem import Body, Problem
 
 TESTS = Path(__file__).parent
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")

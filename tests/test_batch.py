@@ -13,7 +13,7 @@ from support import TESTS, command, positions, result_in, run, tiny, write_study
 
 import eit_oed
 from eit_oed import ComputationError, InputError
-from eit_oed.io import files
+from eit_oed.formats import files
 
 BALL = {"center": [0.035, -0.04, 0.036], "radius": 0.018, "conductivity": 2.0}
 JOBS = {
@@ -177,7 +177,7 @@ def test_force_spares_inputs_and_files_that_are_not_results(tmp_path):
 )
 def test_a_failure_on_one_rank_ends_all_with_one_message(jobs, tmp_path, rank, where):
     code = f"""from mpi4py import MPI
-import eit_oed.workflows.offline, eit_oed.cli.main
+import eit_oed.commands.design, eit_oed.cli.main
 def fail(*_): raise RuntimeError("injected")
 if MPI.COMM_WORLD.rank == {rank}: eit_oed.{where} = fail
 eit_oed.cli.main.main()"""

@@ -82,7 +82,7 @@ def test_the_public_names_load_and_importing_is_light():
 
 
 def test_every_study_and_result_key_is_documented():
-    from eit_oed.io.schema import Study
+    from eit_oed.study.schema import Study
 
     page = (TESTS.parent / "docs/study.md").read_text()
     keys = [
@@ -96,20 +96,25 @@ def test_every_study_and_result_key_is_documented():
 ROOMS = [
     "runtime",
     "geometry",
+    "anatomy",
     "meshing",
-    "fem",
     "bayes",
-    "models",
     "search",
-    "io",
+    "fem",
+    "models",
+    "formats",
+    "study",
     "report",
-    "workflows",
+    "runs",
+    "commands",
     "cli",
 ]
 OWNERS = {
     "gmsh": {"meshing"},
     **{name: {"fem"} for name in ("dolfinx", "dolfinx_solver", "ufl", "basix", "ffcx", "petsc4py")},
-    **{name: {"io", "report"} for name in ("nibabel", "meshio", "matplotlib", "plotly", "jinja2")},
+    **{name: {"formats"} for name in ("nibabel", "meshio")},
+    **{name: {"study"} for name in ("pydantic", "pydantic_core")},
+    **{name: {"report"} for name in ("matplotlib", "plotly", "jinja2")},
     **{name: {"cli"} for name in ("typer", "rich")},
     "pickle": set(),
 }
@@ -117,7 +122,7 @@ OWNERS = {
 
 @pytest.mark.parametrize("room", ROOMS)
 def test_imports_point_one_way(room):
-    for path in (PACKAGE / room).glob("*.py"):
+    for path in (PACKAGE / room).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
@@ -126,3 +131,10 @@ def test_imports_point_one_way(room):
                 ):
                     assert room in OWNERS.get(package, ROOMS), f"{path} imports {package}"
                     assert package != "eit_oed" or inner not in ROOMS[ROOMS.index(room) + 1 :], path
+
+
+def test_the_searches_load_without_dolfinx():
+    code = "import eit_oed.search.multistart, eit_oed.search.descent, sys; print(*sys.modules)"
+    loaded = run(program=("-c", code)).stdout.split()
+    assert "eit_oed.search.local" in loaded
+    assert "dolfinx" not in loaded

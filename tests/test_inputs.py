@@ -12,11 +12,11 @@ from support import TESTS, tiny, write_study
 import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import protocol
-from eit_oed.io import measurements, segmentations
-from eit_oed.io import study as studies
-from eit_oed.io.electrode_files import read_montage
-from eit_oed.io.head_file import read_head
-from eit_oed.io.schema import Study
+from eit_oed.formats import measurements, segmentations
+from eit_oed.formats.electrode_files import read_montage
+from eit_oed.formats.head_file import read_head
+from eit_oed.study import loading as studies
+from eit_oed.study.schema import Study
 
 NAMES = ["Fz", "C3", "C4", "Pz"]
 STUDY = '[electrodes]\ncount = 8\nlayout = "quadrant"\n\n[prior]\nstd = 0.1\n'

@@ -15,7 +15,7 @@ from eit_oed.meshing.layers import mesh_brain, mesh_head
 from eit_oed.meshing.sizes import PRESETS
 
 sys.path.append(str(TESTS.parent / "scripts"))
-import check_meshing
+from checks import meshing as check_meshing
 
 
 @pytest.mark.parametrize("seed", range(len(check_meshing.KINDS)))

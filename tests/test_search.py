@@ -19,16 +19,17 @@ from support import (
 
 import eit_oed
 from eit_oed.bayes import protocol
+from eit_oed.bayes.design import Design, Score
 from eit_oed.cli import summaries
 from eit_oed.geometry import chart, landmarks, layouts
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
-from eit_oed.models.problem import Design, Nuisance, Score
+from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.journal import Journal
 from eit_oed.runtime.parallel import SELF
 from eit_oed.search import currents, multistart
 from eit_oed.search.descent import Armijo, descend
-from eit_oed.search.space import Space
+from eit_oed.search.space import DesignSpace
 
 DESCENT = {"method": "descent", "iterations": 2}
 METHODS = pytest.mark.parametrize("search", [tiny()["search"], DESCENT], ids=["global", "descent"])
@@ -53,7 +54,7 @@ def attraction(targets, visited):
 def test_descent_passes_straight_over_the_pole():
     visited, targets = [], np.array([[-0.1, -0.001], [0.0, 0.7]])
     start = star_design([[0.1, 0.001], [0.0, 0.7]])
-    outcome = descend(attraction(targets, visited), start, Space(rules()), 10, Armijo(0.1))
+    outcome = descend(attraction(targets, visited), start, DesignSpace(rules()), 10, Armijo(0.1))
     np.testing.assert_allclose(outcome.design.points, targets, atol=2e-3)
     assert max(abs(points[0, 1]) for points in visited) < 2e-3
 
@@ -61,7 +62,7 @@ def test_descent_passes_straight_over_the_pole():
 def test_descent_slides_along_collisions_and_the_edge():
     visited, start = [], star_design(layouts.symmetric(4, rules()))
     outcome = descend(
-        attraction(np.array([1.0, 0.0]), visited), start, Space(rules()), 25, Armijo()
+        attraction(np.array([1.0, 0.0]), visited), start, DesignSpace(rules()), 25, Armijo()
     )
     assert all(rules().admits(points) for points in visited)
     assert outcome.design.points[:, 0].min() > 0.65
@@ -74,7 +75,7 @@ def test_descent_with_a_wrong_gradient_keeps_its_start():
         return replace(score, by_points=-score.by_points)
 
     start = star_design([[0.3, 0.0], [-0.3, 0.0]])
-    assert descend(misleading, start, Space(rules()), 5, Armijo()).design is start
+    assert descend(misleading, start, DesignSpace(rules()), 5, Armijo()).design is start
 
 
 @given(seed=st.integers(0, 999), scale=st.floats(0.01, 5))
@@ -108,7 +109,7 @@ def test_cap_search_finds_the_exhaustive_optimum():
     fast = FastModel(small_problem(), start)
     choices = [c for c in permutations(range(11), 4) if c[1] < c[2] < c[3]]  # the first feeds
     best = min(fast(start.moved(sites[list(c)]), False).loss for c in choices)
-    effort, space = multistart.Effort(4, 100, 0), Space(rules(), sites)
+    effort, space = multistart.Effort(4, 100, 0), DesignSpace(rules(), sites)
     found = multistart.explore(fast, fast.affinity, start, space, effort, Journal(SELF))
     assert fast(found.candidates[0], False).loss == pytest.approx(best, rel=1e-5)
 

@@ -181,7 +181,7 @@ def _run_study(
     command: str, study: Path, out: Path, settings: list[str] | None, **options: Any
 ) -> None:
     def task() -> "eit_oed.Result":
-        from eit_oed.io.study import parse_overrides
+        from eit_oed.study.loading import parse_overrides
 
         overrides, function = parse_overrides(settings or ()), getattr(eit_oed, command)
         signals.reclaim()

@@ -11,7 +11,7 @@ from scipy import sparse
 from eit_oed.arrays import Floats
 from eit_oed.fem import forms
 from eit_oed.fem.domain import Domain
-from eit_oed.fem.solver import Settings, Solver
+from eit_oed.fem.solver import Solver, SolverOptions
 from eit_oed.runtime.parallel import total
 
 
@@ -100,7 +100,7 @@ def electrode_model(
     domain: Domain,
     conductivity: Floats,
     electrodes: Electrodes,
-    settings: Settings,
+    settings: SolverOptions,
     perturbation: Floats | None = None,
 ) -> Iterator[Cem]:
     """Set the model up, and free its solver afterwards.

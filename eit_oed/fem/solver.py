@@ -36,7 +36,7 @@ _prefixes = itertools.count()
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverOptions:
     """The `solver` section of a study."""
 
     method: Literal["auto", "direct", "krylov"] = "auto"
@@ -46,7 +46,7 @@ class Settings:
 class Solver:
     """Takes over a PETSc matrix, and solves with it. Leaving its `with` block frees both."""
 
-    def __init__(self, matrix: Any, settings: Settings) -> None:
+    def __init__(self, matrix: Any, settings: SolverOptions) -> None:
         self._matrix = matrix
         size = matrix.getSize()[0]
         automatic = "direct" if size <= DIRECT_UNKNOWNS else "krylov"
@@ -85,7 +85,7 @@ class Solver:
         copy = PETSc.Mat().createAIJ(
             matrix.shape, csr=(*indices, matrix.data), comm=PETSc.COMM_SELF
         )
-        solver = cls(copy, Settings("direct"))
+        solver = cls(copy, SolverOptions("direct"))
         weakref.finalize(solver, solver._ksp.destroy)
         return solver
 

@@ -9,32 +9,15 @@ from scipy.interpolate import NdBSpline
 from scipy.sparse.linalg import spsolve
 
 from eit_oed.arrays import Floats, Ints, unit
-from eit_oed.geometry import chart, orientation
+from eit_oed.geometry import chart
+from eit_oed.geometry.frames import Scan
 
 SCALP, SKULL, BRAIN = range(3)
 LAYERS = ("scalp", "skull", "brain")
 LANDMARKS = ("NAS", "LPA", "RPA", "INI")
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 SPLINES = 25
 """Cubic B-splines along each axis of the chart: a knot every 8 to 16 mm of an adult's scalp."""
-
-
-@dataclass(frozen=True, eq=False)
-class Scan:
-    """The coordinates of the file that a head came from."""
-
-    matrix: Floats
-    """4 × 4, from the head frame in metres to the file's own axes and unit."""
-    unit: str
-    axes: str = "RAS"
-    """Where the file's x, y and z point. A volume counts as RAS, like the NIfTI files beside it."""
-
-    def to_nifti(self) -> Floats:
-        """Return the matrix from the head frame to NIfTI's world: the same origin, RAS and mm."""
-        turn = np.eye(4)
-        turn[:3, :3] = 1e3 * METRES[self.unit] * orientation.to_ras(self.axes, "The scan's axes")
-        return turn @ self.matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,14 @@ import numpy as np
 
 from eit_oed import symmetric
 from eit_oed.arrays import Floats
+from eit_oed.bayes.design import Design, Score
 from eit_oed.bayes.priors import informed
 from eit_oed.fem import forms
 from eit_oed.fem.jacobians import ContactJacobian
 from eit_oed.geometry import chart, discs
 from eit_oed.models import remeshed
-from eit_oed.models.problem import Design, Problem, Score, score
-from eit_oed.models.tables import Stencil, stencil, tabulate
+from eit_oed.models.problem import Problem, score
+from eit_oed.models.responses import Stencil, stencil, tabulate
 from eit_oed.runtime.parallel import SELF
 
 _SAMPLES = 900

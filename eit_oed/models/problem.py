@@ -1,16 +1,16 @@
 """What is given, what is sought, and how good it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import Criterion, Posterior
+from eit_oed.bayes.design import Score
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.fem.solver import Settings
+from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.meshing.sizes import Resolution
@@ -27,7 +27,7 @@ class Body:
     gap: float
     resolution: Resolution
     brain: BrainMesh
-    solver: Settings = field(default_factory=Settings)
+    solver: SolverOptions = field(default_factory=SolverOptions)
 
 
 @dataclass(frozen=True)
@@ -58,45 +58,6 @@ class Problem:
     nuisance: Nuisance = field(default_factory=Nuisance)
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Where the electrodes are, and what is driven and measured with them."""
-
-    points: Floats
-    """(M, 2), in the chart."""
-    contacts: Floats
-    """(M,): the peak contact conductivities in S/m²."""
-    protocol: Protocol
-
-    def moved(self, points: Floats) -> "Design":
-        """Return the design with other positions."""
-        return replace(self, points=points)
-
-    def driven(self, currents: Floats) -> "Design":
-        """Return the design with other current patterns."""
-        return replace(self, protocol=replace(self.protocol, currents=currents))
-
-    def without(self, electrode: int) -> "Design":
-        """Return what is left when an electrode comes off."""
-        points, contacts = (np.delete(a, electrode, axis=0) for a in (self.points, self.contacts))
-        return Design(points, contacts, self.protocol.without(electrode))
-
-
-@dataclass(frozen=True, eq=False)
-class Score:
-    """The criterion at a design. The gradients are of `loss`, and empty unless asked for."""
-
-    loss: float
-    psi: float
-    information: float = np.nan
-    """In nats. Only the D-criterion computes it."""
-    by_points: Floats = field(default_factory=lambda: np.empty((0, 2)))
-    by_currents: Floats = field(default_factory=lambda: np.empty((0, 0)))
-
-
-type Objective = Callable[[Design, bool], Score]
-"""Scores a design, with the gradients if the flag is set."""
-
 type Pullback = Callable[[Floats, Floats], Floats]
 """From the derivatives of the loss by the two Jacobians to its derivative by the positions."""
 
@@ -125,13 +86,3 @@ def score(
         jacobian, cotangent = np.hstack([signal, nuisance]), np.hstack([by_signal, by_nuisance])
         by_currents = protocol.current_gradient(jacobian, cotangent)
     return replace(value, by_points=pull(by_signal, by_nuisance), by_currents=by_currents)
-
-
-def average(scores: Sequence[Score]) -> Score:
-    """Return the score for a patient who is equally likely to have any of several heads."""
-    if len(scores) == 1:
-        return scores[0]
-    means: dict[str, Any] = {
-        k: np.mean([vars(s)[k] for s in scores], axis=0) for k in vars(scores[0])
-    }
-    return Score(**means)

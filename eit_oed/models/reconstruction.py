@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes import tv
+from eit_oed.bayes.design import Design
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import grounded_basis, row_space
 from eit_oed.errors import InputError
@@ -27,7 +28,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.meshing.tetrahedra import Tetrahedra
 from eit_oed.models import remeshed
-from eit_oed.models.problem import Body, Design
+from eit_oed.models.problem import Body
 from eit_oed.runtime import progress
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import SELF, share

@@ -9,6 +9,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import Posterior
+from eit_oed.bayes.design import Design, Score
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Electrodes, Pairs, electrode_model
 from eit_oed.fem.domain import Domain
@@ -22,7 +23,7 @@ from eit_oed.geometry import discs
 from eit_oed.geometry.head import BRAIN, SCALP
 from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import HeadMesh, mesh_head
-from eit_oed.models.problem import Body, Design, Problem, Score, posterior, score
+from eit_oed.models.problem import Body, Problem, posterior, score
 from eit_oed.runtime.parallel import Comm, on_root, total
 
 

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.design import Design
 from eit_oed.fem.cem import electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.geometry import regions
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.models import remeshed
-from eit_oed.models.problem import Body, Design
+from eit_oed.models.problem import Body
 from eit_oed.runtime.parallel import Comm, on_root
 
 REFINEMENT = 0.7

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from eit_oed.arrays import Floats, Operator
 from eit_oed.geometry import chart, discs
 from eit_oed.geometry.head import BRAIN
-from eit_oed.report.scene import ELECTRODE, FEED, KEEP_OUT, ROI, Layout, Scene
+from eit_oed.report.backdrop import ELECTRODE, FEED, KEEP_OUT, ROI, Backdrop, Layout
 
 _CIRCLE = chart.equator(np.linspace(0, 2 * np.pi, 181))
 _SCALP = np.vstack([chart.spiral(2500), _CIRCLE[1:]])
@@ -39,43 +39,43 @@ def embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def top_views(layouts: Sequence[Layout], scene: Scene | None) -> Figure:
+def top_views(layouts: Sequence[Layout], backdrop: Backdrop | None) -> Figure:
     """Draw layouts from above, with the distance from the middle in proportion to θ."""
     columns = min(len(layouts), 2 if len(layouts) == 4 else 3)
     rows = -(-len(layouts) // columns)
     figure = Figure(figsize=(4.6 * columns, 4.8 * rows))
     figure.subplots_adjust(0.01, 0.01, 0.99, 1 - 0.07 / rows, 0.02, 0.1)
-    shades = _shades(scene) if scene else []
+    shades = _shades(backdrop) if backdrop else []
     for index, layout in enumerate(layouts, 1):
         axes = figure.add_subplot(rows, columns, index)
         _outline(axes, layout.title)
         centres = _flat(layout.points)
-        if scene is None:
+        if backdrop is None:
             axes.scatter(centres[:, 0], centres[:, 1], s=190, c=layout.colours)
         else:
             for values, colour, alpha in shades:
                 x, y = _flat(_SCALP).T
                 axes.tricontourf(x, y, values, levels=[0, 1], colors=colour, alpha=alpha)
-            rims = discs.rims(scene.head, layout.points, scene.rules.radius)
+            rims = discs.rims(backdrop.head, layout.points, backdrop.rules.radius)
             for rim, colour in zip(_flat(chart.from_vectors(rims)), layout.colours, strict=True):
                 axes.fill(*rim.T, color=colour, linewidth=0)
-        small = scene is not None and scene.rules.radius < 0.006
+        small = backdrop is not None and backdrop.rules.radius < 0.006
         for number, (x, y) in enumerate(centres, 1):
             label = axes.text(x, y + 0.07 * small, str(number), ha="center", va="center_baseline")
             label.set(color="black" if small else "white", fontsize=7 if number > 99 else 8)
     return figure
 
 
-def slices(scene: Scene, rows: Sequence[Row], heights: Sequence[float]) -> Figure:
+def slices(backdrop: Backdrop, rows: Sequence[Row], heights: Sequence[float]) -> Figure:
     """Draw horizontal slices of the brain, seen from above, with the ROI's outline."""
-    reach = np.abs(scene.head.surface(_CIRCLE)[:, :2]).max(axis=0) + 0.002
+    reach = np.abs(backdrop.head.surface(_CIRCLE)[:, :2]).max(axis=0) + 0.002
     x, y = np.meshgrid(*(np.arange(-r, r, _PIXEL) for r in reach))
     points = np.concatenate(
         [np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel() + z]) for z in heights]
     )
-    layer = scene.head.layer_at(points)
+    layer = backdrop.head.layer_at(points)
     inside = layer == BRAIN
-    sample = scene.brain.interpolation(points[inside])
+    sample = backdrop.brain.interpolation(points[inside])
 
     def images(values: Floats, outside: float) -> Floats:
         full = np.full(len(points), outside)
@@ -83,7 +83,7 @@ def slices(scene: Scene, rows: Sequence[Row], heights: Sequence[float]) -> Figur
         return full.reshape(len(heights), *x.shape)
 
     shell = np.where(layer < 0, np.nan, layer).reshape(len(heights), *x.shape)
-    roi = images(sample @ scene.roi, 0.0)
+    roi = images(sample @ backdrop.roi, 0.0)
     figure = Figure(figsize=(2.2 * len(heights) + 1.4, 2.7 * len(rows) + 0.2))
     widths = [1.0] * len(heights) + [0.07]
     grid = figure.subplots(len(rows), len(widths), squeeze=False, width_ratios=widths)
@@ -97,7 +97,7 @@ def slices(scene: Scene, rows: Sequence[Row], heights: Sequence[float]) -> Figur
             drawn = line[k].imshow(
                 image, row.colours, vmin=row.limits[0], vmax=row.limits[1], **show
             )
-            if scene.roi.min() < 0.5 < roi[k].max():
+            if backdrop.roi.min() < 0.5 < roi[k].max():
                 line[k].contour(x, y, roi[k], [0.5], colors=ROI, linewidths=1.4)
             line[k].set(xticks=[], yticks=[], frame_on=False)
             for side, letter in ((0.02, "L"), (0.93, "R")):
@@ -181,13 +181,15 @@ def _outline(axes: Axes, title: str) -> None:
     axes.set_axis_off()
 
 
-def _shades(scene: Scene) -> list[tuple[Floats, str, float]]:
+def _shades(backdrop: Backdrop) -> list[tuple[Floats, str, float]]:
     """Return values that are positive over the ROI, and in each keep-out ball, with colours."""
     depths = np.linspace(0.45, 0.97, 6)[:, None, None]
-    beneath = (depths * scene.head.surface(_SCALP, BRAIN)).reshape(-1, 3)
-    share = (scene.brain.interpolation(beneath) @ scene.roi).reshape(len(depths), -1).max(axis=0)
-    shades = [(share - 0.5, ROI, 0.25)] if scene.roi.min() < 0.5 else []
-    for ball in scene.rules.keep_out:
-        distance = np.linalg.norm(scene.head.surface(_SCALP) - ball[:3], axis=1)
+    beneath = (depths * backdrop.head.surface(_SCALP, BRAIN)).reshape(-1, 3)
+    share = (
+        (backdrop.brain.interpolation(beneath) @ backdrop.roi).reshape(len(depths), -1).max(axis=0)
+    )
+    shades = [(share - 0.5, ROI, 0.25)] if backdrop.roi.min() < 0.5 else []
+    for ball in backdrop.rules.keep_out:
+        distance = np.linalg.norm(backdrop.head.surface(_SCALP) - ball[:3], axis=1)
         shades.append((ball[3] - distance, KEEP_OUT, 0.8))
     return [shade for shade in shades if shade[0].max() > 0]

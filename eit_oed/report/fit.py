@@ -6,12 +6,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from eit_oed.anatomy.fitting import Fit
+from eit_oed.anatomy.labels import Layers
+from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, transform
 from eit_oed.geometry import chart
-from eit_oed.geometry.anatomy import Anatomy
-from eit_oed.geometry.fitting import Fit
 from eit_oed.geometry.head import LAYERS
-from eit_oed.geometry.tissues import Layers
 
 _LINES = ("#d55e00", "#0072b2", "#009e73")
 _GREYS = ("0.85", "0.55", "0.72")
@@ -24,7 +24,7 @@ _SLICES = (
 )
 
 
-def draw(fit: Fit, anatomy: Anatomy, layers: Layers) -> Figure:
+def draw(fit: Fit, anatomy: Segmentation, layers: Layers) -> Figure:
     """Draw three slices, and maps of the scalp's misfit and of the thickening."""
     figure = Figure(figsize=(13, 8.6), layout="constrained")
     above, below = figure.subplots(2, 3, height_ratios=(1.25, 1))
@@ -50,7 +50,9 @@ def draw(fit: Fit, anatomy: Anatomy, layers: Layers) -> Figure:
     return figure
 
 
-def _slice(axes: Axes, fit: Fit, anatomy: Anatomy, layers: Layers, held: int, value: float) -> None:
+def _slice(
+    axes: Axes, fit: Fit, anatomy: Segmentation, layers: Layers, held: int, value: float
+) -> None:
     assert fit.head.scan is not None
     to_scan, shown = fit.head.scan.matrix, [axis for axis in range(3) if axis != held]
     u, v = np.meshgrid(*(np.arange(*_RANGES[axis], 7e-4) for axis in shown))

@@ -10,8 +10,8 @@ from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart, landmarks
 from eit_oed.report import figures, view3d
+from eit_oed.report.backdrop import ELECTRODE, FEED, FIXED, Backdrop, Layout, Picture
 from eit_oed.report.figures import Row, embedded
-from eit_oed.report.scene import ELECTRODE, FEED, FIXED, Layout, Picture, Scene
 
 HEIGHTS = (0.03, 0.04, 0.05, 0.06)
 """Of the slices through a reconstruction, as in the paper."""
@@ -19,31 +19,36 @@ HEIGHTS = (0.03, 0.04, 0.05, 0.06)
 type Entries = Mapping[str, Any]
 
 
-def layout(scene: Scene, result: Entries, deviations: Mapping[str, Floats]) -> str:
+def layout(backdrop: Backdrop, result: Entries, deviations: Mapping[str, Floats]) -> str:
     """Return the report of `evaluate` or `design`."""
-    inside = scene.brain.nodes[scene.roi >= scene.roi.max() / 2, 2]
+    inside = backdrop.brain.nodes[backdrop.roi >= backdrop.roi.max() / 2, 2]
     heights = np.round(np.linspace(inside.min(), inside.max(), 6)[1:-1], 3).tolist()
-    in_roi = np.concatenate([d[scene.roi >= scene.roi.max() / 2] for d in deviations.values()])
+    in_roi = np.concatenate(
+        [d[backdrop.roi >= backdrop.roi.max() / 2] for d in deviations.values()]
+    )
     limits = 0.0, float(1.3 * np.percentile(in_roi, 99))
     rows = [Row(title, values, "magma", limits, "S/m") for title, values in deviations.items()]
     return _render(
         "layout.html",
-        scene,
+        backdrop,
         title="Electrode design" if "history" in result else "Electrode layout",
         result=result,
-        deviation=embedded(figures.slices(scene, rows, heights)),
-        **_design_parts(scene, result),
+        deviation=embedded(figures.slices(backdrop, rows, heights)),
+        **_design_parts(backdrop, result),
     )
 
 
-def imaging(scene: Scene, title: str, rounds: Sequence[tuple[Entries, Picture]]) -> str:
+def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Picture]]) -> str:
     """Return the report of `simulate`, `reconstruct` or `adapt`."""
     parts = []
     for result, picture in rounds:
-        rows = _imaging_rows(scene, picture)
-        part = {"result": result, "slices": rows and embedded(figures.slices(scene, rows, HEIGHTS))}
-        parts.append(part | _design_parts(scene, result))
-    return _render("imaging.html", scene, title=title, rounds=parts)
+        rows = _imaging_rows(backdrop, picture)
+        part = {
+            "result": result,
+            "slices": rows and embedded(figures.slices(backdrop, rows, HEIGHTS)),
+        }
+        parts.append(part | _design_parts(backdrop, result))
+    return _render("imaging.html", backdrop, title=title, rounds=parts)
 
 
 def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
@@ -63,12 +68,12 @@ def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
     )
 
 
-def layouts_of(scene: Scene, result: Entries) -> list[Layout]:
+def layouts_of(backdrop: Backdrop, result: Entries) -> list[Layout]:
     """Return a result's layout, after the one that it started from if there is one."""
     feeds = np.all(np.array(result.get("currents", [[0]])) != 0, axis=0)
     feed = int(feeds.argmax()) if feeds.sum() == 1 else None
     colours = [
-        FIXED if m in scene.rules.fixed else FEED if m == feed else ELECTRODE
+        FIXED if m in backdrop.rules.fixed else FEED if m == feed else ELECTRODE
         for m in range(len(result["electrodes"]))
     ]
     keys = {"electrodes": "Layout"}
@@ -77,24 +82,24 @@ def layouts_of(scene: Scene, result: Entries) -> list[Layout]:
     return [Layout(title, _points(result[key]), colours) for key, title in keys.items()]
 
 
-def _design_parts(scene: Scene, result: Entries) -> dict[str, Any]:
-    layouts = layouts_of(scene, result)
+def _design_parts(backdrop: Backdrop, result: Entries) -> dict[str, Any]:
+    layouts = layouts_of(backdrop, result)
     return {
-        "views": [(shown.title, view3d.figure(scene, shown)) for shown in layouts],
-        "top": embedded(figures.top_views(layouts, scene)),
+        "views": [(shown.title, view3d.figure(backdrop, shown)) for shown in layouts],
+        "top": embedded(figures.top_views(layouts, backdrop)),
         "search": "history" in result and embedded(figures.search(result)),
         "robustness": "robustness" in result and embedded(figures.robustness(result["robustness"])),
     }
 
 
-def _imaging_rows(scene: Scene, picture: Picture) -> list[Row]:
+def _imaging_rows(backdrop: Backdrop, picture: Picture) -> list[Row]:
     def signed(title: str, values: Any, at_nodes: Floats) -> Row:
         peak = float(np.abs(at_nodes).max()) or 0.1
         return Row(title, values, "RdBu_r", (-peak, peak), "change, S/m")
 
     rows = []
     if picture.truth is not None:
-        rows.append(signed("Truth", picture.truth, picture.truth(scene.brain.nodes)))
+        rows.append(signed("Truth", picture.truth, picture.truth(backdrop.brain.nodes)))
     if picture.change is not None:
         rows.append(signed("Reconstruction", picture.change, picture.change))
     if picture.variance is not None:
@@ -114,7 +119,7 @@ def _directions(offset: Sequence[float]) -> str:
     return ", ".join(f"{abs(mm)} {word}" for mm, word in steps if mm) or "on the site"
 
 
-def _render(template: str, scene: Scene | None, **values: Any) -> str:
+def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("eit_oed.report"),
         autoescape=True,
@@ -130,15 +135,15 @@ def _render(template: str, scene: Scene | None, **values: Any) -> str:
         "norm": np.linalg.norm,
         "directions": _directions,
     }
-    if scene is not None:
-        marks = landmarks.landmarks(scene.head)
-        known, vertex = scene.head.fiducials, landmarks.ten_ten(scene.head)["Cz"][None]
+    if backdrop is not None:
+        marks = landmarks.landmarks(backdrop.head)
+        known, vertex = backdrop.head.fiducials, landmarks.ten_ten(backdrop.head)["Cz"][None]
         environment.globals |= {
-            "head": scene.head,
-            "study": scene.study,
-            "warnings": scene.warnings,
+            "head": backdrop.head,
+            "study": backdrop.study,
+            "warnings": backdrop.warnings,
             "plotly": view3d.library(),
             "measured_landmarks": 0 if known is None else int(np.isfinite(known[:, 0]).sum()),
-            "to_vertex": [landmarks.tape(scene.head, mark, vertex)[0] for mark in marks],
+            "to_vertex": [landmarks.tape(backdrop.head, mark, vertex)[0] for mark in marks],
         }
     return environment.get_template(template).render(version=__version__, **values)

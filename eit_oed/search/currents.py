@@ -3,7 +3,7 @@
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.models.problem import Design, Objective
+from eit_oed.bayes.design import Design, Objective
 
 
 def project(currents: Floats, amplitude: float) -> Floats:

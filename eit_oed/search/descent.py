@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from eit_oed.arrays import Floats, steady
+from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, clearance
-from eit_oed.models.problem import Design, Objective, Score
 from eit_oed.runtime import progress
 from eit_oed.search import currents
-from eit_oed.search.space import Outcome, Space
+from eit_oed.search.space import DesignSpace, Outcome
 
 POLAR_CAP = np.radians(15)
 """Electrodes nearer the pole move in straight lines on its tangent plane (the paper's remark)."""
@@ -26,7 +26,7 @@ class Armijo:
 
 
 def descend(
-    objective: Objective, start: Design, space: Space, iterations: int, armijo: Armijo
+    objective: Objective, start: Design, space: DesignSpace, iterations: int, armijo: Armijo
 ) -> Outcome:
     """Descend from `start`. Each trial is projected onto the admissible designs and remeshed."""
     design, history = start, [objective(start, True)]
@@ -41,7 +41,7 @@ def descend(
 
 
 def _line_search(
-    objective: Objective, design: Design, score: Score, space: Space, armijo: Armijo
+    objective: Objective, design: Design, score: Score, space: DesignSpace, armijo: Armijo
 ) -> tuple[Design, Score] | None:
     """Return the first trial that meets Armijo's rule, or else the best that is any better."""
     gradient = steady(score.by_points, 4)

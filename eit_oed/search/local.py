@@ -7,10 +7,10 @@ from itertools import combinations
 import numpy as np
 
 from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes.design import Design, Objective
 from eit_oed.geometry import chart, clearance
-from eit_oed.models.problem import Design, Objective
 from eit_oed.search import currents
-from eit_oed.search.space import Space
+from eit_oed.search.space import DesignSpace
 
 _TOLERANCE = 1e-4
 """A change of log loss that counts as none."""
@@ -24,7 +24,7 @@ class Explorer:
     """Improves designs within a space. Every method returns an admissible design."""
 
     objective: Objective
-    space: Space
+    space: DesignSpace
     iterations: int
     sites: Floats
     """Where an electrode may be relocated to."""
@@ -105,7 +105,7 @@ class Explorer:
         return min([design, *rivals], key=self.loss)
 
 
-def slide(objective: Objective, design: Design, space: Space, iterations: int) -> Design:
+def slide(objective: Objective, design: Design, space: DesignSpace, iterations: int) -> Design:
     """Minimise log loss over the positions by SLSQP. A failed run returns `design` itself."""
 
     def log_loss(points: Floats) -> tuple[float, Floats]:

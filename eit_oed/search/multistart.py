@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit_oed.arrays import Floats, steady
+from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, layouts
-from eit_oed.models.problem import Design, Objective, Score
 from eit_oed.runtime import progress, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search import currents
 from eit_oed.search.local import Explorer, slide
-from eit_oed.search.space import Outcome, Space
+from eit_oed.search.space import DesignSpace, Outcome
 
 _FREE_SITES = 1000
 _LEADERS = 4
@@ -52,7 +52,7 @@ def explore(
     fast: Objective,
     affinity: Callable[[Floats], Floats],
     start: Design,
-    space: Space,
+    space: DesignSpace,
     effort: Effort,
     journal: Journal,
 ) -> Exploration:
@@ -102,7 +102,7 @@ def finish(
     fast: Objective,
     start: Design,
     found: Exploration,
-    space: Space,
+    space: DesignSpace,
     effort: Effort,
 ) -> Outcome:
     """Score the best candidates on the remeshed model, and refine the winner there."""

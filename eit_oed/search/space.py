@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.design import Design, Score
 from eit_oed.geometry.clearance import Rules
-from eit_oed.models.problem import Design, Score
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class DesignSpace:
     """The admissible designs."""
 
     rules: Rules

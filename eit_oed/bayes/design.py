@@ -1,0 +1,60 @@
+"""What a search varies, and how a model judges it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.bayes.protocol import Protocol
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Where the electrodes are, and what is driven and measured with them."""
+
+    points: Floats
+    """(M, 2), in the chart."""
+    contacts: Floats
+    """(M,): the peak contact conductivities in S/m²."""
+    protocol: Protocol
+
+    def moved(self, points: Floats) -> "Design":
+        """Return the design with other positions."""
+        return replace(self, points=points)
+
+    def driven(self, currents: Floats) -> "Design":
+        """Return the design with other current patterns."""
+        return replace(self, protocol=replace(self.protocol, currents=currents))
+
+    def without(self, electrode: int) -> "Design":
+        """Return what is left when an electrode comes off."""
+        points, contacts = (np.delete(a, electrode, axis=0) for a in (self.points, self.contacts))
+        return Design(points, contacts, self.protocol.without(electrode))
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The criterion at a design. The gradients are of `loss`, and empty unless asked for."""
+
+    loss: float
+    psi: float
+    information: float = np.nan
+    """In nats. Only the D-criterion computes it."""
+    by_points: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    by_currents: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+
+type Objective = Callable[[Design, bool], Score]
+"""Scores a design, with the gradients if the flag is set."""
+
+
+def average(scores: Sequence[Score]) -> Score:
+    """Return the score for a patient who is equally likely to have any of several heads."""
+    if len(scores) == 1:
+        return scores[0]
+    means: dict[str, Any] = {
+        k: np.mean([vars(s)[k] for s in scores], axis=0) for k in vars(scores[0])
+    }
+    return Score(**means)

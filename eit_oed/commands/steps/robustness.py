@@ -1,0 +1,43 @@
+"""How a design fares when electrodes are misplaced or come off, by the fast model."""
+
+from typing import Any
+
+import numpy as np
+
+from eit_oed.bayes.design import Design
+from eit_oed.commands.steps.optimisation import Models
+from eit_oed.geometry import discs
+from eit_oed.runtime.journal import Record
+
+_DRAWS_PER_STEP = 25
+
+
+def assess(models: Models, design: Design) -> dict[str, Any]:
+    """Return the relative rise of √Ψ for random misplacements, and for each lost electrode."""
+    study, count = models.run.study, len(design.points)
+    size, draws = study.robustness.misplacement, study.robustness.draws
+    steps = size * discs.unit_steps(models.problems[0].body.head, design.points)
+    offsets = np.random.default_rng(study.search.seed).normal(size=(draws, count, 2))
+    trials = [design.moved(design.points + np.vecmat(offset, steps)) for offset in offsets]
+    trials += [design.without(m) for m in range(count) if count > 2]
+    nominal, prior = (
+        models.fast(design, False).psi,
+        np.mean([p.prior.expected_norm for p in models.problems]),
+    )
+
+    def psi(trial: Design) -> float:
+        measures = trial.protocol.currents.any() and len(trial.protocol.rows()[0])
+        return models.fast(trial, False).psi if measures else float(prior)
+
+    def batch(i: int) -> Record:
+        return {"psi": [psi(t) for t in trials[i * _DRAWS_PER_STEP : (i + 1) * _DRAWS_PER_STEP]]}
+
+    records = models.journal.steps("robustness", batch, -(-len(trials) // _DRAWS_PER_STEP))
+    rise = np.sqrt(np.concatenate([record["psi"] for record in records]) / nominal) - 1
+    low, median, high = np.percentile(rise[:draws], [5, 50, 95])
+    return {
+        "misplacement": size,
+        "rise": {"p05": low, "median": median, "p95": high},
+        "draws": rise[:draws].tolist(),
+        "electrode_loss": rise[draws:].tolist(),
+    }

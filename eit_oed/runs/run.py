@@ -1,0 +1,156 @@
+"""What every run has around its work: a locked folder, a checkpoint, timings and warnings."""
+
+import logging
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any, cast
+
+from threadpoolctl import threadpool_limits
+
+from eit_oed import __version__
+from eit_oed.fem import compiler, solver
+from eit_oed.formats.electrode_files import sidecar_of
+from eit_oed.runs import folder
+from eit_oed.runs.result import Result
+from eit_oed.runtime import launcher, parallel, progress
+from eit_oed.runtime.journal import Journal
+from eit_oed.runtime.parallel import Comm, on_root
+from eit_oed.study import loading
+from eit_oed.study.schema import Study
+
+type PathLike = str | os.PathLike[str]
+type Overrides = Mapping[str, Any] | None
+
+logger = logging.getLogger("eit_oed")
+
+
+@dataclass
+class Run:
+    """A command at work. All ranks hold one, and make the same calls on it."""
+
+    study: Study
+    comm: Comm
+    out: Path | None
+    journal: Journal
+    warnings: list[str]
+    resumed_from: dict[str, int] | None = None
+    timings: dict[str, float] = field(default_factory=dict)
+
+    def timed(self, stage: str) -> Any:
+        """Return a context that adds its seconds to the result's timings."""
+        return progress.timed(self.timings, stage)
+
+    def write(self, task: Callable[[Path], None]) -> None:
+        """Let rank 0 write into the output folder, if there is one."""
+        if (out := self.out) is not None:
+            with self.timed("files"):
+                on_root(self.comm, lambda: task(out))
+
+
+def execute[T](
+    command: str,
+    source: loading.Source,
+    out: PathLike | None,
+    prepare: Callable[[Study, Comm], T],
+    work: Callable[[Run, T], Result],
+    *,
+    overrides: Overrides,
+    force: bool,
+    comm: Comm | None,
+    data: Mapping[str, PathLike | None] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Run a command. `prepare` checks all input, so that bad input leaves the folder as it was."""
+    started, comm = time.perf_counter(), world(comm)
+    solver.check_build()
+    with collecting_warnings() as warnings, threadpool_limits(1):
+        loaded = on_root(comm, lambda: loading.load(source, overrides))
+        paths = loaded.files | {k: Path(p).absolute() for k, p in (data or {}).items() if p}
+        paths |= {f"{k} sidecar": s for k, p in loaded.files.items() if (s := sidecar_of(p))}
+        head = header(command) | {"study": loaded.resolved(), "options": dict(options or {})}
+        head["inputs"] = on_root(comm, lambda: {k: _describe(p) for k, p in paths.items()})
+        with locked(out, head, comm, force=force) as place:
+            if done := on_root(comm, lambda: place and place.finished()):
+                logger.info("%s already holds this result. --force computes it again.", out)
+                return cast(Result, done)
+            prepared = prepare(loaded, comm)
+            run = Run(loaded, comm, None, Journal(comm), warnings)
+            run.timings["setup"] = time.perf_counter() - started
+            if out is not None:
+                run.out = Path(out)
+                records = on_root(comm, lambda: place.claim() if place else {})
+                run.journal = Journal(comm, records, partial(folder.save_step, run.out))
+                if records:
+                    run.resumed_from = {"steps": len(records)}
+                    logger.info("Resuming after %d finished steps", len(records))
+            result = head | dict(work(run, prepared))
+            run.timings["total"] = time.perf_counter() - started
+            result |= {"ranks": comm.size, "timings": run.timings, "warnings": warnings}
+            return cast(Result, on_root(comm, lambda: place.complete(result) if place else result))
+
+
+def world(comm: Comm | None) -> Comm:
+    """Return the communicator to work on, once it is clear that MPI was launched properly."""
+    if comm is not None:
+        return comm
+    launcher.start_mpi()
+    return parallel.WORLD
+
+
+def header(command: str) -> dict[str, Any]:
+    """Return the keys that every result begins with."""
+    versions = {"eit-oed": __version__, "python": platform.python_version()}
+    versions |= compiler.versions()
+    for package in ("gmsh", "mpi4py", "numpy", "scipy"):
+        with suppress(metadata.PackageNotFoundError):  # conda's gmsh has no metadata
+            versions[package] = metadata.version(package)
+    return {"format": folder.RESULT_FORMAT, "command": command, "versions": versions}
+
+
+@contextmanager
+def locked(
+    out: PathLike | None, head: dict[str, Any], comm: Comm, *, force: bool
+) -> Iterator[folder.Folder | None]:
+    """Hold the output folder on rank 0. Other ranks get None, as all do without a folder."""
+    held: list[folder.Folder] = []
+    if out is not None:
+        on_root(comm, lambda: held.append(folder.Folder(Path(out), head, force=force)))
+    try:
+        yield held[0] if held else None
+    finally:
+        for place in held:
+            place.release()
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage() not in self.messages:
+            self.messages.append(record.getMessage())
+        if logger.handlers == [self] and not logging.root.handlers and logging.lastResort:
+            logging.lastResort.handle(record)  # as if this handler were not there
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield a list that gains each warning which is logged in the block."""
+    collector = _Collector()
+    logger.addHandler(collector)
+    try:
+        yield collector.messages
+    finally:
+        logger.removeHandler(collector)
+
+
+def _describe(path: Path) -> dict[str, str]:
+    return {"path": str(path), "sha256": folder.digest(path)}

@@ -1,0 +1,212 @@
+"""From the `electrodes` section of a study to named, admissible positions."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eit_oed import limits
+from eit_oed.arrays import Floats
+from eit_oed.errors import listing
+from eit_oed.geometry import chart, clearance, landmarks, layouts
+from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.head import Head
+from eit_oed.study import sites
+from eit_oed.study.schema import TEN_TEN, Study
+from eit_oed.study.sites import Sites
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The starting layout, and where it may go."""
+
+    start: Sites
+    rules: Rules
+    cap: Sites | None
+    given_names: list[str]
+    """As in the study, before any move onto a cap."""
+
+    def alignment(self) -> dict[str, Any] | None:
+        """Return the result's entry on how a file's positions were brought onto the scalp."""
+        if self.start.method is None:
+            return None
+        distances = dict(zip(self.start.names, self.start.distances.tolist(), strict=True))
+        return {"method": self.start.method, "distances": distances}
+
+    def names(self, points: Floats) -> list[str]:
+        """Name a layout's electrodes: after their sites on a cap, or else as at the start.
+
+        One that has moved gives up a name such as Cz, which would say that it is still there.
+        """
+        given, fixed = self.given_names, self.rules.fixed
+        if self.cap is None:
+            moved = np.any(points != self.start.points, axis=1)
+            places = {site.lower() for site in landmarks.ten_ten(self.rules.heads[0])}
+            leaves = [moved[m] and name.lower() in places for m, name in enumerate(given)]
+            names = [f"E{m + 1}" if leaves[m] else name for m, name in enumerate(given)]
+        else:
+            chosen = [self.cap.names[i] for i in _nearest(self.cap.points, points)]
+            names = [given[m] if m in fixed else name for m, name in enumerate(chosen)]
+        uses = Counter(name.lower() for name in names)
+        return [f"{n} (no. {m})" if uses[n.lower()] > 1 else n for m, n in enumerate(names, 1)]
+
+
+def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
+    """Return the study's layout. A search may start from one that was moved clear of obstacles."""
+    section = study.electrodes
+    balls = np.array([[*ball.center, ball.radius] for ball in section.keep_out]).reshape(-1, 4)
+    plain = Rules(heads, section.radius, section.gap)
+    given = _given(study, plain)
+    start = given or _generated(study, plain)
+    _check_layout(study, start, plain)
+    rules = replace(plain, keep_out=balls, fixed=_fixed(study, start.names))
+    start = _clear_of_balls(study, start, rules, may_move=designing or given is None)
+    if section.candidates is None or not designing:
+        return Placement(start, rules, None, start.names)
+    cap = _cap(study, rules)
+    placement = Placement(start, rules, cap, start.names)
+    points = _onto_cap(study, start.points, cap.points, rules)
+    return replace(placement, start=Sites(placement.names(points), points, np.zeros(len(points))))
+
+
+def _given(study: Study, rules: Rules) -> Sites | None:
+    section, head = study.electrodes, rules.heads[0]
+    if section.theta_deg is not None:
+        points = chart.from_angles(np.radians(section.theta_deg), np.radians(section.phi_deg or []))
+        names = section.names or _numbered(len(points))
+        if len({name.lower() for name in names}) != len(points) or len(names) != len(points):
+            raise study.error("electrodes.names", "give one name of its own for each theta_deg.")
+        return Sites(names, points, np.zeros(len(points)))
+    if section.file is not None:
+        found = sites.from_file(study, Path(section.file), head)
+    elif section.names is not None:
+        found = sites.ten_ten(head)
+    else:
+        return None
+    if section.names is not None:
+        return sites.named(study, found, section.names)
+    return sites.usable(found, rules, str(section.file))
+
+
+def _generated(study: Study, rules: Rules) -> Sites:
+    count = study.electrodes.count or 12
+    build = layouts.quadrant if study.electrodes.layout == "quadrant" else layouts.symmetric
+    if (points := build(count, rules)) is None:
+        raise study.error(
+            "electrodes.count",
+            f"{count} electrodes of radius {rules.radius:g} m with gaps of {rules.gap:g} m do not "
+            "fit on this head. Use fewer, or lower electrodes.radius or electrodes.gap.",
+        )
+    return Sites(_numbered(count), points, np.zeros(count))
+
+
+def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
+    section, count = study.electrodes, len(layout.names)
+    key = "electrodes." + (
+        "file" if section.file else "theta_deg" if section.theta_deg else "names"
+    )
+    if not 2 <= count <= limits.ELECTRODES:
+        raise study.error(key, f"this gives {count} electrodes. Pick 2 to {limits.ELECTRODES}.")
+    if section.count not in (None, count):
+        raise study.error("electrodes.count", f"{key} gives {count} electrodes. Remove count.")
+    if low := [
+        _label(layout, m) for m in np.flatnonzero(sites.too_low(layout.points, rules)).tolist()
+    ]:
+        raise study.error(
+            key,
+            f"too close to the bottom edge, or below it: {listing(low)}. "
+            f"A centre must be {rules.radius + rules.gap:g} m above it. Move these up or leave "
+            "them out, or import the head with a lower bottom plane.",
+        )
+    if len(pairs := rules.collisions(layout.points)):
+        overlaps = listing(f"{_label(layout, a)} and {_label(layout, b)}" for a, b in pairs)
+        raise study.error(
+            key,
+            f"these overlap, or leave less than electrodes.gap between their rims: {overlaps}. "
+            "Move them apart or leave one out, or lower electrodes.radius.",
+        )
+
+
+def _fixed(study: Study, names: list[str]) -> tuple[int, ...]:
+    index: dict[int | str, int] = {name.lower(): m for m, name in enumerate(names)}
+    index |= {m + 1: m for m in range(len(names))}
+    keys = [key.lower() if isinstance(key, str) else key for key in study.electrodes.fixed]
+    if unknown := [key for key in keys if key not in index]:
+        raise study.error(
+            "electrodes.fixed",
+            f"there is no electrode {unknown[0]}. Give numbers from 1 to {len(names)}, or names.",
+        )
+    return tuple(sorted({index[key] for key in keys}))
+
+
+def _clear_of_balls(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Sites:
+    reach = rules.site_room(chart.spiral(4000)).min(axis=0)[1:]
+    for ball in np.flatnonzero(reach > 0):
+        logger.warning("electrodes.keep_out[%d] is far from the scalp, and bars nothing.", ball + 1)
+    inside = np.unique(rules.trespasses(layout.points)[:, 0])
+    if not inside.size:
+        return layout
+    if stuck := [m for m in inside if m in rules.fixed or not may_move]:
+        raise study.error(
+            "electrodes.keep_out",
+            f"it covers {listing(_label(layout, m) for m in stuck)}. "
+            "Move them or shrink it. `design` moves those that are not fixed.",
+        )
+    points = clearance.project(layout.points, rules)
+    if points is None:
+        points = _onto_cap(study, layout.points, chart.spiral(4000), rules, "electrodes.keep_out")
+    moved = listing(_label(layout, m) for m in inside)
+    logger.warning("Moved out of electrodes.keep_out, to start from: %s.", moved)
+    return replace(layout, points=points)
+
+
+def _cap(study: Study, rules: Rules) -> Sites:
+    key, source = "electrodes.candidates", str(study.electrodes.candidates)
+    if study.search.method == "descent":
+        raise study.error(key, 'descent cannot choose among sites. Set search.method = "global".')
+    if source == TEN_TEN:
+        return sites.usable(sites.ten_ten(rules.heads[0]), rules, None)
+    return sites.usable(sites.from_file(study, Path(source), rules.heads[0]), rules, source)
+
+
+def _onto_cap(
+    study: Study, points: Floats, cap: Floats, rules: Rules, key: str = "electrodes.candidates"
+) -> Floats:
+    """Move each electrode to the nearest vacant site, or failing that pack them in any way."""
+    snapped, placed = points.copy(), list(rules.fixed)
+    for electrode in rules.movable(len(points)):
+        vacant = cap[rules.vacant(cap, snapped[placed])]
+        if not len(vacant):
+            break
+        snapped[electrode] = vacant[_nearest(vacant, points[[electrode]])[0]]
+        placed.append(electrode)
+    else:
+        return snapped
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        if (packed := layouts.scatter(points, cap, np.ones(len(cap)), rules, rng)) is not None:
+            return packed
+    raise study.error(
+        key,
+        f"room was found for only {len(placed)} of {len(points)} electrodes. "
+        "Lower electrodes.count or electrodes.radius.",
+    )
+
+
+def _nearest(cap: Floats, points: Floats) -> list[int]:
+    return [int(i) for i in np.argmax(chart.directions(points) @ chart.directions(cap).T, axis=1)]
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"E{m}" for m in range(1, count + 1)]
+
+
+def _label(layout: Sites, electrode: int) -> str:
+    name, number = layout.names[electrode], electrode + 1
+    return f"electrode {number}" if name in (f"E{number}", str(number)) else name

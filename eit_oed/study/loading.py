@@ -1,0 +1,197 @@
+"""Reading a study: TOML, overrides, paths, and errors that say what to change."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from eit_oed.errors import InputError, suggestion
+from eit_oed.formats import files
+from eit_oed.study import schema
+from eit_oed.study.schema import Section, Study
+
+type Source = str | os.PathLike[str] | Mapping[str, Any]
+"""A study's file, or its content."""
+
+_WORDS_OR_PATHS = {
+    "head.model": schema.HEADS,
+    "electrodes.file": (),
+    "electrodes.candidates": (schema.TEN_TEN,),
+    "currents.pattern": schema.PATTERNS,
+    "roi.mask": (),
+}
+_DISPLACES = {
+    "head.model": ("radii",),
+    "electrodes.count": ("theta_deg", "phi_deg", "file", "names"),
+    "electrodes.layout": ("theta_deg", "phi_deg", "file", "names"),
+    "electrodes.theta_deg": ("count", "layout", "file"),
+    "electrodes.file": ("count", "layout", "theta_deg", "phi_deg"),
+    "electrodes.names": ("count", "layout", "theta_deg", "phi_deg"),
+    "noise.std": ("relative",),
+    "noise.relative": ("std",),
+}
+"""An override removes the keys of the file that would contradict it."""
+
+
+def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
+    """Read the values of `--set section.key=VALUE`: TOML, or else a bare word."""
+    overrides = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals and text):
+            raise InputError(f"--set {setting} is not understood. Write section.key=VALUE.")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            if text[0] in "[{":
+                raise InputError(
+                    f"--set {setting} is no TOML value. Close the brackets, and quote words."
+                ) from error
+            overrides[key] = text
+    return overrides
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read and check a study."""
+    if isinstance(source, Mapping):
+        name, folder, content = "the study", Path(), _plain(source, "the study")
+    else:
+        name, folder = str(source), Path(source).parent
+        content = _plain(_toml(Path(source)), name)
+    changes = _plain(overrides or {}, name)
+    _override(content, changes, name)
+    files.check_format(Path(name), content.get("format", 1), schema.FORMAT)
+    named = _resolve_paths(content, name, folder, changes)
+    try:
+        return Study.model_validate(content).located(name, named)
+    except ValidationError as error:
+        problems = dict(reversed([_explain(detail) for detail in error.errors()[:8]]))
+        lines = [f"{name}: {key}: {problem}" for key, problem in reversed(problems.items())]
+        raise InputError("\n".join(lines)) from None
+
+
+def _toml(path: Path) -> dict[str, Any]:
+    text = files.read_text(path, "a study")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1] if number else ""
+        hints = {
+            r"=\s*-?\d+,\d": "Write decimals with a point, not a comma.",
+            r"[“”‘’]": 'Use straight quotes (").',
+            r"\\": "Put a path with backslashes in single quotes.",
+            r"\d\s*;": "Separate the values of a list by commas.",
+            r"^[^=\[]+$": "Start a title or a comment with #.",
+            r"": 'Each line is [section] or key = value, with words in "quotes".',
+        }
+        hint = next(hint for pattern, hint in hints.items() if re.search(pattern, line))
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+
+
+def _plain(value: Any, name: str) -> Any:
+    """Copy with keys in lower case, and with tuples, arrays and paths as TOML would give them."""
+    if isinstance(value, Mapping):
+        table = {str(k).lower(): _plain(v, name) for k, v in value.items()}
+        if len(table) < len(value):
+            raise InputError(f"{name}: two keys differ only in letter case. Remove one.")
+        return table
+    if isinstance(value, list | tuple):
+        return [_plain(item, name) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _override(content: dict[str, Any], changes: dict[str, Any], name: str) -> None:
+    def table_of(key: str) -> dict[str, Any]:
+        table = content
+        for part in key.split(".")[:-1]:
+            table = table.setdefault(part, {})
+            if not isinstance(table, dict):
+                raise InputError(f"{name}: {key}: {part} is no table. Set {part} as a whole.")
+        return table
+
+    for key, value in changes.items():
+        if "hemisphere" not in str(value) or key != "head.model":
+            for rival in _DISPLACES.get(key, ()):
+                table_of(key).pop(rival, None)
+    for key, value in changes.items():
+        table_of(key)[key.rpartition(".")[2]] = value
+
+
+def _resolve_paths(
+    content: dict[str, Any], name: str, folder: Path, changes: dict[str, Any]
+) -> dict[str, Path]:
+    """Make paths absolute. One given as an override may also be relative to the working folder."""
+    named: dict[str, Path] = {}
+
+    def resolve(key: str, text: Any, label: str) -> Any:
+        words = _WORDS_OR_PATHS[key]
+        if not isinstance(text, str):
+            return text
+        if text.strip().lower() in words:
+            return text.strip().lower()
+        given = os.path.expanduser(text)  # noqa: PTH111 - unlike Path's, it never raises
+        places = [folder / given, *[Path(given)] * (key in changes)]
+        found = next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113
+        if found is None:
+            other = f" {suggestion(text, words)}" if words and "." not in text else ""
+            raise InputError(
+                f"{name}: {key}: there is no file {places[0]}. "
+                f"Paths are relative to the study's folder.{other}"
+            )
+        named[label] = found.resolve()
+        return str(named[label])
+
+    for key in _WORDS_OR_PATHS:
+        section, field = key.split(".")
+        if isinstance(table := content.get(section), dict) and field in table:
+            if isinstance(value := table[field], list):
+                table[field] = [resolve(key, v, f"{key}[{i}]") for i, v in enumerate(value, 1)]
+            else:
+                table[field] = resolve(key, value, key)
+    return named
+
+
+def _explain(detail: ErrorDetails) -> tuple[str, str]:
+    """Turn one of pydantic's findings into a key and a sentence."""
+    key = ""
+    section: type[Section] | None = Study
+    known: list[str] = []
+    for part in detail["loc"]:
+        if isinstance(part, int):
+            key += f"[{part + 1}]"
+        elif section is not None:
+            key, known = f"{key}.{part}".lstrip("."), list(section.model_fields)
+            field = section.model_fields.get(part)
+            section = _section_in(field.annotation) if field else None
+    word = key.rpartition(".")[2]
+    if detail["type"] == "extra_forbidden":
+        homes = [
+            f"{table}.{word}"
+            for table, field in Study.model_fields.items()
+            if word in getattr(_section_in(field.annotation), "model_fields", ())
+        ]
+        advice = suggestion(word, known)
+        if homes and not advice.startswith("Did"):
+            advice = f"Did you mean {' or '.join(homes)}?"
+        return key, f"unknown key. {advice}"
+    if detail["type"] == "missing":
+        return key, "this key is missing. Add it."
+    if detail["type"] == "value_error":
+        return key, detail["msg"].removeprefix("Value error, ")
+    wanted = re.sub(r"^\w+ should ", "", detail["msg"]).partition(" or instance of")[0]
+    wanted = wanted.replace("dictionary", "table").replace(" after validation", "")
+    return key, f"{repr(detail['input'])[:60]} is not allowed. It must {wanted}."
+
+
+def _section_in(annotation: Any) -> type[Section] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)

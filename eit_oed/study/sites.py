@@ -1,0 +1,160 @@
+"""Named sites on the scalp, from an electrode file or from the 10-10 system."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from eit_oed.anatomy import alignment
+from eit_oed.anatomy.alignment import Alignment
+from eit_oed.arrays import Floats, Mask
+from eit_oed.errors import InputError, listing, suggestion
+from eit_oed.formats.electrode_files import Montage, read_montage
+from eit_oed.geometry import chart, frames, landmarks
+from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.frames import METRES, unit_by_size
+from eit_oed.geometry.head import Head
+from eit_oed.study.schema import Study
+
+logger = logging.getLogger(__name__)
+
+_EXACT = 1e-7
+_CLEARLY = 0.7
+"""One reading of a file fits clearly better than another below this ratio of distances."""
+_FAR = 0.015
+"""A position this far from the scalp, after alignment, is worth a warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Names and chart points. A site below the bottom plane lies outside the unit disc."""
+
+    names: list[str]
+    points: Floats
+    distances: Floats
+    """How far each position was from the scalp before it was projected, in metres."""
+    method: str | None = None
+    """How a file's positions were aligned with the head."""
+
+    def take(self, indices: Sequence[int]) -> "Sites":
+        """Return some of the sites."""
+        names, rows = [self.names[i] for i in indices], list(indices)
+        return replace(self, names=names, points=self.points[rows], distances=self.distances[rows])
+
+
+def ten_ten(head: Head) -> Sites:
+    """Return the 10-10 sites of a head."""
+    found = landmarks.ten_ten(head)
+    points = chart.from_vectors(np.array(list(found.values())))
+    return Sites(list(found), points, np.zeros(len(points)))
+
+
+def from_file(study: Study, path: Path, head: Head) -> Sites:
+    """Read an electrode file, align it with the head, and project it onto the scalp."""
+    montage = read_montage(path)
+    if len(montage.names) < 2:
+        raise InputError(f"{path} has fewer than two electrodes. Check that it is the right file.")
+    if montage.angles is not None:
+        theta, phi = np.radians(montage.angles.T)
+        if not np.all((theta >= 0) & (theta < np.pi)):
+            raise InputError(f"{path} has a theta_deg outside 0 to 180. Measure it from the top.")
+        return Sites(montage.names, chart.from_angles(theta, phi), np.zeros(len(theta)))
+    aligned = _align(study, path, montage, head)
+    x, points = aligned.positions, chart.from_vectors(aligned.positions)
+    upper = x[:, 2] > 0
+    distances = np.abs(head.height_above(x))
+    close = upper & (distances < 2 * _FAR)
+    points[close] = head.nearest(x[close])
+    distances[close] = np.linalg.norm(head.surface(points[close]) - x[close], axis=1)
+    if not close.any() or np.median(distances[upper]) > _FAR:
+        raise InputError(
+            f"{path} does not fit the head, aligned {aligned.method}. "
+            "Add rows for NAS, LPA and RPA, or give electrodes.axes."
+        )
+    median, largest = 1e3 * np.median(distances[upper]), 1e3 * distances[upper].max()
+    logger.info(
+        "%s: aligned %s. Distance to the scalp: median %.1f mm, largest %.1f mm.",
+        *(path.name, aligned.method, median, largest),
+    )
+    if far := [montage.names[i] for i in np.flatnonzero(upper & (distances > _FAR))]:
+        logger.warning("%s: over %g mm from the scalp: %s.", path, 1e3 * _FAR, listing(far))
+    return Sites(montage.names, points, distances, aligned.method)
+
+
+def named(study: Study, sites: Sites, names: Sequence[str]) -> Sites:
+    """Pick sites by name, in any letter case. The 10-20 system's older names work too."""
+    index = {name.lower(): i for i, name in enumerate(sites.names)}
+    aliases = {old.lower(): new.lower() for old, new in landmarks.ALIASES.items()}
+    index = {old: index[new] for old, new in aliases.items() if new in index} | index
+    for name in names:
+        if name.strip().lower() not in index:
+            where = study.electrodes.file or "the 10-10 system"
+            advice = suggestion(name, sites.names)
+            raise study.error("electrodes.names", f"{where} has no {name}. {advice}")
+    return sites.take([index[name.strip().lower()] for name in names])
+
+
+def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
+    """Leave out sites that are too low or repeat another, and say which, if there is a `source`."""
+    low = too_low(sites.points, rules)
+    x = chart.directions(sites.points)
+    repeated = np.triu(x @ x.T > 1 - 1e-8, 1).any(axis=0) & ~low
+    reasons = {"below the bottom edge, or too close to it": low, "at another's site": repeated}
+    for reason, which in reasons.items():
+        if source and which.any():
+            names = listing((sites.names[i] for i in np.flatnonzero(which)), most=200)
+            logger.warning("%s: left out, being %s: %s.", source, reason, names)
+    return sites.take(np.flatnonzero(~(low | repeated)).tolist())
+
+
+def too_low(points: Floats, rules: Rules) -> Mask:
+    """Tell which sites leave an electrode too little room to the bottom edge."""
+    radii = np.linalg.norm(points, axis=1, keepdims=True)
+    return rules.site_room(points / np.maximum(radii, 1))[:, 0] < -1e-9
+
+
+def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
+    """Take positions that lie on the scalp as they stand. Align others by fiducials or by axes."""
+    for metres in METRES.values():  # our own output, which nothing may overrule
+        if exact := alignment.as_it_stands(head, metres * montage.positions, None, _EXACT):
+            return exact
+    metres = _metres(study, path, montage)
+    x, marks = metres * montage.positions, montage.landmarks()
+    if marks is not None:
+        if not np.linalg.norm(np.cross(*(metres * (marks[1:3] - marks[0])))) > 1e-3:
+            raise InputError(f"{path}: NAS, LPA and RPA make no head-sized triangle. Mend them.")
+        return alignment.by_fiducials(head, x, metres * marks[:3])
+    if (axes := study.electrodes.axes or montage.axes) is not None:
+        to_ras = frames.to_ras(axes, f"{path}: electrodes.axes")
+        return alignment.as_it_stands(head, x, to_ras) or alignment.by_axes(head, x @ to_ras.T)
+    # A head fits itself fairly well back to front, so that reading must not fit better.
+    found, turned = (alignment.as_it_stands(head, x * [s, s, 1], None) for s in (1, -1))
+    fit, rival = (alignment.misfit(head, a.positions) if a else np.inf for a in (found, turned))
+    if found is None or rival < _CLEARLY * fit - _EXACT:
+        raise study.error(
+            "electrodes.axes",
+            f"{path} has no fiducials, and as it stands it fits the scalp neither in the scan's "
+            'coordinates nor in the head frame. Say where x, y and z point, as in "RAS" or "LPS".',
+        )
+    if fit > _CLEARLY * rival:
+        logger.warning("%s would fit back to front too. Confirm it by electrodes.axes.", path)
+    return found
+
+
+def _metres(study: Study, path: Path, montage: Montage) -> float:
+    """Return the file's unit in metres: the one in which its positions span a head."""
+    cloud = np.vstack([montage.positions, *montage.fiducials.values()])
+    reach = 2 * float(np.median(np.linalg.norm(cloud, axis=1)))
+    by_size = unit_by_size(float(np.ptp(cloud, axis=0).max())) or unit_by_size(reach)
+    if study.electrodes.unit:
+        return METRES[study.electrodes.unit]
+    if by_size is None:
+        raise study.error("electrodes.unit", f"{path} spans no head in m, cm or mm. Give its unit.")
+    if montage.unit not in (None, by_size):
+        logger.warning(
+            "%s declares its unit as %s, which cannot be right for a head. It is read as %s.",
+            *(path, montage.unit, by_size),
+        )
+    return METRES[by_size]

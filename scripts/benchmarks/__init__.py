@@ -1,0 +1,1 @@
+"""Speed, memory and the paper's experiments."""

@@ -1,0 +1,77 @@
+"""Mesh 200 hard layouts, or [COUNT] on [HEAD], and check each mesh."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.errors import MeshingError
+from eit_oed.formats.head_file import read_head
+from eit_oed.geometry import builtin, chart, clearance
+from eit_oed.geometry.clearance import Rules
+from eit_oed.meshing.clouds import Footprint
+from eit_oed.meshing.layers import BrainMesh, mesh_brain, mesh_head
+from eit_oed.meshing.sizes import PRESETS, Resolution
+
+KINDS = ("anywhere", "cluster", "rim", "cluster at the rim", "cluster at the pole")
+
+
+def random_layout(rules: Rules, seed: int) -> Floats:
+    """Return an admissible layout, in which many clearances are the least allowed."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    while True:
+        count = rng.integers(4, 25)
+        theta, phi = np.arccos(rng.uniform(0, 1, count)), rng.uniform(0, 2 * np.pi, count)
+        points = chart.from_angles(np.full(count, 1.55) if "rim" in kind else theta, phi)
+        if "cluster" in kind:
+            points = ("pole" not in kind) * points[0] + 0.04 * rng.normal(size=(count, 2))
+        if "pole" in kind:
+            points[0] = 0
+        held = Rules(rules.heads, rules.radius, rules.gap, fixed=(0,) * ("pole" in kind))
+        if (admissible := clearance.project(np.clip(points, -0.99, 0.99), held)) is not None:
+            return admissible
+
+
+def faults(rules: Rules, brain: BrainMesh, points: Floats, resolution: Resolution) -> list[str]:
+    """Mesh a layout, and return what is wrong with the mesh."""
+    head = rules.heads[0]
+    try:
+        mesh = mesh_head(head, brain, Footprint(points, rules.radius, rules.gap), resolution)
+    except MeshingError as error:
+        return [str(error)]
+    outside = mesh.nodes[mesh.boundary()]
+    on_scalp = np.abs(head.height_above(outside.reshape(-1, 3))).reshape(-1, 3).max(axis=1) < 1e-9
+    a, b, c = mesh.nodes[mesh.contact_triangles().T]
+    owner = mesh.contacts[:, 2]
+    shadows = np.abs(np.vecdot(np.cross(b - a, c - a), head.normals(points)[owner])) / 2
+    discs = np.bincount(owner, shadows, len(points)) / (np.pi * rules.radius**2)
+    volumes = np.cumsum(np.bincount(mesh.layers, mesh.volumes)[::-1])[::-1]
+    checks = {
+        "a cell is flat or inverted": mesh.volumes.min() > 0,
+        "a face inside has one cell": np.all(on_scalp | np.all(outside[..., 2] == 0, axis=1)),
+        "a layer's volume is off": np.allclose(
+            volumes, [head.volume(k) for k in range(3)], 0.012, 0
+        ),
+        "an electrode is not its disc": np.allclose(discs, 1, atol=0.03),
+        "the brain changed": np.array_equal(mesh.nodes[: len(brain.nodes)], brain.nodes)
+        and np.array_equal(mesh.cells[: len(brain.cells)], brain.cells),
+    }
+    return [fault for fault, passed in checks.items() if not passed]
+
+
+def main(count: str = "200", head_file: str | None = None) -> int:
+    """Print each failure, and return whether there was one."""
+    head = read_head(Path(head_file)) if head_file else builtin.adult()
+    rules, resolution = Rules([head], 0.0075, 0.002), PRESETS["standard"]
+    brain, failed = mesh_brain(head, resolution), 0
+    for seed in range(int(count)):
+        if found := faults(rules, brain, random_layout(rules, seed), resolution):
+            print(f"seed {seed} ({KINDS[seed % len(KINDS)]}): {'; '.join(found)}")
+            failed += 1
+    print(f"{int(count) - failed} of {count} layouts meshed validly on {head.name}")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
