@@ -82,11 +82,13 @@ def rules(**changes):
 
 
 @cache
-def small_problem(degree=1, length=0.05):
+def small_problem(degree=1, length=0.05, whole=False):
     resolution = Resolution(0.014, 0.0025, degree)
-    brain = mesh_brain(adult(), resolution)
-    body = Body(adult(), np.array([0.2, 0.06, 0.2]), RADIUS, GAP, resolution, brain)
-    weight = brain.mass_matrix(regions.box([0, -1, 0.02], [1, 0, 1]))
+    head = builtin.adult_whole() if whole else adult()
+    brain = mesh_brain(head, resolution)
+    body = Body(head, np.array([0.2, 0.06, 0.2, 1.7, 0.4, 0.2]), RADIUS, GAP, resolution, brain)
+    box = regions.box([0, -1, -1], [1, 0, 0]) if whole else regions.box([0, -1, 0.02], [1, 0, 1])
+    weight = brain.mass_matrix(regions.intersection([box, head.is_brain]))
     return Problem(body, priors.squared_exponential(brain.nodes, weight, 0.2, length), 0.1)
 
 

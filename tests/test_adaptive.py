@@ -33,7 +33,10 @@ def toy():
     body = small_problem().body
     mesh = remeshed.mesh_for(body, small_design().points, SELF)
     rng = np.random.default_rng(0)
-    variation = TotalVariation(Domain(mesh, 1, SELF), rng.uniform(1, 3, len(mesh.cells)), 1e-3)
+    free = reconstruction.free_nodes(body, mesh)
+    variation = TotalVariation(
+        Domain(mesh, 1, SELF), free, rng.uniform(1, 3, len(mesh.cells)), 1e-3
+    )
     size = len(variation.interior)
     return body.brain, variation, rng.normal(size=(12, size)), 9 * rng.normal(size=12)
 

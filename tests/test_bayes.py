@@ -18,7 +18,7 @@ from eit_oed.errors import ComputationError
 from eit_oed.fem.cem import electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.geometry import discs
-from eit_oed.geometry.head import SCALP
+from eit_oed.geometry.tissues import SCALP
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.parallel import SELF
@@ -119,13 +119,12 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     body, rng, draws = problem.body, np.random.default_rng(5), 40_000
     evaluation = remeshed.evaluate(problem, design, SELF, gradient=False)
     mesh, nodes = evaluation.mesh, body.brain.nodes
-    domain, sigma = Domain(mesh, 1, SELF), body.conductivity[mesh.layers]
+    domain, sigma = Domain(mesh, 1, SELF), body.medium(mesh)
 
     def volts(cells=0.0, points=0.0, contacts=0.0):
         trial = replace(design, points=design.points + points, contacts=design.contacts + contacts)
-        with electrode_model(
-            domain, sigma + cells, remeshed.electrodes(body, trial), body.solver
-        ) as c:
+        medium = replace(sigma, sigma=sigma.sigma + np.reshape(cells, (-1, 1)))
+        with electrode_model(domain, medium, remeshed.electrodes(body, trial), body.solver) as c:
             return design.protocol.measure(c.resistance)
 
     healthy = volts()
@@ -138,7 +137,7 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     )
     modes = vectors * np.sqrt(values)
     in_cells = np.pad(
-        modes[body.brain.cells].mean(axis=1), ((0, len(sigma) - len(body.brain.cells)), (0, 0))
+        modes[body.brain.cells].mean(axis=1), ((0, len(mesh.cells) - len(body.brain.cells)), (0, 0))
     )
     columns = [response("cells", mode) for mode in in_cells.T]
     if nuisance.contact:

@@ -18,8 +18,9 @@ from eit_oed.fem.jacobians import (
     adjoint_gradient,
     position_derivative,
 )
-from eit_oed.geometry import discs
-from eit_oed.geometry.head import BRAIN, SCALP
+from eit_oed.fem.medium import isotropic
+from eit_oed.geometry import chart, discs
+from eit_oed.geometry.tissues import BRAIN, SCALP
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Nuisance
@@ -33,17 +34,18 @@ ALL_NUISANCE = Nuisance(contact=0.2, shift=0.002, scalp=0.1)
 
 
 class Bench:
-    def __init__(self, degree):
-        self.body = small_problem(degree).body
+    def __init__(self, degree, whole):
+        self.body = small_problem(degree, whole=whole).body
         self.mesh = remeshed.mesh_for(self.body, DESIGN.points, SELF)
         self.domain = Domain(self.mesh, degree, SELF)
-        self.sigma = self.body.conductivity[self.mesh.layers]
+        self.medium = self.body.medium(self.mesh)
         self.motions = discs.motions(self.body.head, DESIGN.points)
         self.motion = np.einsum("mk,kmp->mp", DIRECTION, self.motions)
 
     def model(self, design=DESIGN, sigma=0.0, kappa=None):
         contacts = remeshed.electrodes(self.body, design)
-        return electrode_model(self.domain, self.sigma + sigma, contacts, self.body.solver, kappa)
+        medium = replace(self.medium, sigma=self.medium.sigma + np.reshape(sigma, (-1, 1)))
+        return electrode_model(self.domain, medium, contacts, self.body.solver, kappa)
 
     def products(self, **changes):
         with self.model(**changes) as cem:
@@ -53,9 +55,13 @@ class Bench:
         return ConductivityJacobian(cem, cem.drive(BASIS), self.domain.in_layer(BRAIN))
 
 
-@pytest.fixture(scope="module", params=[1, 2], ids=["linear", "quadratic"])
+@pytest.fixture(
+    scope="module",
+    params=[(1, False), (2, False), (1, True)],
+    ids=["linear", "quadratic", "tissues"],
+)
 def bench(request):
-    return Bench(request.param)
+    return Bench(*request.param)
 
 
 def test_reciprocity(bench):
@@ -93,7 +99,7 @@ def test_tissue_jacobian(bench):
     change = (bench.mesh.layers == SCALP) * (1 + bench.mesh.nodes[bench.mesh.cells[:, 0], 0])
     with bench.model() as cem:
         cells = bench.domain.in_layer(SCALP)
-        slope = TissueJacobian(cem, cem.drive(BASIS), cells, change[:, None]).matrix()[:, 0]
+        slope = TissueJacobian(cem, cem.drive(BASIS), cells, isotropic(change[None])).matrix()[:, 0]
     assert taylor_order(lambda h: bench.products(sigma=h * change), slope, STEPS / 1000) > 1.95
 
 
@@ -140,10 +146,12 @@ CASES = {
 
 def check_gradients(objective, design, step):
     score = objective(design, True)
-    slope = np.vdot(score.by_points, DIRECTION)
+    south = chart.southern(design.points)
+    own = chart.mirrored(design.points, south)
+    slope = np.vdot(score.by_points, np.matvec(chart.mirror_jacobian(own, south), DIRECTION))
 
     def moved(h):
-        return objective(design.moved(design.points + h * DIRECTION), False).loss
+        return objective(design.moved(chart.mirrored(own + h * DIRECTION, south)), False).loss
 
     assert taylor_order(moved, slope, STEPS * step) > 1.9
     if design.protocol.sense is None:
@@ -165,7 +173,7 @@ def test_gradient_of_the_remeshed_criterion(case):
     def objective(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
 
-    check_gradients(objective, design, 2e-5)
+    check_gradients(objective, design, 8e-5)  # below that, D's remainders are rounding
 
 
 @pytest.mark.parametrize("case", ["A", "shift", "D-nuisance", "four-electrode"])
@@ -173,4 +181,19 @@ def test_gradient_of_the_fast_criterion(case):
     changes, design = CASES[case]
     check_gradients(
         FastModel(replace(small_problem(), **changes), design, np.float64), design, 2e-4
+    )
+
+
+@pytest.mark.parametrize("model", ["remeshed", "fast"])
+def test_gradients_below_the_equator_on_it_and_at_the_lower_pole(model):
+    points = chart.from_angles(*np.radians([[30, 90, 98, 125, 180], [40, 270, 320, 235, 0]]))
+    problem = replace(small_problem(whole=True), nuisance=ALL_NUISANCE)
+    design = DESIGN.moved(points)
+    mesh = remeshed.mesh_for(problem.body, points, SELF)
+
+    def exact(trial, gradient):
+        return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
+
+    check_gradients(
+        FastModel(problem, design, np.float64) if model == "fast" else exact, design, 2e-5
     )

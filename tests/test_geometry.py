@@ -68,7 +68,7 @@ def test_quadrant_layout_is_on_the_right_and_behind():
 
 def level_sphere():
     marks = 0.09 * np.array([[0, 1, 0], [-1, 0, 0], [1, 0, 0], [0, -1, 0]], dtype=float)
-    return Head("sphere", builtin.hemisphere().coefficients, fiducials=marks)
+    return Head("sphere", builtin.concentric(closed=False).coefficients, fiducials=marks)
 
 
 def test_ten_ten_sites_on_a_sphere():

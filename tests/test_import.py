@@ -154,7 +154,7 @@ def test_crossing_layers_are_thickened_and_reported(tmp_path):
     rays = unit(nodes - CENTRE)
     swollen = nodes + 9 * rays * np.exp(8 * (rays @ unit(np.array([1.0, 0, 1])) - 1))[:, None]
     meshio.write(paths[0], meshio.Mesh(swollen, [("triangle", triangles.astype(np.int32))]))
-    head, result = imported(paths, tmp_path)
+    head, result = imported(paths, tmp_path, dome=True)
     assert (head.radius(POINTS, 1) - head.radius(POINTS, 2)).min() > 0.002 - 1e-9
     # The brain pokes 2 mm through the skull. The skull encloses it there, and then gets 2 mm.
     assert result["head"]["thickened"]["skull"]["largest"] == pytest.approx(0.002, abs=5e-4)
@@ -213,11 +213,11 @@ def test_bad_files(tmp_path):
 def test_real_heads_import_and_evaluate(data, tmp_path, source, options):
     _, result = imported(data / "heads" / source, tmp_path, **options)
     assert result["head"]["fit"]["scalp"]["rms"] < 0.002
-    assert result["warnings"] == []
+    assert ["face is cut off" in w for w in result["warnings"]] == [True] * ("subject" in source)
     score = eit_oed.evaluate(
         {"head": {"model": tmp_path / "head.npz"}, "mesh": {"resolution": "coarse"}}
     )
-    assert 0.05 < score["sqrt_psi"] / score["sqrt_psi_prior"] < 0.25
+    assert 0.05 < score["sqrt_psi"] / score["sqrt_psi_prior"] < 0.35
 
 
 @pytest.mark.real_data

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import GAP, RADIUS, TESTS, adult, rules, small_design, small_problem, tiny
+from checks import meshing as check_meshing
+from support import GAP, RADIUS, adult, rules, small_design, small_problem, tiny
 
 import eit_oed
 from eit_oed.errors import ComputationError, MeshingError
@@ -13,9 +14,6 @@ from eit_oed.meshing import process
 from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import mesh_brain, mesh_head
 from eit_oed.meshing.sizes import PRESETS
-
-sys.path.append(str(TESTS.parent / "scripts"))
-from checks import meshing as check_meshing
 
 
 @pytest.mark.parametrize("seed", range(len(check_meshing.KINDS)))
@@ -36,7 +34,7 @@ def test_extreme_counts_and_sizes_mesh_validly(count, radius, gap):
 
 
 def test_roi_weight_integrates_the_true_region():
-    brain = mesh_brain(builtin.hemisphere(), PRESETS["coarse"])
+    brain = mesh_brain(builtin.concentric(closed=False), PRESETS["coarse"])
     weight = brain.mass_matrix(regions.ball([0.01, 0.02, 0.03], 0.02))
     assert weight.sum() == pytest.approx(4 / 3 * np.pi * 0.02**3, rel=3e-3)
     assert brain.nodes[:, 2] @ weight.sum(axis=1) / weight.sum() == pytest.approx(0.03, rel=1e-3)
@@ -121,3 +119,13 @@ def test_missing_gmsh_points_to_the_doctor(monkeypatch):
     monkeypatch.setattr(process, "COMMAND", [sys.executable, "-c", code])
     with pytest.raises(ComputationError, match="doctor"):
         small_mesh()
+
+
+@pytest.mark.parametrize("seed", range(len(check_meshing.KINDS)))
+def test_hard_layouts_mesh_validly_on_a_whole_head(seed):
+    whole, resolution = replace(rules(), heads=[builtin.adult_whole()]), PRESETS["coarse"]
+    points = check_meshing.random_layout(whole, seed)
+    assert (
+        check_meshing.faults(whole, mesh_brain(whole.heads[0], resolution), points, resolution)
+        == []
+    )

@@ -34,7 +34,7 @@ def save_lesion(path, offset, radius=14):
 def patient(tmp_path_factory):
     folder = tmp_path_factory.mktemp("patient")
     nibabel.save(nibabel.Nifti1Image(*segmentation()), folder / "scan.nii")
-    eit_oed.import_head(folder / "scan.nii", folder / "head.npz")
+    eit_oed.import_head(folder / "scan.nii", folder / "head.npz", dome=True)
     mask = save_lesion(folder / "lesion.nii.gz", [38, 0, 25])
     study = tiny(head={"model": folder / "head.npz"}, roi={"mask": mask})
     return folder, study, eit_oed.design(study, folder / "run")
@@ -161,7 +161,7 @@ def test_names_pick_from_a_file(tmp_path):
 
 
 def test_a_file_without_fiducials_needs_its_axes(tmp_path):
-    sites = {n: x for n, x in landmarks.ten_ten(adult()).items() if x[2] > 0.012}
+    sites = {n: x for n, x in landmarks.cap_sites(adult()).items() if x[2] > 0.012}
     path = tmp_path / "cap.txt"
     path.write_text(
         "".join(f"{n} {1e3 * y} {-1e3 * x} {1e3 * z + 45}\n" for n, (x, y, z) in sites.items())

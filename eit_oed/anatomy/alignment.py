@@ -6,12 +6,14 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from eit_oed.arrays import Floats, transform, unit
+from eit_oed.arrays import Floats, transform
 from eit_oed.geometry import landmarks
 from eit_oed.geometry.head import Head
 
 _ON_SCALP = 0.006
 """Positions within this median distance are taken to be in the right coordinates already."""
+_LOWEST_FITTED = -0.04
+"""Face and neck vary too much between people to steer a fit, which ends at this height."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +25,8 @@ class Alignment:
 
 
 def misfit(head: Head, positions: Floats) -> float:
-    """Return the median distance to the scalp, or infinity if most lie below the bottom plane."""
-    upper = positions[positions[:, 2] > 0]
+    """Return the median distance to the scalp, or infinity if most lie below a dome."""
+    upper = positions[head.above_bottom(positions) > 0]
     if len(upper) <= len(positions) / 4:
         return np.inf
     return float(np.median(np.abs(head.height_above(upper))))
@@ -50,7 +52,10 @@ def as_it_stands(
 def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
     """Match the frame of nasion, LPA and RPA (3, 3) to the head's, then fit to the scalp."""
     own = landmarks.landmarks(head)[:3]
-    (origin, axes), (own_origin, own_axes) = _frame(fiducials), _frame(own)
+    (origin, axes), (own_origin, own_axes) = (
+        landmarks.ear_frame(fiducials),
+        landmarks.ear_frame(own),
+    )
     scale = np.linalg.norm(own - own_origin) / np.linalg.norm(fiducials - origin)
     moved = own_origin + scale * (positions - origin) @ axes.T @ own_axes
     if head.fiducials is not None and misfit(head, moved) < _ON_SCALP:
@@ -63,21 +68,13 @@ def by_axes(head: Head, positions: Floats) -> Alignment:
     sphere = np.linalg.lstsq(
         np.column_stack([2 * positions, np.ones(len(positions))]), np.vecdot(positions, positions)
     )[0]
-    moved = (positions - sphere[:3]) @ _frame(landmarks.landmarks(head)[:3])[1]
+    moved = (positions - sphere[:3]) @ landmarks.ear_frame(landmarks.landmarks(head)[:3])[1]
     return _fitted(head, moved, 1.0, "by its axes alone, for want of fiducials")
-
-
-def _frame(fiducials: Floats) -> tuple[Floats, Floats]:
-    """Return the point between the ears, and rows for right, forward and up."""
-    nasion, left, right = fiducials
-    origin, across = (left + right) / 2, unit(right - left)
-    up = unit(np.cross(across, nasion - origin))
-    return origin, np.array([across, np.cross(up, across), up])
 
 
 def _fitted(head: Head, positions: Floats, scale: float, method: str) -> Alignment:
     """Shift, scale and slightly turn a cloud so that its upper part lies on the scalp."""
-    upper = positions[positions[:, 2] > -0.01]
+    upper = positions[positions[:, 2] > (_LOWEST_FITTED if head.closed else -0.01)]
 
     def moved(p: Floats, x: Floats) -> Floats:
         return Rotation.from_rotvec(p[4:]).apply(x) * np.exp(p[3]) + p[:3]

@@ -1,10 +1,13 @@
-"""Segmented heads as the importer sees them: tissues that rays can be cast through.
+"""Segmented heads as the importer sees them: numbered tissues that rays can be cast through.
 
-Casting asks only where a ray leaves a tissue, so holes, winding and crossing surfaces do no harm.
+Casting asks only where a ray enters or leaves a tissue, so holes, winding and crossing surfaces
+do no harm.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,22 +15,32 @@ from scipy.spatial import KDTree
 from eit_oed.arrays import Floats, Ints, transform, unit
 from eit_oed.geometry import chart
 
-type Caster = Callable[[Sequence[int], Floats, Floats], Floats]
-"""For tissues, an origin and unit rays (n, 3): where each ray last leaves them, or NaN."""
+
+class Probe(Protocol):
+    """What some rays from one origin meet. A distance is NaN where a ray meets no such thing."""
+
+    def last(self, labels: Sequence[int]) -> Floats:
+        """Return where each ray last leaves any of some labels."""
+
+    def first(self, labels: Sequence[int], beyond: Floats) -> Floats:
+        """Return where each ray first meets any of some labels, from a distance on."""
 
 
 @dataclass(frozen=True, eq=False)
 class Segmentation:
-    """Numbered tissues, in the coordinates and the unit of their file."""
+    """Numbered tissues, in the coordinates and the unit of their scan."""
 
-    cast: Caster
+    probe: Callable[[Floats, Floats], Probe]
+    """Casts unit rays (n, 3) from an origin."""
+    section: Callable[[Floats, Floats], Ints]
+    """The label at points (n, 3), or 0, given an origin that all labels surround."""
     points: dict[int, Floats]
-    """Some points (n, 3) of each tissue."""
+    """Some points (n, 3) of each label."""
     names: dict[int, str]
-    section: Callable[[Floats], Ints] | None = None
-    """For a volume: the tissue at points (n, 3), or 0."""
+    volumes: dict[int, float] | None = None
+    """Of each label. None if the labels are nested surfaces, and not solids."""
     surfaces: dict[int, Floats] | None = None
-    """For a mesh: the triangles (n, 3, 3) that bound each tissue."""
+    """For a mesh: the triangles (n, 3, 3) that bound each label."""
     axes: str | None = None
     """Where x, y and z point, such as "RAS", if the format settles that."""
     unit: str | None = None
@@ -44,48 +57,87 @@ def from_volume(
 ) -> Segmentation:
     """Wrap a labelled volume. `affine` maps an index to the file's coordinates."""
     to_index = np.linalg.inv(affine)
-    step = np.linalg.norm(affine[:3, :3], axis=0).min() / 2
+    step = float(np.linalg.norm(affine[:3, :3], axis=0).min() / 2)
     stride = max(1, round(np.cbrt(labels.size) / 100))
     thinned = labels[::stride, ::stride, ::stride]
-    points = {
-        int(label): transform(affine, stride * np.argwhere(thinned == label).astype(float))
-        for label in np.unique(thinned[thinned != 0])
-    }
+    found, counts = np.unique(labels[labels != 0], return_counts=True)
+    points = {}
+    for label in found.tolist():
+        index = stride * np.argwhere(thinned == label)
+        index = index if len(index) else np.argwhere(labels == label)
+        points[label] = transform(affine, index.astype(float))
+    volumes = dict(zip(points, (abs(np.linalg.det(affine)) * counts).tolist(), strict=True))
 
-    def section(x: Floats) -> Ints:
+    def section(x: Floats, _origin: Floats) -> Ints:
         index = np.floor(transform(to_index, x) + 0.5).astype(int)
         inside = np.all((index >= 0) & (index < labels.shape), axis=-1)
         return np.where(inside, labels[tuple(np.moveaxis(index * inside[..., None], -1, 0))], 0)
 
-    def cast(tissues: Sequence[int], origin: Floats, rays: Floats) -> Floats:
-        reach = max(np.linalg.norm(points[t] - origin, axis=1).max() for t in tissues)
+    def probe(origin: Floats, rays: Floats) -> Probe:
+        reach = max(np.linalg.norm(x - origin, axis=1).max() for x in points.values())
         distances = np.arange(step / 2, reach + 4 * stride * step, step)
-        radii = []
-        for bundle in np.array_split(rays, 1 + len(rays) * len(distances) // 1_000_000):
-            hit = np.isin(section(origin + bundle[:, None] * distances[:, None]), tissues)
-            last = distances[::-1][np.argmax(hit[:, ::-1], axis=1)] + step / 2
-            radii.append(np.where(hit.any(axis=1), last, np.nan))
-        return np.concatenate(radii)
+        bundles = np.array_split(rays, 1 + len(rays) * len(distances) // 200_000)
+        met = [section(origin + bundle[:, None] * distances[:, None], origin) for bundle in bundles]
+        return _Samples(np.vstack(met), distances, step)
 
-    return Segmentation(
-        cast, points, {t: f"label {t}" for t in points}, section, None, axes, declared
-    )
+    names = {label: f"label {label}" for label in points}
+    return Segmentation(probe, section, points, names, volumes, None, axes, declared)
 
 
 def from_surfaces(
-    surfaces: dict[int, Floats], names: dict[int, str], axes: str | None
+    surfaces: dict[int, Floats],
+    names: dict[int, str],
+    axes: str | None,
+    volumes: dict[int, float] | None = None,
 ) -> Segmentation:
-    """Wrap the triangles (n, 3, 3) that bound each tissue."""
-
-    def cast(tissues: Sequence[int], origin: Floats, rays: Floats) -> Floats:
-        return _last_hits(np.vstack([surfaces[t] for t in tissues]) - origin, rays)
-
-    points = {t: triangles.mean(axis=1) for t, triangles in surfaces.items()}
-    return Segmentation(cast, points, names, None, surfaces, axes)
+    """Wrap the triangles (n, 3, 3) that bound each label. With `volumes`, these bound solids."""
+    points = {label: triangles.mean(axis=1) for label, triangles in surfaces.items()}
+    probe, section = partial(_Crossings, surfaces), partial(_by_parity, surfaces)
+    return Segmentation(probe, section, points, names, volumes, surfaces, axes)
 
 
-def _last_hits(triangles: Floats, rays: Floats) -> Floats:
-    """Intersect rays from the origin with triangles. Each meets only the rays in its own cone."""
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """The labels (rays, distances) of a volume."""
+
+    labels: Ints
+    distances: Floats
+    step: float
+
+    def last(self, labels: Sequence[int]) -> Floats:
+        hit = np.isin(self.labels, labels)
+        last = self.distances[::-1][np.argmax(hit[:, ::-1], axis=1)] + self.step / 2
+        return np.where(hit.any(axis=1), last, np.nan)
+
+    def first(self, labels: Sequence[int], beyond: Floats) -> Floats:
+        hit = np.isin(self.labels, labels) & (self.distances > beyond[:, None])
+        first = self.distances[np.argmax(hit, axis=1)] - self.step / 2
+        return np.where(hit.any(axis=1), first, np.nan)
+
+
+class _Crossings:
+    """Where rays cross each label's triangles."""
+
+    def __init__(self, surfaces: dict[int, Floats], origin: Floats, rays: Floats) -> None:
+        self._count = len(rays)
+        self.hits = cache(lambda label: _hits(surfaces[label] - origin, rays))
+
+    def last(self, labels: Sequence[int]) -> Floats:
+        radii = np.full(self._count, np.nan)
+        for label in labels:
+            np.fmax.at(radii, *self.hits(label))
+        return radii
+
+    def first(self, labels: Sequence[int], beyond: Floats) -> Floats:
+        radii = np.full(self._count, np.nan)
+        for ray, distance in map(self.hits, labels):
+            later = distance >= (1 - 1e-6) * beyond[ray]
+            np.fmin.at(radii, ray[later], distance[later])
+        return radii
+
+
+def _hits(triangles: Floats, rays: Floats) -> tuple[Ints, Floats]:
+    """Return ray and distance of each crossing. A triangle meets only the rays in its own cone."""
     corners = unit(triangles + 1e-30)
     axis = unit(corners.sum(axis=1) + 1e-30)
     cone = 1.01 * np.linalg.norm(corners - axis[:, None], axis=2).max(axis=1)
@@ -97,6 +149,22 @@ def _last_hits(triangles: Floats, rays: Floats) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = np.vecdot(a, np.cross(b, c)) / sides.sum(axis=0)
         hit = np.all(sides / sides.sum(axis=0) >= -1e-9, axis=0) & (distance > 0)
-    radii = np.full(len(rays), np.nan)
-    np.fmax.at(radii, ray[hit], distance[hit])
-    return radii
+    return ray[hit], distance[hit]
+
+
+def _by_parity(surfaces: dict[int, Floats], x: Floats, origin: Floats) -> Ints:
+    """Return the innermost label whose surface a ray crosses an odd number of times beyond x.
+
+    Each point takes the nearest ray of a grid with a spacing of one degree.
+    """
+    angles = np.radians(np.mgrid[:180, :360] + np.array([0.4991, 0.5013])[:, None, None])
+    rays = chart.directions(chart.from_angles(*angles)).reshape(-1, 3)
+    distance = np.linalg.norm(x - origin, axis=1)
+    theta, phi = np.degrees(chart.to_angles(chart.from_vectors(x - origin + 1e-12))).astype(int)
+    ray, scale = 360 * np.minimum(theta, 179) + phi % 360, 1e3 * distance.max()
+    crossings, labels = _Crossings(surfaces, origin, rays), np.zeros(len(x), dtype=int)
+    for label in sorted(surfaces, key=lambda label: -np.nansum(crossings.last([label]))):
+        keys = np.sort(crossings.hits(label)[0] + crossings.hits(label)[1] / scale)
+        beyond = np.searchsorted(keys, ray + 1.0) - np.searchsorted(keys, ray + distance / scale)
+        labels[beyond % 2 == 1] = label
+    return labels

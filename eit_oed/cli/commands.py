@@ -60,7 +60,11 @@ def import_head(
     ],
     out: Annotated[Path, Option(metavar="HEAD", help="The head file to write (.npz).")],
     labels: Annotated[
-        str | None, Option(help='As in "scalp=1 skull=2 brain=3,4,5". Default: by nesting.')
+        str | None,
+        Option(
+            help='As in "scalp=1 skull=2 csf=3 grey=4 white=5", or with brain=3,4,5 for one '
+            "uniform tissue. Default: by nesting."
+        ),
     ] = None,
     unit: Annotated[str | None, Option(help="m, cm or mm. Default: by size.")] = None,
     axes: Annotated[str | None, Option(help="Where x, y and z point, as in RAS or LPS.")] = None,
@@ -74,17 +78,20 @@ def import_head(
     bottom: Annotated[
         float | None,
         Option(
-            help="The bottom plane's height, in the source's coordinates and unit. "
-            "Default: 10 mm below the brain's centroid."
+            help="Cut a dome at this height, in the source's coordinates and unit. "
+            "Default for --dome: 10 mm below the brain's centroid."
         ),
     ] = None,
     pitch_deg: Annotated[
         float | None,
         Option(
-            help="How far the plane's front is raised. "
+            help="How far the front of the plane z = 0 is raised. "
             "Default: as far as the head is tipped, or level with --bottom."
         ),
     ] = None,
+    dome: Annotated[
+        bool, Option("--dome", help="Keep only the upper head, as the paper does.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Make a head file from a segmentation, and a picture of the fit beside it."""
@@ -99,6 +106,7 @@ def import_head(
             fiducials=fiducials,
             bottom=bottom,
             pitch_deg=pitch_deg,
+            dome=dome,
             force=force,
         ),
     )

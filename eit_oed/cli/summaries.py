@@ -18,6 +18,8 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         )
     elif "potentials" in result:
         yield f"√Ψ = {result['sqrt_psi']:.4g}; without data it is {result['sqrt_psi_prior']:.4g}."
+    if site := result.get("roi", {}).get("site"):
+        yield f"The {site} is placed by the brain's proportions, and is approximate."
     if "information" in result:
         yield f"Expected information on the ROI: {result['information']:.2f} nats."
     if "cap" in result:
@@ -61,6 +63,10 @@ def _head(head: Mapping[str, Any]) -> Iterator[str]:
     yield "Size: {:.0f} mm wide, {:.0f} mm long, {:.0f} mm high.".format(
         *(1e3 * x for x in head["size"])
     )
+    for name, size in head["tissues"].items():
+        thickness = f", {1e3 * size['thickness']:.1f} mm thick" if "thickness" in size else ""
+        title = "CSF" if name == "csf" else name.capitalize()
+        yield f"{title}: {1e6 * size['volume']:.0f} mL{thickness}."
     for name, fit in head["fit"].items():
         rms, largest = 1e3 * fit["rms"], 1e3 * fit["largest"]
         yield f"Fit of the {name}: {rms:.2f} mm RMS, at most {largest:.1f} mm."

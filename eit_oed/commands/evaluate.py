@@ -53,6 +53,7 @@ def _evaluate(run: Run, setup: Setup) -> Result:
         run, [replace(p, criterion="A") for p in problems], start, gradient=True
     )
     result = scoring.describe(problems, names, start, found) | scoring.alignment(setup)
+    result["roi"] = scoring.roi_entry(run.study, setup)
     given = run.study.electrodes.phi_deg
     phi = np.radians(given) if given else chart.to_angles(start.points)[1]
     gradient = average([e.score for e in found]).by_points

@@ -1,30 +1,23 @@
 """`import-head`: from a segmentation to a head file and a picture of the fit."""
 
-import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eit_oed.anatomy import fitting
-from eit_oed.anatomy.fitting import Choices, Fit
+from eit_oed.anatomy import fitting, summary
+from eit_oed.anatomy.framing import Choices
 from eit_oed.anatomy.labels import by_nesting, parse_labels
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing, suggestion
 from eit_oed.formats import electrode_files, files, head_file, segmentations
-from eit_oed.geometry import chart, landmarks
 from eit_oed.geometry.frames import METRES
-from eit_oed.geometry.head import LANDMARKS, LAYERS
+from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import PathLike, collecting_warnings, world
 from eit_oed.runtime.parallel import Comm, on_root
-
-logger = logging.getLogger(__name__)
-
-_POOR_FIT = 0.002
 
 
 def import_head(
@@ -37,33 +30,36 @@ def import_head(
     fiducials: PathLike | Mapping[str, Sequence[float]] | None = None,
     bottom: float | None = None,
     pitch_deg: float | None = None,
+    dome: bool = False,
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Fit a three-layer head to a segmentation. The result's `head` says how well it fits.
+    """Fit a whole head to a segmentation. The result's `head` says how well it fits.
 
     Args:
         sources: A labelled volume or mesh, three surfaces, or a folder that holds them.
         out: The head file, ending in .npz. The picture goes beside it, ending in .png.
-        labels: As in "scalp=1 skull=2 brain=3,4,5". By default, layers are told by nesting.
+        labels: As in "scalp=1 skull=2 csf=3 grey=4 white=5", or with "brain=3,4,5" for one
+            uniform tissue. By default, tissues are told by nesting.
         unit: "m", "cm" or "mm". By default it is told by size.
         axes: Where x, y and z point, as in "RAS" or "LPS".
         fiducials: NAS, LPA, RPA and optionally INI, in the sources' coordinates: a mapping,
             an electrode file that has them, or text like "NAS=0,85,-40 LPA=… RPA=…".
-        bottom: The height of the bottom plane, in the sources' coordinates and unit.
-        pitch_deg: By how much the plane's front is raised. By default it is level, unless
-            the head lay tipped in the scanner and no `bottom` is given.
+        bottom: The height of a dome's bottom plane, in the sources' coordinates and unit.
+        pitch_deg: By how much the front of the plane z = 0 is raised. By default it is level,
+            unless the head lay tipped in the scanner and no `bottom` is given.
+        dome: Cut the head off at z = 0, as the paper does. `bottom` implies it.
         force: Replace a different head at `out`.
         comm: The MPI ranks that all make this call. One of them does the work.
     """
     paths = [Path(p) for p in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
-    choices = Choices(unit and unit.lower(), axes, bottom, pitch_deg)
+    choices = Choices(unit and unit.lower(), axes, bottom, pitch_deg, dome or bottom is not None)
 
     def task() -> Result:
         _check(paths, Path(out), choices)
         with collecting_warnings() as warnings:
-            summary = _import(paths, Path(out), labels, choices, _fiducials(fiducials), force=force)
-        return {"command": "import-head", "head": summary, "warnings": warnings}
+            found = _import(paths, Path(out), labels, choices, _fiducials(fiducials), force=force)
+        return {"command": "import-head", "head": found, "warnings": warnings}
 
     return on_root(world(comm), task)
 
@@ -90,56 +86,33 @@ def _import(
 ) -> dict[str, Any]:
     from eit_oed.report import fit as picture
 
-    anatomy = segmentations.read_anatomy(paths)
+    source = segmentations.read_anatomy(paths)
     try:
-        layers = parse_labels(labels, anatomy) if labels else by_nesting(anatomy)
-        fit = fitting.fit_head(out.stem, anatomy, layers, choices, fiducials)
+        tissues = (
+            parse_labels(labels, source) if labels else by_nesting(source, uniform=choices.dome)
+        )
+        fit = fitting.fit_head(out.stem, source, tissues, choices, fiducials)
     except InputError as error:
         raise InputError(f"{listing(paths)}: {error}") from None
-    if out.exists() and not force and not _holds(out, fit):
+    if out.exists() and not force and not _holds(out, fit.head):
         raise InputError(f"{out} holds a different head. Choose another --out, or give --force.")
-    found = "; ".join(
-        f"{name} is {listing(anatomy.names[t] for t in members)}"
-        for name, members in zip(LAYERS, layers, strict=True)
-    )
-    how = "from --labels" if labels else "told by nesting"
-    fit = replace(fit, conclusions={"layers": f"{found} ({how})"} | fit.conclusions)
-    summary = _summary(fit) | {"file": str(out), "picture": str(out.with_suffix(".png"))}
+    found = summary.describe(fit, source, tissues)
     with files.writing(out.with_suffix(".png")) as partial:
-        picture.draw(fit, anatomy, layers).savefig(partial, dpi=110)
+        picture.draw(fit, source, tissues).savefig(partial, dpi=110)
     head_file.write_head(out, fit.head)
-    return summary
+    return found | {"file": str(out), "picture": str(out.with_suffix(".png"))}
 
 
-def _holds(out: Path, fit: Fit) -> bool:
+def _holds(out: Path, head: Head) -> bool:
     try:
-        return np.array_equal(head_file.read_head(out).coefficients, fit.head.coefficients)
+        stored = head_file.head_arrays(head_file.read_head(out))
     except InputError:
         return False
-
-
-def _summary(fit: Fit) -> dict[str, Any]:
-    head, x = fit.head, fit.head.surface(chart.spiral(4000))
-    summary: dict[str, Any] = dict(fit.conclusions)
-    summary["size"] = [*np.ptp(x, axis=0)[:2].tolist(), float(x[:, 2].max())]
-    summary["fit"] = {
-        name: {"rms": float(np.sqrt(np.nanmean(d**2))), "largest": float(np.nanmax(np.abs(d)))}
-        for name, d in zip(LAYERS, fit.distances, strict=True)
-    }
-    if summary["fit"]["scalp"]["rms"] > _POOR_FIT:
-        logger.warning("The scalp fits poorly. Look at the picture, and try a higher --bottom.")
-    sites = landmarks.ten_ten(head)
-    towards = chart.from_vectors(np.array(list(sites.values())))
-    nearest = np.argmax(chart.directions(fit.points) @ chart.directions(towards).T, axis=1)
-    summary["thickened"] = {}
-    for name, added in zip(LAYERS, fit.thickened, strict=False):
-        worst = np.argsort(-added)[: np.count_nonzero(added > 1e-4)]
-        summary["thickened"][name] = {
-            "fraction": len(worst) / len(added),
-            "largest": float(added.max()),
-            "near": list(dict.fromkeys(list(sites)[i] for i in nearest[worst]))[:5],
-        }
-    return summary
+    ours = head_file.head_arrays(head)
+    return stored.keys() == ours.keys() and all(
+        np.array_equal(stored[key], ours[key], equal_nan=key == "fiducials")
+        for key in ours.keys() - {"name"}
+    )
 
 
 def _fiducials(given: PathLike | Mapping[str, Sequence[float]] | None) -> Floats | None:

@@ -53,7 +53,7 @@ def _reconstruct(run: Run, prepared: tuple[Setup, Measured | None]) -> Result:
     def write(out: Path) -> None:
         imaging.write_volumes(out, body, image.picture)
         positions.write_positions(out, body.head, names, points)
-        paraview.write_fields(out / "fields.vtu", image.mesh, image.fields)
+        paraview.write_fields(out / "fields.vtu", body, image.mesh, image.fields)
 
     run.write(write)
     run.write(partial(reports.imaging, run, setup, "Reconstruction", [(result, image.picture)]))

@@ -7,7 +7,6 @@ from eit_oed.commands.steps import imaging, reports, scoring
 from eit_oed.commands.steps.problems import noise_std
 from eit_oed.formats import measurements, paraview, positions
 from eit_oed.models import remeshed, simulation
-from eit_oed.report.backdrop import Picture
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
@@ -51,14 +50,14 @@ def _simulate(run: Run, setup: Setup) -> Result:
         "noise_std": noise,
         "mesh": scoring.mesh_entry(body, mesh),
     }
-    picture = Picture(design.points, imaging.truth(run.study, body))
+    picture = imaging.truth(run.study, body, design)
 
     def write(out: Path) -> None:
         measurements.write_table(out / "measurements.csv", design.protocol, after)
         measurements.write_table(out / "baseline.csv", design.protocol, before)
         positions.write_positions(out, body.head, names, design.points)
         fields = {"true_change": picture.truth(mesh.nodes)} if picture.truth else {}
-        paraview.write_fields(out / "fields.vtu", mesh, fields)
+        paraview.write_fields(out / "fields.vtu", body, mesh, fields)
 
     run.write(write)
     run.write(partial(reports.imaging, run, setup, "Simulated data", [(result, picture)]))

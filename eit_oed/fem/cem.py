@@ -11,6 +11,7 @@ from scipy import sparse
 from eit_oed.arrays import Floats
 from eit_oed.fem import forms
 from eit_oed.fem.domain import Domain
+from eit_oed.fem.medium import Medium
 from eit_oed.fem.solver import Solver, SolverOptions
 from eit_oed.runtime.parallel import total
 
@@ -46,8 +47,11 @@ class Cem:
     reduce the system to its Schur complement diag(∫ζ) − bᵀW on the electrodes.
     """
 
-    def __init__(self, domain: Domain, electrodes: Electrodes, solver: Solver) -> None:
+    def __init__(
+        self, domain: Domain, medium: Medium, electrodes: Electrodes, solver: Solver
+    ) -> None:
         self.domain, self.electrodes, self._solver = domain, electrodes, solver
+        self.medium = medium
         count, dofs = len(electrodes.peaks), domain.contact_dofs
         self.by_electrode = sparse.csr_array(
             (np.ones(len(dofs)), (domain.contact_owner, np.arange(len(dofs)))),
@@ -98,24 +102,21 @@ class Cem:
 @contextmanager
 def electrode_model(
     domain: Domain,
-    conductivity: Floats,
+    medium: Medium,
     electrodes: Electrodes,
     settings: SolverOptions,
     perturbation: Floats | None = None,
 ) -> Iterator[Cem]:
     """Set the model up, and free its solver afterwards.
 
-    `conductivity` has a value for each cell of the whole mesh, `perturbation` for each node.
+    `medium` covers each cell of the whole mesh, and `perturbation` each node.
     """
     kappa = np.zeros(len(domain.nodes)) if perturbation is None else perturbation[domain.nodes]
-    sigma = conductivity[domain.cells]
-    contacts = _contacts(domain, electrodes)
-    matrix = petsc.assemble_matrix(
-        domain.form(forms.electrode_model, None, sigma=sigma, kappa=kappa, **contacts)
-    )
+    values = medium.on(domain.cells) | _contacts(domain, electrodes)
+    matrix = petsc.assemble_matrix(domain.form(forms.electrode_model, None, kappa=kappa, **values))
     matrix.assemble()
-    with Solver(matrix, settings) as solver:
-        yield Cem(domain, electrodes, solver)
+    with Solver(matrix, settings, domain.from_linear if domain.degree > 1 else None) as solver:
+        yield Cem(domain, medium, electrodes, solver)
 
 
 def _contacts(domain: Domain, electrodes: Electrodes) -> dict[str, Floats | float]:

@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import IntegralType
+from dolfinx.fem import IntegralType, petsc
 from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints
@@ -34,6 +34,7 @@ class Domain:
         grid = _distribute(mesh, comm)
         self.potentials = fem.functionspace(grid, ("P", degree))
         nodal = self.potentials if degree == 1 else fem.functionspace(grid, ("P", 1))
+        self._nodal = nodal
         self._spaces = {space.ufl_element(): space for space in (self.potentials, nodal)}
         self._values: dict[Any, Any] = {}
 
@@ -90,11 +91,11 @@ class Domain:
         return fem.create_form(code, spaces, grid, domains, self._values, self._values)
 
     def assembler(
-        self, form: forms.Form, cells: Ints | None = None
+        self, form: forms.Form, cells: Ints | None = None, **steady: Floats | float
     ) -> Callable[..., sparse.csr_array]:
         """Return a function from coefficient values to this rank's part of a form's matrix.
 
-        Its calls share one bound form and one sparsity pattern.
+        Its calls share one bound form, one sparsity pattern and the `steady` coefficients.
         """
         bound: Any = None
         matrix: Any = None
@@ -102,7 +103,7 @@ class Domain:
         def assemble(**values: Floats | float) -> sparse.csr_array:
             nonlocal bound, matrix
             if bound is None:
-                bound = self.form(form, cells, **values)
+                bound = self.form(form, cells, **(steady | values))
                 matrix = fem.create_matrix(bound)
             else:
                 self._assign(values)
@@ -116,6 +117,12 @@ class Domain:
             return part if shape[1] == self.size else part[:, : self.size]
 
         return assemble
+
+    def from_linear(self) -> Any:
+        """Return the PETSc matrix that takes linear functions to the potentials' space."""
+        matrix = petsc.interpolation_matrix(self._nodal, self.potentials)
+        matrix.assemble()
+        return matrix
 
     def collect(self, loads: Floats) -> Floats:
         """Add every rank's part of loads (size, k) on the owners: (owned, k)."""

@@ -35,12 +35,14 @@ class Symbols:
             return ufl.FunctionSpace(mesh, element)
 
         potentials, nodal, cellwise = space("P", degree), space("P", 1), space("DG", 0)
-        poses = space("DG", 0, 6)
+        poses, laminates = space("DG", 0, 6), space("DG", 0, 2)
         self.x = ufl.SpatialCoordinate(mesh)
         self.u, self.v = ufl.TrialFunction(potentials), ufl.TestFunction(potentials)
         self.eta = ufl.TestFunction(nodal)
         self.field = ufl.Coefficient(potentials)
-        self.sigma = ufl.Coefficient(cellwise)  # it jumps between tissues
+        self.sigma = ufl.Coefficient(laminates)  # these three are a `Medium`
+        self.share = ufl.Coefficient(laminates)
+        self.normal = ufl.Coefficient(space("DG", 0, 3))
         self.kappa = ufl.Coefficient(nodal)
         self.upsilon = ufl.Coefficient(cellwise)
         self.peak = ufl.Coefficient(cellwise)
@@ -63,9 +65,15 @@ def zeta(s: Symbols) -> ufl.core.expr.Expr:
     return s.peak * exp(TAU - TAU / max_value(1 - r_squared / s.radius**2, 0.005))
 
 
+def flux(s: Symbols, tensor: ufl.core.expr.Expr, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """T∇u, for a tensor T with one value along a laminate's layers and another across them."""
+    along, across = tensor[0], tensor[1]
+    return along * grad(u) + (across - along) * dot(s.normal, grad(u)) * s.normal
+
+
 def conduction(s: Symbols) -> ufl.Form:
-    """∫ (σ₀ + κ) ∇u·∇v dx."""
-    return (s.sigma + s.kappa) * dot(grad(s.u), grad(s.v)) * dx
+    """∫ (σ₀ + κS) ∇u·∇v dx, where the share S is 1 in brain tissue and 0 in CSF."""
+    return dot(flux(s, s.sigma + s.kappa * s.share, s.u), grad(s.v)) * dx
 
 
 def contact(s: Symbols) -> ufl.Form:
@@ -79,12 +87,12 @@ def electrode_model(s: Symbols) -> ufl.Form:
 
 
 def sensitivity(s: Symbols) -> ufl.Form:
-    """−∫ η ∇w·∇u dx, for a known field w.
+    """−∫ η S∇w·∇u dx, for a known field w.
 
     On a second field it gives the conductivity Jacobian, on a position derivative the mixed
     derivative, and transposed the load of the adjoint problem.
     """
-    return -s.eta * dot(grad(s.field), grad(s.u)) * dx
+    return -s.eta * dot(flux(s, s.share, s.field), grad(s.u)) * dx
 
 
 def moving_contact(s: Symbols) -> ufl.Form:

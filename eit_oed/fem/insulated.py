@@ -1,42 +1,61 @@
 """The head without electrodes: currents are fed straight into the scalp's nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.domain import Domain
+from eit_oed.fem.medium import Medium
 from eit_oed.fem.solver import Solver
-from eit_oed.geometry.head import BRAIN
+from eit_oed.geometry.tissues import BRAIN
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.runtime.parallel import SELF
+
+_BLOCK = 256
+"""So many loads are solved for at once."""
 
 
 class Insulated:
     """A linear model on one rank. Its matrices and fields are in the mesh's node order."""
 
-    def __init__(self, mesh: HeadMesh) -> None:
-        self._domain = Domain(mesh, 1, SELF)
+    def __init__(self, mesh: HeadMesh, medium: Medium) -> None:
+        self._domain, self._medium = Domain(mesh, 1, SELF), medium
         self._order: Ints = np.argsort(self._domain.nodes)
 
-    def stiffness(self, conductivity: Floats) -> sparse.csr_array:
-        """Return ∫ σ ∇φᵢ·∇φⱼ dx, for a conductivity in each cell."""
-        values = {"sigma": conductivity[self._domain.cells], "kappa": np.zeros(len(self._order))}
-        return self._domain.assembler(forms.conduction)(**values)[self._order][:, self._order]
+    def stiffness(self, sigma: Floats) -> sparse.csr_array:
+        """Return ∫ σ ∇φᵢ·∇φⱼ dx, for laminates (cells, 2) along the medium's."""
+        values = replace(self._medium, sigma=sigma).on(self._domain.cells)
+        matrix = self._domain.assembler(forms.conduction)(
+            kappa=np.zeros(len(self._order)), **values
+        )
+        return matrix[self._order][:, self._order]
 
-    def potentials(self, conductivity: Floats, currents: sparse.csc_array) -> Floats:
-        """Return the potentials for columns of nodal currents that return through the last."""
-        stiffness = self.stiffness(conductivity)
+    def potentials(self, nodes: Ints, back: Floats, dtype: type[np.floating]) -> Floats:
+        """Return the potentials (len(nodes), all nodes) for a unit current into each of `nodes`.
+
+        It returns through the nodal currents `back`, against whose mean potential it is measured.
+        """
+        stiffness = self.stiffness(self._medium.sigma)
         stiffness[0, 0] *= 2  # grounds one node, through which no current flows
-        solver = Solver.serial(stiffness)
-        back = currents[:, [-1]].toarray()
-        starts = range(0, currents.shape[1] - 1, 256)
-        blocks = [solver.solve(currents[:, :-1][:, i : i + 256].toarray() - back) for i in starts]
-        return np.hstack(blocks)
+        solver, result = Solver.serial(stiffness), np.empty((len(nodes), len(back)), dtype)
+        for start in range(0, len(nodes), _BLOCK):
+            fed = nodes[start : start + _BLOCK]
+            loads = np.tile(-back, (len(fed), 1))
+            loads[np.arange(len(fed)), fed] += 1
+            u = solver.solve(loads.T)
+            result[start : start + _BLOCK] = (u - back @ u).T
+        return result
 
     def brain_gradient(self) -> list[sparse.csr_array]:
-        """Return ∫ φᵢ ∂φⱼ/∂xₖ dx over the brain, for k = 1, 2, 3."""
-        domain = self._domain
-        assemble = domain.assembler(forms.sensitivity, domain.in_layer(BRAIN))
+        """Return ∫ φᵢ f Eₖ(φⱼ) dx for k = 1, 2, 3, where E is the field in the brain's part f.
+
+        Across a laminate that field is √(S/f) times the cell's mean gradient.
+        """
+        domain, share = self._domain, self._medium.share
+        medium = replace(self._medium, share=np.sqrt(share * share[:, :1])).on(domain.cells)
+        assemble = domain.assembler(forms.sensitivity, domain.in_layer(BRAIN), **medium)
         coordinates = domain.mesh.nodes[domain.nodes].T
         return [-assemble(field=x)[self._order][:, self._order] for x in coordinates]

@@ -18,7 +18,7 @@ from eit_oed.runtime.parallel import total
 
 
 class ConductivityJacobian:
-    """−∫ φⱼ ∇uₐ·∇u_b dx over some of this rank's cells, for the hat functions φⱼ of `nodes`."""
+    """−∫ φⱼ S∇uₐ·∇u_b dx over some of this rank's cells, for the hat functions φⱼ of `nodes`."""
 
     def __init__(self, cem: Cem, fields: Pairs, cells: Ints | None = None) -> None:
         domain = cem.domain
@@ -27,7 +27,7 @@ class ConductivityJacobian:
         touched[domain.mesh.cells[domain.cells if cells is None else domain.cells[cells]]] = True
         rows = np.flatnonzero(touched[domain.nodes])
         self.nodes: Ints = domain.nodes[rows]
-        assemble = domain.assembler(forms.sensitivity, cells)
+        assemble = domain.assembler(forms.sensitivity, cells, **cem.medium.on(domain.cells))
         self._couplings = [assemble(field=u)[rows] for u in fields.inside.T]
 
     def matrix(self) -> Floats:
@@ -75,15 +75,15 @@ class ContactJacobian:
 
 
 class TissueJacobian:
-    """−∫ δₖ ∇uₐ·∇u_b dx, for a few cell-wise changes δₖ of the conductivity."""
+    """−∫ δₖ ∇uₐ·∇u_b dx, for a few changes δₖ (k, cells, 2) of the medium's conductivity."""
 
     def __init__(self, cem: Cem, fields: Pairs, cells: Ints, changes: Floats) -> None:
         domain = cem.domain
         self._comm, self._fields = domain.comm, fields
-        assemble, kappa = domain.assembler(forms.conduction, cells), np.zeros(len(domain.nodes))
+        medium, kappa = cem.medium.on(domain.cells), np.zeros(len(domain.nodes))
+        assemble = domain.assembler(forms.conduction, cells, kappa=kappa, **medium)
         self._fluxes = [
-            -(assemble(sigma=change[domain.cells], kappa=kappa) @ fields.inside)
-            for change in changes.T
+            -(assemble(sigma=change[domain.cells]) @ fields.inside) for change in changes
         ]
 
     def matrix(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import itertools
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
@@ -31,6 +31,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "pc_type": "gamg",
     },
 }
+_TWO_LEVELS = {
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+"""Quadratic elements are smoothed, and corrected on linear ones, which GAMG alone is slow at."""
 _AMF, _METIS = 2, 5
 _prefixes = itertools.count()
 
@@ -46,7 +54,10 @@ class SolverOptions:
 class Solver:
     """Takes over a PETSc matrix, and solves with it. Leaving its `with` block frees both."""
 
-    def __init__(self, matrix: Any, settings: SolverOptions) -> None:
+    def __init__(
+        self, matrix: Any, settings: SolverOptions, from_linear: Callable[[], Any] | None = None
+    ) -> None:
+        """For quadratic elements, `from_linear` makes the matrix that interpolates linear ones."""
         self._matrix = matrix
         size = matrix.getSize()[0]
         automatic = "direct" if size <= DIRECT_UNKNOWNS else "krylov"
@@ -56,9 +67,9 @@ class Solver:
         self._ksp.setOperators(matrix)
         prefix = f"eit_oed_{next(_prefixes)}_"
         self._ksp.setOptionsPrefix(prefix)
-        options = dict(_OPTIONS[self.method])
-        if self.method == "direct":  # unlike SCOTCH, these two order the same way every time
-            options["mat_mumps_icntl_7"] = _AMF if size < 20_000 else _METIS
+        options = _options(self.method, size)
+        if self.method == "krylov" and from_linear is not None and not _chooses_pc(settings):
+            options |= self._two_levels(from_linear())
         options |= {k.lstrip("-"): v for k, v in settings.options.items()}
         database = PETSc.Options(prefix)
         try:
@@ -88,6 +99,16 @@ class Solver:
         solver = cls(copy, SolverOptions("direct"))
         weakref.finalize(solver, solver._ksp.destroy)
         return solver
+
+    def _two_levels(self, interpolation: Any) -> dict[str, Any]:
+        """Give the preconditioner its coarse level, and return the options that go with it."""
+        preconditioner, size = self._ksp.getPC(), interpolation.getSize()[1]
+        preconditioner.setType("mg")
+        preconditioner.setMGLevels(2)
+        preconditioner.setMGInterpolation(1, interpolation)
+        interpolation.destroy()
+        coarse = _options("direct" if size <= DIRECT_UNKNOWNS else "krylov", size)
+        return _TWO_LEVELS | {f"mg_coarse_{k}": v for k, v in coarse.items() if "ksp_" not in k}
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for each column of `loads`, which holds this rank's own rows."""
@@ -132,6 +153,17 @@ def check_build() -> None:
         raise ComputationError(f"PETSc's scalars are {scalars}, and they must be float64.")
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise ComputationError("PETSc was built without MUMPS.")
+
+
+def _options(method: str, size: int) -> dict[str, Any]:
+    if method == "krylov":
+        return dict(_OPTIONS[method])
+    # Unlike SCOTCH, these two order the same way every time.
+    return _OPTIONS[method] | {"mat_mumps_icntl_7": _AMF if size < 20_000 else _METIS}
+
+
+def _chooses_pc(settings: SolverOptions) -> bool:
+    return any(name.lstrip("-").startswith(("pc_", "mg_")) for name in settings.options)
 
 
 def _not_converged(why: str) -> ComputationError:

@@ -1,4 +1,4 @@
-"""The weighted, smoothened total variation of a change that is zero on the boundary."""
+"""The weighted, smoothened total variation of a change that is zero but at some nodes."""
 
 import numpy as np
 from dolfinx import fem
@@ -12,14 +12,14 @@ from eit_oed.fem.solver import Solver
 class TotalVariation:
     """Φ(κ) and Θ(κ) on a linear domain of one rank. Here κ has a value for each of `interior`."""
 
-    def __init__(self, domain: Domain, upsilon: Floats, smoothing: float) -> None:
+    def __init__(self, domain: Domain, interior: Ints, upsilon: Floats, smoothing: float) -> None:
         self._domain = domain
         self._weights: dict[str, Floats | float] = {
             "upsilon": upsilon[domain.cells],
             "smoothing": smoothing,
         }
-        self.interior: Ints = np.setdiff1d(domain.nodes, domain.mesh.boundary())
-        """The mesh's numbers of the nodes off the boundary, ascending."""
+        self.interior: Ints = interior
+        """The mesh's numbers of the nodes at which κ is free, ascending."""
         self._rows = np.argsort(domain.nodes)[self.interior]
         self._assemble = domain.assembler(forms.lagged_diffusivity)
 

@@ -44,7 +44,7 @@ def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None
         "normalize_measurements": 0.0,
     } | dict.fromkeys(("solve", "jacobian", "system_mat"), "eidors_default")
     image = {"type": "image", "name": "healthy head", "fwd_model": model}
-    image["elem_data"] = body.conductivity[mesh.layers][:, None]
+    image["elem_data"] = body.medium(mesh).sigma[:, :1]
     with files.writing(path) as partial:
         scipy.io.savemat(partial, {"fmdl": model, "img": image})
 

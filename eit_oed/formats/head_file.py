@@ -1,29 +1,38 @@
 """The head file: an .npz archive, described in meshes/README.md."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eit_oed.errors import InputError
 from eit_oed.formats import files
-from eit_oed.geometry import chart
 from eit_oed.geometry.frames import METRES, Scan
 from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import TISSUES, Voxels
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds closed surfaces and tissues. A file of format 1 is a dome without them."""
 _WHAT = "a head file from `eit-oed import-head`"
 
 
-def write_head(path: Path, head: Head) -> None:
-    """Write a head."""
-    arrays: dict[str, object] = {"format": FORMAT, "name": head.name}
-    arrays["coefficients"] = head.coefficients
+def head_arrays(head: Head) -> dict[str, Any]:
+    """Return the content of a head's file. A plain dome keeps the format that all releases read."""
+    arrays: dict[str, Any] = {"format": FORMAT if head.closed or head.interior else 1}
+    arrays |= {"name": head.name, "coefficients": head.coefficients}
     if head.scan is not None:
         arrays |= {"to_scan": head.scan.matrix, "scan_unit": head.scan.unit}
         arrays["scan_axes"] = head.scan.axes
     if head.fiducials is not None:
         arrays["fiducials"] = head.fiducials
-    files.write_arrays(path, arrays)
+    if isinstance(head.interior, Voxels):
+        arrays |= {"tissues": head.interior.tissues, "tissues_to_head": head.interior.to_head}
+    return arrays
+
+
+def write_head(path: Path, head: Head) -> None:
+    """Write a head."""
+    files.write_arrays(path, head_arrays(head))
 
 
 def read_head(path: Path) -> Head:
@@ -31,19 +40,30 @@ def read_head(path: Path) -> Head:
     arrays = files.read_arrays(path, _WHAT)
     with files.reading(path, _WHAT):
         files.check_format(path, int(arrays["format"]), FORMAT)
-        splines = arrays["coefficients"].shape[1]
-        coefficients = arrays["coefficients"].astype(float).reshape(3, splines, splines)
-        scan, fiducials = None, None
+        given = arrays["coefficients"].astype(float)
+        coefficients = given.reshape(3, *[2] * (given.ndim == 4), *[given.shape[-1]] * 2)
+        scan, fiducials, interior = None, None, None
         if "to_scan" in arrays:
-            matrix = arrays["to_scan"].astype(float).reshape(4, 4)
+            matrix = _affine(arrays["to_scan"])
             scan = Scan(matrix, str(arrays["scan_unit"]), str(arrays.get("scan_axes", "RAS")))
         if "fiducials" in arrays:
             fiducials = arrays["fiducials"].astype(float).reshape(4, 3)
-        head = Head(str(arrays["name"]), coefficients, scan, fiducials)
-        radii = np.stack([head.radius(chart.spiral(2000), layer) for layer in range(3)])
-    nested = np.all(np.diff(radii, axis=0) < -1e-4) and radii.min() > 0.01 and radii.max() < 0.3
-    if not nested or (
-        scan and (scan.unit not in METRES or not abs(np.linalg.det(scan.matrix)) > 0)
-    ):
+        if "tissues" in arrays:
+            interior = Voxels(
+                arrays["tissues"].astype(np.uint8), _affine(arrays["tissues_to_head"])
+            )
+            if interior.tissues.ndim != 3 or interior.tissues.max() >= len(TISSUES):
+                raise ValueError("its tissues are no map")
+        head = Head(str(arrays["name"]), coefficients, scan, fiducials, interior)
+        radii = np.stack([head.radius(head.spiral(2000), layer) for layer in range(3)])
+    nested = np.all(np.diff(radii, axis=0) < -1e-4) and radii.min() > 0.002 and radii.max() < 0.3
+    if not nested or (scan and scan.unit not in METRES):
         raise InputError(f"{path} does not hold three nested layers in metres. Import it again.")
     return head
+
+
+def _affine(values: Any) -> Any:
+    matrix = values.astype(float).reshape(4, 4)
+    if not 0 < abs(np.linalg.det(matrix)) < np.inf:
+        raise ValueError("a transform in it is singular")
+    return matrix

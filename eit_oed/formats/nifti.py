@@ -13,8 +13,9 @@ from eit_oed import limits
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
 from eit_oed.formats import files
-from eit_oed.geometry import chart
-from eit_oed.geometry.head import BRAIN, Head
+from eit_oed.geometry import regions
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN_TISSUES
 from eit_oed.meshing.tetrahedra import Tetrahedra
 
 SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
@@ -60,13 +61,14 @@ def read_volume(path: Path, what: str) -> Volume:
 def write_volumes(fields: Mapping[Path, Floats], head: Head, brain: Tetrahedra) -> None:
     """Sample nodal fields of the brain on a grid along the scan's axes, in its coordinates."""
     to_scan = head.scan.to_nifti() if head.scan else np.diag([1e3, 1e3, 1e3, 1.0])
-    outline = transform(to_scan, head.surface(chart.spiral(2000)))
+    outline = transform(to_scan, head.surface(head.spiral(2000)))
     affine = np.diag([_VOXEL, _VOXEL, _VOXEL, 1.0])
     affine[:3, 3] = outline.min(axis=0) - 2 * _VOXEL
     shape = np.ceil(np.ptp(outline, axis=0) / _VOXEL).astype(int) + 5
     index = np.indices(shape).reshape(3, -1).T.astype(float)
     x = transform(np.linalg.inv(to_scan) @ affine, index)
-    inside = (x[:, 2] >= 0) & (head.height_above(x, BRAIN) <= 0)
+    inside = regions.box(brain.nodes.min(axis=0) - 1e-3, brain.nodes.max(axis=0) + 1e-3)(x)
+    inside[inside] = np.isin(head.tissue_at(x[inside]), BRAIN_TISSUES)
     sample = brain.interpolation(x[inside])
     for path, field in fields.items():
         values = np.zeros(len(x), dtype=np.float32)

@@ -9,18 +9,26 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.formats import files
 from eit_oed.meshing.layers import HeadMesh
+from eit_oed.models.problem import Body
 
 
-def write_fields(path: Path, mesh: HeadMesh, fields: Mapping[str, Floats]) -> None:
+def write_fields(path: Path, body: Body, mesh: HeadMesh, fields: Mapping[str, Floats]) -> None:
     """Write the mesh for ParaView. A field may end with the brain's nodes, and is zero beyond."""
     electrode = np.zeros(len(mesh.nodes), dtype=np.int32)
     electrode[mesh.contact_triangles()] = mesh.contacts[:, 2:] + 1
     values = {name: np.pad(f, (0, len(mesh.nodes) - len(f))) for name, f in fields.items()}
+    tissues = np.concatenate(
+        [body.brain.mixture.fractions.argmax(axis=1), mesh.layers[len(body.brain.cells) :]]
+    )
     grid = meshio.Mesh(
         mesh.nodes,
         [("tetra", mesh.cells.astype(np.int32))],
         values | {"electrode": electrode},
-        {"layer": [(mesh.layers + 1).astype(np.int32)]},
+        {
+            "layer": [(mesh.layers + 1).astype(np.int32)],
+            "tissue": [(tissues + 1).astype(np.int32)],
+            "conductivity": [body.medium(mesh).sigma[:, 0]],
+        },
     )
     with files.writing(path) as partial:
         meshio.vtu.write(partial, grid)

@@ -20,7 +20,7 @@ def write_positions(folder: Path, head: Head, names: Sequence[str], points: Floa
     header = ["name", "x", "y", "z"]
     rows = [[name, *p, *a] for name, p, a in zip(names, x, angles, strict=True)]
     tables.write_rows(folder / "electrodes.tsv", [[*header, "theta_deg", "phi_deg"], *rows], "\t")
-    frame = "The eit-oed head frame: RAS, with its origin at the middle of the flat bottom."
+    frame = "The eit-oed head frame: RAS, with its origin in the middle of the head."
     _write_sidecar(folder / "coordsystem.json", frame, "m", marks, head)
     unit = "m"
     if head.scan is not None:

@@ -49,7 +49,7 @@ def read_anatomy(paths: Sequence[Path]) -> segmentation.Segmentation:
         return _volume(paths[0])
     paths = [file for path in paths for file in (_in_folder(path) if path.is_dir() else [path])]
     meshes = [_mesh(path) for path in paths]
-    surfaces, names = {}, {}
+    surfaces, names, volumes = {}, {}, {}
     for number, (path, mesh) in enumerate(zip(paths, meshes, strict=True), 1):
         if len(meshes) > 1 or mesh.labels is None:
             surfaces[number], names[number] = _triangles(mesh.nodes, mesh.cells), path.name
@@ -57,8 +57,12 @@ def read_anatomy(paths: Sequence[Path]) -> segmentation.Segmentation:
         for label in np.unique(mesh.labels).tolist():
             surfaces[label] = _triangles(mesh.nodes, mesh.cells[mesh.labels == label])
             names[label] = f"label {label}"
+            if mesh.cells.shape[1] == 4:
+                solid = Tetrahedra(mesh.nodes, mesh.cells[mesh.labels == label])
+                volumes[label] = float(np.abs(solid.volumes).sum())
     stated = {mesh.axes for mesh in meshes}
-    return segmentation.from_surfaces(surfaces, names, stated.pop() if len(stated) == 1 else None)
+    axes = stated.pop() if len(stated) == 1 else None
+    return segmentation.from_surfaces(surfaces, names, axes, volumes or None)
 
 
 def _volume(path: Path) -> segmentation.Segmentation:

@@ -1,14 +1,19 @@
-"""The stereographic chart of the upper hemisphere, in which every position is kept.
+"""The stereographic chart, in which every position on a head is kept.
 
-A direction (θ, φ) is the point s = tan(θ/2) (cos φ, sin φ) of the unit disc. The chart has no
-pole and keeps angles, so one pair of coordinates serves splines, triangulations and optimisers.
+A direction (θ, φ) is the point s = tan(θ/2) (cos φ, sin φ), so the upper hemisphere is the unit
+disc. The chart keeps angles and has no pole on top, so one pair of coordinates serves splines,
+triangulations and optimisers. It stretches without bound towards θ = 180°. Whatever takes steps
+below the equator therefore takes them in the mirror image s/|s|², the same chart seen from below.
 """
 
 import numpy as np
+from scipy.spatial import ConvexHull, Delaunay
 
-from eit_oed.arrays import Floats, unit
+from eit_oed.arrays import Floats, Ints, Mask, unit
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_TINY = np.array([1e-30, 0.0])
+"""Keeps the mirror image of a pole finite."""
 
 
 def from_angles(theta: Floats, phi: Floats) -> Floats:
@@ -25,7 +30,28 @@ def to_angles(points: Floats) -> tuple[Floats, Floats]:
 def from_vectors(vectors: Floats) -> Floats:
     """Return the chart points of the directions of `vectors` (..., 3)."""
     d = unit(vectors)
-    return d[..., :2] / np.maximum(1 + d[..., 2:], 1e-12)
+    return mirrored(d[..., :2] / (1 + np.abs(d[..., 2:])), d[..., 2] < 0)
+
+
+def southern(points: Floats) -> Mask:
+    """Tell which chart points lie below the equator."""
+    return np.vecdot(points, points) > 1
+
+
+def mirrored(points: Floats, which: Mask) -> Floats:
+    """Mirror some of the chart points in the equator. Doing so twice gives them back."""
+    if not which.any():
+        return points
+    nudged = points + _TINY
+    return np.where(which[..., None], nudged / np.vecdot(nudged, nudged)[..., None], points)
+
+
+def mirror_jacobian(points: Floats, which: Mask) -> Floats:
+    """Return the derivative (n, 2, 2) of `mirrored`, which is symmetric."""
+    nudged = points + _TINY
+    square = np.vecdot(nudged, nudged)[:, None, None]
+    inversion = (np.eye(2) - 2 * nudged[:, :, None] * nudged[:, None, :] / square) / square
+    return np.where(which[:, None, None], inversion, np.eye(2))
 
 
 def directions(points: Floats) -> Floats:
@@ -37,7 +63,7 @@ def directions(points: Floats) -> Floats:
 def direction_derivatives(points: Floats) -> Floats:
     """Return ∂direction/∂s, of shape (n, 2, 3)."""
     scale = 2 / (1 + np.sum(points**2, axis=-1))
-    from_south = directions(points) + np.array([0.0, 0.0, 1.0])
+    from_south = scale[:, None] * np.column_stack([points, np.ones(len(points))])
     return scale[:, None, None] * (np.eye(2, 3) - points[:, :, None] * from_south[:, None, :])
 
 
@@ -58,3 +84,8 @@ def spiral(count: int, lowest: float = 0.0) -> Floats:
 def equator(phi: Floats) -> Floats:
     """Return the chart points of the bottom edge at azimuths `phi`."""
     return np.stack([np.cos(phi), np.sin(phi)], axis=-1)
+
+
+def triangulate(points: Floats, *, closed: bool) -> Ints:
+    """Return Delaunay's triangles of chart points, which cover the sphere if `closed`."""
+    return (ConvexHull(directions(points)) if closed else Delaunay(points)).simplices

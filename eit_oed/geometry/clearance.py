@@ -2,26 +2,31 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from eit_oed.arrays import Floats, Ints
+from eit_oed.geometry import chart, wearable
 from eit_oed.geometry.head import Head
+from eit_oed.geometry.wearable import Obstacles, away
 
 MARGIN = 2e-6
 """Optimisers keep this much more room (m) than is asked for, so rounding never breaks a rule."""
 _TOLERANCE = 1e-9
 _CENTIMETRE = 0.01
+_FARTHEST = 2.5
+"""On a whole head, one run moves an electrode at most this far from its chart's pole."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rules:
     """What a layout must respect, on every head that it is meant for.
 
-    Centres stay 2R + gap apart, R + gap above the bottom and R + gap outside each keep-out
-    ball. The scalp curves away from these chords, so the rims keep the gap too.
+    Centres stay 2R + gap apart, and R + gap from each obstacle and keep-out ball. The scalp
+    curves away from these chords, so the rims keep the gap too.
     """
 
     heads: Sequence[Head]
@@ -30,14 +35,32 @@ class Rules:
     keep_out: Floats = field(default_factory=lambda: np.empty((0, 4)))
     """Rows of centre and radius."""
     fixed: tuple[int, ...] = ()
+    """Electrodes that stay where they are, also where a search would not put one."""
+    worn: bool = True
+    """Whether electrodes must be where they can be worn, or only somewhere on the scalp."""
+
+    @property
+    def lowest(self) -> float:
+        """The least z of a direction that points at the scalp of every head."""
+        return max(head.lowest for head in self.heads)
+
+    def sites(self, count: int, margin: float = 0.0) -> Floats:
+        """Spread chart points over all heads, `count` to a hemisphere, `margin` above its edge."""
+        return chart.spiral(round(count * (1 - self.lowest)), self.lowest + margin)
 
     def movable(self, count: int) -> Ints:
         """Return the indices of the electrodes that are not fixed."""
         return np.setdiff1d(np.arange(count), self.fixed)
 
     def site_room(self, points: Floats) -> Floats:
-        """Return the room (n, 1 + balls) of lone electrodes to the bottom and to each ball."""
-        return np.stack([self._site_room(head.surface(points)) for head in self.heads]).min(axis=0)
+        """Return the room (n, 1 + balls) of lone electrodes: to the heads' obstacles, and balls."""
+        rooms = []
+        for head, obstacles in zip(self.heads, self._obstacles, strict=True):
+            own, balls = np.hsplit(
+                obstacles.distances(head.surface(points)), [len(obstacles.names)]
+            )
+            rooms.append(np.column_stack([own.min(axis=1, initial=1.0), balls]))
+        return np.min(rooms, axis=0) - self.radius - self.gap
 
     def pair_room(self, points: Floats, others: Floats) -> Floats:
         """Return the room (n, k) between electrodes at two sets of points."""
@@ -54,8 +77,10 @@ class Rules:
         return np.argwhere(np.triu(self.pair_room(points, points) < -_TOLERANCE, 1))
 
     def trespasses(self, points: Floats) -> Ints:
-        """Return rows of electrode and obstacle: 0 is the bottom edge, 1 the first ball."""
-        return np.argwhere(self.site_room(points) < -_TOLERANCE)
+        """Return rows of electrode and column of `site_room`, for each lack of room."""
+        room = self.site_room(points)
+        room[list(self.fixed), 0] = 0
+        return np.argwhere(room < -_TOLERANCE)
 
     def admits(self, points: Floats) -> bool:
         """Tell whether a layout keeps every rule."""
@@ -66,24 +91,23 @@ class Rules:
         """Return, as one vector, every clearance that a movable electrode takes part in."""
         free, first, second = self._indices(len(points))
         parts = []
-        for head in self.heads:
+        for head, obstacles in zip(self.heads, self._obstacles, strict=True):
             x = head.surface(points)
             apart = np.linalg.norm(x[first] - x[second], axis=1) - 2 * self.radius - self.gap
-            parts += [apart, self._site_room(x[free]).ravel()]
+            parts += [apart, obstacles.distances(x[free]).ravel() - self.radius - self.gap]
         return np.concatenate(parts)
 
     def room_jacobian(self, points: Floats) -> Floats:
         """Return ∂room/∂s, of shape (clearances, M, 2)."""
         free, first, second = self._indices(len(points))
         parts = []
-        for head in self.heads:
+        for head, obstacles in zip(self.heads, self._obstacles, strict=True):
             x, tangents = head.surface(points), head.tangents(points)
             pairs = np.zeros((len(first), len(points), 2))
-            apart = _away(x[first] - x[second])
+            apart = away(x[first] - x[second])
             for ends, sign in ((first, 1), (second, -1)):
                 pairs[np.arange(len(ends)), ends] = sign * np.matvec(tangents[ends], apart)
-            up = np.broadcast_to([0.0, 0.0, 1.0], (len(free), 1, 3))
-            outward = np.hstack([up, _away(x[free, None] - self.keep_out[:, :3])])
+            outward = obstacles.normals(x[free])
             sites = np.zeros((*outward.shape[:2], len(points), 2))
             sites[np.arange(len(free)), :, free] = outward @ tangents[free].mT
             parts += [pairs, sites.reshape(-1, len(points), 2)]
@@ -95,14 +119,11 @@ class Rules:
         first, second = np.nonzero(np.triu(moves[:, None] | moves, 1))
         return np.flatnonzero(moves), first, second
 
-    def _site_room(self, x: Floats) -> Floats:
-        balls = np.linalg.norm(x[:, None] - self.keep_out[:, :3], axis=2) - self.keep_out[:, 3]
-        return np.hstack([x[:, 2:], balls]) - self.radius - self.gap
-
-
-def _away(chords: Floats) -> Floats:
-    nudged = chords + np.array([1e-12, 2e-12, 0.0])  # coincident points part in some direction
-    return nudged / np.linalg.norm(nudged, axis=-1, keepdims=True)
+    @cached_property
+    def _obstacles(self) -> list[Obstacles]:
+        """Each head's own obstacles, which have names, and then the keep-out balls."""
+        own = map(wearable.unwearable if self.worn else wearable.edge, self.heads)
+        return [Obstacles(o.planes, np.vstack([o.balls, self.keep_out]), o.names) for o in own]
 
 
 def minimise(
@@ -122,20 +143,32 @@ def minimise(
     if not free.size:
         return start
 
+    # Each electrode moves in the chart of the hemisphere that it starts in.
+    south = chart.southern(start[free]) & (rules.lowest < 0)
+    bound = 1.0 if rules.lowest == 0 else _FARTHEST
+
     def layout(x: Floats) -> Floats:
         points = start.copy()
-        points[free] = x.reshape(-1, 2)
+        points[free] = chart.mirrored(x.reshape(-1, 2), south)
         return points
 
+    def by_x(by_points: Floats, x: Floats) -> Floats:
+        rows = by_points[..., free, :]
+        if south.any():
+            mirror = chart.mirror_jacobian(x.reshape(-1, 2), south)
+            rows = rows[..., :1] * mirror[:, 0] + rows[..., 1:] * mirror[:, 1]
+        return rows.reshape(*rows.shape[:-2], x.size)
+
     def objective(x: Floats) -> tuple[float, Floats]:
-        value, gradient = function(layout(np.clip(x, -1, 1)))
-        return value, gradient[free].ravel()
+        x = np.clip(x, -bound, bound)
+        value, gradient = function(layout(x))
+        return value, by_x(gradient, x)
 
     def room(x: Floats) -> Floats:
         return (rules.room(layout(x)) - MARGIN) / _CENTIMETRE
 
     def room_jacobian(x: Floats) -> Floats:
-        return rules.room_jacobian(layout(x))[:, free].reshape(-1, x.size) / _CENTIMETRE
+        return by_x(rules.room_jacobian(layout(x)), x) / _CENTIMETRE
 
     values: list[float] = []
 
@@ -148,10 +181,10 @@ def minimise(
 
     result = minimize(
         objective,
-        start[free].ravel(),
+        chart.mirrored(start[free], south).ravel(),
         jac=True,
         method="SLSQP",
-        bounds=[(-1, 1)] * (2 * free.size),
+        bounds=[(-bound, bound)] * (2 * free.size),
         constraints={"type": "ineq", "fun": room, "jac": room_jacobian},
         callback=stop_if_stalled,
         options={"maxiter": iterations, "ftol": tolerance},
@@ -163,11 +196,14 @@ def project(points: Floats, rules: Rules) -> Floats | None:
     """Return an admissible layout nearest to `points`, or None if none is found."""
     if rules.admits(points):
         return points
-    metric = (1 + np.sum(points**2, axis=1, keepdims=True)) ** -2
+    south = chart.southern(points) & (rules.lowest < 0)
+    own = chart.mirrored(points, south)
+    metric = (1 + np.sum(own**2, axis=1, keepdims=True)) ** -2
 
     def distance(trial: Floats) -> tuple[float, Floats]:
-        pull = metric * (trial - points)
-        return float(np.sum(pull * (trial - points)) / 2), pull
+        step = chart.mirrored(trial, south) - own
+        pull = np.matvec(chart.mirror_jacobian(trial, south), metric * step)
+        return float(np.sum(metric * step * step) / 2), pull
 
     nearest = minimise(distance, points, rules, iterations=60, tolerance=1e-8)
     return nearest if rules.admits(nearest) else None

@@ -18,9 +18,16 @@ def poses(head: Head, points: Floats) -> Floats:
 
 
 def chart_derivative(function: Callable[[Floats], Floats], points: Floats) -> Floats:
-    """Differentiate a function of each electrode's own chart point. The new axis comes first."""
-    steps = _STEP * np.eye(2)
-    return np.stack([function(points + h) - function(points - h) for h in steps]) / (2 * _STEP)
+    """Differentiate a function (..., M, k) of each electrode's own chart point: (2, ..., M, k)."""
+    south = chart.southern(points)
+    own = chart.mirrored(points, south)
+    ahead, behind = (
+        np.stack([function(chart.mirrored(own + h, south)) for h in step * np.eye(2)])
+        for step in (_STEP, -_STEP)
+    )
+    # i and j are axes of the chart, m is the electrode.
+    mirror = chart.mirror_jacobian(points, south)
+    return np.einsum("mij,j...mk->i...mk", mirror, ahead - behind) / (2 * _STEP)
 
 
 def motions(head: Head, points: Floats) -> Floats:
@@ -28,21 +35,34 @@ def motions(head: Head, points: Floats) -> Floats:
     return chart_derivative(lambda s: poses(head, s), points)
 
 
-def frames(head: Head, points: Floats) -> Floats:
-    """Return two orthonormal tangents of the scalp at each point: (M, 2, 3)."""
-    first = unit(head.tangents(points)[:, 0])
-    return np.stack([first, np.cross(head.normals(points), first)], axis=1)
+def frames(head: Head, points: Floats, like: Floats | None = None) -> Floats:
+    """Return two orthonormal tangents of the scalp at each point: (M, 2, 3).
+
+    They follow the chart, or else are turned as little as may be from the frames `like`.
+    """
+    normals = head.normals(points)
+    if like is None:
+        first = unit(head.tangents(points)[:, 0])
+    else:
+        first = unit(like[:, 0] - np.vecdot(like[:, 0], normals)[:, None] * normals)
+    return np.stack([first, np.cross(normals, first)], axis=1)
 
 
-def unit_steps(head: Head, points: Floats) -> Floats:
+def unit_steps(head: Head, points: Floats, like: Floats | None = None) -> Floats:
     """Return the chart velocities (M, 2, 2) that move at 1 m/s along each of the two `frames`."""
     tangents = head.tangents(points)
-    return np.linalg.solve(tangents @ tangents.mT, tangents @ frames(head, points).mT).mT
+    return np.linalg.solve(tangents @ tangents.mT, tangents @ frames(head, points, like).mT).mT
 
 
-def unit_motions(head: Head, points: Floats) -> Floats:
+def unit_motions(head: Head, points: Floats, like: Floats | None = None) -> Floats:
     """Return the change of `poses` per metre along each of the two `frames`: (2, M, 6)."""
-    return np.einsum("mkj,jmp->kmp", unit_steps(head, points), motions(head, points))
+    # m is the electrode, k the tangent, j the chart's axis and p the pose's component.
+    return np.einsum("mkj,jmp->kmp", unit_steps(head, points, like), motions(head, points))
+
+
+def displaced(head: Head, points: Floats, offsets: Floats) -> Floats:
+    """Return the chart points of electrodes that slid by offsets (M, 2) along their `frames`."""
+    return chart.from_vectors(head.surface(points) + np.vecmat(offsets, frames(head, points)))
 
 
 def onto_scalp(head: Head, points: Floats, offsets: Floats) -> Floats:
@@ -52,6 +72,8 @@ def onto_scalp(head: Head, points: Floats, offsets: Floats) -> Floats:
     flat = x.reshape(-1, 3)
     for _ in range(4):
         slope = np.maximum(np.sum(axes * unit(flat), axis=1), 0.5)
+        if head.closed:  # at the neck the scalp is steep, and the height changes faster
+            slope = 1 / np.repeat(head.facing(points), len(offsets))
         flat = flat - (head.height_above(flat) / slope)[:, None] * axes
     return flat.reshape(x.shape)
 

@@ -1,26 +1,33 @@
 """Landmarks, the 10-10 system and tape distances on a head.
 
-The landmarks lie below the bottom plane. There the scalp is taken to go straight down.
+The landmarks lie below a dome's bottom plane. There its scalp is taken to go straight down.
 """
 
+import re
 from functools import lru_cache
 
 import numpy as np
 
-from eit_oed.arrays import Floats, unit
-from eit_oed.geometry import chart
+from eit_oed.arrays import Floats, transform, unit
+from eit_oed.geometry import atlas, chart
 from eit_oed.geometry.head import Head
 
-# Nasion, LPA, RPA and inion of a typical adult: azimuth in degrees, and height over the head's.
+# Nasion, LPA, RPA and inion under a dome: azimuth in degrees, and height over the head's.
 _TYPICAL = np.array([[90.0, -0.40], [183.0, -0.46], [357.0, -0.46], [270.0, -0.24]])
 _ROWS = ("AF", "F", "FC", "C", "CP", "P", "PO")
 _SIDES = {"FC": "FT", "C": "T", "CP": "TP"}
 """Columns 7 to 10 of these rows go by another name."""
 ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_CROWDED = re.compile(r"(AF|PO)[1256]|N[z12]|I[12]")
+"""Sites that crowd or repeat others, or lie on the nose. A cap leaves them out."""
 
 
 def typical(head: Head) -> Floats:
     """Return nasion, LPA, RPA and inion (4, 3), where a head of this size usually has them."""
+    if head.closed:
+        marks = transform(atlas.to_head(head), atlas.LANDMARKS)
+        middle = marks.mean(axis=0)
+        return _onto_scalp(head, middle, unit(marks - middle))
     estimate = head.surface(chart.equator(np.radians(_TYPICAL[:, 0])))
     estimate[:, 2] = _TYPICAL[:, 1] * head.radius(np.zeros((1, 2)))
     return estimate
@@ -33,27 +40,43 @@ def landmarks(head: Head) -> Floats:
     return np.where(np.isnan(head.fiducials), typical(head), head.fiducials)
 
 
-def tape(head: Head, start: Floats, ends: Floats) -> Floats:
-    """Return the lengths of a tape pulled taut over the scalp, from a point to each of `ends`.
+def ear_frame(fiducials: Floats) -> tuple[Floats, Floats]:
+    """Return the point between the ears and rows for right, forward and up, from NAS, LPA, RPA."""
+    nasion, left, right = fiducials
+    origin, across = (left + right) / 2, unit(right - left)
+    up = unit(np.cross(across, nasion - origin))
+    return origin, np.array([across, np.cross(up, across), up])
 
-    The tape starts along a plane section over the head, and is tightened from there.
+
+def tape(head: Head, start: Floats, ends: Floats) -> Floats:
+    """Return the lengths of a tape pulled taut over the scalp, from a landmark to each of `ends`.
+
+    The tape starts along a plane section over the head. It is tightened with a few beads, and
+    again each time that their number is doubled.
     """
     start = _onto_scalp(head, start * [0, 0, 1], unit(start * [1, 1, 0])[None])[0]
     pivot = np.array([0.0, 0.0, min(start[2], 0.0) - 0.01])
-    rays = unit(np.linspace(start, ends, 33) - pivot)
+    rays = unit(np.linspace(start, ends, 9) - pivot + 1e-9)
     path = _onto_scalp(head, pivot, rays.reshape(-1, 3)).reshape(rays.shape)
     path[0], path[-1] = start, ends
-    for _ in range(150):
-        middle = ((path[:-2] + path[2:]) / 2).reshape(-1, 3)
-        outward = unit(np.column_stack([middle[:, :2], np.maximum(middle[:, 2], 0)]))
-        lift = head.height_above(middle)
-        path[1:-1] = (middle - lift[:, None] * outward).reshape(path[1:-1].shape)
+    for doubling, pulls in enumerate((40, 12, 6)):
+        if doubling:
+            path = np.insert(path, np.arange(1, len(path)), (path[:-1] + path[1:]) / 2, axis=0)
+        for _ in range(pulls):
+            middle = ((path[:-2] + 2 * path[1:-1] + path[2:]) / 4).reshape(-1, 3)
+            lift = head.height_above(middle)[:, None] * unit(head.from_core(middle))
+            path[1:-1] = (middle - lift).reshape(path[1:-1].shape)
     return np.linalg.norm(np.diff(path, axis=0), axis=2).sum(axis=0)
+
+
+def cap_sites(head: Head) -> dict[str, Floats]:
+    """Return those of the `ten_ten` sites that a cap has."""
+    return {name: x for name, x in ten_ten(head).items() if not _CROWDED.fullmatch(name)}
 
 
 @lru_cache(maxsize=8)
 def ten_ten(head: Head) -> dict[str, Floats]:
-    """Return the sites of the 10-10 system by name. Those with z < 0 are below the model.
+    """Return the sites of the 10-10 system by name. On a dome, those with z < 0 are below it.
 
     The construction is that of Oostenveld and Praamstra: arcs are plane sections of the scalp,
     divided evenly by length.
@@ -65,19 +88,19 @@ def ten_ten(head: Head) -> dict[str, Floats]:
         coronal = _arc(head, left, midline[5], right, 10)
         vertex = coronal[5]
     sites = dict(zip(("Fp", *_ROWS, "O"), midline[1:-1], strict=True))
-    sites = {f"{row}z": x for row, x in sites.items()} | {"Iz": inion}
+    sites = {f"{row}z": x for row, x in sites.items()} | {"Iz": inion, "Nz": nasion}
     for first, ear, temple in ((1, left, coronal[1]), (2, right, coronal[9])):
         ring = _halves(head, midline[1], temple, midline[9], 5)
         lowest = _halves(head, nasion, ear, inion, 5)
-        sites |= {f"Fp{first}": ring[1], f"O{first}": ring[9]}
+        sites |= {f"Fp{first}": ring[1], f"O{first}": ring[9], f"N{first}": lowest[1]}
+        sites |= dict.fromkeys((f"O{first + 8}", f"I{first}"), lowest[9])
         for i, row in enumerate(_ROWS, 2):
             side = _SIDES.get(row, row)
             sites |= {f"{side}{first + 6}": ring[i], f"{side}{first + 8}": lowest[i]}
     for row in _ROWS:
         side = _SIDES.get(row, row)
         across = _halves(head, sites[f"{side}7"], sites[f"{row}z"], sites[f"{side}8"], 4)
-        columns = (3, 4) if row in ("AF", "PO") else range(1, 7)
-        sites |= {f"{row}{c}": across[4 + (c + 1) // 2 * (-1) ** c] for c in columns}
+        sites |= {f"{row}{c}": across[4 + (c + 1) // 2 * (-1) ** c] for c in range(1, 7)}
     return sites
 
 

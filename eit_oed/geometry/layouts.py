@@ -11,7 +11,8 @@ def symmetric(count: int, rules: Rules) -> Floats | None:
     """Return rings of electrodes, the first over the nose, or None if so many do not fit.
 
     Twelve make eight at θ = 70° and four at 35°. Where rings are too tight, the electrodes
-    are spread along a spiral instead.
+    are spread along a spiral instead. On a whole head, each meridian is stretched to end where
+    the wearable region does.
     """
     rings = max(1, round(np.sqrt(count / 3)))
     theta = np.radians(70 if rings < 3 else 78) * np.arange(rings, 0, -1) / rings
@@ -23,15 +24,19 @@ def symmetric(count: int, rules: Rules) -> Floats | None:
     ]
     if count > capacity(rules):
         return None
-    points = project(chart.from_angles(np.repeat(theta, sizes), np.concatenate(phi)), rules)
-    return points if points is not None else project(chart.spiral(count, 0.08)[::-1], rules)
+    points = project(_stretched(np.repeat(theta, sizes), np.concatenate(phi), rules), rules)
+    if points is None:
+        points = project(
+            _stretched(*chart.to_angles(chart.spiral(count, 0.08)[::-1]), rules), rules
+        )
+    return points
 
 
 def quadrant(count: int, rules: Rules) -> Floats | None:
     """Return electrodes gathered over the right posterior quadrant, or None if they do not fit."""
     if count > capacity(rules):
         return None
-    needed = 1.6 * count * (2 * rules.radius + rules.gap) ** 2 / rules.heads[0].area()
+    needed = 1.6 * count * (2 * rules.radius + rules.gap) ** 2 / rules.heads[0].upper_area()
     share = float(np.clip(needed, 0.4, 1.0))
     sites = chart.spiral(int(np.ceil(count / share)), 0.15)
     middle = chart.directions(chart.from_angles(np.radians([60.0]), np.radians([315.0])))[0]
@@ -42,7 +47,7 @@ def quadrant(count: int, rules: Rules) -> Floats | None:
 def capacity(rules: Rules) -> int:
     """Return a count that no layout can exceed: that of hexagonal packing on the smallest head."""
     cell = np.sqrt(3) / 2 * (2 * rules.radius + rules.gap) ** 2
-    return int(min(head.area() for head in rules.heads) / cell)
+    return int(min(head.upper_area() for head in rules.heads) * (1 - rules.lowest) / cell)
 
 
 def scatter(
@@ -60,3 +65,14 @@ def scatter(
         points[electrode] = sites[rng.choice(vacant, p=odds[vacant] / odds[vacant].sum())]
         vacant = vacant[rules.vacant(sites[vacant], points[[electrode]])]
     return points
+
+
+def _stretched(theta: Floats, phi: Floats, rules: Rules) -> Floats:
+    """Return chart points for angles that are meant for a dome, whose edge is at 90°."""
+    if rules.lowest == 0:
+        return chart.from_angles(theta, phi)
+    meridian = np.radians(np.arange(60, 136))
+    points = chart.from_angles(*np.meshgrid(meridian, phi)).reshape(-1, 2)
+    free = rules.site_room(points)[:, 0].reshape(len(phi), -1) > -rules.radius - rules.gap
+    edge = meridian[np.maximum(np.cumprod(free, axis=1).sum(axis=1) - 1, 0)]
+    return chart.from_angles(theta * edge / (np.pi / 2), phi)

@@ -14,7 +14,7 @@ def sheet(head: Head, points: Floats) -> list[dict[str, Any]]:
 
     `offset` leads from the site to the electrode, in the head frame.
     """
-    sites, x = landmarks.ten_ten(head), head.surface(points)
+    sites, x = landmarks.cap_sites(head), head.surface(points)
     offsets = x[:, None] - np.array(list(sites.values()))
     nearest = np.argmin(np.linalg.norm(offsets, axis=2), axis=1)
     tapes = np.column_stack([landmarks.tape(head, mark, x) for mark in landmarks.landmarks(head)])

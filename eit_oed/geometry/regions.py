@@ -7,15 +7,16 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Mask, transform
 
+type Point = Sequence[float] | Floats
 type Region = Callable[[Floats], Mask]
 
 
-def box(lower: Sequence[float], upper: Sequence[float]) -> Region:
+def box(lower: Point, upper: Point) -> Region:
     """Return the box between two corners, which may be infinite."""
     return lambda x: np.all((x >= lower) & (x <= upper), axis=1)
 
 
-def ball(centre: Sequence[float], radius: float) -> Region:
+def ball(centre: Point, radius: float) -> Region:
     """Return a ball."""
     return lambda x: np.sum((x - centre) ** 2, axis=1) <= radius**2
 
@@ -47,3 +48,8 @@ def intersection(regions: Sequence[Region]) -> Region:
         return inside
 
     return contains
+
+
+def union(regions: Sequence[Region]) -> Region:
+    """Return what any of some regions holds."""
+    return lambda x: np.any([region(x) for region in regions], axis=0)

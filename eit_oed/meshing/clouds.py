@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.geometry import chart, discs
-from eit_oed.geometry.head import SCALP, SKULL, Head
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import SCALP, SKULL
 from eit_oed.meshing.sizes import EDGE, Resolution
 
 _ASPECT = 2.8
@@ -34,7 +35,9 @@ NO_ELECTRODES = Footprint(np.empty((0, 2)), 0.0, 0.0)
 
 
 def edge_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Floats:
-    """Return ascending azimuths, from 0, of the nodes on a layer's bottom edge."""
+    """Return ascending azimuths, from 0, of the nodes on a layer's bottom edge, if it has one."""
+    if head.closed:
+        return np.empty(0)
     phi = np.linspace(0, 2 * np.pi, 2881)
     x = head.surface(chart.equator(phi), layer)
     spacing = np.full(len(x), resolution.size)
@@ -45,8 +48,8 @@ def edge_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) 
     return np.interp(np.linspace(0, steps[-1], round(steps[-1]), endpoint=False), steps, phi)
 
 
-def dome_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Floats:
-    """Return the chart points of a layer's dome, without its bottom edge."""
+def surface_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Floats:
+    """Return the chart points of a layer's outer surface, without a bottom edge."""
     background = _background(head, layer, resolution.size)
     if not len(pads.points):
         return background
@@ -57,7 +60,7 @@ def dome_nodes(head: Head, layer: int, pads: Footprint, resolution: Resolution) 
     spacing = np.array(spacings)[ring]
     x = discs.onto_scalp(head, pads.points, offsets)
     on_disc = (np.linalg.norm(offsets, axis=1) < 1.0001 * pads.radius) & (layer == SCALP)
-    rings = x[on_disc | _has_room(x, spacing, head.surface(pads.points))]
+    rings = x[on_disc | _has_room(head, pads, x, spacing)]
     distance = KDTree(head.surface(pads.points)).query(head.surface(background))[0]
     clear = distance > max(radii) + _CLEAR * resolution.size
     return np.vstack([chart.from_vectors(rings), background[clear]])
@@ -83,13 +86,14 @@ def buried_nodes(head: Head, pads: Footprint, resolution: Resolution) -> Floats:
     above = discs.onto_scalp(head, pads.points, offsets)
     x = above - depth[:, None] * head.normals(pads.points)[:, None]
     clearance = head.height_above(x.reshape(-1, 3), SKULL).reshape(x.shape[:2])
-    inside = (clearance > _CLEAR * spacing) & (x[..., 2] > spacing / 2)
-    return x[inside & _has_room(above, spacing, head.surface(pads.points))]
+    inside = (clearance > _CLEAR * spacing) & (head.above_bottom(x) > spacing / 2)
+    return x[inside & _has_room(head, pads, above, spacing)]
 
 
 def _background(head: Head, layer: int, size: float) -> Floats:
-    points = chart.spiral(round(head.area(layer) / (np.sqrt(3) / 2 * size**2)))
-    return points[head.surface(points, layer)[:, 2] > _CLEAR * size]
+    """Spread nodes evenly over the directions, which leaves face and neck coarser than the top."""
+    points = head.spiral(round(head.upper_area(layer) / (np.sqrt(3) / 2 * size**2)))
+    return points[head.above_bottom(head.surface(points, layer)) > _CLEAR * size]
 
 
 def _ladder(resolution: Resolution, start: float, stop: float) -> list[float]:
@@ -145,9 +149,10 @@ def _rings(
     return np.vstack(offsets), np.repeat(np.arange(len(radii)), [len(ring) for ring in offsets])
 
 
-def _has_room(x: Floats, spacing: Floats, centres: Floats) -> Mask:
+def _has_room(head: Head, pads: Footprint, x: Floats, spacing: Floats) -> Mask:
     """Tell which ring nodes (M, k, 3) are clear of the bottom and of other electrodes' rings."""
+    centres = head.surface(pads.points)
     own = np.linalg.norm(x - centres[:, None], axis=2)
     distance, index = KDTree(centres).query(x, k=2)
     other = np.where(index[..., 0] == np.arange(len(x))[:, None], distance[..., 1], 0.0)
-    return (other - own > _CLEAR * spacing) & (x[..., 2] > _CLEAR * spacing)
+    return (other - own > _CLEAR * spacing) & (head.above_bottom(x) > _CLEAR * spacing)

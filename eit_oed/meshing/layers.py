@@ -1,18 +1,21 @@
 """A brain that is meshed once, and scalp and skull around it for each layout."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import MeshingError
-from eit_oed.geometry.head import BRAIN, SCALP, SKULL, Head
-from eit_oed.meshing import process
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+from eit_oed.meshing import film, process
 from eit_oed.meshing.clouds import NO_ELECTRODES, Footprint, buried_nodes
+from eit_oed.meshing.mixture import Mixture, mixture
 from eit_oed.meshing.sizes import Resolution
-from eit_oed.meshing.surfaces import Dome, dome, enclose
+from eit_oed.meshing.surfaces import Boundary, Surface, enclose, surface
 from eit_oed.meshing.tetrahedra import FACES, Tetrahedra, triangle_order
 
 logger = logging.getLogger(__name__)
@@ -20,13 +23,21 @@ logger = logging.getLogger(__name__)
 _DELAUNAY, _HXT = 1, 10
 _ATTEMPTS = ((_HXT, 1), (_DELAUNAY, 1), (_DELAUNAY, 2))
 """gmsh's algorithm and seed, in the order in which they are tried."""
+_COARSE_NECK = 2.0
+"""Deep in face and neck, where little current flows, cells are so much larger."""
 
 
 @dataclass(frozen=True, eq=False)
 class BrainMesh(Tetrahedra):
-    """The part of the mesh that never changes. Its first nodes are those of `surface`."""
+    """All inside the skull, which never changes. Its first nodes are those of `surface`."""
 
-    surface: Dome
+    surface: Surface
+    mixture: Mixture
+
+    @cached_property
+    def tissue_volumes(self) -> Floats:
+        """The integral of each node's hat function over brain tissue, which leaves out CSF."""
+        return self.at_nodes(self.volumes * self.mixture.brain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +47,7 @@ class HeadMesh(Tetrahedra):
     layers: Ints
     """The layer of each cell."""
     scalp: Ints
-    """The triangles (n, 3) of the scalp's dome."""
+    """The triangles (n, 3) of the scalp."""
     contacts: Ints
     """A row for each triangle under an electrode: its cell, the opposite node, the electrode."""
 
@@ -47,10 +58,12 @@ class HeadMesh(Tetrahedra):
 
 
 def mesh_brain(head: Head, resolution: Resolution) -> BrainMesh:
-    """Mesh the brain."""
-    surface = dome(head, BRAIN, NO_ELECTRODES, resolution)
-    solid = _fill(*enclose(surface, None, resolution.size), resolution.size)
-    return BrainMesh(solid.nodes, solid.cells, surface)
+    """Mesh all inside the skull, and find the tissues in each cell."""
+    outer = surface(head, BRAIN, NO_ELECTRODES, resolution)
+    inner = outer if head.interior is None else film.floor(head, outer)
+    solid = _fill(enclose(inner, None, resolution.size), resolution.size)
+    solid = solid if inner is outer else film.lined(outer, solid)
+    return BrainMesh(solid.nodes, solid.cells, outer, mixture(head, solid))
 
 
 def mesh_head(head: Head, brain: BrainMesh, pads: Footprint, resolution: Resolution) -> HeadMesh:
@@ -58,11 +71,12 @@ def mesh_head(head: Head, brain: BrainMesh, pads: Footprint, resolution: Resolut
     nodes, cells = [brain.nodes], [brain.cells]
     inner, inner_start = brain.surface, 0
     for layer in (SKULL, SCALP):
-        outer = dome(head, layer, pads, resolution)
-        shell, triangles = enclose(outer, inner, resolution.size)
+        outer = surface(head, layer, pads, resolution)
+        shell = enclose(outer, inner, resolution.size)
         if layer == SCALP:
-            shell = np.vstack([shell, buried_nodes(head, pads, resolution)])
-        solid = _fill(shell, triangles, resolution.size)
+            buried = buried_nodes(head, pads, resolution)
+            shell = replace(shell, nodes=np.vstack([shell.nodes, buried]))
+        solid = _fill(shell, resolution.size * (_COARSE_NECK if head.closed else 1))
         shared, start = len(inner.nodes), sum(map(len, nodes))
         nodes.append(solid.nodes[shared:])
         cells.append(solid.cells + np.where(solid.cells < shared, inner_start, start - shared))
@@ -75,12 +89,12 @@ def mesh_head(head: Head, brain: BrainMesh, pads: Footprint, resolution: Resolut
     return HeadMesh(all_nodes, all_cells, layers, scalp, contacts)
 
 
-def _fill(nodes: Floats, triangles: Ints, size: float) -> Tetrahedra:
+def _fill(boundary: Boundary, size: float) -> Tetrahedra:
     """Fill a closed surface, with other settings if gmsh fails or its mesh is unsound."""
     for algorithm, seed in _ATTEMPTS:
         try:
-            solid = Tetrahedra(*process.fill(nodes, triangles, size, algorithm, seed))
-            return _checked(solid, nodes, triangles)
+            solid = Tetrahedra(*process.fill(boundary, size, algorithm, seed))
+            return _checked(solid, boundary.nodes, boundary.triangles)
         except MeshingError as error:
             logger.info("Meshing with algorithm %d and seed %d: %s", algorithm, seed, error)
             reason = error
@@ -104,22 +118,22 @@ def _contacts(head: Head, pads: Footprint, mesh: Tetrahedra, scalp: Ints) -> Int
     if not len(pads.points):
         return np.empty((0, 3), dtype=int)
     centres, axes = head.surface(pads.points), head.normals(pads.points)
-    surface = np.unique(scalp)
-    nearest = KDTree(centres).query(mesh.nodes[surface])[1]
-    offset = mesh.nodes[surface] - centres[nearest]
+    outside = np.unique(scalp)
+    nearest = KDTree(centres).query(mesh.nodes[outside])[1]
+    offset = mesh.nodes[outside] - centres[nearest]
     from_axis = np.linalg.norm(np.cross(offset, axes[nearest]), axis=1)
     inside = (from_axis < 0.999 * pads.radius) & (np.linalg.norm(offset, axis=1) < 2 * pads.radius)
     owner = np.full(len(mesh.nodes), -1)
-    owner[surface[inside]] = nearest[inside]
+    owner[outside[inside]] = nearest[inside]
 
     def keys(triangles: Ints) -> Ints:
-        return np.ravel_multi_index(np.sort(triangles - surface[0]).T, (len(surface),) * 3)
+        return np.ravel_multi_index(np.sort(triangles - outside[0]).T, (len(outside),) * 3)
 
     near = np.flatnonzero(owner[mesh.cells].max(axis=1) >= 0)
     faces = mesh.cells[near][:, FACES]
-    on_dome = np.all((faces >= surface[0]) & (faces <= surface[-1]), axis=2)
-    on_dome[on_dome] = np.isin(keys(faces[on_dome]), keys(scalp))
-    cell, face = np.nonzero(on_dome & (owner[faces].max(axis=2) >= 0))
+    on_scalp = np.all((faces >= outside[0]) & (faces <= outside[-1]), axis=2)
+    on_scalp[on_scalp] = np.isin(keys(faces[on_scalp]), keys(scalp))
+    cell, face = np.nonzero(on_scalp & (owner[faces].max(axis=2) >= 0))
     triangles = faces[cell, face]
     electrode = owner[triangles].max(axis=1)
     owner[triangles] = electrode[:, None]

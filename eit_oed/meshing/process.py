@@ -6,12 +6,15 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import ComputationError, MeshingError
+
+if TYPE_CHECKING:  # the worker loads this module too, and should start quickly
+    from eit_oed.meshing.surfaces import Boundary
 
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from eit_oed.meshing.worker import serve; serve()"
 COMMAND = [sys.executable, "-c", _SERVE, *sys.path]
@@ -78,14 +81,10 @@ _gmsh = _Gmsh()
 close = atexit.register(_gmsh.close)
 
 
-def fill(
-    nodes: Floats, triangles: Ints, size: float, algorithm: int, seed: int
-) -> tuple[Floats, Ints]:
+def fill(boundary: "Boundary", size: float, algorithm: int, seed: int) -> tuple[Floats, Ints]:
     """Run `worker.fill` in the gmsh process."""
-    seconds = SECONDS + len(nodes) // 500
-    answer = _gmsh.ask(
-        nodes=nodes, triangles=triangles, size=size, algorithm=algorithm, seed=seed, seconds=seconds
-    )
+    seconds = SECONDS + len(boundary.nodes) // 500
+    answer = _gmsh.ask(**vars(boundary), size=size, algorithm=algorithm, seed=seed, seconds=seconds)
     if "missing" in answer:
         close()
         raise ComputationError(

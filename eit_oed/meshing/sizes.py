@@ -33,7 +33,9 @@ class Resolution:
 
     def unknowns(self, head: Head, electrodes: int, radius: float) -> float:
         """Estimate the number of unknowns, to within a factor of two."""
-        bulk = head.volume() / self.size**3 + 3 * head.area() / self.size**2
+        bulk = (
+            head.volume() / self.size**3 + 3 * (1 - head.lowest) * head.upper_area() / self.size**2
+        )
         return (bulk + 50 * electrodes * radius / self.rim_size) * (1 if self.degree == 1 else 7)
 
 

@@ -1,48 +1,60 @@
-"""Triangulated domes and flat bottoms, which bound the three layers."""
+"""The triangulated surfaces that bound the three layers, and a dome's flat bottom."""
 
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.spatial import Delaunay
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.clouds import Footprint, dome_nodes, edge_nodes
+from eit_oed.meshing.clouds import Footprint, edge_nodes, surface_nodes
 from eit_oed.meshing.sizes import Resolution
 
 
 @dataclass(frozen=True, eq=False)
-class Dome:
-    """A layer's outer surface. Its first nodes are the bottom edge, at azimuths `phi`."""
+class Surface:
+    """A layer's outer surface. Its first nodes are the bottom edge, if any, at azimuths `phi`."""
 
     nodes: Floats
     triangles: Ints
     phi: Floats
 
 
-def dome(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Dome:
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Closed surfaces for gmsh to fill. Nodes that no triangle uses go inside."""
+
+    nodes: Floats
+    triangles: Ints
+    hole: int = 0
+    """So many of the first triangles bound a hole, and do not touch the others."""
+
+
+def surface(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> Surface:
     """Triangulate a layer's surface in the chart, and lift it."""
     phi = edge_nodes(head, layer, pads, resolution)
-    points = np.vstack([chart.equator(phi), dome_nodes(head, layer, pads, resolution)])
+    points = np.vstack([chart.equator(phi), surface_nodes(head, layer, pads, resolution)])
     nodes = head.surface(points, layer)
     nodes[: len(phi), 2] = 0.0
-    return Dome(nodes, Delaunay(points).simplices, phi)
+    return Surface(nodes, chart.triangulate(points, closed=head.closed), phi)
 
 
-def enclose(outer: Dome, inner: Dome | None, size: float) -> tuple[Floats, Ints]:
-    """Close the space between two domes, or under one, with a flat bottom.
+def enclose(outer: Surface, inner: Surface | None, size: float) -> Boundary:
+    """Bound the space between two surfaces, or inside one. Domes need a flat bottom for that.
 
-    Returns nodes and triangles. The nodes are the inner dome's, the outer dome's and then
-    those of the bottom.
+    The nodes are the inner surface's, the outer one's and then those of the bottom.
     """
     domes = [outer] if inner is None else [inner, outer]
     nodes = [d.nodes for d in domes]
     triangles = [d.triangles + len(nodes[0]) * i for i, d in enumerate(domes)]
+    if not len(outer.phi):
+        return Boundary(
+            np.vstack(nodes), np.vstack(triangles), len(inner.triangles) if inner else 0
+        )
     loops = [(d.phi, np.arange(len(d.phi)) + len(nodes[0]) * i) for i, d in enumerate(domes)]
 
-    def reach(edge: Dome | None, phi: Floats) -> Floats:
+    def reach(edge: Surface | None, phi: Floats) -> Floats:
         if edge is None:
             return np.zeros_like(phi)
         radii = np.linalg.norm(edge.nodes[: len(edge.phi)], axis=1)
@@ -59,7 +71,7 @@ def enclose(outer: Dome, inner: Dome | None, size: float) -> tuple[Floats, Ints]
         loops.insert(-1, (phi, sum(map(len, nodes)) + np.arange(count)))
         nodes.append(np.column_stack([radii[:, None] * chart.equator(phi), np.zeros(count)]))
     triangles += [_stitch(*a, *b) for a, b in pairwise(loops)]
-    return np.vstack(nodes), np.vstack(triangles)
+    return Boundary(np.vstack(nodes), np.vstack(triangles))
 
 
 def _stitch(phi_a: Floats, a: Ints, phi_b: Floats, b: Ints) -> Ints:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
-from scipy.special import roots_jacobi
+from scipy.special import factorial
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.geometry.regions import Region
@@ -32,7 +32,17 @@ class Tetrahedra:
     @cached_property
     def node_volumes(self) -> Floats:
         """The integral of each node's hat function."""
-        return np.bincount(self.cells.ravel(), np.repeat(self.volumes / 4, 4), len(self.nodes))
+        return self.at_nodes(self.volumes)
+
+    def at_nodes(self, amounts: Floats) -> Floats:
+        """Share an amount in each cell out among its corners."""
+        return np.bincount(self.cells.ravel(), np.repeat(amounts / 4, 4), len(self.nodes))
+
+    def quadrature_points(self, chunk: int = 4000) -> Iterator[tuple[slice, Floats]]:
+        """Yield some cells at a time, with their `POINTS`: (cells, points, 3)."""
+        for start in range(0, len(self.cells), chunk):
+            cells = slice(start, start + chunk)
+            yield cells, POINTS @ self.nodes[self.cells[cells]]
 
     def boundary(self) -> Ints:
         """Return the triangles that belong to one cell only."""
@@ -47,7 +57,7 @@ class Tetrahedra:
 
     def mass_matrix(self, region: Region) -> sparse.csr_array:
         """Return ∫ φᵢ φⱼ over the region itself, also where it cuts through cells."""
-        products = (_POINTS[:, :, None] * _POINTS[:, None, :]).reshape(-1, 16)
+        products = (POINTS[:, :, None] * POINTS[:, None, :]).reshape(-1, 16)
         entries = np.vstack([weights @ products for weights in self._weights(region)])
         entries *= self.volumes[:, None]
         where = np.repeat(self.cells, 4, axis=1).ravel(), np.tile(self.cells, 4).ravel()
@@ -55,25 +65,29 @@ class Tetrahedra:
         matrix.eliminate_zeros()
         return matrix
 
-    def squared_distance(self, values: Floats, function: Callable[[Floats], Floats]) -> float:
-        """Return ∫ (v − f)² dx, for nodal values v and a function f of points (n, 3)."""
-        exact = function((_POINTS @ self.nodes[self.cells]).reshape(-1, 3))
-        difference = values[self.cells] @ _POINTS.T - exact.reshape(len(self.cells), -1)
-        return float(self.volumes @ difference**2 @ _WEIGHTS)
+    def squared_distance(
+        self, values: Floats, function: Callable[[Floats], Floats], region: Region
+    ) -> float:
+        """Return ∫ (v − f)² dx over a region, for nodal values v and a function f of points."""
+        integral = 0.0
+        for cells, x in self.quadrature_points():
+            points = x.reshape(-1, 3)
+            difference = (values[self.cells[cells]] @ POINTS.T).ravel() - function(points)
+            squares = (region(points) * difference**2).reshape(x.shape[:2])
+            integral += float(self.volumes[cells] @ squares @ WEIGHTS)
+        return integral
 
     def interpolation(self, x: Floats) -> sparse.csr_array:
         """Return the matrix that takes nodal values to values at points (n, 3).
 
         A point outside the mesh gets the value at a point of the nearest cells.
         """
-        corners = self.nodes[self.cells]
-        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        tree = KDTree(corners.mean(axis=1))
+        origins, inverse, tree = self._locator
         cell, weights = np.zeros(len(x), dtype=int), np.full((len(x), 4), -np.inf)
         for ranks in (range(1, 5), range(5, 17), range(17, 41)):
             lost = np.flatnonzero(weights.min(axis=1) < -1e-9)
             for near in tree.query(x[lost], k=list(ranks))[1].T % len(self.cells):
-                local = np.vecmat(x[lost] - corners[near, 0], inverse[near])
+                local = np.vecmat(x[lost] - origins[near], inverse[near])
                 trial = np.column_stack([1 - local.sum(axis=1), local])
                 better = trial.min(axis=1) > weights[lost].min(axis=1)
                 cell[lost[better]], weights[lost[better]] = near[better], trial[better]
@@ -82,10 +96,16 @@ class Tetrahedra:
         arrays = weights.ravel(), self.cells[cell].ravel(), 4 * np.arange(len(x) + 1)
         return sparse.csr_array(arrays, shape=(len(x), len(self.nodes)))
 
-    def _weights(self, region: Region, chunk: int = 20_000) -> Iterator[Floats]:
-        for start in range(0, len(self.cells), chunk):
-            x = _POINTS @ self.nodes[self.cells[start : start + chunk]]
-            yield region(x.reshape(-1, 3)).reshape(x.shape[:2]) * _WEIGHTS
+    @cached_property
+    def _locator(self) -> tuple[Floats, Floats, KDTree]:
+        """Each cell's first corner and the inverse of its edges, and a tree of the centres."""
+        corners = self.nodes[self.cells]
+        inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        return corners[:, 0].copy(), inverse, KDTree(corners.mean(axis=1))
+
+    def _weights(self, region: Region) -> Iterator[Floats]:
+        for _, x in self.quadrature_points():
+            yield region(x.reshape(-1, 3)).reshape(x.shape[:2]) * WEIGHTS
 
 
 def triangle_order(triangles: Ints) -> Ints:
@@ -96,13 +116,23 @@ def triangle_order(triangles: Ints) -> Ints:
     return np.argsort(a << 42 | b << 21 | c)
 
 
-def _conical_rule(order: int) -> tuple[Floats, Floats]:
-    """Return barycentric points and weights, summing to one, of Stroud's conical product rule."""
-    (a, wa), (b, wb), (c, wc) = (roots_jacobi(order, alpha, 0) for alpha in (2, 1, 0))
-    u, v, w = (t.ravel() for t in np.meshgrid((1 + a) / 2, (1 + b) / 2, (1 + c) / 2, indexing="ij"))
-    points = np.column_stack([u, (1 - u) * v, (1 - u) * (1 - v) * w, (1 - u) * (1 - v) * (1 - w)])
-    weights = np.einsum("i,j,k->ijk", wa, wb, wc).ravel()
-    return points, weights / weights.sum()
+def _even_rule(count: int) -> tuple[Floats, Floats]:
+    """Return barycentric points that fill a cell evenly, and weights that sum to one.
+
+    Gauss points lie in a few planes, and would misplace a border that is parallel to those by a
+    tenth of the cell. These come from a lattice, with the least change of equal weights that
+    integrates cubics exactly.
+    """
+    u, v, w = ((np.arange(count)[:, None] * _LATTICE % count + 0.5) / count).T
+    a = np.cbrt(u)
+    b = a * np.sqrt(v)
+    points = np.column_stack([1 - a, a - b, b * (1 - w), b * w])
+    powers = np.array([p for p in np.ndindex(4, 4, 4, 4) if sum(p) == 3])
+    cubics = np.prod(points ** powers[:, None], axis=2)
+    exact = 6 * factorial(powers).prod(axis=1) / factorial(6)
+    return points, 1 / count + np.linalg.lstsq(cubics, exact - cubics.mean(axis=1))[0]
 
 
-_POINTS, _WEIGHTS = _conical_rule(4)
+_LATTICE = np.array([1, 43, 52])
+POINTS, WEIGHTS = _even_rule(67)
+"""The quadrature rule for whatever cuts through cells."""

@@ -27,10 +27,11 @@ _OPTIONS = {
 
 
 def fill(
-    gmsh: Any, nodes: Floats, triangles: Ints, size: float, algorithm: int, seed: int
+    gmsh: Any, nodes: Floats, triangles: Ints, hole: int, size: float, algorithm: int, seed: int
 ) -> tuple[Floats, Ints]:
     """Fill a closed surface with tetrahedra. Nodes that no triangle uses are embedded.
 
+    The first `hole` triangles are a closed surface of their own, inside the other.
     Returns the nodes, with the given ones first and in order, and the cells.
     """
     gmsh.clear()
@@ -39,10 +40,13 @@ def fill(
         gmsh.option.setNumber(name, value)
     model, mesh = gmsh.model, gmsh.model.mesh
     on_surface = int(triangles.max()) + 1
-    surface = model.addDiscreteEntity(2)
-    mesh.addNodes(2, surface, np.arange(on_surface) + 1, nodes[:on_surface].ravel())
-    mesh.addElementsByType(surface, _TRIANGLE, [], triangles.ravel() + 1)
-    volume = model.geo.addVolume([model.geo.addSurfaceLoop([surface])])
+    loops = []
+    for part in (triangles[hole:], triangles[:hole])[: 2 if hole else 1]:
+        surface, used = model.addDiscreteEntity(2), np.arange(part.min(), part.max() + 1)
+        mesh.addNodes(2, surface, used + 1, nodes[used].ravel())
+        mesh.addElementsByType(surface, _TRIANGLE, [], part.ravel() + 1)
+        loops.append(model.geo.addSurfaceLoop([surface]))
+    volume = model.geo.addVolume(loops)
     model.geo.synchronize()
     if len(nodes) > on_surface:
         cloud, tags = model.addDiscreteEntity(0), np.arange(on_surface, len(nodes)) + 1
@@ -73,7 +77,7 @@ def serve() -> None:
     while (job := receive(sys.stdin.buffer)) is not None:
         signal.alarm(int(job["seconds"]))  # ends a hang, even if the caller was killed
         try:
-            settings = float(job["size"]), int(job["algorithm"]), int(job["seed"])
+            settings = int(job["hole"]), float(job["size"]), int(job["algorithm"]), int(job["seed"])
             nodes, cells = fill(gmsh, job["nodes"], job["triangles"], *settings)
             send(answers, nodes=nodes, cells=cells)
         except Exception as error:  # gmsh raises nothing more specific

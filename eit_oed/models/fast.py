@@ -1,24 +1,25 @@
 """The criterion without remeshing: smooth in the positions, with exact gradients.
 
-An electrode is a bump of current on an insulated head (see `tables`). That leaves out how idle
+An electrode is a bump of current on an insulated head (see `responses`). That leaves out how idle
 electrodes shunt the scalp, so this model ranks layouts and the remeshed one scores them.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eit_oed import symmetric
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.design import Design, Score
 from eit_oed.bayes.priors import informed
 from eit_oed.fem import forms
 from eit_oed.fem.jacobians import ContactJacobian
 from eit_oed.geometry import chart, discs
+from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Problem, score
-from eit_oed.models.responses import Stencil, stencil, tabulate
+from eit_oed.models.responses import tabulate
 from eit_oed.runtime.parallel import SELF
 
 _SAMPLES = 900
@@ -30,6 +31,30 @@ type _Block = tuple[Floats, Callable[[Floats], Floats]]
 """Columns of a Jacobian, and the map from their cotangent to a gradient by the positions."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Stencil:
+    """The scalp's nodes (M, k) under each electrode, and some rows (M, r, k) of weights on them.
+
+    The first row is the electrode's currents, and the next two their derivatives in the chart.
+    """
+
+    nodes: Ints
+    weights: Floats
+
+    def of_one(self, table: Floats) -> Floats:
+        """Apply each row to a table (nodes, q): (M, r, q)."""
+        weights = self.weights.astype(table.dtype)
+        values = np.empty((*weights.shape[:2], table.shape[1]), table.dtype)
+        for m, used in enumerate(np.count_nonzero(self.weights[:, 0], axis=1)):
+            np.matmul(weights[m, :, :used], table[self.nodes[m, :used]], out=values[m])
+        return values
+
+    def of_two(self, table: Floats) -> Floats:
+        """Apply each pair of rows to a table (nodes, nodes): (M, M, r, r)."""
+        blocks = table[self.nodes[:, None, :, None], self.nodes[None, :, None, :]]
+        return self.weights[:, None] @ blocks @ self.weights.mT
+
+
 class FastModel:
     """An `Objective` for one problem. Each rank builds its own, bit for bit the same."""
 
@@ -38,7 +63,7 @@ class FastModel:
     ) -> None:
         self._tables = tables = tabulate(problem.body, problem.nuisance, dtype)
         quadrature = problem.body.brain.interpolation(tables.nodes) * -tables.volumes[:, None]
-        samples = self._sample_products(typical) / problem.noise_std @ quadrature
+        samples = self._sample_products(problem.body.head, typical) / problem.noise_std @ quadrature
         prior = informed(problem.prior, samples, _LEAST_SIGNAL, _MOST_MODES)
         self._modes = (quadrature @ prior.modes).astype(dtype)
         self.problem = replace(problem, prior=prior)
@@ -46,7 +71,7 @@ class FastModel:
 
     def __call__(self, design: Design, gradient: bool) -> Score:
         """Score a design."""
-        where, basis = stencil(design.points), design.protocol.readout[0]
+        where, basis = self._stencil(design.points), design.protocol.readout[0]
         signal, pull_signal = self._brain(where, basis)
         blocks = self._nuisance(design, where, basis)
         nuisance = np.hstack([signal[:, :0], *(columns for columns, _ in blocks)])
@@ -61,10 +86,24 @@ class FastModel:
     def affinity(self, sites: Floats) -> Floats:
         """Return how strongly the field of an electrode at each site meets the ROI's variance."""
         interest = self._modes**2 @ self.problem.prior.weight.diagonal() / self._tables.volumes
-        nearest = stencil(sites).index[:, 5]
-        return self._tables.gradient[nearest] ** 2 @ np.tile(interest, 3)
+        gradient = self._tables.gradient
+        # s is the scalp's node, and q a component at a point of the brain.
+        strength = np.einsum(
+            "sq,sq,q->s", gradient, gradient, np.tile(interest, 3).astype(gradient.dtype)
+        )
+        return strength[self._nearest(sites)]
 
-    def _brain(self, where: Stencil, basis: Floats) -> _Block:
+    def _nearest(self, points: Floats) -> Ints:
+        return self._tables.bumps.nodes(chart.directions(points))[:, 0]
+
+    def _stencil(self, points: Floats) -> _Stencil:
+        directions, bumps = chart.directions(points), self._tables.bumps
+        nodes = bumps.nodes(directions)
+        values, slopes = bumps.weights(directions, nodes)
+        by_chart = chart.direction_derivatives(points) @ slopes
+        return _Stencil(nodes, np.hstack([values[:, None], by_chart]))
+
+    def _brain(self, where: _Stencil, basis: Floats) -> _Block:
         """−∫ mode ∇uₐ·∇u_b dx."""
         responses = where.of_one(self._tables.gradient)
         size, basis = basis.shape[1], basis.astype(responses.dtype)
@@ -81,59 +120,66 @@ class FastModel:
 
         return (products @ self._modes).astype(float), pull
 
-    def _nuisance(self, design: Design, where: Stencil, basis: Floats) -> list[_Block]:
+    def _nuisance(self, design: Design, where: _Stencil, basis: Floats) -> list[_Block]:
         sizes, blocks = self.problem.nuisance, list[_Block]()
         if sizes.contact:  # it changes the voltage of its own electrode, wherever that sits
             own = symmetric.pack(basis.T[:, None] * basis.T)
             columns = -sizes.contact * self._contact / design.contacts * own
             blocks.append((columns, lambda _: np.zeros_like(design.points)))
         if self._tables.transfer is not None:
-            blocks.append(self._shifts(design.points, where.of_two(self._tables.transfer), basis))
-        for between, own in self._tables.scalp:
-            blocks.append(_two_point(where.of_two(between), where.of_one(own)[:, :, 0], basis))
-        return blocks
+            blocks.append(self._shifts(design.points, where, self._tables.transfer, basis))
+        return blocks + [_two_point(where.of_two(table), basis) for table in self._tables.scalp]
 
-    def _shifts(self, points: Floats, transfer: Floats, basis: Floats) -> _Block:
+    def _shifts(self, points: Floats, where: _Stencil, table: Floats, basis: Floats) -> _Block:
         """The change of the transfer resistances as each electrode moves along each tangent."""
-        head, size = self.problem.body.head, self.problem.nuisance.shift
-        steps = size * discs.unit_steps(head, points)
-        slope = transfer[:, :, 1:3, 0]
-        half = np.einsum("ma,mkb->abmk", basis, steps @ slope.mT @ basis)
+        head, count = self.problem.body.head, len(points)
+        like = discs.frames(head, points)
+
+        def along_scalp(s: Floats) -> Floats:
+            """The change (2, M, k) of the currents as each electrode shifts along a tangent."""
+            slopes = self._tables.bumps.weights(chart.directions(s), where.nodes)[1]
+            turn = self.problem.nuisance.shift / head.radius(s)[:, None, None]
+            return (turn * discs.frames(head, s, like) @ slopes).swapaxes(0, 1)
+
+        # Rows 3 and 4 are the shifts, and rows 5 to 8 their derivatives in the chart.
+        rows = [*along_scalp(points), *np.concatenate(discs.chart_derivative(along_scalp, points))]
+        weights = np.hstack([where.weights, np.stack(rows, axis=1)])
+        transfer = _Stencil(where.nodes, weights).of_two(table)
+        transfer[np.diag_indices(count)] = 0
+        # Electrode m moves along tangent k, against electrode n; a and b are current patterns,
+        # and i is an axis of the chart.
+        half = np.einsum("ma,mkb->abmk", basis, transfer[:, :, 3:5, 0].mT @ basis)
 
         def pull(cotangent: Floats) -> Floats:
             z = symmetric.product_rule(cotangent).reshape(half.shape)
             by_change = np.einsum("abmk,ma->mkb", z, basis) @ basis.T
-            by_slope = by_change.mT @ steps
-            turns = size * discs.chart_derivative(lambda s: discs.unit_steps(head, s), points)
-            return (
-                np.einsum("mkj,imkj->mi", by_change @ slope, turns)
-                + np.einsum("mnj,mnji->mi", by_slope, transfer[:, :, [[3, 4], [4, 5]], 0])
-                + np.einsum("mnj,mnji->ni", by_slope, transfer[:, :, 1:3, 1:3])
-            )
+            own = transfer[:, :, 5:, 0].reshape(count, count, 2, 2)
+            moving = np.einsum("mkn,mnik->mi", by_change, own)
+            return moving + np.einsum("mkn,mnki->ni", by_change, transfer[:, :, 3:5, 1:3])
 
-        return symmetric.pack(half + half.swapaxes(0, 1)).reshape(-1, 2 * len(points)), pull
+        return symmetric.pack(half + half.swapaxes(0, 1)).reshape(-1, 2 * count), pull
 
-    def _sample_products(self, typical: Design) -> Floats:
+    def _sample_products(self, head: Head, typical: Design) -> Floats:
         """Return ∇u·∇u′ for random pairs of electrodes, near and far, scaled as one layout's."""
         rng = np.random.default_rng(0)
-        first = chart.spiral(_SAMPLES, 0.1)
-        second = first + rng.normal(size=first.shape) * rng.uniform(0, 0.8, (_SAMPLES, 1)) ** 2
-        second /= np.maximum(np.sum(second**2, axis=1, keepdims=True) / 0.85, 1)
-        a, b = (self._tables.gradient[stencil(s).index[:, 5]] for s in (first, second))
+        first = chart.directions(chart.spiral(_SAMPLES, head.lowest + 0.1))
+        second = first + rng.normal(size=first.shape) * rng.uniform(0, 1.1, (_SAMPLES, 1)) ** 2
+        second[:, 2] = head.lowest + np.abs(second[:, 2] - head.lowest)
+        a, b = (
+            self._tables.gradient[self._nearest(chart.from_vectors(d))] for d in (first, second)
+        )
         strength = np.sum(typical.protocol.currents**2) * len(typical.points) / _SAMPLES
         return (a * b).reshape(_SAMPLES, 3, -1).sum(axis=1).astype(float) * np.sqrt(strength)
 
 
-def _two_point(between: Floats, own: Floats, basis: Floats) -> _Block:
+def _two_point(between: Floats, basis: Floats) -> _Block:
     """A symmetric function of two electrodes, as one column of products."""
-    matrix = between[:, :, 0, 0] + np.diag(own[:, 0])
 
     def pull(cotangent: Floats) -> Floats:
         z = basis @ symmetric.product_rule(cotangent[:, 0]) @ basis.T
-        others = np.einsum("mn,mni->mi", z, between[:, :, 1:3, 0])
-        return others + z.diagonal()[:, None] / 2 * own[:, 1:]
+        return np.einsum("mn,mni->mi", z, between[:, :, 1:, 0])  # m moves along axis i, against n
 
-    return symmetric.pack(basis.T @ matrix @ basis)[:, None], pull
+    return symmetric.pack(basis.T @ between[:, :, 0, 0] @ basis)[:, None], pull
 
 
 def _contact_constant(problem: Problem, design: Design) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from eit_oed.bayes.criteria import Criterion, Posterior
 from eit_oed.bayes.design import Score
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
+from eit_oed.fem.medium import Medium, laminate
 from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.layers import BrainMesh
+from eit_oed.meshing.layers import BrainMesh, HeadMesh, mesh_brain
 from eit_oed.meshing.sizes import Resolution
 
 
@@ -22,12 +24,28 @@ class Body:
 
     head: Head
     conductivity: Floats
-    """Of scalp, skull and brain, in S/m."""
+    """Of each of the `TISSUES`, in S/m."""
     radius: float
     gap: float
     resolution: Resolution
     brain: BrainMesh
     solver: SolverOptions = field(default_factory=SolverOptions)
+
+    def medium(self, mesh: HeadMesh, conductivity: Floats | None = None) -> Medium:
+        """Return the healthy head on one of its meshes, or the same with other conductivities."""
+        if conductivity is None:
+            inside, conductivity = self._inside, self.conductivity
+        else:
+            inside = laminate(self.brain.mixture, conductivity)
+        return inside.extended(conductivity[mesh.layers[len(self.brain.cells) :]])
+
+    def remeshed(self, resolution: Resolution) -> "Body":
+        """Return the same head at another resolution."""
+        return replace(self, resolution=resolution, brain=mesh_brain(self.head, resolution))
+
+    @cached_property
+    def _inside(self) -> Medium:
+        return laminate(self.brain.mixture, self.conductivity)
 
 
 @dataclass(frozen=True)

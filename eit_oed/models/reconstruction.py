@@ -23,10 +23,8 @@ from eit_oed.fem.cem import electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian
 from eit_oed.fem.variation import TotalVariation
-from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.layers import HeadMesh
-from eit_oed.meshing.tetrahedra import Tetrahedra
+from eit_oed.meshing.layers import BrainMesh, HeadMesh
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Body
 from eit_oed.runtime import progress
@@ -34,7 +32,7 @@ from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import SELF, share
 
 _SPECK = 3e-6
-"""In m³."""
+"""The volume (m³) below which a peak of the picture is taken for noise, not for the anomaly."""
 _WARM_UP = 3
 _LEAST = 0.05
 """Conductivities and contacts are kept above this fraction of their nominal values."""
@@ -102,7 +100,9 @@ def reconstruct(
     mesh = remeshed.mesh_for(body, design.points, journal.comm)
     domain = Domain(mesh, body.resolution.degree, SELF)
     linear = domain if domain.degree == 1 else Domain(mesh, 1, SELF)
-    variation = TotalVariation(linear, _upsilon(body.head, mesh, settings), settings.smoothing)
+    variation = TotalVariation(
+        linear, free_nodes(body, mesh), _upsilon(body.head, mesh, settings), settings.smoothing
+    )
     model = _Model(body, design, data, domain, variation.interior)
 
     def advance(state: Record, first: bool) -> Record:
@@ -152,15 +152,26 @@ def reconstruct(
     )
 
 
-def anomaly(brain: Tetrahedra, change: Floats) -> tuple[Floats, float, float]:
+def free_nodes(body: Body, mesh: HeadMesh) -> Ints:
+    """Return the nodes at which κ is sought: on a dome all off the boundary, as in the paper.
+
+    On a whole head they are those inside the skull. The paper's weight keeps κ from the scalp, but
+    not from the skull's base, where a slight change would explain any stroke.
+    """
+    if body.head.closed:
+        return np.arange(len(body.brain.surface.nodes), len(body.brain.nodes))
+    return np.setdiff1d(np.arange(len(mesh.nodes)), mesh.boundary())
+
+
+def anomaly(brain: BrainMesh, change: Floats) -> tuple[Floats, float, float]:
     """Return centroid, volume and signed peak of the brain's part beyond half that peak.
 
     Noise can raise a speck beneath an electrode above a weak, deep anomaly. A peak whose part
     is that small is passed over for the next.
     """
-    values = change[: len(brain.nodes)]
+    values = change[: len(brain.nodes)] * (brain.tissue_volumes > 0)
     for peak in values[np.argsort(-np.abs(values))].tolist():
-        volumes = brain.node_volumes * (values * peak >= peak**2 / 2)
+        volumes = brain.tissue_volumes * (values * peak >= peak**2 / 2)
         if volumes.sum() >= _SPECK:
             break
     return volumes @ brain.nodes / volumes.sum(), float(volumes.sum()), peak
@@ -184,14 +195,15 @@ class _Model:
         self, body: Body, design: Design, data: Data, domain: Domain, interior: Ints
     ) -> None:
         self._body, self._design, self._domain, self._interior = body, design, domain, interior
-        self._conductivity = body.conductivity[domain.mesh.layers]
+        self._medium = body.medium(domain.mesh)
         std = data.noise_std * (1 if data.baseline is None else np.sqrt(2))
         coordinates, gains = row_space(design.protocol.expansion())
         self._whiten, self._gains = coordinates.T / std, gains / std
         self._volts, self._baseline = data.volts, data.baseline
         self._latest: dict[bytes, _Linearisation] = {}
         lowest = np.full(len(domain.mesh.nodes), np.inf)
-        np.minimum.at(lowest, domain.mesh.cells, self._conductivity[:, None])
+        limits = (self._medium.sigma / np.maximum(self._medium.share, 1e-3)).min(axis=1)
+        np.minimum.at(lowest, domain.mesh.cells, limits[:, None])
         self.floor = (_LEAST - 1) * lowest[interior]
 
     def at_nodes(self, kappa: Floats) -> Floats:
@@ -207,7 +219,7 @@ class _Model:
 
     def _solve(self, kappa: Floats, contacts: Floats) -> _Linearisation:
         body, design = self._body, replace(self._design, contacts=contacts)
-        setting = self._conductivity, remeshed.electrodes(body, design), body.solver
+        setting = self._medium, remeshed.electrodes(body, design), body.solver
         with electrode_model(self._domain, *setting, self.at_nodes(kappa)) as cem:
             predicted = design.protocol.measure(cem.resistance)
             fields = cem.drive(grounded_basis(len(contacts)))
@@ -230,8 +242,9 @@ class _Model:
 def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:
     """Return the weight υ of each cell, which makes changes near the boundary improbable."""
     centres = mesh.nodes[mesh.cells].mean(axis=1)
-    points = chart.spiral(3000)
+    points = head.spiral(3000)
     surface, normals = head.surface(points), head.normals(points)
     nearest = KDTree(surface).query(centres, eps=0.05)[1]
-    depth = np.minimum(np.vecdot(surface[nearest] - centres, normals[nearest]), centres[:, 2])
+    depth = np.vecdot(surface[nearest] - centres, normals[nearest])
+    depth = np.minimum(depth, head.above_bottom(centres))
     return 1 + np.exp(np.minimum(-2 * settings.steepness * (depth - settings.depth), 30))

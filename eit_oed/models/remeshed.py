@@ -19,8 +19,9 @@ from eit_oed.fem.jacobians import (
     TissueJacobian,
     adjoint_gradient,
 )
+from eit_oed.fem.medium import isotropic
 from eit_oed.geometry import discs
-from eit_oed.geometry.head import BRAIN, SCALP
+from eit_oed.geometry.tissues import BRAIN, SCALP
 from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import HeadMesh, mesh_head
 from eit_oed.models.problem import Body, Problem, posterior, score
@@ -60,8 +61,7 @@ def background(
     """Set up the model of the healthy head, on the layout's own mesh unless one is given."""
     mesh = mesh or mesh_for(body, design.points, comm)
     domain = Domain(mesh, body.resolution.degree, comm)
-    conductivity = body.conductivity[mesh.layers]
-    with electrode_model(domain, conductivity, electrodes(body, design), body.solver) as cem:
+    with electrode_model(domain, body.medium(mesh), electrodes(body, design), body.solver) as cem:
         yield cem
 
 
@@ -112,7 +112,7 @@ class _Nuisance:
         if sizes.scalp:
             mesh = cem.domain.mesh
             changes = sizes.scalp_changes(mesh.nodes[mesh.cells].mean(axis=1))
-            scalp = TissueJacobian(cem, fields, cem.domain.in_layer(SCALP), changes)
+            scalp = TissueJacobian(cem, fields, cem.domain.in_layer(SCALP), isotropic(changes.T))
             self._parts.append((problem.body.conductivity[SCALP], scalp))
         count = len(design.points)
         blocks = [size * part.matrix() for size, part in self._parts]
@@ -138,8 +138,10 @@ class _Nuisance:
             for axis, motion in enumerate(self.motions):
                 gradient[:, axis] += work(z, forms.moving_contact, motion=motion)
         if self._sizes.shift:
-            head = self._head
-            turns = discs.chart_derivative(lambda s: discs.unit_motions(head, s), self._points)
+            head, like = self._head, discs.frames(self._head, self._points)
+            turns = discs.chart_derivative(
+                lambda s: discs.unit_motions(head, s, like), self._points
+            )
             for k, shift in enumerate(discs.unit_motions(head, self._points)):
                 z = self._sizes.shift * next(blocks)
                 for axis, motion in enumerate(self.motions):

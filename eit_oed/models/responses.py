@@ -1,8 +1,9 @@
 """The head's response to one electrode, as a smooth function of where that electrode sits.
 
-One mesh without electrodes is solved for a bump of current at each point of a grid in the
-chart. A bicubic spline through the solutions then gives the response, and its exact
-derivatives, anywhere on the scalp.
+One mesh without electrodes is solved for a current into each node of its scalp. An electrode is
+a smooth bump of such currents, so its response, with exact derivatives, is a weighted mean of
+a dozen of those solutions. Bumps are laid out over the directions from the origin, where the
+nodes are evenly spread on any head.
 """
 
 from dataclasses import dataclass
@@ -11,126 +12,95 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, unit
 from eit_oed.fem.insulated import Insulated
-from eit_oed.geometry.head import SCALP, Head
+from eit_oed.fem.medium import isotropic
+from eit_oed.geometry.tissues import SCALP
 from eit_oed.meshing.clouds import NO_ELECTRODES
-from eit_oed.meshing.layers import HeadMesh, mesh_brain, mesh_head
+from eit_oed.meshing.layers import mesh_head
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.models.problem import Body, Nuisance
 
-GRID = 43
-_REACH = 1.05
-_STEP = 2 * _REACH / (GRID - 1)
-_SCALP_NODES = 1250
-"""Sets the mesh size: 7 mm on an adult."""
-
-# The four cubic B-splines on a knot interval, as coefficients of 1, t, t² and t³.
-_CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-_DERIVATIVE = np.diag([1.0, 2.0, 3.0], 1) / _STEP
-_CUBICS = np.stack([_CUBIC, _DERIVATIVE @ _CUBIC, _DERIVATIVE @ _DERIVATIVE @ _CUBIC])
-_ORDERS = np.array([[0, 0], [1, 0], [0, 1], [2, 0], [1, 1], [0, 2]])
+_SCALP_NODES = 1100
+"""On the upper half of the scalp. This sets the mesh size: 7.5 mm on an adult."""
+_LEAST_REACH = 2.2
+"""Of a bump, in node spacings. A narrower one would ripple as it passes over the nodes."""
+_DISC_REACH = 1.8
+"""Of a bump with the spread of a disc's current, which crowds at the rim, in radii of the disc."""
 
 
-@dataclass(frozen=True, eq=False)
-class Stencil:
-    """The 16 spline coefficients that act at each of M points."""
+class Bumps:
+    """Bumps (1 − chord²/reach²)⁴ of unit current over the scalp's nodes."""
 
-    index: Ints
-    """(M, 16)."""
-    weights: Floats
-    """(M, 6, 16): for the value, ∂₁, ∂₂, ∂₁₁, ∂₁₂ and ∂₂₂."""
+    def __init__(self, directions: Floats, areas: Floats, reach: float) -> None:
+        self._directions, self._areas, self._reach = directions, areas, reach
+        self._tree = KDTree(directions)
+        self._count = int(self._tree.query_ball_point(directions, reach, return_length=True).max())
 
-    def of_one(self, table: Floats) -> Floats:
-        """Evaluate a table (grid², k) with its first derivatives: (M, 3, k)."""
-        weights = self.weights[:, :3].astype(table.dtype)
-        values = np.empty((len(weights), 3, table.shape[1]), table.dtype)
-        for electrode, rows in enumerate(self.index):
-            np.matmul(weights[electrode], table[rows], out=values[electrode])
-        return values
+    def nodes(self, directions: Floats) -> Ints:
+        """Return the nodes (M, k) under a bump in each direction, the nearest first."""
+        return self._tree.query(directions, k=self._count + 3)[1]
 
-    def of_two(self, table: Floats) -> Floats:
-        """Evaluate a table (grid², grid²) between different points: (M, M, 6, 6)."""
-        blocks = table[self.index[:, None, :, None], self.index[None, :, None, :]]
-        values = self.weights[:, None] @ blocks @ self.weights.mT
-        values[np.diag_indices(len(values))] = 0
-        return values
-
-
-def stencil(points: Floats) -> Stencil:
-    """Return the stencil of chart points."""
-    place = (points + _REACH) / _STEP
-    cell = np.clip(np.floor(place).astype(int), 1, GRID - 3)
-    along = np.einsum("map,dpk->madk", (place - cell)[:, :, None] ** np.arange(4), _CUBICS)
-    weights = along[:, 0, _ORDERS[:, 0], :, None] * along[:, 1, _ORDERS[:, 1], None, :]
-    i, j = (cell[:, axis, None] + np.arange(-1, 3) for axis in (0, 1))
-    index = i[:, :, None] * GRID + j[:, None, :]
-    return Stencil(index.reshape(-1, 16), weights.reshape(-1, 6, 16))
+    def weights(self, directions: Floats, nodes: Ints) -> tuple[Floats, Floats]:
+        """Return the currents (M, k) into `nodes`, and their gradients (M, 3, k) by direction."""
+        chords = self._directions[nodes] - directions[:, None]
+        profile = np.maximum(1 - np.vecdot(chords, chords) / self._reach**2, 0)
+        values = self._areas[nodes] * profile**4
+        slopes = (8 / self._reach**2 * self._areas[nodes] * profile**3)[:, None] * chords.mT
+        slopes -= directions[:, :, None] * (directions[:, None] @ slopes)
+        values[:, 0] += 1e-20  # an optimiser may try a place far below a dome
+        total = values.sum(axis=1, keepdims=True)
+        values /= total
+        slopes -= values[:, None] * slopes.sum(axis=2, keepdims=True)
+        return values, slopes / total[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """Spline coefficients, for a unit current that returns evenly through the whole scalp."""
+    """Solutions for a unit current into each of S scalp nodes, which returns through all."""
 
+    bumps: Bumps
     nodes: Floats
     volumes: Floats
-    """With `nodes`, a quadrature rule of Q points for the brain."""
+    """With `nodes`, a quadrature rule of Q points for the brain's tissue."""
     gradient: Floats
-    """(grid², 3Q): ∇u at those points."""
+    """(S, 3Q): ∇u at those points."""
     transfer: Floats | None
-    """(grid², grid²): the potential under one bump for the current of another."""
-    scalp: list[tuple[Floats, Floats]]
-    """For each change δ of the scalp, −∫δ∇u·∇u′ between two bumps, and for one with itself."""
+    """(S, S): the potential at one node for the current into another."""
+    scalp: list[Floats]
+    """For each change δ of the scalp, −∫δ∇u·∇u′ between two nodes: (S, S)."""
 
 
 def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float32) -> Responses:
-    """Solve for all bumps on this rank. Those for nuisance parameters are made if needed."""
-    size = float(np.sqrt(body.head.area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
-    resolution = Resolution(size, size)
-    brain = mesh_brain(body.head, resolution)
-    mesh = mesh_head(body.head, brain, NO_ELECTRODES, resolution)
-    model = Insulated(mesh)
-    # As wide as a disc's current, which crowds at the rim, if the mesh resolves that.
-    currents = _bumps(body.head, mesh, max(0.52 * body.radius, 0.55 * size))
-    at_grid = model.potentials(body.conductivity[mesh.layers], currents).astype(dtype)
-    u = _coefficients(at_grid.T)
+    """Solve for all nodes on this rank. Tables for nuisance parameters are made only if needed."""
+    size = float(np.sqrt(body.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
+    body = body.remeshed(Resolution(size, size))
+    brain, mesh = body.brain, mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
+    model = Insulated(mesh, body.medium(mesh))
 
-    count, volumes = len(brain.nodes), brain.node_volumes
-    recovery = sparse.vstack([g[:count, :count] / volumes[:, None] for g in model.brain_gradient()])
-    gradient = np.ascontiguousarray((recovery.astype(dtype) @ u[:, :count].T).T)
-    transfer = None
-    if nuisance.shift:
-        transfer = _coefficients(currents[:, :-1].T @ u.T - currents[:, [-1]].T @ u.T)
+    scalp_nodes = np.unique(mesh.scalp)
+    a, b, c = unit(mesh.nodes[mesh.scalp.T])
+    solid_angles = np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1), 3)
+    areas = np.bincount(mesh.scalp.ravel(), solid_angles, len(mesh.nodes)) / solid_angles.sum()
+    reach = max(_DISC_REACH * body.radius, _LEAST_REACH * size)
+    reach /= np.sqrt(body.head.upper_area() / (2 * np.pi))
+    bumps = Bumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
+    u = model.potentials(scalp_nodes, areas, dtype)
+
+    count = len(brain.nodes)
+    points = np.flatnonzero(brain.tissue_volumes > 0.02 * brain.node_volumes)
+    volumes = brain.tissue_volumes[points]
+    recovery = sparse.vstack(
+        [g[points][:, :count] / volumes[:, None] for g in model.brain_gradient()]
+    )
+    gradient = np.empty((len(u), recovery.shape[0]), dtype)
+    for rows in np.array_split(np.arange(len(u)), 16):
+        gradient[rows] = (recovery.astype(dtype) @ u[rows, :count].T).T
     scalp = []
     if nuisance.scalp:
         changes = nuisance.scalp_changes(mesh.nodes[mesh.cells].mean(axis=1))
         for change in changes.T * body.conductivity[SCALP] * (mesh.layers == SCALP):
-            stiffness = model.stiffness(-change)[count:, count:].astype(dtype)
-            own = np.sum(at_grid[count:] * (stiffness @ at_grid[count:]), axis=0)
-            scalp.append((u[:, count:] @ (stiffness @ u[:, count:].T), _coefficients(own[:, None])))
-    return Responses(brain.nodes, volumes, gradient, transfer, scalp)
-
-
-def _bumps(head: Head, mesh: HeadMesh, width: float) -> sparse.csc_array:
-    """Return a unit current about each grid point as a column, and last the even return."""
-    points = np.mgrid[:GRID, :GRID].reshape(2, -1).T * _STEP - _REACH
-    points /= np.maximum(np.sum(points**2, axis=1, keepdims=True), 1)  # the bottom is a mirror
-    a, b, c = mesh.nodes[mesh.scalp.T]
-    triangles = np.linalg.norm(np.cross(b - a, c - a), axis=1)
-    area = np.bincount(mesh.scalp.ravel(), np.repeat(triangles, 3), len(mesh.nodes))
-    surface = np.flatnonzero(area)
-    distance, near = KDTree(mesh.nodes[surface]).query(head.surface(points), k=120)
-    density = area[surface[near]] * np.exp(-(distance**2) / (2 * width**2))
-    density /= density.sum(axis=1, keepdims=True)
-    arrays = density.ravel(), surface[near].ravel(), near.shape[1] * np.arange(len(points) + 1)
-    bumps = sparse.csc_array(arrays, shape=(len(mesh.nodes), len(points)))
-    return sparse.hstack([bumps, sparse.csc_array(area[:, None] / area.sum())], format="csc")
-
-
-def _coefficients(values: Floats) -> Floats:
-    """Return the coefficients of the splines through values (grid², k) at the grid points."""
-    collocation = (4 * np.eye(GRID) + np.eye(GRID, k=1) + np.eye(GRID, k=-1)) / 6
-    collocation[0, 0] = collocation[-1, -1] = 5 / 6
-    inverse = np.linalg.inv(collocation).astype(values.dtype)
-    across = (inverse @ values.reshape(GRID, -1)).reshape(GRID, GRID, -1)
-    return (inverse @ across).reshape(values.shape)
+            stiffness = model.stiffness(isotropic(-change))[count:, count:].astype(dtype)
+            scalp.append(u[:, count:] @ (stiffness @ u[:, count:].T))
+    transfer = u[:, scalp_nodes] if nuisance.shift else None
+    return Responses(bumps, brain.nodes[points], volumes, gradient, transfer, scalp)

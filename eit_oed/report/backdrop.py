@@ -2,28 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.tetrahedra import Tetrahedra
-
-# Told apart with any colour vision.
-ELECTRODE, FEED, FIXED, ROI, KEEP_OUT = "#0072b2", "#d55e00", "#444444", "#009e73", "#cc79a7"
+from eit_oed.meshing.layers import BrainMesh
 
 
 @dataclass(frozen=True, eq=False)
 class Backdrop:
-    """What stays the same throughout a run."""
+    """What stays the same in all pictures of a run."""
 
     head: Head
-    brain: Tetrahedra
+    brain: BrainMesh
     roi: Floats
     """At each node of the brain: 1 inside the ROI and 0 outside."""
     rules: Rules
     study: dict[str, Any]
     warnings: list[str]
+
+    @cached_property
+    def partial_roi(self) -> bool:
+        """Whether the ROI is less than the whole brain, and so worth drawing."""
+        return bool(np.average(self.roi, weights=self.brain.tissue_volumes) < 0.98)
+
+    @cached_property
+    def focus(self) -> Floats:
+        """A point in the middle of the ROI, or of its right part if it has two."""
+        nodes, weights = self.brain.nodes, self.roi * self.brain.tissue_volumes
+        centroid = np.average(nodes, axis=0, weights=weights)
+        if np.linalg.norm(nodes[weights > 0] - centroid, axis=1).min() < 0.007:
+            return centroid
+        return np.average(nodes, axis=0, weights=weights * (nodes[:, 0] >= centroid[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +48,8 @@ class Picture:
     truth: Callable[[Floats], Floats] | None
     change: Floats | None = None
     variance: Floats | None = None
+    centre: Floats | None = None
+    """Where to slice: the anomaly, or else the first inclusion."""
 
 
 @dataclass(frozen=True, eq=False)

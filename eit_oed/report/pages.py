@@ -9,20 +9,17 @@ import numpy as np
 from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart, landmarks
-from eit_oed.report import figures, view3d
-from eit_oed.report.backdrop import ELECTRODE, FEED, FIXED, Backdrop, Layout, Picture
-from eit_oed.report.figures import Row, embedded
-
-HEIGHTS = (0.03, 0.04, 0.05, 0.06)
-"""Of the slices through a reconstruction, as in the paper."""
+from eit_oed.report import charts, slices, view3d, views
+from eit_oed.report.backdrop import Backdrop, Layout, Picture
+from eit_oed.report.charts import embedded
+from eit_oed.report.colours import ELECTRODE, FEED, FIXED
+from eit_oed.report.slices import Row
 
 type Entries = Mapping[str, Any]
 
 
 def layout(backdrop: Backdrop, result: Entries, deviations: Mapping[str, Floats]) -> str:
     """Return the report of `evaluate` or `design`."""
-    inside = backdrop.brain.nodes[backdrop.roi >= backdrop.roi.max() / 2, 2]
-    heights = np.round(np.linspace(inside.min(), inside.max(), 6)[1:-1], 3).tolist()
     in_roi = np.concatenate(
         [d[backdrop.roi >= backdrop.roi.max() / 2] for d in deviations.values()]
     )
@@ -33,7 +30,7 @@ def layout(backdrop: Backdrop, result: Entries, deviations: Mapping[str, Floats]
         backdrop,
         title="Electrode design" if "history" in result else "Electrode layout",
         result=result,
-        deviation=embedded(figures.slices(backdrop, rows, heights)),
+        deviation=embedded(slices.draw(backdrop, [Row("Tissues", None), *rows], backdrop.focus)),
         **_design_parts(backdrop, result),
     )
 
@@ -43,11 +40,15 @@ def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Pict
     parts = []
     for result, picture in rounds:
         rows = _imaging_rows(backdrop, picture)
+        centre = backdrop.focus if picture.centre is None else picture.centre
+        anomaly = None
+        if result.get("anomaly") and picture.change is not None:
+            anomaly = picture.change / result["anomaly"]["peak"]
         part = {
             "result": result,
-            "slices": rows and embedded(figures.slices(backdrop, rows, HEIGHTS)),
+            "slices": rows and embedded(slices.draw(backdrop, rows, centre)),
         }
-        parts.append(part | _design_parts(backdrop, result))
+        parts.append(part | _design_parts(backdrop, result, anomaly))
     return _render("imaging.html", backdrop, title=title, rounds=parts)
 
 
@@ -63,8 +64,8 @@ def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
         title="Runs side by side",
         runs=runs,
         warnings=warnings,
-        scores=embedded(figures.scores(runs)),
-        top=embedded(figures.top_views(layouts, None)),
+        scores=embedded(charts.scores(runs)),
+        top=embedded(views.from_above(layouts, None)),
     )
 
 
@@ -82,13 +83,16 @@ def layouts_of(backdrop: Backdrop, result: Entries) -> list[Layout]:
     return [Layout(title, _points(result[key]), colours) for key, title in keys.items()]
 
 
-def _design_parts(backdrop: Backdrop, result: Entries) -> dict[str, Any]:
+def _design_parts(
+    backdrop: Backdrop, result: Entries, anomaly: Floats | None = None
+) -> dict[str, Any]:
     layouts = layouts_of(backdrop, result)
     return {
-        "views": [(shown.title, view3d.figure(backdrop, shown)) for shown in layouts],
-        "top": embedded(figures.top_views(layouts, backdrop)),
-        "search": "history" in result and embedded(figures.search(result)),
-        "robustness": "robustness" in result and embedded(figures.robustness(result["robustness"])),
+        "views": [(shown.title, view3d.figure(backdrop, shown, anomaly)) for shown in layouts],
+        "top": embedded(views.from_above(layouts, backdrop)),
+        "sides": embedded(views.from_the_sides(layouts[-1], backdrop)),
+        "search": "history" in result and embedded(charts.search(result)),
+        "robustness": "robustness" in result and embedded(charts.robustness(result["robustness"])),
     }
 
 

@@ -23,6 +23,7 @@ class Result(TypedDict, total=False):
     currents: list[list[float]]
     noise_std: float
     mesh: dict[str, Any]
+    roi: dict[str, Any]
     sqrt_psi: float
     sqrt_psi_prior: float
     information: float

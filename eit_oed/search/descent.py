@@ -9,10 +9,10 @@ from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, clearance
 from eit_oed.runtime import progress
 from eit_oed.search import currents
-from eit_oed.search.space import DesignSpace, Outcome
+from eit_oed.search.space import DesignSpace, Outcome, steady_gradient
 
 POLAR_CAP = np.radians(15)
-"""Electrodes nearer the pole move in straight lines on its tangent plane (the paper's remark)."""
+"""Electrodes nearer a pole move in straight lines on its tangent plane (the paper's remark)."""
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,21 @@ def _line_search(
     objective: Objective, design: Design, score: Score, space: DesignSpace, armijo: Armijo
 ) -> tuple[Design, Score] | None:
     """Return the first trial that meets Armijo's rule, or else the best that is any better."""
-    gradient = steady(score.by_points, 4)
+    gradient = steady_gradient(design.points, score.by_points, 4)
     gradient[list(space.rules.fixed)] = 0
     by_currents = steady(score.by_currents, 4) * (space.amplitude or 0.0)
+    south = chart.southern(design.points)
+    own = chart.mirrored(design.points, south)
+    own_gradient = np.matvec(chart.mirror_jacobian(own, south), gradient)
     best: tuple[Design, Score] | None = None
     for length in armijo.step * armijo.beta ** np.arange(armijo.trials):
-        points = clearance.project(_step(design.points, gradient, length), space.rules)
+        points = clearance.project(
+            _step(design.points, own_gradient, length, space.rules.lowest), space.rules
+        )
         if points is None:
             continue
         trial = design.moved(points)
-        slope = np.vdot(gradient, points - design.points)
+        slope = np.vdot(own_gradient, chart.mirrored(points, south) - own)
         if space.amplitude is not None:
             change = -length * space.amplitude * _normalised(by_currents)
             patterns = currents.project(design.protocol.currents + change, space.amplitude)
@@ -69,18 +74,23 @@ def _line_search(
     return best
 
 
-def _step(points: Floats, gradient: Floats, length: float) -> Floats:
-    """Move by `length` radians, in all, against the gradient by θ and φ."""
-    theta, phi = chart.to_angles(points)
-    by_theta, by_phi = chart.angle_gradient(points, phi, gradient)
+def _step(points: Floats, gradient: Floats, length: float, lowest: float) -> Floats:
+    """Move by `length` radians, in all, against the gradient by θ and φ.
+
+    Below the equator, `gradient` and the angles are those of the mirrored chart.
+    """
+    south = chart.southern(points)
+    own = chart.mirrored(points, south)
+    theta, phi = chart.to_angles(own)
+    by_theta, by_phi = chart.angle_gradient(own, phi, gradient)
     # Near the pole, φ gives way to the distance across the meridian.
     outward, sideways = chart.equator(phi), chart.equator(phi + np.pi / 2)
     polar = theta < POLAR_CAP
     by_phi = np.where(polar, np.vecdot(gradient, sideways) / 2, by_phi)
     d_theta, d_phi = -length * _normalised(np.stack([by_theta, by_phi]))
-    straight = points + (d_theta[:, None] * outward + d_phi[:, None] * sideways) / 2
-    curved = chart.from_angles(np.minimum(theta + d_theta, np.pi / 2), phi + d_phi)
-    moved = np.where(polar[:, None], straight, curved)
+    straight = own + (d_theta[:, None] * outward + d_phi[:, None] * sideways) / 2
+    curved = chart.from_angles(np.minimum(theta + d_theta, np.arccos(lowest)), phi + d_phi)
+    moved = chart.mirrored(np.where(polar[:, None], straight, curved), south)
     return np.where(gradient.any(axis=1, keepdims=True), moved, points)
 
 

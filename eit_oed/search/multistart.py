@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.arrays import Floats, steady
+from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, layouts
 from eit_oed.runtime import progress, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search import currents
 from eit_oed.search.local import Explorer, slide
-from eit_oed.search.space import DesignSpace, Outcome
+from eit_oed.search.space import DesignSpace, Outcome, steady_gradient
 
 _FREE_SITES = 1000
 _LEADERS = 4
@@ -60,7 +60,7 @@ def explore(
 
     Each task draws from a generator of its own, so the ranks may share them in any way.
     """
-    sites = chart.spiral(_FREE_SITES, 0.05) if space.sites is None else space.sites
+    sites = space.rules.sites(_FREE_SITES, 0.05) if space.sites is None else space.sites
     odds = affinity(sites).astype(float)
     explorer = Explorer(fast, space, effort.iterations, sites, odds / odds.max())
     power = _natural_power(start, explorer)
@@ -140,12 +140,18 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
     A spring of the given stiffness keeps the minimum near enough for the tilt to hold.
     """
     own, truth = fast(centre, True), exact(centre, True)
-    tilt = steady(truth.by_points / truth.loss, 3) - own.by_points / own.loss
+    south = chart.southern(centre.points)
+    origin = chart.mirrored(centre.points, south)
+    tilt = (
+        steady_gradient(centre.points, truth.by_points / truth.loss, 3) - own.by_points / own.loss
+    )
+    tilt = np.matvec(chart.mirror_jacobian(origin, south), tilt)
 
-    def objective(design: Design, gradient: bool) -> Score:
-        score, step = fast(design, gradient), design.points - centre.points
+    def objective(design: Design, _gradient: bool) -> Score:
+        score, step = fast(design, True), chart.mirrored(design.points, south) - origin
         loss = score.loss * np.exp(np.vdot(tilt + stiffness / 2 * step, step))
-        by_log = score.by_points / score.loss + tilt + stiffness * step
+        pull = np.matvec(chart.mirror_jacobian(design.points, south), tilt + stiffness * step)
+        by_log = score.by_points / score.loss + pull
         return replace(score, loss=loss, by_points=loss * by_log)
 
     return objective

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from eit_oed.arrays import Floats
+import numpy as np
+
+from eit_oed.arrays import Floats, steady
 from eit_oed.bayes.design import Design, Score
 from eit_oed.geometry.clearance import Rules
 
@@ -28,3 +30,9 @@ class Outcome:
     stop_reason: str
     minima: list[float] = field(default_factory=list)
     """The fast model's loss at the end of each start, over the best that it found."""
+
+
+def steady_gradient(points: Floats, gradient: Floats, digits: int) -> Floats:
+    """Round a gradient as `steady` does, allowing for how the chart stretches below the equator."""
+    stretch = np.maximum(np.vecdot(points, points), 1)[:, None]
+    return steady(gradient * stretch, digits) / stretch

@@ -16,10 +16,13 @@ from eit_oed.geometry import chart, clearance, landmarks, layouts
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
 from eit_oed.study import sites
+from eit_oed.study.heads import centre
 from eit_oed.study.schema import TEN_TEN, Study
 from eit_oed.study.sites import Sites
 
 logger = logging.getLogger(__name__)
+
+_OFF_THE_FACE = "off the face, ears or neck, where only electrodes.fixed would stay"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,17 @@ class Placement:
 def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     """Return the study's layout. A search may start from one that was moved clear of obstacles."""
     section = study.electrodes
-    balls = np.array([[*ball.center, ball.radius] for ball in section.keep_out]).reshape(-1, 4)
-    plain = Rules(heads, section.radius, section.gap)
-    given = _given(study, plain)
-    start = given or _generated(study, plain)
-    _check_layout(study, start, plain)
-    rules = replace(plain, keep_out=balls, fixed=_fixed(study, start.names))
-    start = _clear_of_balls(study, start, rules, may_move=designing or given is None)
+    balls = [
+        [*centre(study, f"electrodes.keep_out[{number}]", ball, heads[0]), ball.radius]
+        for number, ball in enumerate(section.keep_out, 1)
+    ]
+    anywhere = Rules(heads, section.radius, section.gap, worn=False)
+    given = _given(study, anywhere)
+    start = given or _generated(study, replace(anywhere, worn=True))
+    _check_layout(study, start, anywhere)
+    fixed, worn = _fixed(study, start.names), designing or given is None
+    rules = replace(anywhere, keep_out=np.reshape(balls, (-1, 4)), fixed=fixed, worn=worn)
+    start = _cleared(study, start, rules, may_move=worn)
     if section.candidates is None or not designing:
         return Placement(start, rules, None, start.names)
     cap = _cap(study, rules)
@@ -122,7 +129,7 @@ def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
             key,
             f"too close to the bottom edge, or below it: {listing(low)}. "
             f"A centre must be {rules.radius + rules.gap:g} m above it. Move these up or leave "
-            "them out, or import the head with a lower bottom plane.",
+            "them out, or use a whole head.",
         )
     if len(pairs := rules.collisions(layout.points)):
         overlaps = listing(f"{_label(layout, a)} and {_label(layout, b)}" for a, b in pairs)
@@ -145,13 +152,15 @@ def _fixed(study: Study, names: list[str]) -> tuple[int, ...]:
     return tuple(sorted({index[key] for key in keys}))
 
 
-def _clear_of_balls(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Sites:
-    reach = rules.site_room(chart.spiral(4000)).min(axis=0)[1:]
+def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Sites:
+    """Move electrodes out of the keep-out balls and off what is unwearable, or refuse them."""
+    reach = rules.site_room(rules.sites(4000)).min(axis=0)[1:]
     for ball in np.flatnonzero(reach > 0):
         logger.warning("electrodes.keep_out[%d] is far from the scalp, and bars nothing.", ball + 1)
-    inside = np.unique(rules.trespasses(layout.points)[:, 0])
-    if not inside.size:
+    electrode, obstacle = rules.trespasses(layout.points).T
+    if not electrode.size:
         return layout
+    unwearable, inside = electrode[obstacle == 0], np.unique(electrode[obstacle > 0])
     if stuck := [m for m in inside if m in rules.fixed or not may_move]:
         raise study.error(
             "electrodes.keep_out",
@@ -160,9 +169,12 @@ def _clear_of_balls(study: Study, layout: Sites, rules: Rules, *, may_move: bool
         )
     points = clearance.project(layout.points, rules)
     if points is None:
-        points = _onto_cap(study, layout.points, chart.spiral(4000), rules, "electrodes.keep_out")
-    moved = listing(_label(layout, m) for m in inside)
-    logger.warning("Moved out of electrodes.keep_out, to start from: %s.", moved)
+        key = "electrodes.keep_out" if inside.size else "electrodes"
+        points = _onto_cap(study, layout.points, rules.sites(4000), rules, key)
+    for where, moved in (("out of electrodes.keep_out", inside), (_OFF_THE_FACE, unwearable)):
+        if moved.size:
+            names = listing(_label(layout, m) for m in moved)
+            logger.warning("Moved %s, to start from: %s.", where, names)
     return replace(layout, points=points)
 
 
@@ -171,7 +183,7 @@ def _cap(study: Study, rules: Rules) -> Sites:
     if study.search.method == "descent":
         raise study.error(key, 'descent cannot choose among sites. Set search.method = "global".')
     if source == TEN_TEN:
-        return sites.usable(sites.ten_ten(rules.heads[0]), rules, None)
+        return sites.usable(sites.ten_ten(rules.heads[0], cap=True), rules, None)
     return sites.usable(sites.from_file(study, Path(source), rules.heads[0]), rules, source)
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
@@ -32,6 +33,9 @@ _DISPLACES = {
     "electrodes.theta_deg": ("count", "layout", "file"),
     "electrodes.file": ("count", "layout", "theta_deg", "phi_deg"),
     "electrodes.names": ("count", "layout", "theta_deg", "phi_deg"),
+    "roi.center": ("scan_center", "site"),
+    "roi.scan_center": ("center", "site"),
+    "roi.site": ("center", "scan_center"),
     "noise.std": ("relative",),
     "noise.relative": ("std",),
 }
@@ -112,13 +116,16 @@ def _override(content: dict[str, Any], changes: dict[str, Any], name: str) -> No
     def table_of(key: str) -> dict[str, Any]:
         table = content
         for part in key.split(".")[:-1]:
+            if part == "conductivity" and part in table:
+                with suppress(ValueError):
+                    table[part] = schema.spelt_out(table[part])
             table = table.setdefault(part, {})
             if not isinstance(table, dict):
                 raise InputError(f"{name}: {key}: {part} is no table. Set {part} as a whole.")
         return table
 
     for key, value in changes.items():
-        if "hemisphere" not in str(value) or key != "head.model":
+        if "sphere" not in str(value) or key != "head.model":
             for rival in _DISPLACES.get(key, ()):
                 table_of(key).pop(rival, None)
     for key, value in changes.items():

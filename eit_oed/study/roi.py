@@ -1,43 +1,61 @@
 """From the `roi` section of a study to a region of the head."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from eit_oed.arrays import transform
-from eit_oed.geometry import regions
-from eit_oed.geometry.head import BRAIN, Head
+from eit_oed.geometry import atlas, regions
+from eit_oed.geometry.head import Head
 from eit_oed.geometry.regions import Region
+from eit_oed.geometry.tissues import BRAIN, CSF
+from eit_oed.study.heads import centre, scan_of
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
 
+_MUCH_CSF = 0.25
+"""Sulci fill less of any lesion than this."""
+_WHOLE = 'Use a whole head: "adult-whole", or one imported without --dome and --bottom.'
 
-def region(study: Study, head: Head) -> Region:
-    """Return the intersection of all that the section gives."""
+
+def on_heads(study: Study, heads: Sequence[Head]) -> list[Region]:
+    """Return, for each head, the brain tissue that lies in all that the section gives.
+
+    A site is found in each head's own brain. Scan coordinates are those of the first head.
+    """
     roi = study.roi
     bounds = roi.model_dump(exclude_none=True)
     lower = [bounds.get(f"{axis}_min", -np.inf) for axis in "xyz"]
     upper = [bounds.get(f"{axis}_max", np.inf) for axis in "xyz"]
-    parts = [regions.box(lower, upper)]
-    if roi.center is not None and roi.radius is not None:
-        parts.append(regions.ball(roi.center, roi.radius))
+    parts = [regions.box(lower, upper)] if np.isfinite([lower, upper]).any() else []
+    if roi.site is None and roi.radius is not None:
+        parts.append(regions.ball(centre(study, "roi", roi, heads[0]), roi.radius))
     if roi.mask is not None:
-        parts.append(_lesion(study, Path(roi.mask), head))
-    return regions.intersection(parts)
+        parts.append(_lesion(study, Path(roi.mask), heads[0]))
+    return [regions.intersection([*parts, *_site(study, head), head.is_brain]) for head in heads]
+
+
+def _site(study: Study, head: Head) -> list[Region]:
+    if (name := study.roi.site) is None:
+        return []
+    centres, radius = atlas.site(head, name)
+    radius, lowest = study.roi.radius or radius, head.above_bottom(centres).min()
+    if lowest < -radius / 2 or head.height_above(centres, BRAIN).max() > 0:
+        remedy = "Give roi.center instead." if head.closed else _WHOLE
+        raise study.error("roi.site", f"the {name} lies outside the brain of {head.name}. {remedy}")
+    if lowest < radius / 2:
+        logger.warning("roi.site: the dome's bottom cuts off much of the %s. %s", name, _WHOLE)
+    return [regions.union([regions.ball(x, radius) for x in centres])]
 
 
 def _lesion(study: Study, path: Path, head: Head) -> Region:
     from eit_oed.formats import nifti
 
-    if head.scan is None:
-        raise study.error(
-            "roi.mask",
-            f"a mask lies in a scan's coordinates, and the head {head.name} has no scan. "
-            "Set head.model to a file from `eit-oed import-head`.",
-        )
+    scan = scan_of(study, "roi.mask", head)
     volume = nifti.read_volume(path, "a lesion mask")
     probabilities = volume.values.dtype.kind == "f" and volume.values.max() <= 1
     mask = volume.values >= volume.values.max() / 2 if probabilities else volume.values > 0
@@ -47,7 +65,7 @@ def _lesion(study: Study, path: Path, head: Head) -> Region:
         )
     in_metres = abs(np.linalg.det(volume.affine)) < 1e-5  # no voxel is that small in mm
     to_world = np.diag([1e3 if in_metres else 1.0] * 3 + [1]) @ volume.affine
-    scan = head.scan if volume.oriented else replace(head.scan, axes="RAS")
+    scan = scan if volume.oriented else replace(scan, axes="RAS")
     if scan.axes != "RAS":
         logger.warning(
             "roi.mask: the mask is read in RAS, as NIfTI prescribes, although the head's source "
@@ -57,13 +75,13 @@ def _lesion(study: Study, path: Path, head: Head) -> Region:
     to_head = np.linalg.inv(scan.to_nifti()) @ to_world
     x = transform(to_head, np.argwhere(mask).astype(float))
     x = x[:: 1 + len(x) // 200_000]
-    below = x[:, 2] < 0
+    below = head.above_bottom(x) < 0
     outside = ~below & (head.layer_at(x) != BRAIN)
     if np.all(below | outside) and not study.roi.margin:
+        low = f" {below.mean():.0%} of it is below the dome. {_WHOLE}" if below.any() else ""
         raise study.error(
             "roi.mask",
-            f"none of {path} lies in the modelled brain: {below.mean():.0%} is below the bottom "
-            "plane. Check that it belongs to this scan, or import the head with a lower --bottom.",
+            f"none of {path} lies in the modelled brain. Check that it belongs to this scan.{low}",
         )
     for where, part in (("below the bottom plane", below), ("outside the brain", outside)):
         if part.any():
@@ -71,4 +89,9 @@ def _lesion(study: Study, path: Path, head: Head) -> Region:
                 "roi.mask: %.2g %% of the lesion lies %s, and is left out of the ROI.",
                 *(100 * part.mean(), where),
             )
+    if (fluid := np.mean(head.tissue_at(x) == CSF)) > _MUCH_CSF:
+        logger.warning(
+            "roi.mask: %.0f %% of the lesion is CSF in the head file, and is left out of the ROI.",
+            100 * fluid,
+        )
     return regions.voxels(mask, to_head, study.roi.margin)

@@ -1,5 +1,6 @@
 """The keys of a study, their defaults and their bounds. docs/study.md explains each."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,10 +15,14 @@ from pydantic import (
 )
 
 from eit_oed import limits
-from eit_oed.errors import InputError
+from eit_oed.errors import InputError, suggestion
+from eit_oed.geometry import atlas
 
 FORMAT = 1
-HEADS = ("adult", "hemisphere")
+CONCENTRIC = ("hemisphere", "sphere")
+HEADS = ("adult", "adult-whole", *CONCENTRIC)
+LITERATURE = {"scalp": 0.41, "skull": 0.02, "brain": 0.35, "csf": 1.71, "grey": 0.47, "white": 0.22}
+"""In S/m, from McCann et al., Brain Topogr. 2019. `brain` is the mean of grey and white."""
 PATTERNS = ("star", "adjacent", "optimal")
 TEN_TEN = "10-10"
 
@@ -42,11 +47,29 @@ def _gamma(value: Any) -> Any:
     return value
 
 
+def spelt_out(conductivity: Any) -> Any:
+    """Replace the word "literature" by its values."""
+    if not isinstance(conductivity, str):
+        return conductivity
+    if conductivity.strip().lower() != "literature":
+        raise ValueError(f'{conductivity!r} is unknown. Write "literature", or a table of tissues.')
+    return dict(LITERATURE)
+
+
+def _site(name: str) -> str:
+    if (known := atlas.canonical(name)) not in atlas.site_names():
+        raise ValueError(f"{name!r} is no known site. {suggestion(known, atlas.site_names())}")
+    return known
+
+
 _Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 _Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 Coordinate = Annotated[float, _metres(-0.5, 0.5)]
 Point = Annotated[list[Coordinate], Field(min_length=3, max_length=3)]
+ScanPoint = Annotated[
+    list[Annotated[float, Field(ge=-1e5, le=1e5)]], Field(min_length=3, max_length=3)
+]
 Reach = Annotated[float, _metres(1e-4, 0.3)]
 Conductivity = Annotated[float, Field(ge=1e-5, le=100)]
 Contacts = Annotated[list[Annotated[float, Field(ge=1e-2, le=1e7)]], _Listed]
@@ -64,34 +87,46 @@ class Conductivities(Section):
     scalp: Conductivity = 0.2
     skull: Conductivity = 0.06
     brain: Conductivity = 0.2
+    csf: Conductivity | None = None
+    grey: Conductivity | None = None
+    white: Conductivity | None = None
 
 
 class Head(Section):
     model: Annotated[list[str], _Listed, Field(min_length=1, max_length=32)] = ["adult"]
     radii: (
-        Annotated[list[Annotated[float, _metres(0.02, 0.2)]], Field(min_length=3, max_length=3)]
+        Annotated[list[Annotated[float, _metres(0.02, 0.2)]], Field(min_length=3, max_length=4)]
         | None
     ) = None
-    conductivity: Conductivities = Conductivities()
+    conductivity: Annotated[Conductivities, BeforeValidator(spelt_out)] = Conductivities()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.radii and "hemisphere" not in self.model:
-            raise ValueError('radii belong to model = "hemisphere". Set that, or remove them.')
-        if self.radii and min(self.radii[i] - self.radii[i + 1] for i in (0, 1)) < 0.000999:
-            raise ValueError("radii are those of scalp, skull and brain. Each must be 1 mm less.")
+        if self.radii and not set(CONCENTRIC) & set(self.model):
+            raise ValueError('radii belong to "sphere" and "hemisphere". Set one, or remove them.')
+        if self.radii and min(a - b for a, b in pairwise(self.radii)) < 0.000999:
+            raise ValueError(
+                "radii are those of scalp, skull, CSF if any, and brain. Each must be 1 mm less."
+            )
         return self
 
 
 class Ball(Section):
-    center: Point
+    center: Point | None = None
+    scan_center: ScanPoint | None = None
     radius: Reach
+
+    @model_validator(mode="after")
+    def _one_centre(self) -> Self:
+        if (self.center is None) == (self.scan_center is None):
+            raise ValueError("give either center, in the head frame, or scan_center.")
+        return self
 
 
 class Electrodes(Section):
     count: Annotated[int, Field(ge=2, le=limits.ELECTRODES)] | None = None
     layout: Annotated[Literal["symmetric", "quadrant"], _Lower] | None = None
-    theta_deg: list[Annotated[float, Field(ge=0, le=90)]] | None = None
+    theta_deg: list[Annotated[float, Field(ge=0, le=180)]] | None = None
     phi_deg: list[Annotated[float, Field(ge=-720, le=720)]] | None = None
     file: str | None = None
     names: list[str] | None = None
@@ -133,13 +168,18 @@ class Roi(Section):
     z_min: Coordinate | None = None
     z_max: Coordinate | None = None
     center: Point | None = None
+    scan_center: ScanPoint | None = None
+    site: Annotated[str, AfterValidator(_site)] | None = None
     radius: Reach | None = None
     mask: str | None = None
     margin: Annotated[float, _metres(0, 0.1)] = 0.0
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
-        if (self.center is None) != (self.radius is None):
+        centres = [key for key in ("center", "scan_center", "site") if getattr(self, key)]
+        if len(centres) > 1:
+            raise ValueError(f"{centres[0]} and {centres[1]} both place the ball. Keep one.")
+        if self.site is None and bool(centres) != (self.radius is not None):
             raise ValueError("center and radius describe a ball together. Give both, or neither.")
         if self.margin and self.mask is None:
             raise ValueError("margin grows the mask. Give a mask, or remove the margin.")

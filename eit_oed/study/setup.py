@@ -14,8 +14,7 @@ from eit_oed.bayes import protocol
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.fem.solver import SolverOptions
-from eit_oed.formats import head_file, measurements
-from eit_oed.geometry import builtin
+from eit_oed.formats import measurements
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
@@ -23,6 +22,7 @@ from eit_oed.models.problem import Body
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import electrodes, roi, schema
 from eit_oed.study.electrodes import Placement
+from eit_oed.study.heads import check_tissues, conductivities, load_heads
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
@@ -52,17 +52,17 @@ def contacts_of(study: Study, key: str, values: Sequence[float], count: int) -> 
 
 
 def _prepare(study: Study, *, designing: bool) -> Setup:
-    heads = [_head(study, model) for model in study.head.model]
+    heads = load_heads(study)
     placement = electrodes.place(study, heads, designing=designing)
     section, names = study.electrodes, placement.given_names
     contacts = contacts_of(study, "electrodes.contact", section.contact, len(names))
     start = Design(placement.start.points, contacts, _protocol(study, names))
-    region = roi.region(study, heads[0])
+    regions = roi.on_heads(study, heads)
     resolution = _resolution(study, heads, len(names))
-    conductivity = np.array(list(study.head.conductivity.model_dump().values()))
+    conductivity = conductivities(study)
     solver = SolverOptions(study.solver.method, study.solver.petsc_options)
     bodies, weights = [], []
-    for head in heads:
+    for head, region in zip(heads, regions, strict=True):
         brain = mesh_brain(head, resolution)
         weights.append(brain.mass_matrix(region))
         if not weights[-1].nnz:
@@ -75,15 +75,8 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
         bodies.append(
             Body(head, conductivity, section.radius, section.gap, resolution, brain, solver)
         )
+    check_tissues(study, [body.brain for body in bodies])
     return Setup(bodies, weights, placement, start)
-
-
-def _head(study: Study, model: str) -> Head:
-    if model == "adult":
-        return builtin.adult()
-    if model == "hemisphere":
-        return builtin.hemisphere(study.head.radii) if study.head.radii else builtin.hemisphere()
-    return head_file.read_head(Path(model))
 
 
 def _protocol(study: Study, names: list[str]) -> Protocol:

@@ -29,7 +29,7 @@ _FAR = 0.015
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Names and chart points. A site below the bottom plane lies outside the unit disc."""
+    """Names and chart points. A site below the plane z = 0 lies outside the unit disc."""
 
     names: list[str]
     points: Floats
@@ -44,9 +44,9 @@ class Sites:
         return replace(self, names=names, points=self.points[rows], distances=self.distances[rows])
 
 
-def ten_ten(head: Head) -> Sites:
-    """Return the 10-10 sites of a head."""
-    found = landmarks.ten_ten(head)
+def ten_ten(head: Head, *, cap: bool = False) -> Sites:
+    """Return the 10-10 sites of a head: all, or those that a cap has."""
+    found = landmarks.cap_sites(head) if cap else landmarks.ten_ten(head)
     points = chart.from_vectors(np.array(list(found.values())))
     return Sites(list(found), points, np.zeros(len(points)))
 
@@ -58,12 +58,12 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
         raise InputError(f"{path} has fewer than two electrodes. Check that it is the right file.")
     if montage.angles is not None:
         theta, phi = np.radians(montage.angles.T)
-        if not np.all((theta >= 0) & (theta < np.pi)):
+        if not np.all((theta >= 0) & (theta <= np.pi)):
             raise InputError(f"{path} has a theta_deg outside 0 to 180. Measure it from the top.")
         return Sites(montage.names, chart.from_angles(theta, phi), np.zeros(len(theta)))
     aligned = _align(study, path, montage, head)
     x, points = aligned.positions, chart.from_vectors(aligned.positions)
-    upper = x[:, 2] > 0
+    upper = head.above_bottom(x) > 0
     distances = np.abs(head.height_above(x))
     close = upper & (distances < 2 * _FAR)
     points[close] = head.nearest(x[close])
@@ -101,7 +101,12 @@ def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
     low = too_low(sites.points, rules)
     x = chart.directions(sites.points)
     repeated = np.triu(x @ x.T > 1 - 1e-8, 1).any(axis=0) & ~low
-    reasons = {"below the bottom edge, or too close to it": low, "at another's site": repeated}
+    barred = (
+        "on the face, an ear or the neck"
+        if rules.lowest
+        else "below the bottom edge, or too close to it"
+    )
+    reasons = {barred: low, "at another's site": repeated}
     for reason, which in reasons.items():
         if source and which.any():
             names = listing((sites.names[i] for i in np.flatnonzero(which)), most=200)
@@ -110,9 +115,9 @@ def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
 
 
 def too_low(points: Floats, rules: Rules) -> Mask:
-    """Tell which sites leave an electrode too little room to the bottom edge."""
+    """Tell which sites leave an electrode too little room to the heads' own obstacles."""
     radii = np.linalg.norm(points, axis=1, keepdims=True)
-    return rules.site_room(points / np.maximum(radii, 1))[:, 0] < -1e-9
+    return rules.site_room(points if rules.lowest else points / np.maximum(radii, 1))[:, 0] < -1e-9
 
 
 def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:

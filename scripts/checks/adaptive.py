@@ -13,7 +13,7 @@ from common.runner import ROOT, row
 import eit_oed
 from eit_oed.arrays import Floats
 from eit_oed.geometry import builtin, chart
-from eit_oed.geometry.head import BRAIN
+from eit_oed.geometry.tissues import BRAIN
 
 BLEED = ROOT / "examples/haemorrhage.toml"
 RADIUS = 0.018

@@ -1,35 +1,71 @@
-"""Import every head in $EIT_OED_DATA, and run examples/stroke.toml on it."""
+"""Design for three sites on each public head in $EIT_OED_DATA; `fine` compares resolutions."""
 
 import os
+import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
-from common.runner import STROKE, row
+from common.runner import row
 
 import eit_oed
 
+SITES = ("right putamen", "left temporal lobe", "left cerebellum")
+HEADS = Path(os.environ.get("EIT_OED_DATA", ""), "heads")
 
-def main() -> None:
-    """Print a row for each head."""
-    heads = Path(os.environ["EIT_OED_DATA"], "heads")
-    sources = {path: {} for path in sorted(heads.glob("scatterbrains/*.nii.gz"))}
-    sources |= {heads / "colin27_tri": {}, heads / "spm_gifti": {}}
-    sources |= {heads / "tizzard/SAH077.mat": {"axes": "LPS"}}
-    sources |= {heads / "simnibs_sphere/sphere3.msh": {"bottom": 0.0}}
-    row("Head", "Scalp fit, RMS", "Thickened by up to", "√Ψ before", "After", "Reduction")
-    with tempfile.TemporaryDirectory() as folder:
-        for source, options in sources.items():
-            head = Path(folder, "head.npz")
-            fit = eit_oed.import_head(source, head, force=True, **options)["head"]
-            result = eit_oed.design(STROKE, overrides={"head.model": head, "robustness.draws": 0})
-            row(
-                source.name.split(".")[0],
-                f"{1e3 * fit['fit']['scalp']['rms']:.2f} mm",
-                f"{1e3 * max(layer['largest'] for layer in fit['thickened'].values()):.1f} mm",
-                *(f"{result[key]:.3e}" for key in ("sqrt_psi_initial", "sqrt_psi")),
-                f"{100 * result['reduction']:.1f} %",
+
+def study(head: Path, site: str, **sections: Any) -> dict[str, Any]:
+    """Return twelve electrodes with the star at 1 mA, noise of 20 µV and measured tissues."""
+    return {
+        "head": {"model": head, "conductivity": "literature"},
+        "roi": {"site": site},
+        "noise": {"std": 2e-5},
+        "robustness": {"draws": 0},
+    } | sections
+
+
+def layout(result: Any) -> dict[str, list[float]]:
+    """Return a result's layout, as the `electrodes` of a study."""
+    return {key: [e[key] for e in result["electrodes"]] for key in ("theta_deg", "phi_deg")}
+
+
+def gains(folder: Path) -> None:
+    """The gain over the symmetric start, and over the layout that is best on the head's dome.
+
+    A dome holds too little of the low sites, so its ROI is the site's ball, lifted onto its bottom.
+    """
+    sources: dict[Path, Any] = {path: {} for path in sorted(HEADS.glob("scatterbrains/*.nii.gz"))}
+    sources |= {HEADS / "colin27_tri": {}, HEADS / "spm_gifti": {}}
+    sources |= {HEADS / "tizzard/SAH077.mat": {"axes": "LPS"}}
+    row("Head", "Scalp fit, RMS", *SITES)
+    for source, options in sources.items():
+        whole, dome, cells = folder / "whole.npz", folder / "dome.npz", []
+        fit = eit_oed.import_head(source, whole, force=True, **options)["head"]["fit"]
+        eit_oed.import_head(source, dome, force=True, dome=True, **options)
+        for site in SITES if "subject" in source.name else SITES[:1]:
+            best = eit_oed.design(study(whole, site))
+            x, y, z = best["roi"]["centroid"]
+            ball = {"center": [x, y, max(z, 0.0)], "radius": 0.015 if site == SITES[0] else 0.02}
+            rival = layout(eit_oed.design(study(dome, site, roi=ball)))
+            score = eit_oed.evaluate(study(whole, site, electrodes=rival))["sqrt_psi"]
+            cells.append(
+                f"{100 * best['reduction']:.0f} %, {100 * (1 - best['sqrt_psi'] / score):.0f} %"
             )
+        row(source.name.split(".")[0], f"{1e3 * fit['scalp']['rms']:.2f} mm", *cells)
+
+
+def fine(folder: Path) -> None:
+    """A design at `standard` against one at `fine`, both scored at `fine`, on subject03."""
+    head, mesh = folder / "whole.npz", {"resolution": "fine"}
+    eit_oed.import_head(HEADS / "scatterbrains/subject03.nii.gz", head, force=True)
+    for site in SITES:
+        usual = layout(eit_oed.design(study(head, site)))
+        score = eit_oed.evaluate(study(head, site, electrodes=usual, mesh=mesh))["sqrt_psi"]
+        best = eit_oed.design(study(head, site, mesh=mesh))["sqrt_psi"]
+        row(site, f"{100 * (score / best - 1):+.2f} %")
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or ["gains"]:
+            {"gains": gains, "fine": fine}[name](Path(scratch))

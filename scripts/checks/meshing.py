@@ -1,18 +1,18 @@
-"""Mesh 200 hard layouts, or [COUNT] on [HEAD], and check each mesh."""
+"""Mesh 200 hard layouts, or [COUNT] on [HEAD] at [RESOLUTION], and check each mesh."""
 
 import sys
-from pathlib import Path
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import MeshingError
-from eit_oed.formats.head_file import read_head
-from eit_oed.geometry import builtin, chart, clearance
+from eit_oed.geometry import chart, clearance
 from eit_oed.geometry.clearance import Rules
 from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import BrainMesh, mesh_brain, mesh_head
 from eit_oed.meshing.sizes import PRESETS, Resolution
+from eit_oed.study import loading
+from eit_oed.study.heads import load_heads
 
 KINDS = ("anywhere", "cluster", "rim", "cluster at the rim", "cluster at the pole")
 
@@ -22,14 +22,22 @@ def random_layout(rules: Rules, seed: int) -> Floats:
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     while True:
         count = rng.integers(4, 25)
-        theta, phi = np.arccos(rng.uniform(0, 1, count)), rng.uniform(0, 2 * np.pi, count)
-        points = chart.from_angles(np.full(count, 1.55) if "rim" in kind else theta, phi)
+        theta, phi = (
+            np.arccos(rng.uniform(rules.lowest, 1, count)),
+            rng.uniform(0, 2 * np.pi, count),
+        )
+        points = chart.from_angles(theta, phi)
+        if "rim" in kind:  # just beyond the wearable region, so that they are pushed to its edge
+            sites = rules.sites(3000)
+            room = rules.site_room(sites)[:, 0]
+            points = rng.choice(sites[(room < 0) & (room > -0.005)], count)
         if "cluster" in kind:
             points = ("pole" not in kind) * points[0] + 0.04 * rng.normal(size=(count, 2))
         if "pole" in kind:
             points[0] = 0
+        points = points if rules.lowest else np.clip(points, -0.99, 0.99)
         held = Rules(rules.heads, rules.radius, rules.gap, fixed=(0,) * ("pole" in kind))
-        if (admissible := clearance.project(np.clip(points, -0.99, 0.99), held)) is not None:
+        if (admissible := clearance.project(points, held)) is not None:
             return admissible
 
 
@@ -60,10 +68,10 @@ def faults(rules: Rules, brain: BrainMesh, points: Floats, resolution: Resolutio
     return [fault for fault, passed in checks.items() if not passed]
 
 
-def main(count: str = "200", head_file: str | None = None) -> int:
+def main(count: str = "200", model: str = "adult-whole", preset: str = "standard") -> int:
     """Print each failure, and return whether there was one."""
-    head = read_head(Path(head_file)) if head_file else builtin.adult()
-    rules, resolution = Rules([head], 0.0075, 0.002), PRESETS["standard"]
+    (head,) = load_heads(loading.load({"head": {"model": model}}))
+    rules, resolution = Rules([head], 0.0075, 0.002), PRESETS[preset]
     brain, failed = mesh_brain(head, resolution), 0
     for seed in range(int(count)):
         if found := faults(rules, brain, random_layout(rules, seed), resolution):

@@ -1,7 +1,6 @@
 """The steps of the adaptive algorithm that deal with data: reading, simulating, reconstructing."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ from eit_oed.bayes.priors import Prior
 from eit_oed.commands.steps import scoring
 from eit_oed.errors import InputError
 from eit_oed.formats import measurements
+from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models import reconstruction, simulation
 from eit_oed.models.problem import Body
@@ -23,6 +23,7 @@ from eit_oed.runs.result import Result
 from eit_oed.runs.run import PathLike, Run
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import SELF, Comm, on_root
+from eit_oed.study.heads import centre
 from eit_oed.study.schema import Study
 from eit_oed.study.setup import Setup, contacts_of, prepare
 
@@ -53,13 +54,13 @@ class Image:
 
 def check_truth(study: Study, setup: Setup) -> None:
     """Refuse inclusions and true contacts that cannot be simulated."""
-    for number, ball in enumerate(study.inclusion, 1):
-        centre = np.array([ball.center])
-        outside = max(setup.bodies[0].head.height_above(centre)[0], -ball.center[2])
-        if outside >= ball.radius:
+    head = setup.bodies[0].head
+    for number, ball in enumerate(_inclusions(study, head), 1):
+        x = np.array([ball.center])
+        if max(head.height_above(x)[0], -head.above_bottom(x)[0]) >= ball.radius:
             raise study.error(
                 f"inclusion[{number}].center",
-                "it lies outside the head. Give it in the head frame.",
+                "it lies outside the head. Give center in the head frame, or scan_center.",
             )
     _true_contacts(study, setup.start)
 
@@ -91,7 +92,9 @@ def simulated(
     round_number: int | None = None,
 ) -> list[Floats]:
     """Return noisy data with the inclusions, and unless for a round of `adapt`, also without."""
-    scenes = [_inclusions(study)] if round_number else [_inclusions(study), []]
+    scenes = (
+        [_inclusions(study, body.head)] if round_number else [_inclusions(study, body.head), []]
+    )
     true = replace(design, contacts=_true_contacts(study, design))
     rng = np.random.default_rng([study.noise.seed, round_number or 1])
     clean = simulation.voltages(body, true, scenes, comm)
@@ -111,9 +114,12 @@ def simulated_round(
         return Measured(setup.start, journal.steps("simulation", task, 1)[0]["volts"])
 
 
-def truth(study: Study, body: Body) -> Callable[[Floats], Floats] | None:
-    """Return the true change of conductivity as a function of position, if the study has one."""
-    return partial(simulation.true_change, body, _inclusions(study)) if study.inclusion else None
+def truth(study: Study, body: Body, design: Design) -> Picture:
+    """Return the picture of the study's inclusions, which is empty if it has none."""
+    if not (inclusions := _inclusions(study, body.head)):
+        return Picture(design.points, None)
+    change = partial(simulation.true_change, body, inclusions)
+    return Picture(design.points, change, centre=np.array(inclusions[0].center))
 
 
 def reconstructed(
@@ -153,9 +159,11 @@ def reconstructed(
         )
     change = found.change[: len(body.brain.nodes)]
     if run.study.inclusion:
-        result["true_error"] = simulation.l2_error(body, _inclusions(run.study), change)
+        result["true_error"] = simulation.l2_error(body, _inclusions(run.study, body.head), change)
     variance = posterior.variance if posterior else None
-    picture = Picture(measured.design.points, truth(run.study, body), change, variance)
+    picture = replace(truth(run.study, body, measured.design), change=change, variance=variance)
+    if found.detected:
+        picture = replace(picture, centre=centroid)
     fields = {"change": found.change} | ({} if variance is None else {"variance": variance})
     return Image(result, posterior, picture, found.mesh, fields)
 
@@ -169,8 +177,11 @@ def write_volumes(folder: Path, body: Body, picture: Picture) -> None:
     nifti.write_volumes(fields, body.head, body.brain)
 
 
-def _inclusions(study: Study) -> list[Inclusion]:
-    return [Inclusion(**ball.model_dump()) for ball in study.inclusion]
+def _inclusions(study: Study, head: Head) -> list[Inclusion]:
+    return [
+        Inclusion(centre(study, f"inclusion[{number}]", ball, head), ball.radius, ball.conductivity)
+        for number, ball in enumerate(study.inclusion, 1)
+    ]
 
 
 def _true_contacts(study: Study, design: Design) -> Floats:

@@ -57,6 +57,7 @@ def redesign(
     initial = placement.names(start.points), start.points
     result |= {
         "electrodes_initial": scoring.electrode_entries(problems[0].body.head, *initial),
+        "roi": scoring.roi_entry(study, setup),
         "sqrt_psi_initial": history[0],
         "sqrt_psi": history[-1],
         "reduction": 1 - history[-1] / history[0],

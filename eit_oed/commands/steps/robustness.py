@@ -16,9 +16,11 @@ def assess(models: Models, design: Design) -> dict[str, Any]:
     """Return the relative rise of √Ψ for random misplacements, and for each lost electrode."""
     study, count = models.run.study, len(design.points)
     size, draws = study.robustness.misplacement, study.robustness.draws
-    steps = size * discs.unit_steps(models.problems[0].body.head, design.points)
+    head = models.problems[0].body.head
     offsets = np.random.default_rng(study.search.seed).normal(size=(draws, count, 2))
-    trials = [design.moved(design.points + np.vecmat(offset, steps)) for offset in offsets]
+    trials = [
+        design.moved(discs.displaced(head, design.points, size * offset)) for offset in offsets
+    ]
     trials += [design.without(m) for m in range(count) if count > 2]
     nominal, prior = (
         models.fast(design, False).psi,

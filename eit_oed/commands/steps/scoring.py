@@ -19,6 +19,7 @@ from eit_oed.report.backdrop import Backdrop
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
 from eit_oed.runtime import stop
+from eit_oed.study.schema import Study
 from eit_oed.study.setup import Setup
 
 
@@ -72,8 +73,8 @@ def deviation(evaluation: Evaluation) -> Floats:
 
 
 def roi_fraction(setup: Setup) -> Floats:
-    """Return the part of each brain node's volume that lies in the ROI, on the first head."""
-    return setup.weights[0].sum(axis=1) / setup.bodies[0].brain.node_volumes
+    """Return the part of the brain tissue at each node that lies in the ROI, on the first head."""
+    return setup.weights[0].sum(axis=1) / np.maximum(setup.bodies[0].brain.tissue_volumes, 1e-15)
 
 
 def backdrop(run: Run, setup: Setup) -> Backdrop:
@@ -96,7 +97,7 @@ def write_layout(
     eidors.write_eidors(folder / "eidors.mat", problem.body, design, evaluation.mesh)
     measurements.write_table(folder / "protocol.csv", design.protocol, None)
     fields = fields | {"prior_std": np.sqrt(problem.prior.variance)}
-    paraview.write_fields(folder / "fields.vtu", evaluation.mesh, fields)
+    paraview.write_fields(folder / "fields.vtu", problem.body, evaluation.mesh, fields)
 
 
 def electrode_entries(head: Head, names: Sequence[str], points: Floats) -> list[dict[str, Any]]:
@@ -118,3 +119,10 @@ def alignment(setup: Setup) -> Result:
     """Return the result's `alignment`, if the layout came from a file."""
     entry = setup.placement.alignment()
     return {} if entry is None else {"alignment": entry}
+
+
+def roi_entry(study: Study, setup: Setup) -> dict[str, Any]:
+    """Return the `roi` of a result, on the first head."""
+    volumes, nodes = setup.weights[0].sum(axis=1), setup.bodies[0].brain.nodes
+    centroid = np.average(nodes, axis=0, weights=volumes).tolist()
+    return {"site": study.roi.site, "volume": float(volumes.sum()), "centroid": centroid}

@@ -1,0 +1,96 @@
+"""What is missing from a segmentation, and what no head looks like."""
+
+import logging
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from eit_oed.anatomy.sounding import Sounding
+from eit_oed.arrays import Floats, Mask
+from eit_oed.errors import InputError, listing
+from eit_oed.geometry import chart, landmarks
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP
+
+logger = logging.getLogger(__name__)
+
+_OPEN_BASE = 0.03
+"""The part of all directions in which a whole head's brain may be bare. A spinal canal is less."""
+_PATCH, _FLAT_FACE = 2e-4, 2e-3
+"""The least areas (m²) of a missing patch, and of a plane through the face, that are told."""
+_USUAL = {"scalp": (0.002, 0.018), "skull": (0.0015, 0.014)}
+"""The bounds of a median thickness, in metres."""
+_USUAL_CAVITY = 0.25e-3, 2.7e-3
+"""The bounds of the volume inside a whole skull, from a newborn's up, in m³."""
+
+
+def check_base(found: Sounding) -> None:
+    """Refuse, as a whole head, a scan that ends within the brain."""
+    if np.mean(found.exposed & chart.southern(found.points)) > _OPEN_BASE:
+        raise InputError(
+            "The scan stops above the skull base, so there is no whole head in it. "
+            "Give --dome to model its upper part, or use a scan that reaches the neck."
+        )
+
+
+def report(head: Head, found: Sounding) -> None:
+    """Warn of what the model makes up, and of proportions that no head has."""
+    x = head.surface(found.points)
+    areas = np.vecdot(x, x) * 2 * np.pi * (1 - head.lowest) / len(x)
+    bare = _patches(found.points, found.exposed)
+    vault = chart.directions(found.points)[:, 2] > -0.2
+    for what, where in (
+        ("The brain is bare or the scan ends", bare),
+        ("The skull is missing", _patches(found.points, found.boneless) & vault & ~bare),
+    ):
+        if (area := areas[where].sum()) > _PATCH:
+            logger.warning(
+                "%s over about %.0f cm², near %s. The model closes it. If the patient has such an "
+                "opening, more current passes there than the design assumes.",
+                *(what, 1e4 * area, listing(nearest_sites(head, found.points[where]))),
+            )
+    if head.closed and _largest_plane(found, areas) > _FLAT_FACE:
+        logger.warning(
+            "The face is cut off. The model closes the head at the cut, and keeps electrodes away."
+        )
+    for name, thickness in thicknesses(head).items():
+        if not _USUAL[name][0] <= thickness <= _USUAL[name][1]:
+            logger.warning(
+                "The %s is %.1f mm thick, which no head's is. Check --labels.",
+                name,
+                1e3 * thickness,
+            )
+    if head.closed and not _USUAL_CAVITY[0] < head.volume(BRAIN) < _USUAL_CAVITY[1]:
+        volume = 1e6 * head.volume(BRAIN)
+        logger.warning("The skull holds %.0f mL, which no head's does. Check --labels.", volume)
+
+
+def thicknesses(head: Head) -> dict[str, float]:
+    """Return the median thickness of scalp and skull above z = 0, in metres."""
+    points = chart.spiral(1000)
+    steps = -np.diff([head.radius(points, layer) for layer in range(3)], axis=0)
+    return dict(zip(LAYERS, np.median(steps * head.facing(points), axis=1).tolist(), strict=False))
+
+
+def nearest_sites(head: Head, points: Floats) -> list[str]:
+    """Return the first few 10-10 sites that some chart points are nearest to."""
+    sites = landmarks.cap_sites(head)
+    towards = chart.directions(chart.from_vectors(np.array(list(sites.values()))))
+    nearest = np.argmax(chart.directions(points) @ towards.T, axis=1)
+    return list(dict.fromkeys(list(sites)[i] for i in nearest))[:5]
+
+
+def _patches(points: Floats, marked: Mask) -> Mask:
+    """Keep the marked rays whose neighbours are nearly all marked too."""
+    rays = chart.directions(points)
+    return marked & (marked[KDTree(rays).query(rays, k=12)[1]].mean(axis=1) > 0.6)
+
+
+def _largest_plane(found: Sounding, areas: Floats) -> float:
+    """Return the largest area of the face that lies in one forward-facing plane."""
+    rays = chart.directions(found.points)
+    face = (rays[:, 1] > 2 * np.abs(rays[:, 0])) & (rays[:, 2] < -0.2) & ~found.exposed
+    x = found.radii[SCALP, face, None] * rays[face]
+    normals = chart.equator(np.radians(np.arange(-30, 31)))
+    slabs = np.round((x[:, 1:] @ normals.T).T / 0.0015).astype(int)
+    return max(np.bincount(row - row.min(), areas[face]).max() for row in slabs) if len(x) else 0.0

@@ -1,0 +1,103 @@
+"""Where the head frame lies in a scan: its unit, axes, pitch and origin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from eit_oed.anatomy import orientation
+from eit_oed.anatomy.labels import Labelling
+from eit_oed.anatomy.segmentation import Segmentation, sphere
+from eit_oed.arrays import Floats
+from eit_oed.errors import InputError
+from eit_oed.geometry import chart, frames
+from eit_oed.geometry.frames import METRES, Scan, unit_by_size
+from eit_oed.geometry.tissues import BRAIN, SCALP
+
+DEPTH = 0.010
+"""Of the plane z = 0 below the brain's centroid, unless the user places it."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has settled. The rest is concluded from the file."""
+
+    unit: str | None = None
+    axes: str | None = None
+    bottom: float | None = None
+    pitch_deg: float | None = None
+    dome: bool = False
+
+
+def frame(
+    source: Segmentation, labels: Labelling, choices: Choices, fiducials: Floats | None
+) -> tuple[Scan, dict[str, str]]:
+    """Return the scan's coordinates, and the reasons for its `unit`, `axes` and `bottom`."""
+    inside = labels.within(BRAIN)
+    cloud = np.vstack([source.points[label] for label in inside])
+    unit, why_unit = _unit(float(np.ptp(cloud, axis=0).max()), choices.unit, source.unit)
+    rays, centroid = sphere(2000), cloud.mean(axis=0)
+    for _ in range(3):
+        brain = source.probe(centroid, rays).last(inside)
+        if np.isfinite(brain).mean() < 0.4:
+            raise InputError("The brain does not enclose its own middle. Check the layers.")
+        filled = np.nan_to_num(brain, nan=float(np.nanmin(brain)))
+        centroid = centroid + 0.75 * filled**4 @ rays / np.sum(filled**3)
+    probe = source.probe(centroid, rays)
+    brain = probe.last(inside)
+
+    stated, by = (choices.axes, "--axes") if choices.axes else (source.axes, "the format")
+    if stated is None and fiducials is not None:
+        stated, by = orientation.axes_from_fiducials(fiducials), "the fiducials"
+    seen = orientation.axes_from_shape(brain, probe.last(labels.within(SCALP)), rays)
+    axes, why_axes = orientation.settle(stated, by, seen)
+    to_ras = frames.to_ras(axes, "--axes")
+
+    pitch = orientation.pitch(brain, rays @ to_ras.T) if choices.bottom is None else 0.0
+    pitch = pitch if choices.pitch_deg is None else np.radians(choices.pitch_deg)
+    turn = to_ras.T @ Rotation.from_euler("x", pitch).as_matrix()
+    origin = centroid - DEPTH / METRES[unit] * turn[:, 2]
+    if choices.bottom is not None:
+        origin = np.where(np.abs(to_ras[2]) == 1, choices.bottom, centroid)
+    matrix = np.eye(4)
+    matrix[:3, :3], matrix[:3, 3] = turn / METRES[unit], _centred(source, labels, origin, turn)
+
+    depth = METRES[unit] * (centroid - matrix[:3, 3]) @ turn[:, 2]
+    plane = f"{1e3 * depth:.1f} mm below the brain's centroid, its front raised by "
+    plane += f"{np.degrees(pitch):.1f}°"
+    conclusions = {
+        "unit": f"{unit}, {why_unit}",
+        "axes": f"{axes}, {why_axes}",
+        "bottom": plane if choices.dome else f"a rounded neck. The plane z = 0 is {plane}",
+    }
+    return Scan(matrix, unit, axes if source.surfaces else "RAS"), conclusions
+
+
+def _unit(extent: float, chosen: str | None, declared: str | None) -> tuple[str, str]:
+    by_size = unit_by_size(extent)
+    if by_size is None or chosen not in (None, by_size):
+        raise InputError(
+            f"The brain is {extent:.3g} {chosen or 'units'} across, which fits no head. "
+            + (f"Give --unit {by_size}." if by_size else "Save the file in m, cm or mm.")
+        )
+    if chosen:
+        return chosen, "from --unit"
+    wrong = f", although the file says {declared}" if declared not in (None, by_size) else ""
+    return by_size, f"by the size of the brain{wrong}"
+
+
+def _centred(source: Segmentation, labels: Labelling, origin: Floats, turn: Floats) -> Floats:
+    """Move the origin within the plane z = 0 to the centroid of the scalp's outline."""
+    ring = chart.equator(np.linspace(0, 2 * np.pi, 180, endpoint=False))
+    level, raised = (chart.directions(s * ring) @ turn.T for s in (1.0, 0.995))
+    for _ in range(3):
+        probe = source.probe(origin, raised)
+        outline, brain = (probe.last(labels.within(layer)) for layer in (SCALP, BRAIN))
+        if min(np.isfinite(outline).mean(), np.isfinite(brain).mean()) < 0.5:
+            raise InputError(
+                "The bottom plane does not cut the brain. "
+                "Give --bottom as a height in the file's own unit, or check --axes."
+            )
+        outline = np.nan_to_num(outline, nan=float(np.nanmedian(outline)))
+        origin = origin + 2 / 3 * outline**3 @ level / np.sum(outline**2)
+    return origin

@@ -1,0 +1,38 @@
+"""The map of the tissues inside a fitted skull."""
+
+import numpy as np
+from scipy import ndimage
+
+from eit_oed.anatomy.labels import Labelling
+from eit_oed.anatomy.segmentation import Segmentation
+from eit_oed.arrays import transform
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN, CSF, SKULL, Voxels
+
+_VOXEL = 0.001
+_MISFIT = 2.0
+"""Bone that the smooth surface takes in by fewer voxels is only that surface's misfit."""
+
+
+def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
+    """Resample a segmentation onto a grid in the head frame.
+
+    Ridges of bone that reach into the cavity stay bone, and labels without a tissue are brain.
+    """
+    assert head.scan is not None
+    outline = head.surface(head.spiral(2000), BRAIN)
+    to_head = np.diag([_VOXEL, _VOXEL, _VOXEL, 1.0])
+    to_head[:3, 3] = outline.min(axis=0) - 2 * _VOXEL
+    shape = np.ceil(np.ptp(outline, axis=0) / _VOXEL).astype(int) + 5
+    index = np.indices(shape, dtype=np.float32).reshape(3, -1).T
+    found = source.section(transform(head.scan.matrix @ to_head, index), head.scan.matrix[:3, 3])
+    found = found.reshape(shape)
+
+    tissues = np.full(shape, SKULL, dtype=np.uint8)
+    for label in set(source.points) - set(labels.air):
+        tissues[found == label] = max(labels.tissues.get(label, BRAIN), SKULL)
+    distance, nearest = ndimage.distance_transform_edt(tissues == SKULL, return_indices=True)
+    tissues = np.where(distance <= _MISFIT, tissues[tuple(nearest)], tissues)
+    # An unlabelled hollow, such as a ventricle that was left empty, is fluid.
+    tissues[(tissues == SKULL) & (found == 0) & ndimage.binary_fill_holes(tissues > SKULL)] = CSF
+    return Voxels(tissues, to_head)

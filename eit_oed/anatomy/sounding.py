@@ -1,0 +1,54 @@
+"""Where rays from the head's origin cross the three surfaces of a segmentation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.anatomy.labels import Labelling
+from eit_oed.anatomy.segmentation import Segmentation
+from eit_oed.arrays import Floats, Mask
+from eit_oed.geometry import chart
+from eit_oed.geometry.frames import METRES, Scan
+from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+
+_NONE = 2e-4
+"""A layer that is thinner (m) is not there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sounding:
+    """Radii in metres, which are NaN where a ray meets nothing."""
+
+    points: Floats
+    """The rays, as chart points."""
+    radii: Floats
+    """(3, n): of scalp, skull and the space inside it."""
+
+    @property
+    def boneless(self) -> Mask:
+        """Where no skull covers the brain."""
+        return ~(self.radii[SKULL] - self.radii[BRAIN] > _NONE)
+
+    @property
+    def exposed(self) -> Mask:
+        """Where nothing covers the brain, or a ray meets no brain."""
+        return ~(self.radii[SCALP] - self.radii[BRAIN] > _NONE)
+
+
+def sound(source: Segmentation, labels: Labelling, scan: Scan, points: Floats) -> Sounding:
+    """Cast rays. A layer ends at its last exit, and encloses whatever pokes through it.
+
+    Whatever lies between brain and bone, such as a lesion with a label of its own, is inside the
+    skull. Below z = 0 the skull ends at the first soft tissue, which keeps face and spine out.
+    """
+    metres = METRES[scan.unit]
+    probe = source.probe(
+        scan.matrix[:3, 3], metres * chart.directions(points) @ scan.matrix[:3, :3].T
+    )
+    scalp, skull, inner = (probe.last(labels.within(layer)) for layer in (SCALP, SKULL, BRAIN))
+    soft = probe.first(labels.of(SCALP), inner)
+    if source.volumes is not None:
+        bone = probe.first(labels.of(SKULL), inner)
+        inner = np.where((bone > inner + 1e-9) & ~(soft < bone), bone, inner)
+    skull = np.where(chart.southern(points), np.fmin(skull, soft), skull)
+    return Sounding(points, metres * np.stack([scalp, skull, inner]))

@@ -1,0 +1,81 @@
+"""From the `head` section of a study to heads and conductivities, and points in those heads."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from eit_oed.arrays import Floats, transform
+from eit_oed.formats import head_file
+from eit_oed.geometry import builtin
+from eit_oed.geometry.frames import Scan
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN, TISSUES
+from eit_oed.meshing.layers import BrainMesh
+from eit_oed.study import schema
+from eit_oed.study.schema import Ball, Roi, Study
+
+logger = logging.getLogger(__name__)
+
+_FARTHEST = 0.3
+"""No point of a study is this many metres from the middle of the head."""
+
+
+def load_heads(study: Study) -> list[Head]:
+    """Return the study's heads."""
+
+    def head(model: str) -> Head:
+        if model in schema.CONCENTRIC:
+            return builtin.concentric(study.head.radii or builtin.RADII, closed=model == "sphere")
+        if model == "adult-whole":
+            return builtin.adult_whole()
+        return builtin.adult() if model == "adult" else head_file.read_head(Path(model))
+
+    return [head(model) for model in study.head.model]
+
+
+def conductivities(study: Study) -> Floats:
+    """Return the conductivity of each of the `TISSUES`."""
+    given = study.head.conductivity
+    return np.array([getattr(given, name) or given.brain for name in TISSUES])
+
+
+def check_tissues(study: Study, brains: Sequence[BrainMesh]) -> None:
+    """Warn of conductivities that are given for tissues which no head has."""
+    given = study.head.conductivity
+    present = np.any([brain.mixture.fractions.any(axis=0) for brain in brains], axis=0)
+    for tissue, name in list(enumerate(TISSUES))[BRAIN + 1 :]:
+        if not present[tissue] and getattr(given, name) not in (None, schema.LITERATURE[name]):
+            logger.warning(
+                "head.conductivity.%s is not used, because the head has no such tissue. "
+                "Import it with --labels that name %s.",
+                *(name, name),
+            )
+
+
+def scan_of(study: Study, key: str, head: Head) -> Scan:
+    """Return the scan in whose coordinates a key is given."""
+    if head.scan is None:
+        raise study.error(
+            key,
+            f"it lies in a scan's coordinates, and the head {head.name} has no scan. "
+            "Set head.model to a file from `eit-oed import-head`.",
+        )
+    return head.scan
+
+
+def centre(study: Study, key: str, ball: Ball | Roi, head: Head) -> Floats:
+    """Return a ball's `center` or `scan_center` in the head frame."""
+    if ball.scan_center is None:
+        return np.array(ball.center)
+    scan = scan_of(study, f"{key}.scan_center", head)
+    x = transform(np.linalg.inv(scan.matrix), np.array(ball.scan_center))
+    if np.linalg.norm(x) > _FARTHEST:
+        middle = np.round(scan.matrix[:3, 3], 3).tolist()
+        raise study.error(
+            f"{key}.scan_center",
+            f"it is far from the head, whose middle is at {middle}. "
+            f"Give it in the scan's coordinates, in {scan.unit}.",
+        )
+    return x
