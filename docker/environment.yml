@@ -12,6 +12,10 @@ dependencies:
   - mpich
   - c-compiler
   - python-gmsh>=4.13
+  - defusedxml>=0.7.1
+  - mne-base>=1.10
+  - openpyxl>=3.1.5
+  - packaging>=24
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - meshio>=5.3.5
@@ -21,7 +25,7 @@ dependencies:
   - plotly>=6
   - pydantic>=2.10
   - rich>=13
-  - scipy>=1.16
+  - scipy>=1.17
   - threadpoolctl>=3.5
   - typer>=0.16
   - pip

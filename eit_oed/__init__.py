@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from eit_oed.commands.evaluate import evaluate
     from eit_oed.commands.import_head import import_head
     from eit_oed.commands.init import init
+    from eit_oed.commands.model import Model
+    from eit_oed.commands.preview import preview
     from eit_oed.commands.reconstruct import reconstruct
     from eit_oed.commands.simulate import simulate
     from eit_oed.runs.result import Result
@@ -27,6 +29,7 @@ __all__ = [
     "ComputationError",
     "EitOedError",
     "InputError",
+    "Model",
     "Result",
     "StoppedError",
     "__version__",
@@ -37,11 +40,12 @@ __all__ = [
     "evaluate",
     "import_head",
     "init",
+    "preview",
     "reconstruct",
     "simulate",
 ]
 
-_HOMES = {"Check": "commands.doctor", "Result": "runs.result"}
+_HOMES = {"Check": "commands.doctor", "Model": "commands.model", "Result": "runs.result"}
 """The modules of the public names that are no commands."""
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 type Floats = NDArray[np.floating[Any]]
+"""Real numbers. In the forward model and its Jacobians they may also be complex."""
 type Ints = NDArray[np.integer[Any]]
 type Mask = NDArray[np.bool_]
 type Operator = Callable[[Floats], Floats]
@@ -33,3 +34,10 @@ def steady(values: Floats | float, digits: int) -> Floats:
     if largest == 0:
         return np.asarray(values)
     return np.round(values, digits - 1 - int(np.floor(np.log10(largest))))
+
+
+def frozen[A: np.ndarray[Any, Any]](array: A) -> A:
+    """Return a view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

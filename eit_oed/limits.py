@@ -6,6 +6,9 @@ SITES = 2_000
 UNKNOWNS = 20_000_000
 """Finite element unknowns, estimated from the mesh sizes before anything is meshed."""
 MEASUREMENTS = 50_000
+"""Values of one frame."""
+FRAME_ROWS = 250_000
+"""Rows of a table with frames."""
 TEXT_BYTES = 16 * 2**20
 """A study, an electrode file or a measurement table."""
 FILE_BYTES = 2 * 2**30

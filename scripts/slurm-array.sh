@@ -10,10 +10,14 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -euo pipefail
-if [ -n "${EIT_OED_JOB:-}" ]; then
+if [ "${1:-}" = --task ]; then
+    job=$2 && shift 2
     study=${*:SLURM_ARRAY_TASK_ID+1:1}
-    exec "$EIT_OED_JOB" design "$study" --out "$1/$(basename "$study" .toml)"
+    exec "$job" design "$study" --out "$1/$(basename "$study" .toml)"
 fi
 [ $# -ge 2 ] || { echo "Usage: $0 FOLDER STUDY..." >&2 && exit 2; }
-# Slurm runs a copy of this file elsewhere, so the job script's place is passed on.
-EIT_OED_JOB=$(dirname "$(readlink -f "$0")")/slurm-job.sh exec sbatch --array="1-$(($# - 1))" "$0" "$@"
+twice=$(for study in "${@:2}"; do basename "$study" .toml; done | sort | uniq -d)
+[ -z "$twice" ] || { echo "Two studies would share the folder $1/$twice. Rename one." >&2 && exit 2; }
+# Slurm runs a copy of this file elsewhere, and perhaps without this environment. So the job
+# script's place is passed on as an argument.
+exec sbatch --array="1-$(($# - 1))" "$0" --task "$(dirname "$(readlink -f "$0")")/slurm-job.sh" "$@"

@@ -12,6 +12,7 @@
 #SBATCH --open-mode=append
 set -uo pipefail
 [ -x .venv/bin/eit-oed ] && PATH=$PWD/.venv/bin:$PATH
+PATH=$PATH:$(dirname "$0")/../.venv/bin # for the tasks of an array, from any folder
 read -ra launcher <<<"${EIT_OED_LAUNCHER:-mpiexec -n ${SLURM_NTASKS:-1}}"
 
 warned=
@@ -25,6 +26,8 @@ while wait "$job"; status=$?; kill -0 "$job" 2>/dev/null; do :; done
 
 if [ -n "$warned" ] && [ "$status" = 75 ]; then
     echo "Out of time at a checkpoint: requeueing."
-    scontrol requeue "$SLURM_JOB_ID"
+    # The last task of an array has the array's own ID, which would requeue every task.
+    task=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID:-}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${task:-$SLURM_JOB_ID}"
 fi
 exit "$status"

@@ -14,6 +14,7 @@ from scipy.spatial import ConvexHull
 from eit_oed.anatomy.segmentation import sphere
 from eit_oed.bayes import priors, protocol
 from eit_oed.bayes.design import Design
+from eit_oed.bayes.noise import Noise
 from eit_oed.geometry import builtin, chart, layouts, regions
 from eit_oed.geometry.clearance import Rules
 from eit_oed.meshing.layers import mesh_brain
@@ -89,7 +90,7 @@ def small_problem(degree=1, length=0.05, whole=False):
     body = Body(head, np.array([0.2, 0.06, 0.2, 1.7, 0.4, 0.2]), RADIUS, GAP, resolution, brain)
     box = regions.box([0, -1, -1], [1, 0, 0]) if whole else regions.box([0, -1, 0.02], [1, 0, 1])
     weight = brain.mass_matrix(regions.intersection([box, head.is_brain]))
-    return Problem(body, priors.squared_exponential(brain.nodes, weight, 0.2, length), 0.1)
+    return Problem(body, priors.squared_exponential(brain.nodes, weight, 0.2, length), Noise(0.1))
 
 
 def small_design(count=5, seed=0):

@@ -62,7 +62,9 @@ def test_mean_and_covariance_equal_the_dense_formulas(toy):
     dense = np.zeros((len(brain.nodes),) * 2)
     dense[np.ix_(nodes, nodes)] = covariance[: len(nodes), : len(nodes)]
     weight = brain.mass_matrix(regions.ball(CENTRE, 0.04))
-    prior = tv.marginal(step, nodes, weight, lambda task, blocks: np.hstack([*map(task, blocks)]))
+    prior = tv.marginal(
+        step, nodes, weight, tv.marginal_diagonals(step, nodes, weight, variation.inverse_entries)
+    )
     np.testing.assert_allclose(prior.covariance(np.eye(len(dense))), dense, atol=1e-8 * dense.max())
     np.testing.assert_allclose(prior.variance, dense.diagonal(), rtol=1e-7)
     assert prior.expected_norm == pytest.approx(np.trace(weight @ dense), rel=1e-7)

@@ -149,14 +149,14 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
             response("points", 0.001 * e[:, None] * steps[:, k]) for e in one for k in (0, 1)
         ]
     unknowns = rng.normal(size=(len(columns), draws))
-    data = np.transpose(columns) @ unknowns + problem.noise_std * rng.normal(size=(20, draws))
+    data = np.transpose(columns) @ unknowns + problem.noise.std * rng.normal(size=(20, draws))
 
     basis, gains = design.protocol.readout
     to_volts = np.column_stack(
         [design.protocol.measure(basis @ symmetric.unpack(e) @ basis.T) for e in np.eye(10)]
     )
-    whitened = gains @ np.linalg.lstsq(to_volts, data)[0] / problem.noise_std
-    errors = evaluation.posterior.mean(whitened) - modes @ unknowns[:70]
+    whitened = gains @ np.linalg.lstsq(to_volts, data)[0] / problem.noise.std
+    errors = evaluation.judged.posterior.mean(whitened) - modes @ unknowns[:70]
     weight = body.brain.mass_matrix(lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02))
     squared = np.sum(errors * (weight @ errors), axis=0)
     assert abs(squared.mean() - evaluation.score.psi) < 3 * squared.std() / np.sqrt(draws)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from support import small_design, small_problem, taylor_order
 
 from eit_oed import symmetric
@@ -121,7 +122,12 @@ def test_adjoint_gradient_equals_the_papers_formula(bench):
     with bench.model() as cem:
         fields, jacobian = cem.drive(BASIS), bench.jacobian(cem)
         cotangent = np.random.default_rng(2).normal(size=jacobian.matrix().shape)
-        adjoint = adjoint_gradient(cem, fields, jacobian.load(cotangent), bench.motions)
+        adjoint = adjoint_gradient(
+            cem,
+            fields,
+            jacobian.load_through([sparse.eye_array(len(jacobian.nodes))], [cotangent]),
+            bench.motions,
+        )
         for m, k in np.ndindex(adjoint.shape):
             alone = bench.motions[k] * (np.arange(5) == m)[:, None]
             mixed = jacobian.mixed_derivative(position_derivative(cem, fields, alone))

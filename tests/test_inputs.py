@@ -12,9 +12,10 @@ from support import TESTS, tiny, write_study
 import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import protocol
-from eit_oed.formats import measurements, segmentations
+from eit_oed.formats import measurements, recording, segmentations
 from eit_oed.formats.electrode_files import read_montage
 from eit_oed.formats.head_file import read_head
+from eit_oed.formats.numbering import Numbering
 from eit_oed.study import loading as studies
 from eit_oed.study.schema import Study
 
@@ -51,7 +52,7 @@ def saved(folder, content, name="input.csv"):
 
 
 def table(path, measured=True):
-    return measurements.read_table(path, NAMES, 0.001, measured=measured)
+    return measurements.read_table(path, Numbering.plain(NAMES), 0.001, measured=measured)
 
 
 @pytest.mark.parametrize("way", ENCODINGS)
@@ -116,7 +117,6 @@ def test_tables_may_use_names_and_units(tmp_path):
         (POTENTIALS.replace("U4", "U5"), "has 4 electrodes"),
         ("I1,I2,I3,I4,U1,U2\n1,1,0,0,1,2\n", "sum to zero"),
         ("1,2,3,4,0.5\n", "no header"),
-        ("# é\n".encode("cp1252") + ROWS.encode(), "line 1.*UTF-8"),
         ("", "no rows"),
     ],
 )
@@ -130,7 +130,7 @@ def test_bad_tables(tmp_path, content, message):
 )
 def test_tables_survive_writing(tmp_path, content):
     first = table(saved(tmp_path, content))
-    measurements.write_table(tmp_path / "again.csv", first.protocol, first.volts)
+    measurements.write_table(tmp_path / "again.csv", [1, 2, 3, 4], first.protocol, first.volts)
     again = table(tmp_path / "again.csv")
     np.testing.assert_array_equal(again.volts, first.volts)
     np.testing.assert_array_equal(
@@ -141,7 +141,8 @@ def test_tables_survive_writing(tmp_path, content):
 def test_a_baseline_is_matched_by_channel(tmp_path):
     after = table(saved(tmp_path, "source,sink,U1,U2,U3,U4\n1,2,9,1,2,6\n1,3,1,2,3,4\n"))
     before = table(saved(tmp_path, "source,sink,U1,U2,U3,U4\n1,4,0,1,0,0\n1,2,,10,10,13\n"))
-    scheme, now, then = measurements.paired(after, before)
+    both = recording.joined([after, before], "Both")
+    scheme, (now, then) = both.protocol, both.frames
     np.testing.assert_allclose([now, then], [[-2, -1, 3], [-1, -1, 2]])
     np.testing.assert_allclose(scheme.sense @ [99, 1, 2, 6], now)
 
@@ -149,13 +150,16 @@ def test_a_baseline_is_matched_by_channel(tmp_path):
 def test_a_baseline_of_another_strength_is_rescaled(tmp_path):
     header = "source,sink,current_mA,plus,minus,volts\n"
     after, before = (table(saved(tmp_path, header + r)) for r in ("1,2,2,3,4,7", "1,2,4,3,4,10"))
-    scheme, now, then = measurements.paired(after, before)
+    both = recording.joined([after, before], "Both")
+    scheme, (now, then) = both.protocol, both.frames
     assert (scheme.amplitude, now.tolist(), then.tolist()) == (0.002, [7], [5])
 
 
 def test_doubtful_tables_draw_warnings(tmp_path, caplog):
     path = saved(tmp_path, "source,sink,strength,plus,minus,volts\n1,2,5,3,4,\n")
-    found = measurements.read_table(path, ["2", "3", "4", "5"], 0.001, measured=False)
+    found = measurements.read_table(
+        path, Numbering.plain(["2", "3", "4", "5"]), 0.001, measured=False
+    )
     assert found.protocol.sense.tolist() == [[0, 0, 1, -1]]
     assert "not used: strength" in caplog.text
     assert "2 is not the one named 2" in caplog.text
@@ -175,7 +179,7 @@ def test_a_protocol_file_of_the_star_is_the_star(tmp_path):
         ("mesh.gap=1", r"electrodes\.gap"),
         ("electrodes.radius=7.5", "millimetres, write 0.0075"),
         ("prior.length=50", "millimetres"),
-        ("roi.z_min=20", "millimetres"),
+        ("roi.z_min=20", 'write "20 mm"'),
         ("prior.std=nan", r"prior\.std: nan"),
         ("head.conductivity.skull=-1", r"head\.conductivity\.skull: -1"),
         ("electrodes.count=129", "128"),

@@ -83,17 +83,26 @@ def small_mesh():
     [
         ("raise RuntimeError('no luck')", "no luck"),
         ("os.abort()", "crashed"),
-        ("time.sleep(600)", "hung"),
+        ("while True: pass", "hung"),
         ("cells = cells[:-5]", "changed a surface"),
     ],
 )
 def test_gmsh_trouble_is_logged_and_retried(sabotage, monkeypatch, caplog, action, message):
     volume = small_mesh().volumes.sum()
     sabotage(action, [1])
-    monkeypatch.setattr(process, "SECONDS", 3)
-    with caplog.at_level(logging.INFO, "eit_oed"):
-        assert small_mesh().volumes.sum() == pytest.approx(volume)
-    assert message in caplog.text
+    monkeypatch.setattr(process, "SECONDS", 1)
+    assert small_mesh().volumes.sum() == pytest.approx(volume)
+    assert [(r.levelno, message in r.getMessage()) for r in caplog.records] == [
+        (logging.WARNING, True)
+    ]
+
+
+def test_a_gmsh_that_waits_for_the_processor_is_not_hung(sabotage, monkeypatch, caplog):
+    cells = small_mesh().cells
+    sabotage("time.sleep(2.5)", [1])
+    monkeypatch.setattr(process, "SECONDS", 1)
+    np.testing.assert_array_equal(small_mesh().cells, cells)
+    assert not caplog.records
 
 
 def test_a_layout_that_never_meshes_is_an_error(sabotage):
@@ -110,11 +119,14 @@ def test_a_search_skips_a_trial_that_never_meshes(sabotage):
     assert result["reduction"] > 0
 
 
-def test_missing_gmsh_points_to_the_doctor(monkeypatch):
+@pytest.mark.parametrize(
+    "fault",
+    ["sys.modules['gmsh'] = None", "import gmsh; gmsh.lib = object()"],
+    ids=["module", "library"],
+)
+def test_missing_gmsh_points_to_the_doctor(monkeypatch, fault):
     small_problem()
-    code = (
-        "import sys; sys.modules['gmsh'] = None; from eit_oed.meshing.worker import serve; serve()"
-    )
+    code = f"import sys; {fault}; from eit_oed.meshing.worker import serve; serve()"
     process.close()
     monkeypatch.setattr(process, "COMMAND", [sys.executable, "-c", code])
     with pytest.raises(ComputationError, match="doctor"):

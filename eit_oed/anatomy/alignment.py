@@ -7,11 +7,14 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from eit_oed.arrays import Floats, transform
-from eit_oed.geometry import landmarks
+from eit_oed.geometry import frames, landmarks
+from eit_oed.geometry.frames import METRES
 from eit_oed.geometry.head import Head
 
 _ON_SCALP = 0.006
 """Positions within this median distance are taken to be in the right coordinates already."""
+_CLOSE = 0.003
+"""The same, for a file whose fiducials would otherwise place it."""
 _LOWEST_FITTED = -0.04
 """Face and neck vary too much between people to steer a fit, which ends at this height."""
 
@@ -39,14 +42,24 @@ def as_it_stands(
 
     Without `to_ras`, the axes are taken to be the scan's or the head's too.
     """
-    in_ras = positions if to_ras is None else positions @ to_ras.T
-    readings = {"the head frame": in_ras}
-    if head.scan is not None:
-        scan = replace(head.scan, axes="RAS") if to_ras is None else head.scan
-        readings["the scan's coordinates"] = transform(np.linalg.inv(scan.to_nifti()), 1e3 * in_ras)
-    frame = min(readings, key=lambda name: misfit(head, readings[name]))
-    fits = misfit(head, readings[frame]) < within
-    return Alignment(readings[frame], f"as it stands, in {frame}") if fits else None
+    turn = np.eye(4)
+    turn[:3, :3] = np.eye(3) if to_ras is None else to_ras
+    readings = {"the head frame": turn}
+    if (scan := head.scan) is not None:
+        to_scan = np.diag([1 / METRES[scan.unit]] * 3 + [1.0])
+        to_head, in_scan = np.linalg.inv(scan.matrix), np.eye(4)
+        in_scan[:3, :3] = frames.to_ras(scan.anatomical_axes(), "").T
+        readings["the scan's coordinates"] = (
+            to_head @ to_scan @ (turn if to_ras is None else in_scan @ turn)
+        )
+        if scan.from_file is not None:
+            readings["FreeSurfer's surface RAS"] = to_head @ scan.from_file @ to_scan @ turn
+    misfits = {
+        name: misfit(head, transform(matrix, positions)) for name, matrix in readings.items()
+    }
+    frame = min(misfits, key=lambda name: round(misfits[name], 9))
+    found = Alignment(transform(readings[frame], positions), f"as it stands, in {frame}")
+    return found if misfits[frame] < within else None
 
 
 def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
@@ -87,3 +100,17 @@ def _fitted(head: Head, positions: Floats, scale: float, method: str) -> Alignme
     best = least_squares(residuals, np.zeros(7), x_scale=[0.01] * 3 + [0.1] * 4).x
     method += f", then fitted to the scalp, scaled by {scale * np.exp(best[3]):.3f}"
     return Alignment(moved(best, positions), method)
+
+
+def in_place(head: Head, positions: Floats, fiducials: Floats) -> Alignment | None:
+    """Leave positions where they are if they lie on the scalp, and their fiducials face its way."""
+    for to_ras in (None, np.eye(3)):
+        found = as_it_stands(head, np.vstack([positions, fiducials]), to_ras, _CLOSE)
+        if found is not None:
+            own, theirs = (
+                landmarks.ear_frame(x)[1]
+                for x in (landmarks.landmarks(head)[:3], found.positions[-3:])
+            )
+            if np.vecdot(own, theirs).min() > np.cos(np.radians(35)):
+                return replace(found, positions=found.positions[:-3])
+    return None

@@ -1,5 +1,6 @@
 """From a segmentation to a head: three smooth radius functions, and the tissues inside."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,15 +14,19 @@ from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
 from eit_oed.geometry import chart, landmarks, radii, wearable
 from eit_oed.geometry.builtin import NECK_REACH
+from eit_oed.geometry.frames import Scan
 from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.geometry.radii import Radius
 from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP, SKULL
+
+logger = logging.getLogger(__name__)
 
 THINNEST = 0.002
 """Scalp and skull are made at least this thick, along a ray."""
 _THICKEST_BASE = 0.015
 """Below z = 0, bone beyond this distance from the brain belongs to face and spine."""
-_IMPLAUSIBLE = 0.07
+_IMPLAUSIBLE, _OFF_THE_SCALP = 0.07, 0.02
+"""A fiducial this far from its usual place is refused, and this far from the scalp doubted."""
 _RAYS = 6000
 """To a hemisphere."""
 _SMOOTHING = 0.02
@@ -49,7 +54,7 @@ class Fit:
 def fit_head(
     name: str, source: Segmentation, labels: Labelling, choices: Choices, fiducials: Floats | None
 ) -> Fit:
-    """Fit a head. `fiducials` (4, 3) are in the scan's coordinates, with NaN where unknown."""
+    """Fit a head. `fiducials` (4, 3) are in the file's own coordinates, with NaN where unknown."""
     scan, conclusions = framing.frame(source, labels, choices, fiducials)
     closed = not choices.dome
     found = sound(source, labels, scan, chart.spiral(_RAYS * (1 + closed), -1.0 * closed))
@@ -57,9 +62,9 @@ def fit_head(
     if closed:
         flaws.check_base(found)
     smooth = _surfaces(found, closed=closed)
-    marks = None if fiducials is None else transform(np.linalg.inv(scan.matrix), fiducials)
-    head = Head(name, _thickened(smooth, closed=closed), scan, marks)
-    _check_fiducials(head)
+    head = Head(name, _thickened(smooth, closed=closed), scan)
+    if fiducials is not None:
+        head = replace(head, fiducials=_placed(head, scan, fiducials))
     flaws.report(head, found)
     if not labels.uniform:
         head = replace(head, interior=interior.tissue_map(head, source, labels))
@@ -115,15 +120,33 @@ def _check_order(found: Sounding) -> None:
         )
 
 
-def _check_fiducials(head: Head) -> None:
-    if head.fiducials is None:
-        return
-    misses = np.linalg.norm(head.fiducials - landmarks.typical(head), axis=1)
+def _placed(head: Head, scan: Scan, fiducials: Floats) -> Floats:
+    """Take fiducials the way that the surfaces went, unless they plainly are in the scan."""
+    to_head = np.linalg.inv(scan.matrix)
+    moved = transform(
+        to_head @ (np.eye(4) if scan.from_file is None else scan.from_file), fiducials
+    )
+    unmoved = transform(to_head, fiducials)
+    off, rival = (np.abs(head.height_above(x[:3])).mean() for x in (moved, unmoved))
+    if off > _OFF_THE_SCALP / 2 and rival < off / 2:
+        logger.warning("--fiducials fit the scalp in the scanner's RAS, and are taken to be in it.")
+        moved = unmoved
+    misses = np.linalg.norm(moved - landmarks.typical(head), axis=1)
     for index in np.flatnonzero(misses > _IMPLAUSIBLE):
         raise InputError(
             f"--fiducials puts {LANDMARKS[index]} {1e3 * misses[index]:.0f} mm from where a head "
             "has it. Give them in the file's coordinates and unit, and check left and right."
         )
+    for name, height in zip(
+        LANDMARKS,
+        np.abs(head.height_above(np.nan_to_num(moved, nan=0.1))) * np.isfinite(misses),
+        strict=True,
+    ):
+        if height > _OFF_THE_SCALP:
+            logger.warning(
+                "--fiducials puts %s %.0f mm from the scalp. Check it.", name, 1e3 * height
+            )
+    return moved
 
 
 def _thickened(coefficients: Floats, *, closed: bool) -> Floats:

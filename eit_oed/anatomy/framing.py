@@ -1,5 +1,6 @@
 """Where the head frame lies in a scan: its unit, axes, pitch and origin."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,10 @@ from eit_oed.anatomy.segmentation import Segmentation, sphere
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
 from eit_oed.geometry import chart, frames
-from eit_oed.geometry.frames import METRES, Scan, unit_by_size
+from eit_oed.geometry.frames import METRES, UNREGISTERED, Scan, unit_by_size
 from eit_oed.geometry.tissues import BRAIN, SCALP
+
+logger = logging.getLogger(__name__)
 
 DEPTH = 0.010
 """Of the plane z = 0 below the brain's centroid, unless the user places it."""
@@ -32,7 +35,7 @@ class Choices:
 def frame(
     source: Segmentation, labels: Labelling, choices: Choices, fiducials: Floats | None
 ) -> tuple[Scan, dict[str, str]]:
-    """Return the scan's coordinates, and the reasons for its `unit`, `axes` and `bottom`."""
+    """Return the scan's coordinates, and what was concluded of unit, axes, bottom and frame."""
     inside = labels.within(BRAIN)
     cloud = np.vstack([source.points[label] for label in inside])
     unit, why_unit = _unit(float(np.ptp(cloud, axis=0).max()), choices.unit, source.unit)
@@ -70,7 +73,18 @@ def frame(
         "axes": f"{axes}, {why_axes}",
         "bottom": plane if choices.dome else f"a rounded neck. The plane z = 0 is {plane}",
     }
-    return Scan(matrix, unit, axes if source.surfaces else "RAS"), conclusions
+    conclusions["frame"] = _frame_of(source)
+    return Scan(matrix, unit, axes if source.surfaces else "RAS", source.from_file), conclusions
+
+
+def _frame_of(source: Segmentation) -> str:
+    if source.from_file is None:
+        logger.warning(UNREGISTERED)
+        return "FreeSurfer's surface RAS, whose place in the scan is not known"
+    if np.allclose(source.from_file, np.eye(4)):
+        return "the file's own coordinates"
+    shift = ", ".join(f"{x:.1f}" for x in source.from_file[:3, 3])
+    return f"the scanner's RAS, in which the file's own origin is at ({shift})"
 
 
 def _unit(extent: float, chosen: str | None, declared: str | None) -> tuple[str, str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
-from eit_oed.geometry.frames import LETTERS, to_ras
+from eit_oed.geometry.frames import axes_code, to_ras
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def axes_from_shape(brain: Floats, scalp: Floats, rays: Floats) -> str | None:
     oblong = moments[along, along] > 1.1 * moments[across, across]
     if not (clear and oblong and forward @ moments @ up > 0):
         return None
-    return _code(np.array([np.cross(forward, up), forward, up]))
+    return axes_code(np.array([np.cross(forward, up), forward, up]))
 
 
 def settle(stated: str | None, source: str, seen: str | None) -> tuple[str, str]:
@@ -75,12 +75,4 @@ def axes_from_fiducials(fiducials: Floats) -> str | None:
     """Return the axes nearest to those of nasion, LPA and RPA, taken to be right-handed."""
     nasion, left, right = fiducials[:3]
     across, forward = right - left, nasion - (left + right) / 2
-    return _code(np.array([across, forward, np.cross(across, forward)]))
-
-
-def _code(directions: Floats) -> str | None:
-    """Name the axes, given right, forward and up as rows in their coordinates."""
-    axis = np.argmax(np.abs(directions), axis=1)
-    if len(set(axis)) < len(axis):
-        return None
-    return "".join(LETTERS[row][int(directions[row, axis[row]] > 0)] for row in np.argsort(axis))
+    return axes_code(np.array([across, forward, np.cross(across, forward)]))

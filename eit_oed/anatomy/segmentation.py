@@ -5,7 +5,7 @@ do no harm.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Protocol
 
@@ -45,6 +45,8 @@ class Segmentation:
     """Where x, y and z point, such as "RAS", if the format settles that."""
     unit: str | None = None
     """The unit that the file declares."""
+    from_file: Floats | None = field(default_factory=lambda: np.eye(4))
+    """What took the file's own coordinates to the scan's. None if that is not known."""
 
 
 def sphere(count: int) -> Floats:

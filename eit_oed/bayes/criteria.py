@@ -4,6 +4,7 @@ B and N are whitened: the noise e and the nuisance parameters ν are standard no
 gain G = ΓBᵀ(BΓBᵀ + NNᵀ + I)⁻¹, the posterior has mean Gy and covariance Γ − GBΓ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -14,9 +15,12 @@ from scipy import linalg
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.priors import Prior
-from eit_oed.errors import ComputationError
+from eit_oed.errors import ComputationError, InputError
 
-type Criterion = Literal["A", "D"]
+type Classical = Literal["A", "D"]
+type OwnCriterion = Callable[[Floats, Floats], tuple[float, Floats]]
+"""From the whitened Jacobian and its columns' weights to a positive loss, and its derivative."""
+type Criterion = Classical | Literal["detect"] | OwnCriterion
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class Posterior:
             explained = np.vecdot(multi_dot([modes, self._gain, self._seen]), modes)
         return np.maximum(self.prior.variance - explained, 0)
 
-    def loss(self, criterion: Criterion) -> float:
+    def loss(self, criterion: Classical) -> float:
         """Return what a search minimises, which is positive.
 
         For A it is Ψ_A. For D it is exp(−2·information/q): the geometric mean, over the q
@@ -61,7 +65,7 @@ class Posterior:
             return self.psi()
         return float(np.exp(-2 * self.information() / self.prior.features.shape[1]))
 
-    def gradient(self, criterion: Criterion) -> tuple[Floats, Floats]:
+    def gradient(self, criterion: Classical) -> tuple[Floats, Floats]:
         """Return the derivatives of `loss` by B and by N: 2GᵀWGBΓ − 2GᵀWΓ and 2GᵀWGN.
 
         D has the derivatives of A, if W is the inverse posterior covariance of the components.
@@ -77,6 +81,19 @@ class Posterior:
             spread = features @ weighted
         by_jacobian = multi_dot([gain.T, weighted, self._seen]) - spread.T
         return 2 * by_jacobian, 2 * gain.T @ (weighted @ self.nuisance)
+
+    def own_loss(self, criterion: OwnCriterion) -> tuple[float, Floats, Floats]:
+        """Return a user's loss, and its derivatives by B and by N, whose columns weigh nothing."""
+        both, count = np.hstack([self.jacobian, self.nuisance]), self.jacobian.shape[1]
+        weights = np.pad(self.prior.weight.diagonal(), (0, self.nuisance.shape[1]))
+        answer = criterion(both, weights)
+        sound = isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]) == 0
+        if not (sound and 0 < answer[0] < np.inf and np.shape(answer[1]) == both.shape):
+            raise InputError(
+                "criterion: it must return a positive loss, and that loss's derivative with the "
+                f"Jacobian's shape, here {both.shape}. For a logarithm, return its exponential."
+            )
+        return float(answer[0]), answer[1][:, :count], answer[1][:, count:]
 
     @cached_property
     def _seen(self) -> Floats:

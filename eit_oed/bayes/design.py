@@ -1,7 +1,7 @@
 """What a search varies, and how a model judges it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,18 @@ class Score:
     psi: float
     information: float = np.nan
     """In nats. Only the D-criterion computes it."""
+    detectable: Floats = field(default_factory=lambda: np.full(2, np.nan))
+    """The median and the worst of the least detectable volumes in m³, if they were computed."""
     by_points: Floats = field(default_factory=lambda: np.empty((0, 2)))
     by_currents: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Score":
+        """Return the score whose fields a checkpoint stored as arrays."""
+        known: dict[str, Any] = {
+            f.name: np.asarray(record[f.name])[()] for f in fields(cls) if f.name in record
+        }
+        return cls(**known)
 
 
 type Objective = Callable[[Design, bool], Score]

@@ -4,7 +4,7 @@ Every measurement is sense·R·current, for the symmetric resistance matrix R. I
 current patterns it is therefore linear in the M(M − 1)/2 products that the Jacobians hold.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from eit_oed.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Protocol:
-    """Current patterns, and the voltages read during each. All have the same, independent noise."""
+    """Current patterns, and the voltages read during each."""
 
     currents: Floats
     """(K, M) in amperes. Each row sums to zero."""
@@ -24,6 +24,18 @@ class Protocol:
     """The pattern of each measurement. None: all M potentials are read during every pattern."""
     sense: Floats | None = None
     """(measurements, M): the weights of the electrode potentials. Each row sums to zero."""
+    undriven: bool = False
+    """Without `sense`: only the potentials of electrodes that carry no current are read."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether all potentials are read during every pattern."""
+        return self.sense is None and not self.undriven
+
+    @cached_property
+    def written_out(self) -> "Protocol":
+        """The same protocol, with a row for each reading."""
+        return Protocol(self.currents, *self.rows())
 
     @property
     def amplitude(self) -> float:
@@ -31,12 +43,13 @@ class Protocol:
         return float(np.abs(self.currents).sum(axis=1).max() / 2)
 
     def rows(self) -> tuple[Ints, Floats]:
-        """Return `pattern` and `sense`, written out if all potentials are read."""
+        """Return `pattern` and `sense`, written out if they are not given."""
         if self.pattern is not None and self.sense is not None:
             return self.pattern, self.sense
-        patterns, count = self.currents.shape
-        sense = np.tile(np.eye(count) - 1 / count, (patterns, 1))
-        return np.repeat(np.arange(patterns), count), sense
+        read = (self.currents == 0) | (not self.undriven)
+        pattern, electrode = np.nonzero(read)
+        means = read / np.maximum(read.sum(axis=1, keepdims=True), 1)
+        return pattern, np.eye(read.shape[1])[electrode] - means[pattern]
 
     def measure(self, resistance: Floats) -> Floats:
         """Return the voltages that a resistance matrix gives."""
@@ -54,17 +67,15 @@ class Protocol:
         return sparse.csr_array((drive.data[read.row] * read.data, where), shape=shape)
 
     @cached_property
-    def readout(self) -> tuple[Floats, sparse.csr_array | Floats]:
+    def readout(self) -> tuple[Floats, sparse.csr_array]:
         """A basis (M, M − 1), and a matrix on its products that tells as much as all measurements.
 
-        The matrix has no more rows than columns. If all potentials are read, the eigenvectors
-        of IᵀI make it diagonal.
+        That holds for readings of equal noise. If all potentials are read, the eigenvectors of
+        IᵀI make the matrix diagonal. Otherwise it has a row for each reading.
         """
         count = self.currents.shape[1]
-        if self.sense is not None:
-            matrix = self.expansion()
-            tall = matrix.shape[0] > matrix.shape[1]
-            return grounded_basis(count), row_space(matrix)[1] if tall else matrix
+        if not self.complete:
+            return grounded_basis(count), self.expansion()
         driven = self.currents @ zero_sum_basis(count)
         power, vectors = np.linalg.eigh(driven.T @ driven)
         power = np.maximum(power, 1e-9 * power[-1])  # keeps `current_gradient` defined
@@ -86,11 +97,26 @@ class Protocol:
         product = x @ y.T
         return self.currents @ basis @ (product + product.T) @ basis.T / 2
 
+    def gradient_by_rows(self, jacobian: Floats, cotangent: Floats) -> Floats:
+        """Differentiate a criterion by `currents`, with the readings' weights held still.
+
+        `jacobian` (pairs, k) is in `grounded_basis`, and `cotangent` (readings, k) is the
+        criterion's derivative by `expansion() @ jacobian`.
+        """
+        pattern, sense = self.rows()
+        products = symmetric.unpack(jacobian).reshape(sense.shape[1] - 1, -1)
+        gradient = np.zeros_like(self.currents)
+        for k in range(len(gradient)):
+            gradient[k, :-1] = (
+                products @ (sense[pattern == k, :-1].T @ cotangent[pattern == k]).ravel()
+            )
+        return gradient - gradient.mean(axis=1, keepdims=True)
+
     def without(self, electrode: int) -> "Protocol":
         """Return what is left when an electrode comes off."""
         if self.sense is None:
             left = np.delete(self.currents, electrode, axis=1)
-            return Protocol(_rerouted(left, self.currents[:, electrode]))
+            return replace(self, currents=_rerouted(left, self.currents[:, electrode]))
         pattern, sense = self.rows()
         usable = self.currents[pattern, electrode] == 0
         differential = np.count_nonzero(sense, axis=1) == 2
@@ -112,6 +138,7 @@ def adjacent(count: int, amplitude: float) -> Floats:
     return amplitude * (np.eye(count - 1, count) - np.eye(count - 1, count, 1))
 
 
+@cache
 def grounded_basis(count: int) -> Floats:
     """Return the patterns eₘ − e_M as columns. A zero-sum vector's entries are its coordinates."""
     return np.vstack([np.eye(count - 1), -np.ones(count - 1)])

@@ -1,6 +1,6 @@
 """The lagged diffusivity iteration for ½|Aκ − b|² + γΦ(κ), and its Gaussian posterior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,8 @@ FALSE_ALARMS = 1e-3
 CAUTION = 8.0
 """The chosen γ over the most probable one, which fits noise with specks beneath the electrodes.
 In simulations this factor leaves a misfit of one noise deviation."""
-_BLOCK = 256
+_UNSEEN, _FEWEST_ROWS = 1e-3, 120
+"""Data whose signal is below this part of the noise's variance are left out, down to so many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +34,21 @@ class Step:
         return (self.inverse(columns) - self.explained @ (self.explained.T @ columns)) / self.gamma
 
 
-def without_contacts(contact_jacobian: Floats) -> Floats:
-    """Return orthonormal rows that span the range of the paper's projection Q.
+def exceeds_noise(squares: float, freedom: int) -> bool:
+    """Tell whether a sum of squares of whitened data is more than noise, by a χ² test."""
+    return bool(squares > special.chdtri(freedom, FALSE_ALARMS))
 
-    The Jacobian is whitened and by log ζ. A combination of contacts that could double and still
-    hide in the noise is not projected out, which matters when driven electrodes are not read.
+
+def informative(a: Floats, b: Floats, inverse: Operator, rank: int) -> Floats:
+    """Return orthonormal rows that span the data which can tell anything about κ.
+
+    With many electrodes, most combinations of readings see only detail far below the noise.
+    Leaving those out spares a solve each, in every step.
     """
-    left, values, _ = np.linalg.svd(contact_jacobian)
-    return left[:, np.count_nonzero(values > 0.1) :].T
-
-
-def shows_change(b: Floats) -> bool:
-    """Tell whether whitened data are more than noise, by a χ² test."""
-    return bool(b @ b > special.chdtri(len(b), FALSE_ALARMS))
+    signal, vectors = np.linalg.eigh(a @ inverse(a.T))
+    signal = np.maximum(signal, 0)
+    seen = int(np.sum(signal > _UNSEEN * _most_probable_gamma(signal, vectors.T @ b)))
+    return vectors[:, -min(max(seen, _FEWEST_ROWS), rank) :].T
 
 
 def lagged_step(a: Floats, b: Floats, inverse: Operator, gamma: float | None) -> Step:
@@ -59,18 +62,12 @@ def lagged_step(a: Floats, b: Floats, inverse: Operator, gamma: float | None) ->
     return Step(inverse, gamma, explained @ (scale * data), explained)
 
 
-def marginal(
-    step: Step,
-    nodes: Ints,
-    weight: sparse.csr_array,
-    map_blocks: Callable[[Callable[[Ints], Floats], Sequence[Ints]], Floats],
-) -> Prior:
+def marginal(step: Step, nodes: Ints, weight: sparse.csr_array, diagonals: Floats) -> Prior:
     """Return the posterior on the brain's nodes, as the prior of the next design.
 
-    The first unknowns are the brain's `nodes`; its other nodes lie on the boundary. Variances
-    take a solve for each node, in blocks that `map_blocks` may share out, and then joins.
+    The first unknowns are the brain's `nodes`; at its other nodes κ is zero.
     """
-    count, size = len(nodes), weight.shape[0]
+    count = len(nodes)
 
     def covariance(columns: Floats) -> Floats:
         extended = np.zeros((len(step.mean), columns.shape[1]), order="F")
@@ -79,18 +76,28 @@ def marginal(
         result[nodes] = step.covariance(extended)[:count]
         return result
 
-    def diagonals(block: Ints) -> Floats:
-        index = block, np.arange(len(block))
-        units = np.zeros((size, len(block)))
-        units[index] = 1
-        columns = covariance(units)
-        return np.stack([columns[index], weight[:, block].multiply(columns).sum(axis=0)])
+    variance = np.zeros(weight.shape[0])
+    variance[nodes] = np.maximum(diagonals[0], 0)
+    return Prior(covariance, weight, float(diagonals[1].sum()), variance)
 
-    blocks = np.split(nodes, np.arange(_BLOCK, count, _BLOCK))
-    own, weighted = map_blocks(diagonals, blocks)
-    variance = np.zeros(size)
-    variance[nodes] = np.maximum(own, 0)
-    return Prior(covariance, weight, float(weighted.sum()), variance)
+
+def marginal_diagonals(
+    step: Step,
+    nodes: Ints,
+    weight: sparse.csr_array,
+    entries: Callable[[sparse.csr_array], sparse.csr_array],
+) -> Floats:
+    """Return the diagonals of Γ and of WΓ at the brain's `nodes`, as two rows.
+
+    They need Θ⁻¹ only where W is not zero. `entries` gives it on the pattern of its argument.
+    """
+    count, own = len(nodes), weight[nodes][:, nodes]
+    pattern = sparse.csr_array(abs(own) + sparse.eye_array(count))
+    pattern.resize(len(step.mean), len(step.mean))
+    inverse, explained = entries(pattern)[:count, :count], step.explained[:count]
+    variance = inverse.diagonal() - np.vecdot(explained, explained)
+    weighted = own.multiply(inverse).sum(axis=1) - np.vecdot(own @ explained, explained)
+    return np.stack([variance, weighted]) / step.gamma
 
 
 def _most_probable_gamma(signal: Floats, data: Floats) -> float:

@@ -1,5 +1,6 @@
 """The commands and their arguments. Each only calls the function of the same name."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ from typer import Argument, Option
 
 import eit_oed
 from eit_oed.cli import display, summaries
-from eit_oed.runtime import launcher, signals
+from eit_oed.runtime import cores, launcher, signals
 
 app = typer.Typer(
     help="Where to put EIT electrodes on a head. Research software, not a medical device.",
@@ -27,6 +28,22 @@ Set = Annotated[
 ]
 Force = Annotated[bool, Option("--force", help="Overwrite what is there.")]
 Baseline = Annotated[Path | None, Option(metavar="FILE", help="Data from before the change.")]
+
+
+def _limit_cores(count: int | None) -> None:
+    if count is not None:
+        os.environ[cores.VARIABLE] = str(count)
+
+
+Cores = Annotated[
+    int | None,
+    Option(
+        "--cores",
+        min=1,
+        callback=_limit_cores,
+        help="How many to use. Default: all that are allowed.",
+    ),
+]
 
 
 def _version(asked: bool) -> None:
@@ -113,19 +130,56 @@ def import_head(
 
 
 @app.command()
-def evaluate(study: Study, out: Out, settings: Set = None, force: Force = False) -> None:
+def preview(
+    study: Study,
+    out: Annotated[Path, Option(metavar="FILE", help="The picture to write.")] = Path(
+        "preview.png"
+    ),
+    settings: Set = None,
+    force: Force = False,
+) -> None:
+    """Draw the study's head, layout and ROI, without solving anything."""
+    rank = launcher.start_mpi()
+    from eit_oed.study.loading import parse_overrides
+
+    with display.showing(rank):
+        path = eit_oed.preview(study, out, overrides=parse_overrides(settings or ()), force=force)
+    if rank == 0:
+        print(f"Wrote {path}.")
+
+
+@app.command()
+def evaluate(
+    study: Study,
+    out: Out,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
     """Score the study's layout as it stands."""
     _run_study("evaluate", study, out, settings, force=force)
 
 
 @app.command()
-def design(study: Study, out: Out, settings: Set = None, force: Force = False) -> None:
+def design(
+    study: Study,
+    out: Out,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
     """Optimise the layout. The same command resumes a run that was stopped."""
     _run_study("design", study, out, settings, force=force)
 
 
 @app.command()
-def simulate(study: Study, out: Out, settings: Set = None, force: Force = False) -> None:
+def simulate(
+    study: Study,
+    out: Out,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
     """Write noisy data with the study's inclusions, and a baseline without."""
     _run_study("simulate", study, out, settings, force=force)
 
@@ -133,11 +187,14 @@ def simulate(study: Study, out: Out, settings: Set = None, force: Force = False)
 @app.command()
 def reconstruct(
     study: Study,
-    data: Annotated[Path, Option(metavar="FILE", help="The table of measurements.")],
+    data: Annotated[
+        Path, Option(metavar="FILE", help="A table, Sciospec frames or an EIDORS .mat.")
+    ],
     out: Out,
     baseline: Baseline = None,
     settings: Set = None,
     force: Force = False,
+    _: Cores = None,
 ) -> None:
     """Reconstruct the conductivity change, and its posterior variance."""
     _run_study("reconstruct", study, out, settings, data=data, baseline=baseline, force=force)
@@ -154,6 +211,7 @@ def adapt(
     rounds: Annotated[int, Option(help="Rounds on data simulated from the inclusions.")] = 1,
     settings: Set = None,
     force: Force = False,
+    _: Cores = None,
 ) -> None:
     """Reconstruct, then redesign for what is still uncertain."""
     _run_study(

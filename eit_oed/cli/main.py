@@ -2,13 +2,14 @@
 
 import io
 import os
+import shlex
 import signal
 import sys
 import time
 import traceback
 from typing import NoReturn
 
-from eit_oed.errors import EitOedError, StoppedError
+from eit_oed.errors import EitOedError, InputError, StoppedError
 from eit_oed.runtime import launcher, signals
 
 _PATIENCE = 3.0
@@ -21,6 +22,8 @@ def main() -> NoReturn:
     # Ranks share the cores, and threads would make results depend on their number.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"
+    # PETSc would take a scheduler's SIGTERM for a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a batch job's locale may lack √ and Ψ
     if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:
@@ -28,13 +31,37 @@ def main() -> NoReturn:
     from eit_oed.cli.commands import app
 
     try:
+        _agree_on_arguments()
         app(prog_name="eit-oed")
     except (Exception, KeyboardInterrupt) as error:
         _fail(error)
     sys.exit(0)
 
 
+def _agree_on_arguments() -> None:
+    """Under a launcher, make sure that no rank leaves alone over its command line."""
+    if launcher.launched()[0] == 1:
+        return
+    try:
+        rank = launcher.start_mpi()
+    except InputError:
+        if sys.argv[1:2] == ["doctor"]:  # which reports it as a finding
+            return
+        raise
+    from eit_oed.runtime.parallel import WORLD
+
+    lines = WORLD.allgather(shlex.join(sys.argv[1:]))
+    if odd := [r for r, line in enumerate(lines) if line != lines[0]]:
+        raise InputError(
+            f"Rank 0 was given `{lines[0]}`, but rank {odd[0]} `{lines[odd[0]]}`. "
+            "Give every rank the same command line."
+        )
+    if rank:  # help and usage errors are the same on all, and rank 0 prints them
+        sys.stdout = sys.stderr = io.StringIO()
+
+
 def _fail(error: BaseException) -> NoReturn:
+    sys.stderr = sys.__stderr__
     status, message = _describe(error)
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:

@@ -11,10 +11,18 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         yield from (f"  {line}" for line in lines(found))
     if "misfit" in result:
         yield _anomaly(result)
+    if result.get("lesion"):
+        yield _lesion(result["lesion"])
+    if least := result.get("detectable"):
+        before = result.get("detectable_initial")
+        was = f" It was {_volumes(before)}." if before else ""
+        yield f"The least detectable bleed in the ROI is {_volumes(least)}.{was}"
     if "reduction" in result:
+        kind = "reduction" if result["reduction"] >= 0 else "rise"
+        change = f"a {kind} of {100 * abs(result['reduction']):.1f} %"
         yield (
             f"√Ψ went from {result['sqrt_psi_initial']:.4g} to {result['sqrt_psi']:.4g}, "
-            f"a reduction of {100 * result['reduction']:.1f} % ({result['stop_reason']})."
+            f"{change} ({result['stop_reason']})."
         )
     elif "potentials" in result:
         yield f"√Ψ = {result['sqrt_psi']:.4g}; without data it is {result['sqrt_psi_prior']:.4g}."
@@ -35,6 +43,22 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         yield from _head(result["head"])
 
 
+def _volumes(least: Mapping[str, float]) -> str:
+    return (
+        f"{1e6 * least['median']:.3g} mL in the median, and {1e6 * least['worst']:.3g} mL at worst"
+    )
+
+
+def _lesion(lesion: Mapping[str, Any]) -> str:
+    def amount(key: str) -> str:
+        low, high = (1e6 * end for end in lesion[f"{key}_interval"])
+        return f"{1e6 * lesion[key]:.1f} mL (90 %: {low:.1f} to {high:.1f})"
+
+    where = ", ".join(f"{1e3 * x:.0f}" for x in lesion["center"])
+    growth = f" It grew by {amount('growth')}." if "growth" in lesion else ""
+    return f"Lesion of {amount('volume')} at ({where}) mm.{growth}"
+
+
 def _cap_cost(result: Mapping[str, Any]) -> str:
     cap = result["cap"]
     if "information_free" in cap:
@@ -53,13 +77,15 @@ def _anomaly(result: Mapping[str, Any]) -> str:
         return f"No change above the noise (misfit {result['misfit']:.2f})."
     where = ", ".join(f"{1e3 * x:.0f}" for x in anomaly["centroid"])
     return (
-        f"Anomaly of {1e6 * anomaly['volume']:.0f} mL at ({where}) mm, peak {anomaly['peak']:+.2g} "
-        f"S/m (γ = {result['gamma']:.3g}, misfit {result['misfit']:.2f})."
+        f"Anomaly in the picture: {1e6 * anomaly['volume']:.0f} mL at ({where}) mm, peak "
+        f"{anomaly['peak']:+.2g} S/m (γ = {result['gamma']:.3g}, misfit {result['misfit']:.2f})."
     )
 
 
 def _head(head: Mapping[str, Any]) -> Iterator[str]:
-    yield from (f"{key.capitalize()}: {head[key]}." for key in ("layers", "unit", "axes", "bottom"))
+    yield from (
+        f"{key.capitalize()}: {head[key]}." for key in ("layers", "unit", "axes", "frame", "bottom")
+    )
     yield "Size: {:.0f} mm wide, {:.0f} mm long, {:.0f} mm high.".format(
         *(1e3 * x for x in head["size"])
     )

@@ -5,18 +5,27 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from eit_oed.commands.steps import imaging, reports
-from eit_oed.commands.steps.imaging import Measured
-from eit_oed.commands.steps.problems import design_problems, noise_std
-from eit_oed.commands.steps.redesign import redesign
+from eit_oed.commands.steps import imaging, reports, scoring
+from eit_oed.commands.steps.data import (
+    Measured,
+    for_a_search,
+    one_head,
+    read,
+    simulated,
+    with_noise,
+)
+from eit_oed.commands.steps.experiment import Experiment
+from eit_oed.commands.steps.redesign import Redesign, redesign
 from eit_oed.errors import InputError
-from eit_oed.formats import measurements, positions
+from eit_oed.formats import measurements
+from eit_oed.models import simulation
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runtime.parallel import Comm
+from eit_oed.runtime.journal import Journal, Record
+from eit_oed.runtime.parallel import SELF, Comm
 from eit_oed.study.loading import Source
-from eit_oed.study.setup import Setup
+from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +60,7 @@ def adapt(
         "adapt",
         study,
         out,
-        partial(imaging.with_data, data, baseline, designing=True),
+        partial(_prepare, data, baseline),
         partial(_adapt, rounds),
         overrides=overrides,
         force=force,
@@ -61,42 +70,73 @@ def adapt(
     )
 
 
-def _adapt(count: int, run: Run, prepared: tuple[Setup, Measured | None]) -> Result:
-    setup, given = prepared
-    measured_with = given.design if given else None
-    noise, body = noise_std(run, setup, measured_with), setup.bodies[0]
-    if given is not None and run.study.currents.pattern == "star":
-        setup = replace(setup, start=replace(setup.start, protocol=given.design.protocol))
+def _prepare(
+    data: PathLike | None, baseline: PathLike | None, study: Study, comm: Comm
+) -> tuple[Experiment, Measured | None]:
+    if data is None:
+        if not study.inclusion:
+            raise study.error("inclusion", "there is none to simulate. Add one, or give --data.")
+        return one_head(study, comm, designing=True), None
+    start = one_head(study, comm, designing=True, data=True)
+    measured = read(for_a_search(one_head(study, comm, data=True)), data, baseline)
+    if study.currents.pattern == "star":
+        start = replace(
+            start, design=replace(start.design, protocol=measured.experiment.design.protocol)
+        )
+    return replace(start, fixed_noise=measured.experiment.noise), measured
+
+
+def _adapt(count: int, run: Run, prepared: tuple[Experiment, Measured | None]) -> Result:
+    start, given = prepared
+    experiment = start.at(start.design)
     rounds: list[tuple[Result, Picture]] = []
     for number in range(1, count + 1):
-        folder = f"round-{number}"
-        journal = run.journal.within(folder)
-        measured = given or imaging.simulated_round(run, journal, setup, noise, number)
-        image = imaging.reconstructed(run, journal, setup, measured, noise)
+        name = f"round-{number}"
+        journal = run.journal.within(name)
+        measured = given or _simulated_round(run, journal, experiment, number)
+        image = imaging.reconstructed(run, journal, measured)
         if image.posterior is None:
             logger.warning("Round %d is designed with the Gaussian prior instead.", number)
-        beliefs = [image.posterior] if image.posterior else None
-        problems = design_problems(run, setup, noise, beliefs)
-        brain_fields = {name: f[: len(body.brain.nodes)] for name, f in image.fields.items()}
-        found = redesign(run, journal, setup, problems, folder, brain_fields)
-        run.write(partial(_write_round, folder, setup, measured, image))
+        found = redesign(
+            run,
+            journal,
+            replace(experiment, beliefs=[image.posterior] if image.posterior else None),
+        )
+        run.write(partial(_write_round, name, measured, image, found))
         rounds.append((image.result | found.result, image.picture))
-        setup = replace(setup, start=found.design)
-    last = rounds[-1][0]
-    names = [entry["name"] for entry in last["electrodes"]]
-    run.write(lambda out: positions.write_positions(out, body.head, names, setup.start.points))
-    run.write(partial(reports.imaging, run, setup, "Adaptive design", rounds))
+        experiment = found.experiment
+    run.write(
+        partial(reports.imaging, run, start.setup, "Adaptive design", rounds),
+        partial(scoring.write_positions, experiment),
+    )
     return {
         "rounds": [result for result, _ in rounds],
-        "electrodes": last["electrodes"],
-        "sqrt_psi": last["sqrt_psi"],
+        "electrodes": rounds[-1][0]["electrodes"],
+        "sqrt_psi": rounds[-1][0]["sqrt_psi"],
         "resumed_from": run.resumed_from,
     }
 
 
+def _simulated_round(run: Run, journal: Journal, experiment: Experiment, number: int) -> Measured:
+    """Simulate a round's data on one rank, so that they are the same for any number of ranks."""
+
+    def task(_: int) -> Record:
+        return {
+            "volts": simulated(experiment, simulation.finer(experiment.body, SELF), SELF, number)[0]
+        }
+
+    with run.timed("simulation"):
+        volts = journal.steps("simulation", task, 1)[0]["volts"]
+    return with_noise(for_a_search(experiment), [volts[None]], "the simulation")
+
+
 def _write_round(
-    folder: str, setup: Setup, measured: Measured, image: imaging.Image, out: Path
+    name: str, measured: Measured, image: imaging.Image, found: Redesign, out: Path
 ) -> None:
-    imaging.write_volumes(out / folder, setup.bodies[0], image.picture)
-    path = out / folder / "measurements.csv"
-    measurements.write_table(path, measured.design.protocol, measured.volts)
+    experiment, count = measured.experiment, len(measured.experiment.body.brain.nodes)
+    found.write({key: field[:count] for key, field in image.fields.items()}, out / name)
+    imaging.write_volumes(experiment.body, image.picture, out / name)
+    numbers = experiment.setup.placement.numbering.numbers
+    measurements.write_table(
+        out / name / "measurements.csv", numbers, experiment.design.protocol, measured.data.volts
+    )

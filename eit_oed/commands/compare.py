@@ -78,7 +78,7 @@ def _row(path: Path, result: dict[str, Any]) -> dict[str, Any]:
             "criterion": study["search"]["criterion"],
             "amplitude": float(np.abs(scored["currents"]).sum(axis=1).max() / 2),
             **{k: scored[k] for k in ("sqrt_psi", "sqrt_psi_prior", "noise_std", "electrodes")},
-            **{k: scored.get(k) for k in ("reduction", "information")},
+            **{k: scored.get(k) for k in ("reduction", "information", "detectable")},
         }
 
 
@@ -87,6 +87,8 @@ def _differences(
 ) -> list[str]:
     a, b = folder.task_of(first), folder.task_of(other)
     reasons = [section for section in _SHARED if a.get(section) != b.get(section)]
+    if a.get("noise", {}).get("snr_db") != b.get("noise", {}).get("snr_db"):
+        reasons.append("noise.snr_db")
     noise = [r["noise_std"] / r["amplitude"] for r in (first_row, row)]
     if abs(noise[1] / noise[0] - 1) > _SAME_NOISE:
         change = f"{noise[1] / noise[0] - 1:+.0%}"

@@ -1,15 +1,19 @@
 """`design`: the paper's offline algorithm, with a Gaussian prior."""
 
+from contextlib import suppress
 from functools import partial
 
-from eit_oed.commands.steps import reports, scoring
-from eit_oed.commands.steps.problems import design_problems, noise_std
+import numpy as np
+
+from eit_oed.bayes.criteria import OwnCriterion
+from eit_oed.commands.steps import reports
+from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.commands.steps.redesign import redesign
+from eit_oed.errors import InputError
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
 from eit_oed.study.loading import Source
-from eit_oed.study.setup import Setup, prepare
 
 
 def design(
@@ -17,19 +21,47 @@ def design(
     out: PathLike | None = None,
     *,
     overrides: Overrides = None,
+    criterion: OwnCriterion | None = None,
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Optimise the layout. An interrupted run in `out` is resumed. See `evaluate` for arguments."""
-    ready = partial(prepare, designing=True)
+    """Optimise the layout. An interrupted run in `out` is resumed. See `evaluate` for arguments.
+
+    A `criterion(jacobian, weights)` of your own replaces the study's. The Jacobian is whitened: the
+    data are `jacobian @ unknowns + noise`, where unknowns and noise are standard normal, and the
+    squared L² norm over the ROI is `weights @ unknowns**2`. It returns a positive loss, and the
+    loss's derivative by the Jacobian.
+    """
+    ready = partial(Experiment.of, designing=True, criterion=criterion)
+    options = {} if criterion is None else {"criterion": _identity(criterion)}
     return execute(
-        "design", study, out, ready, _design, overrides=overrides, force=force, comm=comm
+        "design",
+        study,
+        out,
+        ready,
+        _design,
+        overrides=overrides,
+        force=force,
+        comm=comm,
+        options=options,
     )
 
 
-def _design(run: Run, setup: Setup) -> Result:
-    problems = design_problems(run, setup, noise_std(run, setup))
-    found = redesign(run, run.journal, setup, problems)
-    result = found.result | scoring.alignment(setup)
-    run.write(partial(reports.layout, run, setup, result, found.deviations))
-    return result
+def _design(run: Run, start: Experiment) -> Result:
+    found = redesign(run, run.journal, start)
+    run.write(
+        partial(reports.layout, run, start.setup, found.result, found.maps),
+        partial(found.write, {}),
+    )
+    return found.result
+
+
+def _identity(criterion: OwnCriterion) -> str:
+    """Tell criteria apart by their value on a fixed Jacobian, so that no folder mixes two."""
+    if not callable(criterion):
+        raise InputError(f"criterion is {criterion!r}. Give a function, or set search.criterion.")
+    name = getattr(criterion, "__qualname__", type(criterion).__name__)
+    with suppress(Exception):  # it may need the true shapes, and any real fault shows later
+        sample = np.random.default_rng(0).normal(size=(10, 300))
+        return f"{name} {criterion(sample, np.geomspace(1e-6, 1e-12, 300))[0]:.8g}"
+    return name

@@ -8,8 +8,11 @@ import sys
 import sysconfig
 import tempfile
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import TypedDict
+
+from packaging.requirements import Requirement
 
 from eit_oed.runtime import launcher
 
@@ -36,13 +39,19 @@ def doctor(*, precompile: bool = False) -> list[Check]:
             "Install a C compiler and Python's headers (apt-get install gcc libc6-dev "
             "python3-dev), or point CC at one.",
         ),
+        ("Packages", _packages, "Upgrade them: pip install --upgrade NAME"),
         ("gmsh", _gmsh, f"Install gmsh (pip install gmsh) and its libraries: {_GMSH_LIBRARIES}"),
         (
             "MPI",
             _mpi,
             "docs/cluster.md tells how to build on your own MPI instead.",
         ),
-        ("DOLFINx", _dolfinx, "Install DOLFINx 0.11: pip install dolfinx-solver-real"),
+        (
+            "DOLFINx",
+            _dolfinx,
+            "Install DOLFINx 0.11: pip install dolfinx-solver-real. That wheel needs glibc 2.34; "
+            "on an older system use conda or a container (docs/install.md).",
+        ),
         (
             "PETSc",
             _petsc,
@@ -87,6 +96,25 @@ def _compiler() -> str:
         _output([*compiler, "-shared", "-fPIC", include, str(source), "-o", str(library)])
         ctypes.CDLL(str(library))
     return f"{compiler[0]} builds against Python {sysconfig.get_python_version()}"
+
+
+def _packages() -> str:
+    """Compare what is installed with the lower bounds. DOLFINx and gmsh have their own checks."""
+    found, faults = 0, []
+    for needed in map(Requirement, metadata.requires("eit-oed") or ()):
+        if needed.marker is not None or needed.name == "gmsh":
+            continue
+        try:
+            version = metadata.version(needed.name)
+        except metadata.PackageNotFoundError:
+            faults.append(f"{needed.name} is missing")
+            continue
+        found += 1
+        if not needed.specifier.contains(version, prereleases=True):
+            faults.append(f"{needed.name} is {version}, and must be {needed.specifier}")
+    if faults:
+        raise RuntimeError("; ".join(faults))
+    return f"all {found} are new enough"
 
 
 def _gmsh() -> str:

@@ -1,19 +1,17 @@
 """`evaluate`: the score of a layout as it stands."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from eit_oed.bayes.design import average
 from eit_oed.commands.steps import reports, scoring
-from eit_oed.commands.steps.problems import design_problems, noise_std
+from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.geometry import chart
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
 from eit_oed.study.loading import Source
-from eit_oed.study.setup import Setup, prepare
 
 
 def evaluate(
@@ -37,7 +35,7 @@ def evaluate(
         "evaluate",
         study,
         out,
-        prepare,
+        Experiment.of,
         _evaluate,
         overrides=overrides,
         force=force,
@@ -45,23 +43,20 @@ def evaluate(
     )
 
 
-def _evaluate(run: Run, setup: Setup) -> Result:
-    start, names = setup.start, setup.placement.start.names
-    problems = design_problems(run, setup, noise_std(run, setup))
-    # The gradient is that of Ψ, whichever criterion a search would use.
-    found = scoring.evaluations(
-        run, [replace(p, criterion="A") for p in problems], start, gradient=True
+def _evaluate(run: Run, experiment: Experiment) -> Result:
+    with run.timed("remeshed"):
+        found, design = experiment.slopes, experiment.design
+    result, given = scoring.describe(experiment, found), run.study.electrodes.phi_deg
+    phi = np.radians(given) if given else chart.to_angles(design.points)[1]
+    by_theta, by_phi = chart.angle_gradient(
+        design.points, phi, average([e.score for e in found]).by_points
     )
-    result = scoring.describe(problems, names, start, found) | scoring.alignment(setup)
-    result["roi"] = scoring.roi_entry(run.study, setup)
-    given = run.study.electrodes.phi_deg
-    phi = np.radians(given) if given else chart.to_angles(start.points)[1]
-    gradient = average([e.score for e in found]).by_points
-    by_theta, by_phi = chart.angle_gradient(start.points, phi, gradient)
-    result["potentials"] = (start.protocol.currents @ found[0].resistance).tolist()
+    result["potentials"] = (design.protocol.currents @ found[0].resistance).tolist()
     result["dpsi_dtheta"], result["dpsi_dphi"] = by_theta.tolist(), by_phi.tolist()
-    posterior = scoring.deviation(found[0])
-    fields = {"roi": scoring.roi_fraction(setup), "posterior_std": posterior}
-    run.write(lambda out: scoring.write_layout(out, problems[0], names, start, found[0], fields))
-    run.write(partial(reports.layout, run, setup, result, {"This layout": posterior}))
+    if run.out is not None:
+        maps = scoring.maps(experiment.setup, found[0])
+        run.write(
+            partial(reports.layout, run, experiment.setup, result, {"This layout": maps}),
+            partial(scoring.write_layout, experiment, found[0].mesh, maps, {}),
+        )
     return result

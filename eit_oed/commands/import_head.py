@@ -13,11 +13,13 @@ from eit_oed.anatomy.labels import by_nesting, parse_labels
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing, suggestion
 from eit_oed.formats import electrode_files, files, head_file, segmentations
-from eit_oed.geometry.frames import METRES
+from eit_oed.geometry.frames import METRES, to_ras
 from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import PathLike, collecting_warnings, world
 from eit_oed.runtime.parallel import Comm, on_root
+
+type _Fiducials = PathLike | Mapping[str, Sequence[float]] | None
 
 
 def import_head(
@@ -37,7 +39,8 @@ def import_head(
     """Fit a whole head to a segmentation. The result's `head` says how well it fits.
 
     Args:
-        sources: A labelled volume or mesh, three surfaces, or a folder that holds them.
+        sources: A labelled volume or mesh, a surface, mask or probability map of each tissue, or
+            a folder that holds them.
         out: The head file, ending in .npz. The picture goes beside it, ending in .png.
         labels: As in "scalp=1 skull=2 csf=3 grey=4 white=5", or with "brain=3,4,5" for one
             uniform tissue. By default, tissues are told by nesting.
@@ -58,7 +61,7 @@ def import_head(
     def task() -> Result:
         _check(paths, Path(out), choices)
         with collecting_warnings() as warnings:
-            found = _import(paths, Path(out), labels, choices, _fiducials(fiducials), force=force)
+            found = _import(paths, Path(out), labels, choices, fiducials, force=force)
         return {"command": "import-head", "head": found, "warnings": warnings}
 
     return on_root(world(comm), task)
@@ -80,18 +83,19 @@ def _import(
     out: Path,
     labels: str | None,
     choices: Choices,
-    fiducials: Floats | None,
+    fiducials: _Fiducials,
     *,
     force: bool,
 ) -> dict[str, Any]:
     from eit_oed.report import fit as picture
 
     source = segmentations.read_anatomy(paths)
+    marks = _fiducials(fiducials, source.axes or choices.axes)
     try:
         tissues = (
             parse_labels(labels, source) if labels else by_nesting(source, uniform=choices.dome)
         )
-        fit = fitting.fit_head(out.stem, source, tissues, choices, fiducials)
+        fit = fitting.fit_head(out.stem, source, tissues, choices, marks)
     except InputError as error:
         raise InputError(f"{listing(paths)}: {error}") from None
     if out.exists() and not force and not _holds(out, fit.head):
@@ -115,7 +119,8 @@ def _holds(out: Path, head: Head) -> bool:
     )
 
 
-def _fiducials(given: PathLike | Mapping[str, Sequence[float]] | None) -> Floats | None:
+def _fiducials(given: _Fiducials, axes: str | None) -> Floats | None:
+    """Return the fiducials (4, 3) in the source's `axes`, if a file of them states others."""
     if given is None:
         return None
     problem = InputError(
@@ -129,7 +134,13 @@ def _fiducials(given: PathLike | Mapping[str, Sequence[float]] | None) -> Floats
             parts = (part.split("=") for part in str(given).replace(", ", ",").split())
             named = {name: numbers.split(",") for name, numbers in parts}
         else:
-            named = electrode_files.read_montage(Path(given)).fiducials
+            montage = electrode_files.read_montage(Path(given))
+            turn = (
+                to_ras(axes, "--axes").T @ to_ras(montage.axes, "")
+                if axes and montage.axes
+                else np.eye(3)
+            )
+            named = {name: turn @ x for name, x in montage.fiducials.items()}
         marks = {k.upper(): np.array(x, dtype=float).reshape(3) for k, x in named.items()}
     except ValueError:
         raise problem from None

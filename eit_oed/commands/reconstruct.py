@@ -4,14 +4,12 @@ from functools import partial
 from pathlib import Path
 
 from eit_oed.commands.steps import imaging, reports, scoring
-from eit_oed.commands.steps.imaging import Measured
-from eit_oed.commands.steps.problems import noise_std
-from eit_oed.formats import paraview, positions
+from eit_oed.commands.steps.data import Measured, one_head, read
+from eit_oed.formats import paraview
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
 from eit_oed.study.loading import Source
-from eit_oed.study.setup import Setup
 
 
 def reconstruct(
@@ -24,16 +22,16 @@ def reconstruct(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Reconstruct the conductivity change, and its posterior variance, from a table of `data`.
+    """Reconstruct the conductivity change and its variance from `data`, and fit one lesion.
 
-    With a `baseline`, only the difference between the two tables is used. See `evaluate` for the
-    other arguments.
+    With a `baseline`, the difference between the two is imaged. Each is a table, a Sciospec frame
+    or folder, or a MAT file of EIDORS. See `evaluate` for the other arguments.
     """
     return execute(
         "reconstruct",
         study,
         out,
-        partial(imaging.with_data, data, baseline, designing=False),
+        lambda loaded, ranks: read(one_head(loaded, ranks, data=True), data, baseline),
         _reconstruct,
         overrides=overrides,
         force=force,
@@ -42,19 +40,20 @@ def reconstruct(
     )
 
 
-def _reconstruct(run: Run, prepared: tuple[Setup, Measured | None]) -> Result:
-    setup, measured = prepared
-    assert measured is not None
-    noise, body = noise_std(run, setup, measured.design), setup.bodies[0]
-    image = imaging.reconstructed(run, run.journal, setup, measured, noise)
-    names, points = setup.placement.start.names, measured.design.points
-    result = image.result | {"electrodes": scoring.electrode_entries(body.head, names, points)}
+def _reconstruct(run: Run, measured: Measured) -> Result:
+    experiment, image = measured.experiment, imaging.reconstructed(run, run.journal, measured)
+    result = image.result | {"electrodes": scoring.electrode_entries(experiment)}
+    body, mesh = experiment.body, experiment.forwards[0].mesh
 
     def write(out: Path) -> None:
-        imaging.write_volumes(out, body, image.picture)
-        positions.write_positions(out, body.head, names, points)
-        paraview.write_fields(out / "fields.vtu", body, image.mesh, image.fields)
+        imaging.write_volumes(body, image.picture, out)
+        scoring.write_positions(experiment, out)
+        paraview.write_fields(out / "fields.vtu", body, mesh, image.fields)
 
-    run.write(write)
-    run.write(partial(reports.imaging, run, setup, "Reconstruction", [(result, image.picture)]))
+    run.write(
+        partial(
+            reports.imaging, run, experiment.setup, "Reconstruction", [(result, image.picture)]
+        ),
+        write,
+    )
     return result

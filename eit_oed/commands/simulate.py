@@ -3,15 +3,14 @@
 from functools import partial
 from pathlib import Path
 
-from eit_oed.commands.steps import imaging, reports, scoring
-from eit_oed.commands.steps.problems import noise_std
-from eit_oed.formats import measurements, paraview, positions
+from eit_oed.commands.steps import data, reports, scoring
+from eit_oed.commands.steps.experiment import Experiment
+from eit_oed.formats import measurements, paraview
 from eit_oed.models import remeshed, simulation
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
 from eit_oed.study.loading import Source
-from eit_oed.study.setup import Setup
 
 
 def simulate(
@@ -30,7 +29,7 @@ def simulate(
         "simulate",
         study,
         out,
-        imaging.prepare_one,
+        data.one_head,
         _simulate,
         overrides=overrides,
         force=force,
@@ -38,27 +37,29 @@ def simulate(
     )
 
 
-def _simulate(run: Run, setup: Setup) -> Result:
-    noise, design = noise_std(run, setup), setup.start
-    body, names = simulation.finer(setup.bodies[0], run.comm), setup.placement.start.names
+def _simulate(run: Run, experiment: Experiment) -> Result:
+    design, numbers = experiment.design, experiment.setup.placement.numbering.numbers
     with run.timed("simulation"):
-        after, before = imaging.simulated(run.study, body, design, noise, run.comm)
-    mesh = remeshed.mesh_for(body, design.points, run.comm)
+        noise, body = experiment.noise, simulation.finer(experiment.body, run.comm)
+        mesh = remeshed.mesh_for(body, design.points, run.comm)
+        after, before = data.simulated(experiment, body, run.comm)
     result: Result = {
-        "electrodes": scoring.electrode_entries(body.head, names, design.points),
+        "electrodes": scoring.electrode_entries(experiment),
         "currents": design.protocol.currents.tolist(),
-        "noise_std": noise,
+        "noise_std": noise.std,
         "mesh": scoring.mesh_entry(body, mesh),
     }
-    picture = imaging.truth(run.study, body, design)
+    picture = data.truth(experiment)
 
     def write(out: Path) -> None:
-        measurements.write_table(out / "measurements.csv", design.protocol, after)
-        measurements.write_table(out / "baseline.csv", design.protocol, before)
-        positions.write_positions(out, body.head, names, design.points)
+        measurements.write_table(out / "measurements.csv", numbers, design.protocol, after)
+        measurements.write_table(out / "baseline.csv", numbers, design.protocol, before)
+        scoring.write_positions(experiment, out)
         fields = {"true_change": picture.truth(mesh.nodes)} if picture.truth else {}
         paraview.write_fields(out / "fields.vtu", body, mesh, fields)
 
-    run.write(write)
-    run.write(partial(reports.imaging, run, setup, "Simulated data", [(result, picture)]))
+    run.write(
+        partial(reports.imaging, run, experiment.setup, "Simulated data", [(result, picture)]),
+        write,
+    )
     return result

@@ -1,8 +1,9 @@
-"""The forward problem of the smoothened complete electrode model."""
+"""The forward problem of the smoothened complete electrode model: the paper's (2.5)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx.fem import petsc
@@ -12,7 +13,7 @@ from eit_oed.arrays import Floats
 from eit_oed.fem import forms
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.medium import Medium
-from eit_oed.fem.solver import Solver, SolverOptions
+from eit_oed.fem.solver import ComplexSolver, Solver, SolverOptions
 from eit_oed.runtime.parallel import total
 
 
@@ -58,7 +59,7 @@ class Cem:
             shape=(count, len(dofs)),
         )
         """Sums this rank's values at `domain.contact_dofs` over each electrode."""
-        self._loads = np.zeros((domain.size, count))
+        self._loads = np.zeros((domain.size, count), electrodes.peaks.dtype)
         self._loads[dofs] = (self.surface(forms.contact) @ self.by_electrode.T).toarray()
         self._unit_fields = self._solve(self._loads)
         schur = np.diag(self._loads.sum(axis=0)) - self._loads.T @ self._unit_fields
@@ -112,11 +113,37 @@ def electrode_model(
     `medium` covers each cell of the whole mesh, and `perturbation` each node.
     """
     kappa = np.zeros(len(domain.nodes)) if perturbation is None else perturbation[domain.nodes]
-    values = medium.on(domain.cells) | _contacts(domain, electrodes)
-    matrix = petsc.assemble_matrix(domain.form(forms.electrode_model, None, kappa=kappa, **values))
-    matrix.assemble()
-    with Solver(matrix, settings, domain.from_linear if domain.degree > 1 else None) as solver:
+    values = medium.on(domain.cells) | _contacts(domain, electrodes) | {"kappa": kappa}
+
+    def assembled(values: dict[str, Any]) -> Any:
+        matrix = petsc.assemble_matrix(domain.form(forms.electrode_model, None, **values))
+        matrix.assemble()
+        return matrix
+
+    solver: Solver
+    if any(map(np.iscomplexobj, values.values())):
+        solver = ComplexSolver(*_complex_parts(values, assembled))
+    else:
+        solver = Solver(
+            assembled(values), settings, domain.from_linear if domain.degree > 1 else None
+        )
+    with solver:
         yield Cem(domain, medium, electrodes, solver)
+
+
+def _complex_parts(values: dict[str, Any], assembled: Callable[[dict[str, Any]], Any]) -> list[Any]:
+    """Return the real and the imaginary part of B, which is linear in σ₀, ζ and the product κS."""
+    kappa, parts = values["kappa"], []
+    for part in (np.real, np.imag):
+        linear = {name: part(values[name]) for name in ("sigma", "share", "peak")}
+        parts.append(assembled(values | linear | {"kappa": np.real(kappa)}))
+        if np.iscomplexobj(kappa):
+            rest = {name: 0 * v for name, v in linear.items()} | {
+                "share": part(1j * values["share"])
+            }
+            parts[-1].axpy(1.0, turned := assembled(values | rest | {"kappa": np.imag(kappa)}))
+            turned.destroy()
+    return parts
 
 
 def _contacts(domain: Domain, electrodes: Electrodes) -> dict[str, Floats | float]:

@@ -6,6 +6,7 @@ contribute. The product of a field and a load is therefore summed over the ranks
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import basix.ufl
@@ -68,7 +69,7 @@ class Domain:
 
     def on_electrodes(self, values: Floats) -> Floats:
         """Spread a value, or a row, for each electrode over this rank's cells beneath it."""
-        spread = np.zeros((len(self.cells), *values.shape[1:]))
+        spread = np.zeros((len(self.cells), *values.shape[1:]), values.dtype)
         spread[self._facets[:, 0]] = values[self._electrode]
         return spread
 
@@ -79,7 +80,7 @@ class Domain:
         coefficients belong to the domain, so assemble it before giving them other values.
         """
         code, grid = compiled(form, self.degree), self.potentials.mesh
-        self._assign(values)
+        self.assign(values)
         chosen = np.arange(len(self.cells)) if cells is None else cells
         entities = {
             IntegralType.cell: chosen.astype(np.int32),
@@ -95,18 +96,24 @@ class Domain:
     ) -> Callable[..., sparse.csr_array]:
         """Return a function from coefficient values to this rank's part of a form's matrix.
 
-        Its calls share one bound form, one sparsity pattern and the `steady` coefficients.
+        Its calls share one bound form, one sparsity pattern and the `steady` coefficients. A
+        coefficient in which the form is linear may be complex.
         """
         bound: Any = None
         matrix: Any = None
 
         def assemble(**values: Floats | float) -> sparse.csr_array:
             nonlocal bound, matrix
+            for name, value in values.items():
+                if np.iscomplexobj(value):
+                    parts: list[Any] = [np.real(value), np.imag(value)]
+                    real, imaginary = (assemble(**values | {name: part}) for part in parts)
+                    return real + 1j * imaginary
             if bound is None:
-                bound = self.form(form, cells, **(steady | values))
+                bound = self.form(form, cells, **(real_steady | values))
                 matrix = fem.create_matrix(bound)
             else:
-                self._assign(values)
+                self.assign(values)
                 matrix.set_value(0.0)
             fem.assemble_matrix(matrix, bound)
             arrays = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy()
@@ -116,7 +123,8 @@ class Domain:
             # The pattern has further ghost columns, for what other ranks would add.
             return part if shape[1] == self.size else part[:, : self.size]
 
-        return assemble
+        real_steady = {k: v for k, v in steady.items() if not np.iscomplexobj(v)}
+        return partial(assemble, **{k: v for k, v in steady.items() if k not in real_steady})
 
     def from_linear(self) -> Any:
         """Return the PETSc matrix that takes linear functions to the potentials' space."""
@@ -128,6 +136,8 @@ class Domain:
         """Add every rank's part of loads (size, k) on the owners: (owned, k)."""
         if self.comm.size == 1:
             return loads
+        if np.iscomplexobj(loads):
+            return self.collect(loads.real) + 1j * self.collect(loads.imag)
         vector = la.vector(self.potentials.dofmap.index_map, loads.shape[1])
         vector.array[:] = loads.ravel()
         vector.scatter_reverse(la.InsertMode.add)
@@ -137,12 +147,15 @@ class Domain:
         """Copy the owners' values (owned, k) to the ghosts, which gives fields (size, k)."""
         if self.comm.size == 1:
             return owned
+        if np.iscomplexobj(owned):
+            return self.spread(owned.real) + 1j * self.spread(owned.imag)
         vector = la.vector(self.potentials.dofmap.index_map, owned.shape[1])
         vector.array[: owned.size] = owned.ravel()
         vector.scatter_forward()
         return vector.array.reshape(self.size, -1).copy()
 
-    def _assign(self, values: Mapping[str, Floats | float]) -> None:
+    def assign(self, values: Mapping[str, Floats | float]) -> None:
+        """Give coefficients new values, also in the forms that are bound already."""
         grid = self.potentials.mesh
         for name, value in values.items():
             symbol = getattr(forms.symbols(self.degree), name)

@@ -5,6 +5,7 @@ a ≤ b (see `eit_oed.symmetric`). Each is a bilinear form in the two fields. It
 derivative of ⟨cotangent, Jacobian⟩ by those fields: the right-hand side of the adjoint problem.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,9 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Pairs
 from eit_oed.runtime.parallel import total
+
+type Changes = Floats | sparse.csr_array
+_ENTRIES = 10_000_000
 
 
 class ConductivityJacobian:
@@ -27,7 +31,10 @@ class ConductivityJacobian:
         touched[domain.mesh.cells[domain.cells if cells is None else domain.cells[cells]]] = True
         rows = np.flatnonzero(touched[domain.nodes])
         self.nodes: Ints = domain.nodes[rows]
-        assemble = domain.assembler(forms.sensitivity, cells, **cem.medium.on(domain.cells))
+        medium = cem.medium.on(domain.cells)
+        assemble = domain.assembler(
+            forms.sensitivity, cells, share=medium["share"], normal=medium["normal"]
+        )
         self._couplings = [assemble(field=u)[rows] for u in fields.inside.T]
 
     def matrix(self) -> Floats:
@@ -35,17 +42,38 @@ class ConductivityJacobian:
         u = self._fields.inside
         return np.vstack([(c @ u[:, a:]).T for a, c in enumerate(self._couplings)])
 
+    def times(self, changes: Sequence[Changes]) -> list[Floats]:
+        """Return `matrix() @ part` for each of some changes (nodes, k), a few rows at a time."""
+        u, products = self._fields.inside, [list[Floats]() for _ in changes]
+        for group in self._groups():
+            rows = np.hstack([self._couplings[a] @ u[:, a:] for a in group])
+            for part, blocks in zip(changes, products, strict=True):
+                blocks.append((part.T @ rows).T)
+        return [np.vstack(blocks) for blocks in products]
+
+    def load_through(self, changes: Sequence[Changes], cotangents: Sequence[Floats]) -> Pairs:
+        """Return the adjoint load for the cotangents of `times(changes)`."""
+        used = [(part, z) for part, z in zip(changes, cotangents, strict=True) if z.any()]
+        inside = np.zeros_like(self._fields.inside)
+        for group in self._groups() if used else ():
+            weights = sum(
+                part @ np.vstack([symmetric.partners(z, a) for a in group]).T for part, z in used
+            )
+            for a, own in zip(group, np.hsplit(weights, len(group)), strict=True):
+                inside += self._couplings[a].T @ own
+        return Pairs(inside, np.zeros_like(self._fields.electrodes))
+
+    def _groups(self) -> list[Ints]:
+        """Split the patterns into groups whose rows take little memory together."""
+        count = len(self._couplings)
+        return np.array_split(
+            np.arange(count), min(count, 1 + count**2 * len(self.nodes) // _ENTRIES)
+        )
+
     def mixed_derivative(self, moved: Pairs) -> Floats:
         """Return −∫ φⱼ (∇u′ₐ·∇u_b + ∇uₐ·∇u′_b) dx, given the `position_derivative` u′."""
         half = np.stack([(c @ moved.inside).T for c in self._couplings])
         return symmetric.pack(half + half.swapaxes(0, 1))
-
-    def load(self, cotangent: Floats) -> Pairs:
-        """Return the adjoint load for a cotangent of shape (pairs, nodes)."""
-        inside = np.zeros_like(self._fields.inside)
-        for a, coupling in enumerate(self._couplings):
-            inside += coupling.T @ symmetric.partners(cotangent, a).T
-        return Pairs(inside, np.zeros_like(self._fields.electrodes))
 
 
 class ContactJacobian:

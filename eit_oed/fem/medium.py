@@ -37,6 +37,10 @@ class Medium:
             np.vstack([self.normal, np.zeros((count, 3))]),
         )
 
+    def confined(self, count: int) -> "Medium":
+        """Let κ act in the first `count` cells alone."""
+        return replace(self, share=self.share * (np.arange(len(self.share)) < count)[:, None])
+
     def blended(self, other: "Medium", parts: Floats) -> "Medium":
         """Replace a part of each cell by another medium."""
         return replace(self, sigma=self.sigma + parts[:, None] * (other.sigma - self.sigma))

@@ -40,6 +40,10 @@ _TWO_LEVELS = {
 }
 """Quadratic elements are smoothed, and corrected on linear ones, which GAMG alone is slow at."""
 _AMF, _METIS = 2, 5
+_SLACKS = (60, 250, 1000)
+"""MUMPS's workspace beyond its own estimate, in per cent. On several ranks it deals out its work
+as it goes, and the default of 20 is often too little. Each is tried if the last was."""
+_NO_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _prefixes = itertools.count()
 
 
@@ -54,6 +58,8 @@ class SolverOptions:
 class Solver:
     """Takes over a PETSc matrix, and solves with it. Leaving its `with` block frees both."""
 
+    _PROPERTY = "SPD"
+
     def __init__(
         self, matrix: Any, settings: SolverOptions, from_linear: Callable[[], Any] | None = None
     ) -> None:
@@ -62,14 +68,29 @@ class Solver:
         size = matrix.getSize()[0]
         automatic = "direct" if size <= DIRECT_UNKNOWNS else "krylov"
         self.method = automatic if settings.method == "auto" else settings.method
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOperators(matrix)
+        matrix.setOption(getattr(PETSc.Mat.Option, self._PROPERTY), True)
+        for slack in _SLACKS:
+            if (status := self._set_up(settings, from_linear, slack)) not in _NO_WORKSPACE:
+                break
+            self._ksp.destroy()
+        if status < 0:  # a solve with failed factors would corrupt the heap
+            self.close()
+            raise ComputationError(
+                f"MUMPS cannot factorise the matrix (its error {status}). "
+                'Remove solver.petsc_options, or set solver.method = "krylov", which is leaner.'
+            )
+
+    def _set_up(
+        self, settings: SolverOptions, from_linear: Callable[[], Any] | None, slack: int
+    ) -> int:
+        """Make the Krylov solver and its preconditioner. Return MUMPS's status, or else 0."""
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
         prefix = f"eit_oed_{next(_prefixes)}_"
         self._ksp.setOptionsPrefix(prefix)
-        options = _options(self.method, size)
+        options = _options(self.method, self._matrix.getSize()[0], slack)
         if self.method == "krylov" and from_linear is not None and not _chooses_pc(settings):
-            options |= self._two_levels(from_linear())
+            options |= self._two_levels(from_linear(), slack)
         options |= {k.lstrip("-"): v for k, v in settings.options.items()}
         database = PETSc.Options(prefix)
         try:
@@ -77,6 +98,7 @@ class Solver:
                 database[name] = value
             self._ksp.setFromOptions()
             self._ksp.setUp()
+            return _mumps_status(self._ksp.getPC())
         except PETSc.Error as error:
             self.close()
             kind = InputError if settings.options else ComputationError
@@ -100,15 +122,31 @@ class Solver:
         weakref.finalize(solver, solver._ksp.destroy)
         return solver
 
-    def _two_levels(self, interpolation: Any) -> dict[str, Any]:
+    def _two_levels(self, interpolation: Any, slack: int) -> dict[str, Any]:
         """Give the preconditioner its coarse level, and return the options that go with it."""
         preconditioner, size = self._ksp.getPC(), interpolation.getSize()[1]
         preconditioner.setType("mg")
         preconditioner.setMGLevels(2)
         preconditioner.setMGInterpolation(1, interpolation)
         interpolation.destroy()
-        coarse = _options("direct" if size <= DIRECT_UNKNOWNS else "krylov", size)
+        coarse = _options("direct" if size <= DIRECT_UNKNOWNS else "krylov", size, slack)
         return _TWO_LEVELS | {f"mg_coarse_{k}": v for k, v in coarse.items() if "ksp_" not in k}
+
+    @property
+    def factors(self) -> Any:
+        """The factored matrix of the direct method."""
+        return self._ksp.getPC().getFactorMatrix()
+
+    def refactorise(self) -> None:
+        """Follow new values of the matrix, with the ordering and the analysis of the old."""
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setUp()
+        for slack in _SLACKS[1:]:
+            if _mumps_status(self._ksp.getPC()) in _NO_WORKSPACE:
+                self._ksp.destroy()
+                self._set_up(SolverOptions("direct"), None, slack)
+        if (status := _mumps_status(self._ksp.getPC())) < 0:
+            raise _not_converged(f"MUMPS's error {status}")
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for each column of `loads`, which holds this rank's own rows."""
@@ -147,6 +185,31 @@ class Solver:
             self.close()
 
 
+class ComplexSolver(Solver):
+    """Solves (A + iB)(x + iy) = f + ig, for symmetric A and B, with a PETSc that is real.
+
+    The equivalent system [A −B; −B −A](x, y) = (f, −g) is symmetric but indefinite, so it is
+    always factorised.
+    """
+
+    _PROPERTY = "SYMMETRIC"
+
+    def __init__(self, real: Any, imaginary: Any) -> None:
+        negated = real.copy()
+        negated.scale(-1.0)
+        imaginary.scale(-1.0)
+        nest = PETSc.Mat().createNest([[real, imaginary], [imaginary, negated]], comm=real.comm)
+        nest.assemble()
+        super().__init__(nest.convert("aij", PETSc.Mat()), SolverOptions("direct"))
+        for part in (nest, real, imaginary, negated):
+            part.destroy()
+
+    def solve(self, loads: Floats) -> Floats:
+        """Solve for each column of complex `loads`, which holds this rank's own rows."""
+        x, y = np.vsplit(super().solve(np.vstack([loads.real, -loads.imag])), 2)
+        return x + 1j * y
+
+
 def check_build() -> None:
     """Refuse a PETSc that this package cannot use."""
     if (scalars := np.dtype(PETSc.ScalarType)) != np.float64:
@@ -155,11 +218,26 @@ def check_build() -> None:
         raise ComputationError("PETSc was built without MUMPS.")
 
 
-def _options(method: str, size: int) -> dict[str, Any]:
+def _options(method: str, size: int, slack: int) -> dict[str, Any]:
     if method == "krylov":
         return dict(_OPTIONS[method])
     # Unlike SCOTCH, these two order the same way every time.
-    return _OPTIONS[method] | {"mat_mumps_icntl_7": _AMF if size < 20_000 else _METIS}
+    ordering = _AMF if size < 20_000 else _METIS
+    return _OPTIONS[method] | {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": slack}
+
+
+def _mumps_status(preconditioner: Any) -> int:
+    """Return INFOG(1) of the factorisation in a preconditioner. PETSc hides its failure."""
+    if preconditioner.getType() == "mg":
+        coarse = preconditioner.getMGCoarseSolve()
+        coarse.setUp()
+        return _mumps_status(coarse.getPC())
+    if (
+        preconditioner.getType() in ("cholesky", "lu")
+        and preconditioner.getFactorSolverType() == "mumps"
+    ):
+        return int(preconditioner.getFactorMatrix().getMumpsInfog(1))
+    return 0
 
 
 def _chooses_pc(settings: SolverOptions) -> bool:

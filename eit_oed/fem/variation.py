@@ -1,39 +1,83 @@
 """The weighted, smoothened total variation of a change that is zero but at some nodes."""
 
+from typing import Any
+
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints, Operator
-from eit_oed.fem import forms
+from eit_oed.fem import forms, inverse
 from eit_oed.fem.domain import Domain
-from eit_oed.fem.solver import Solver
+from eit_oed.fem.solver import Solver, SolverOptions
+from eit_oed.runtime.parallel import total
 
 
 class TotalVariation:
-    """Φ(κ) and Θ(κ) on a linear domain of one rank. Here κ has a value for each of `interior`."""
+    """Φ(κ) and Θ(κ) on a linear domain. Θ is assembled and factorised by all ranks together.
+
+    Here κ has a value for each of `interior`, and is whole on every rank.
+    """
 
     def __init__(self, domain: Domain, interior: Ints, upsilon: Floats, smoothing: float) -> None:
-        self._domain = domain
+        self._domain, self.interior = domain, interior
         self._weights: dict[str, Floats | float] = {
             "upsilon": upsilon[domain.cells],
             "smoothing": smoothing,
         }
-        self.interior: Ints = interior
-        """The mesh's numbers of the nodes at which κ is free, ascending."""
-        self._rows = np.argsort(domain.nodes)[self.interior]
-        self._assemble = domain.assembler(forms.lagged_diffusivity)
+        place = np.full(len(domain.mesh.nodes), -1)
+        place[interior] = np.arange(len(interior))
+        self._place = place[domain.nodes]
+        self._rows = np.flatnonzero(self._place[: domain.owned] >= 0)
+        self._own = self._place[self._rows]
+        """The place in κ of each of this rank's rows of Θ."""
+        touched = np.flatnonzero((place[domain.mesh.cells[domain.cells]] >= 0).any(axis=1))
+        self._form = domain.form(
+            forms.lagged_diffusivity, touched, **self._coefficients(np.zeros(len(interior)))
+        )
+        self._whole = petsc.create_matrix(self._form)
+        first = domain.potentials.dofmap.index_map.local_range[0]
+        self._free = PETSc.IS().createGeneral(
+            (first + self._rows).astype(PETSc.IntType), domain.comm
+        )
+        self._matrix: Any = None
+        self._solver: Solver | None = None
 
     def value(self, kappa: Floats) -> float:
         """Return Φ(κ)."""
         form = self._domain.form(forms.total_variation, None, **self._coefficients(kappa))
-        return float(fem.assemble_scalar(form))
+        return float(self._domain.comm.allreduce(fem.assemble_scalar(form)))
 
     def inverse(self, kappa: Floats) -> Operator:
-        """Factorise Θ(κ), whose coefficient varies by too many orders for multigrid."""
-        matrix = self._assemble(**self._coefficients(kappa))
-        return Solver.serial(matrix[self._rows][:, self._rows]).solve
+        """Factorise Θ(κ), whose coefficient varies by too many orders for multigrid.
+
+        All factorisations share one analysis and one store, so each ends the use of the last.
+        """
+        self._domain.assign(self._coefficients(kappa))
+        self._whole.zeroEntries()
+        petsc.assemble_matrix(self._whole, self._form)
+        self._whole.assemble()
+        self._matrix = self._whole.createSubMatrix(self._free, self._free, self._matrix)
+        if self._solver is None:
+            self._solver = Solver(self._matrix, SolverOptions("direct"))
+        else:
+            self._solver.refactorise()
+        return self._solve
+
+    def inverse_entries(self, pattern: sparse.csr_array) -> sparse.csr_array:
+        """Return the last Θ⁻¹ where a symmetric `pattern` has entries."""
+        assert self._solver is not None
+        order = np.concatenate(self._domain.comm.allgather(self._own))
+        found = inverse.entries(self._solver.factors, pattern[order][:, order], self._domain.comm)
+        return found[np.argsort(order)][:, np.argsort(order)]
+
+    def _solve(self, columns: Floats) -> Floats:
+        assert self._solver is not None
+        result = np.zeros(columns.shape)
+        result[self._own] = self._solver.solve(columns[self._own])
+        return total(self._domain.comm, result)
 
     def _coefficients(self, kappa: Floats) -> dict[str, Floats | float]:
-        values = np.zeros(len(self._domain.nodes))
-        values[self._rows] = kappa
-        return self._weights | {"kappa": values}
+        return self._weights | {"kappa": np.append(kappa, 0.0)[self._place]}

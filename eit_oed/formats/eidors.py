@@ -1,5 +1,6 @@
-"""Forward models for EIDORS, as MAT files."""
+"""EIDORS's structs in MAT files: models out, and electrodes, stimulation and data in."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,20 +9,27 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Design
-from eit_oed.formats import files
+from eit_oed.errors import InputError
+from eit_oed.formats import files, matlab, recording
+from eit_oed.formats.montage import Montage
+from eit_oed.formats.numbering import Numbering
+from eit_oed.formats.recording import Recording
+from eit_oed.geometry.discs import MEAN_PROFILE
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.problem import Body
 
-_MEAN_PROFILE = 0.5809
-"""The mean of exp(τ − τR²/(R² − r²)) over the disc, for τ = 0.4."""
+logger = logging.getLogger(__name__)
+
+_USUAL_NAMES = {"data": ("vi", "data", "v2"), "baseline": ("vh", "baseline", "v1")}
 
 
 def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None:
     """Write an EIDORS forward model `fmdl`, and the image `img` of the healthy head."""
     triangles, (pattern, sense) = mesh.contact_triangles(), design.protocol.rows()
     electrodes = [
-        (np.unique(triangles[mesh.contacts[:, 2] == m]) + 1.0, 1 / (_MEAN_PROFILE * peak))
+        (np.unique(triangles[mesh.contacts[:, 2] == m]) + 1.0, 1 / (MEAN_PROFILE * peak))
         for m, peak in enumerate(design.contacts)
     ]
     stimulations = [
@@ -47,6 +55,90 @@ def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None
     image["elem_data"] = body.medium(mesh).sigma[:, :1]
     with files.writing(path) as partial:
         scipy.io.savemat(partial, {"fmdl": model, "img": image})
+
+
+def read_electrodes(path: Path) -> Montage:
+    """Read the middle of each of a forward model's electrodes."""
+    with files.reading(path, "an EIDORS model"):
+        found = matlab.fields(matlab.load(path))
+        if not (electrodes := matlab.structs(found.get("electrode"))) or "nodes" not in found:
+            raise InputError(
+                f"{path} holds no EIDORS model with nodes and electrodes. Save its fmdl."
+            )
+        nodes, middles = np.asarray(found["nodes"], dtype=float), []
+        for electrode in electrodes:
+            listed = (
+                electrode["nodes"] if np.size(electrode.get("nodes", ())) else electrode["faces"]
+            )
+            middles.append(nodes[np.unique(listed).astype(int) - 1].mean(axis=0).reshape(3))
+    numbers = list(range(1, len(middles) + 1))
+    return Montage([f"E{number}" for number in numbers], np.array(middles), numbers)
+
+
+def read_recording(path: Path, numbering: Numbering, role: str | None) -> Recording:
+    """Read a model's stimulation, and for the `role` "data" or "baseline" its measurements."""
+    with files.reading(path, "an EIDORS model"):
+        variables = matlab.load(path)
+        found = matlab.fields(variables)
+        lists = (matlab.structs(value) for value in (found.get("stimulation"), *found.values()))
+        stimulation = next((items for items in lists if items and "stim_pattern" in items[0]), None)
+        if stimulation is None:
+            raise InputError(f"{path} holds no stimulation. Save the fmdl together with the data.")
+        currents, blocks = [], []
+        for entry in stimulation:
+            scale = 1e-3 if str(entry.get("stimulation")).lower() == "ma" else 1.0
+            drive, sense = (_dense(entry[key]) for key in ("stim_pattern", "meas_pattern"))
+            blocks.append(sense.reshape(-1, drive.size))
+            currents += [scale * drive.ravel()] * len(blocks[-1])
+        sense = np.vstack(blocks)
+        if sense.shape[1] != numbering.last:
+            raise InputError(
+                f"{path} is for {sense.shape[1]} electrodes, and the study has {numbering.last}. "
+                "Give the study the layout that was measured with."
+            )
+        if (
+            max(
+                np.abs(np.sum(rows, axis=1)).max() / np.abs(rows).max()
+                for rows in (currents, sense)
+            )
+            > 1e-6
+        ):
+            raise InputError(
+                f"{path}: a stim_pattern or meas_pattern does not sum to zero. Mend it."
+            )
+        frames: Floats = np.zeros((1, len(sense)))
+        if role is not None:
+            frames = _measured(path, variables, role, len(sense), found.get("meas_select"))
+    return recording.on_layout(path, recording.from_rows(currents, sense, frames), numbering)
+
+
+def _dense(matrix: Any) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
+
+
+def _measured(path: Path, variables: dict[str, Any], role: str, count: int, select: Any) -> Floats:
+    """Return the frames (frames, count) of the one variable that fits, or that has a usual name."""
+    arrays = {k: v.get("meas") if isinstance(v, dict) else v for k, v in variables.items()}
+    sizes = {count, np.size(select)} - {1}
+    fitting = {
+        k: v
+        for k, v in arrays.items()
+        if isinstance(v, np.ndarray) and v.dtype.kind in "fc" and len(v) in sizes
+    }
+    usual = [name for name in fitting if name.lower() in _USUAL_NAMES[role]]
+    if len(names := usual or list(fitting)) != 1:
+        raise InputError(
+            f"{path} has {len(names)} variables with a row for each of the stimulation's {count} "
+            f"readings. Save one, or name the {role} {_USUAL_NAMES[role][0]}."
+        )
+    values = fitting[names[0]].reshape(len(fitting[names[0]]), -1)
+    values = values if len(values) == count else values[np.ravel(select) != 0]
+    if len(values) != count or not np.isfinite(values).all():
+        raise InputError(f"{path}: {names[0]} has gaps, or does not fit meas_select. Mend it.")
+    logger.info(
+        "%s: the %s is %s%s.", path, role, names[0], ", its real part" * np.iscomplexobj(values)
+    )
+    return values.real.T
 
 
 def _structs(rows: Sequence[tuple[Any, ...]], *names: str) -> Any:

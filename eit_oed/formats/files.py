@@ -3,7 +3,9 @@
 import codecs
 import io
 import json
+import logging
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -15,6 +17,9 @@ import numpy as np
 
 from eit_oed import limits
 from eit_oed.errors import ComputationError, EitOedError, InputError
+from eit_oed.formats import kinds
+
+logger = logging.getLogger(__name__)
 
 PARTIAL = ".part-"
 """Starts the name of a file that is still being written."""
@@ -51,7 +56,7 @@ def reading(path: Path, what: str, most_bytes: int = limits.FILE_BYTES) -> Itera
 
 
 def read_text(path: Path, what: str, most_bytes: int = limits.TEXT_BYTES) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32 text, and end every line with a line feed."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252 text, and end every line with a line feed."""
     with reading(path, what, most_bytes):
         data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
@@ -60,13 +65,27 @@ def read_text(path: Path, what: str, most_bytes: int = limits.TEXT_BYTES) -> str
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {encoding.upper()} text, and its code page cannot "
-            f"be told. Save {what} as UTF-8."
-        ) from error
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
-    return text.rstrip("\x1a\0")
+        text = _legacy(path, what, data, error)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text[:2000]:
+        kinds.refuse_known(path, what)
+        raise InputError(f"{path} is no text file. Save {what} as text.")
+    return text
+
+
+def _legacy(path: Path, what: str, data: bytes, error: UnicodeDecodeError) -> str:
+    """Decode what is not Unicode as Windows-1252, and say so if that may have changed a word."""
+    line = data.count(b"\n", 0, error.start) + 1
+    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if error.encoding != "utf-8":
+        raise InputError(f"{path}, line {line}: its UTF-16 or UTF-32 is broken. Save {what} again.")
+    if "\0" not in text and (words := re.findall(r"\w*[^\0-\x7fµ°²]\w*", text)):
+        logger.warning(
+            "%s, line %d: this is not UTF-8, and is read as Windows-1252, which gives %r. "
+            "If that is wrong, save the file as UTF-8.",
+            *(path, line, words[0]),
+        )
+    return text
 
 
 def read_json(path: Path, what: str) -> dict[str, Any]:

@@ -23,6 +23,10 @@ def head_arrays(head: Head) -> dict[str, Any]:
     if head.scan is not None:
         arrays |= {"to_scan": head.scan.matrix, "scan_unit": head.scan.unit}
         arrays["scan_axes"] = head.scan.axes
+        if head.scan.from_file is None or not np.array_equal(head.scan.from_file, np.eye(4)):
+            arrays["file_to_scan"] = (
+                np.empty(0) if head.scan.from_file is None else head.scan.from_file
+            )
     if head.fiducials is not None:
         arrays["fiducials"] = head.fiducials
     if isinstance(head.interior, Voxels):
@@ -45,7 +49,8 @@ def read_head(path: Path) -> Head:
         scan, fiducials, interior = None, None, None
         if "to_scan" in arrays:
             matrix = _affine(arrays["to_scan"])
-            scan = Scan(matrix, str(arrays["scan_unit"]), str(arrays.get("scan_axes", "RAS")))
+            own, axes = arrays.get("file_to_scan", np.eye(4)), str(arrays.get("scan_axes", "RAS"))
+            scan = Scan(matrix, str(arrays["scan_unit"]), axes, _affine(own) if own.size else None)
         if "fiducials" in arrays:
             fiducials = arrays["fiducials"].astype(float).reshape(4, 3)
         if "tissues" in arrays:

@@ -17,16 +17,13 @@ def write_fields(path: Path, body: Body, mesh: HeadMesh, fields: Mapping[str, Fl
     electrode = np.zeros(len(mesh.nodes), dtype=np.int32)
     electrode[mesh.contact_triangles()] = mesh.contacts[:, 2:] + 1
     values = {name: np.pad(f, (0, len(mesh.nodes) - len(f))) for name, f in fields.items()}
-    tissues = np.concatenate(
-        [body.brain.mixture.fractions.argmax(axis=1), mesh.layers[len(body.brain.cells) :]]
-    )
     grid = meshio.Mesh(
         mesh.nodes,
         [("tetra", mesh.cells.astype(np.int32))],
         values | {"electrode": electrode},
         {
             "layer": [(mesh.layers + 1).astype(np.int32)],
-            "tissue": [(tissues + 1).astype(np.int32)],
+            "tissue": [(body.tissues(mesh) + 1).astype(np.int32)],
             "conductivity": [body.medium(mesh).sigma[:, 0]],
         },
     )

@@ -2,50 +2,39 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats, transform
-from eit_oed.formats import files, tables
-from eit_oed.geometry import chart, landmarks
-from eit_oed.geometry.frames import METRES
+from eit_oed.formats import bids, tables
+from eit_oed.geometry import chart, frames
 from eit_oed.geometry.head import LANDMARKS, Head
 
 
-def write_positions(folder: Path, head: Head, names: Sequence[str], points: Floats) -> None:
+def write_positions(
+    folder: Path, head: Head, names: Sequence[str], numbers: Sequence[int], points: Floats
+) -> None:
     """Write the positions as BIDS, in the head frame and the scan's, and as SimNIBS CSV."""
-    x, marks = head.surface(points), landmarks.landmarks(head)
-    angles = np.degrees(chart.to_angles(points)).T
-    header = ["name", "x", "y", "z"]
-    rows = [[name, *p, *a] for name, p, a in zip(names, x, angles, strict=True)]
-    tables.write_rows(folder / "electrodes.tsv", [[*header, "theta_deg", "phi_deg"], *rows], "\t")
+    x, (theta, phi) = head.surface(points), np.degrees(chart.to_angles(points)).tolist()
+    gaps = {} if list(numbers) == list(range(1, len(x) + 1)) else {"number": numbers}
+    marks = {}  # estimates are not passed off as measurements
+    if head.fiducials is not None:
+        marks = {n: p for n, p in zip(LANDMARKS, head.fiducials, strict=True) if np.isfinite(p[0])}
+    bids.write_electrodes(
+        folder / "electrodes.tsv", names, x, {"theta_deg": theta, "phi_deg": phi} | gaps
+    )
     frame = "The eit-oed head frame: RAS, with its origin in the middle of the head."
-    _write_sidecar(folder / "coordsystem.json", frame, "m", marks, head)
-    unit = "m"
-    if head.scan is not None:
-        x, marks, unit = *(transform(head.scan.matrix, p) for p in (x, marks)), head.scan.unit
-        rows = [[name, *p] for name, p in zip(names, x, strict=True)]
-        tables.write_rows(folder / "scan_electrodes.tsv", [header, *rows], "\t")
-        frame = f"The coordinates of the file that the head {head.name} was imported from."
-        _write_sidecar(folder / "scan_coordsystem.json", frame, unit, marks, head)
-    millimetres = 1e3 * METRES[unit] * x
+    bids.write_coordsystem(folder / "coordsystem.json", frame, "m", marks)
+    millimetres = 1e3 * x
+    if (scan := head.scan) is not None:
+        x, marks = (
+            transform(scan.matrix, x),
+            {n: transform(scan.matrix, p) for n, p in marks.items()},
+        )
+        bids.write_electrodes(folder / "scan_electrodes.tsv", names, x, gaps)
+        axes = scan.anatomical_axes()
+        frame = f"{axes} axes: the coordinates of the scan that the head {head.name} came from."
+        bids.write_coordsystem(folder / "scan_coordsystem.json", frame, scan.unit, marks)
+        millimetres = 1e3 * frames.METRES[scan.unit] * x @ frames.to_ras(axes, "").T
     rows = [["Electrode", *p, name] for name, p in zip(names, millimetres, strict=True)]
     tables.write_rows(folder / "simnibs.csv", rows, ",")
-
-
-def _write_sidecar(path: Path, frame: str, unit: str, marks: Floats, head: Head) -> None:
-    content: dict[str, Any] = {
-        "EEGCoordinateSystem": "Other",
-        "EEGCoordinateUnits": unit,
-        "EEGCoordinateSystemDescription": frame,
-    }
-    if head.fiducials is not None:  # estimates are not passed off as measurements
-        known = zip(LANDMARKS, marks.tolist(), np.isfinite(head.fiducials[:, 0]), strict=True)
-        content |= {
-            "AnatomicalLandmarkCoordinates": {name: x for name, x, measured in known if measured},
-            "AnatomicalLandmarkCoordinateSystem": "Other",
-            "AnatomicalLandmarkCoordinateUnits": unit,
-            "AnatomicalLandmarkCoordinateSystemDescription": frame,
-        }
-    files.write_json(path, content)

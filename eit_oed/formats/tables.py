@@ -1,20 +1,31 @@
-"""Tables of text, as instruments, people and spreadsheets write them."""
+"""Tables, as instruments, people, NumPy and spreadsheets write them."""
 
 import csv
 import io
+import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 from pathlib import Path
 
-from eit_oed.errors import InputError
-from eit_oed.formats import files
+from eit_oed import units
+from eit_oed.errors import InputError, listing
+from eit_oed.formats import files, kinds, workbook
+
+logger = logging.getLogger(__name__)
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+"""A number whose mark may be a decimal one, or may separate thousands."""
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
-_FORMULA = ("=", "+", "-", "@", "'")
+_FORMULA = ("=", "+", "-", "@", "'", "#", "%")
+_COMMENT = ("#", "%", "//")
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None})
+_UNITS = {*units.LENGTH, *units.VOLTAGE, *units.CURRENT, "deg", "°"}
+_CELLS_PER_ROW = 16
+"""On average, in a table that has the most rows allowed."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,16 @@ class Row:
     path: Path
     line: int
     cells: list[str]
+
+    @property
+    def commented(self) -> bool:
+        """Whether the line starts as a comment does. It may be a header or a name all the same."""
+        return self.text(0).startswith(_COMMENT)
+
+    def uncommented(self) -> "Row":
+        """Return the row without its comment mark."""
+        first = self.text(0).lstrip("#%/ ") if self.commented else self.text(0)
+        return replace(self, cells=[first] * bool(first or not self.commented) + self.cells[1:])
 
     def error(self, problem: str) -> InputError:
         """Return an error that names this file and line."""
@@ -40,7 +61,7 @@ class Row:
         text = self.cells[column]
         if text.lower() in _MISSING:
             return None
-        if not is_number(text) or abs(value := float(_plain(text).replace(",", "."))) > 1e100:
+        if (value := as_number(text)) is None:
             raise self.error(
                 f"{name} is {text[:40]!r}, which is no number. "
                 "Write it without unit or thousands separator, or as n/a."
@@ -48,37 +69,108 @@ class Row:
         return value
 
 
+def as_number(text: str) -> float | None:
+    """Return the number in a cell, with a decimal point or comma, or None if it holds none."""
+    text = text if text.isascii() else text.translate(_PLAIN)
+    if _NUMBER.fullmatch(text) is None:
+        return None
+    return value if abs(value := float(text.replace(",", "."))) <= 1e100 else None
+
+
 def is_number(text: str) -> bool:
-    """Tell whether a cell holds a number, with a decimal point or comma."""
-    return _NUMBER.fullmatch(_plain(text)) is not None
+    """Tell whether a cell holds a number."""
+    return as_number(text) is not None
 
 
 def heading(text: str) -> tuple[str, str]:
     """Split a column's heading, such as "X (mm)", into a name and a unit, in lower case."""
-    match = re.fullmatch(
-        r"#?\s*(.*?)(?:\s*[(\[](\w+)[)\]]|[ _/](mm|cm|m|[mµu]?[av]))?", text, re.S | re.I
-    )
-    assert match
-    return re.sub(r"[ -]+", "_", match[1].lower()), (match[2] or match[3] or "").lower()
+    name, unit = name_in(text).lower(), ""
+    if bracketed := re.fullmatch(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]+?)\s*[)\]]", name):
+        name, unit = bracketed.groups()
+    elif (ending := re.fullmatch(r"(.+?)(?: in |\s*/\s*|[ _,]+)([^\W_]+)", name)) and ending[
+        2
+    ] in _UNITS - {"deg"}:
+        name, unit = ending.groups()
+    return re.sub(r"[ .-]+", "_", name), unit
 
 
-def read_rows(path: Path, what: str) -> list[Row]:
-    """Read the rows that hold anything, whichever of tab, semicolon, comma or space parts them."""
-    lines = files.read_text(path, what).split("\n")
-    wanted = [(n, line) for n, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#")]
-    with files.reading(path, what):
-        delimiter = _delimiter([line for _, line in wanted[:200]])
-        rows = [Row(path, n, _split(line, delimiter)) for n, line in wanted]
-    rows = [row for row in rows if any(row.cells)]
-    if not rows:
+def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> list[Row]:
+    """Read the rows that hold anything, from a workbook or from text with any usual delimiter.
+
+    More than `most` rows are refused before they are parsed, or with `start_only` left unread.
+    """
+    if path.suffix.lower() in workbook.SUFFIXES:
+        numbered, delimiter = workbook.read_cells(path, what, most + 1), ""
+    else:
+        kinds.refuse_known(path, what)
+        text = files.read_text(path, what)
+        filled = (
+            (n, line.rstrip("\n")) for n, line in enumerate(io.StringIO(text), 1) if line.strip()
+        )
+        lines = list(islice(filled, most + 1))
+        with files.reading(path, what):
+            delimiter = _delimiter(
+                [line for _, line in lines[:200] if not line.lstrip().startswith(_COMMENT)]
+                or [line for _, line in lines[:200]]
+            )
+            if not start_only and (
+                len(lines) > most or sum(map(text.count, "\t;,")) > 2 * _CELLS_PER_ROW * most
+            ):
+                raise _too_long(path, what, most)
+            numbered = [(n, _split(line, delimiter)) for n, line in lines[:most]]
+    if len(numbered) > most and not start_only:
+        raise _too_long(path, what, most)
+    rows = [Row(path, n, cells) for n, cells in numbered if any(cells)]
+    data = [row for row in rows if not row.commented]
+    if not data:
         raise InputError(f"{path} has no rows. Give the path of {what}.")
-    _check_decimal_marks(rows)
-    indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
-    return [Row(path, row.line, row.cells[indent:]) for row in rows]
+    if not start_only:
+        _check_marks(data, delimiter)
+    indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in data)
+    return [row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows]
+
+
+def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
+    """Return a header with any row of units merged in, and the rows below that do not repeat it."""
+    rows = [row for row in rows if row.uncommented().cells != header.cells]
+    below = [cell.strip("()[] ") for cell in rows[0].uncommented().cells] if rows else []
+    if any(cell.lower() in _UNITS for cell in below) and all(
+        cell.lower() in _UNITS | _MISSING for cell in below
+    ):
+        if len(below) < len(header.cells):
+            raise rows[0].error("these units fit no columns. Write each as in volts (mV).")
+        cells = [
+            f"{a} ({b})" if b.lower() in _UNITS else a
+            for a, b in zip(header.cells, below, strict=False)
+        ]
+        header, rows = replace(header, cells=cells), rows[1:]
+    for row in rows:
+        if any(row.cells[len(header.cells) :]) and not row.commented:
+            raise row.error("this row has more cells than the header. Is a decimal comma unquoted?")
+    return header, rows
+
+
+def tell_unused(header: Row | None, rows: Sequence[Row], used: Iterable[int | None]) -> None:
+    """Warn of each column that holds something, and is not among those `used`."""
+    columns = zip_longest(*(row.cells for row in rows), fillvalue="")
+    filled = [k for k, cells in enumerate(columns) if any(c.lower() not in _MISSING for c in cells)]
+    if unused := sorted(set(filled) - set(used)):
+        names = [(header and header.text(k)) or f"column {k + 1}" for k in unused]
+        logger.warning(
+            "%s: these columns are not used: %s.", rows[0].path, listing(names, most=200)
+        )
+
+
+def without_comments(rows: Sequence[Row], least_numbers: int) -> list[Row]:
+    """Leave out comments, and warn of those that have as many numbers as a row of data."""
+    comments = (row.uncommented() for row in rows if row.commented)
+    if lines := [row.line for row in comments if sum(map(is_number, row.cells)) >= least_numbers]:
+        logger.warning("%s: left out, being comments: line %s.", rows[0].path, listing(lines))
+    return [row for row in rows if not row.commented]
 
 
 def write_rows(path: Path, rows: Iterable[Sequence[str | float]], delimiter: str) -> None:
-    """Write a table in which no name can act as a spreadsheet's formula."""
+    """Write a table in which no name can act as a comment or a spreadsheet's formula."""
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
         [_as_text(cell) if isinstance(cell, str) else f"{cell:.12g}" for cell in row]
@@ -98,13 +190,18 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(_FORMULA) else name
 
 
-def _plain(text: str) -> str:
-    return text.translate(_PLAIN)
+def _too_long(path: Path, what: str, most: int) -> InputError:
+    return InputError(
+        f"{path} is too long: {what} may have about {most:,} rows. Check that it is the right "
+        "file, and average or leave out what repeats."
+    )
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    if line.lstrip().startswith(_COMMENT) and delimiter not in line.strip().lstrip("#%/ "):
+        delimiter = next((mark for mark in "\t;," if mark in line), " ")  # NumPy's own header
     if delimiter == " ":
-        line = " ".join(line.split())
+        line = re.sub(r" ([(\[][^\W\d]+[)\]])", r"\1", " ".join(line.split()))  # as in volts (mV)
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.replace("\u200b", "").strip() for cell in cells]
 
@@ -119,13 +216,28 @@ def _delimiter(lines: list[str]) -> str:
     return next((mark for mark in common if 1.5 * numbers(mark) >= numbers(" ")), " ")
 
 
-def _check_decimal_marks(rows: list[Row]) -> None:
+def _check_marks(rows: list[Row], delimiter: str) -> None:
     """Refuse a table in which a comma or a point might separate thousands."""
-    numbers = [(row, cell) for row in rows for cell in row.cells if is_number(cell)]
-    commas = [(row, cell) for row, cell in numbers if "," in cell]
-    if commas and any("." in cell for _, cell in numbers):
-        row, cell = commas[0]
+    marked = {
+        mark: [
+            (row, k)
+            for row in rows
+            for k, cell in enumerate(row.cells)
+            if mark in cell and is_number(cell)
+        ]
+        for mark in ",."
+    }
+    if marked[","] and marked["."]:
+        row, k = marked[","][0]
         raise row.error(
-            f"{cell} has a comma, and other numbers have a point. Use one decimal mark "
+            f"{row.cells[k]} has a comma, and other numbers have a point. Use one decimal mark "
             "throughout, and no thousands separator."
+        )
+    # Semicolons go with decimal commas, and all else with decimal points.
+    suspects = marked["." if delimiter == ";" else ","]
+    if suspects and all(_GROUPED.fullmatch(row.cells[k].translate(_PLAIN)) for row, k in suspects):
+        row, k = suspects[0]
+        raise row.error(
+            f"{row.cells[k]} may have a decimal mark or a thousands separator. "
+            "Write no separator, or another number of decimals than three."
         )

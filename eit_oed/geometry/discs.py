@@ -8,6 +8,8 @@ from eit_oed.arrays import Floats, unit
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 
+MEAN_PROFILE = 0.5809
+"""The mean over a disc of the contact's profile exp(τ − τR²/(R² − r²)), for τ = 0.4."""
 _STEP = 1e-5
 """Of the central differences below. They differentiate splines, and are good to eight digits."""
 
@@ -82,3 +84,8 @@ def rims(head: Head, points: Floats, radius: float, count: int = 48) -> Floats:
     """Return `count` points on each electrode's rim: (M, count, 3)."""
     circle = chart.equator(np.linspace(0, 2 * np.pi, count, endpoint=False))
     return onto_scalp(head, points, radius * circle)
+
+
+def contact_impedance(peaks: Floats, radius: float) -> Floats:
+    """Return the ohms of contacts with these peak conductivities in S/m², or the reverse."""
+    return 1 / (MEAN_PROFILE * np.pi * radius**2 * peaks)

@@ -91,14 +91,22 @@ def mesh_head(head: Head, brain: BrainMesh, pads: Footprint, resolution: Resolut
 
 def _fill(boundary: Boundary, size: float) -> Tetrahedra:
     """Fill a closed surface, with other settings if gmsh fails or its mesh is unsound."""
+    failures: list[MeshingError] = []
     for algorithm, seed in _ATTEMPTS:
         try:
             solid = Tetrahedra(*process.fill(boundary, size, algorithm, seed))
-            return _checked(solid, boundary.nodes, boundary.triangles)
+            solid = _checked(solid, boundary.nodes, boundary.triangles)
         except MeshingError as error:
-            logger.info("Meshing with algorithm %d and seed %d: %s", algorithm, seed, error)
-            reason = error
-    raise MeshingError(f"{reason}, in all {len(_ATTEMPTS)} attempts. Try another mesh.size.")
+            failures.append(error)
+            continue
+        if failures:
+            logger.warning(
+                "A mesh was made with other settings, because %s. √Ψ may differ from another "
+                "run's by the mesh's own error.",
+                failures[0],
+            )
+        return solid
+    raise MeshingError(f"{failures[-1]}, in all {len(_ATTEMPTS)} attempts. Try another mesh.size.")
 
 
 def _checked(solid: Tetrahedra, nodes: Floats, triangles: Ints) -> Tetrahedra:

@@ -2,6 +2,7 @@
 
 import atexit
 import io
+import os
 import signal
 import subprocess
 import sys
@@ -19,7 +20,7 @@ if TYPE_CHECKING:  # the worker loads this module too, and should start quickly
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from eit_oed.meshing.worker import serve; serve()"
 COMMAND = [sys.executable, "-c", _SERVE, *sys.path]
 SECONDS = 30
-"""gmsh counts as hung after this long, plus a second for each 500 nodes of the surface."""
+"""gmsh counts as hung after so many CPU seconds, plus one for each 500 given nodes."""
 _JOBS_PER_PROCESS = 200
 """gmsh's memory creeps up with each mesh, so its process is replaced now and then."""
 
@@ -64,9 +65,13 @@ class _Gmsh:
         finally:
             status = self.close() if answer is None else 0
         if answer is None:
-            hung = status == -signal.SIGALRM
+            hung = -status in (signal.SIGPROF, signal.SIGALRM)
             raise MeshingError("gmsh hung" if hung else f"gmsh crashed with status {status}")
         return answer
+
+    def disown(self) -> None:
+        """Leave the worker to the process that this one was forked from."""
+        self._inherited, self._process = self._process, None
 
     def close(self) -> int:
         process, self._process, self._jobs = self._process, None, 0
@@ -79,6 +84,7 @@ class _Gmsh:
 
 _gmsh = _Gmsh()
 close = atexit.register(_gmsh.close)
+os.register_at_fork(after_in_child=_gmsh.disown)
 
 
 def fill(boundary: "Boundary", size: float, algorithm: int, seed: int) -> tuple[Floats, Ints]:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.special import factorial
 
 from eit_oed.arrays import Floats, Ints
-from eit_oed.geometry.regions import Region
+from eit_oed.geometry.regions import Point, Region, ball
 
 FACES = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 """Face i lies opposite corner i, as in Basix."""
@@ -51,9 +51,17 @@ class Tetrahedra:
         twin = np.logical_and.reduce([np.diff(corner[order]) == 0 for corner in faces.T])
         return faces[order[~(np.append(twin, False) | np.insert(twin, 0, False))]]
 
-    def fractions(self, region: Region) -> Floats:
-        """Return the part of each cell that lies in a region."""
-        return np.concatenate([weights.sum(axis=1) for weights in self._weights(region)])
+    def in_ball(self, centre: Point, radius: float) -> Floats:
+        """Return the part of each cell that lies in a ball."""
+        distance = np.linalg.norm(self.nodes - centre, axis=1)[self.cells]
+        edges = np.linalg.norm(
+            self.nodes[self.cells[:, 1:]] - self.nodes[self.cells[:, :1]], axis=2
+        )
+        near, parts = distance[:, 0] < radius + edges.max(axis=1), np.zeros(len(self.cells))
+        if near.any():
+            weights = Tetrahedra(self.nodes, self.cells[near])._weights(ball(centre, radius))
+            parts[near] = np.concatenate([w.sum(axis=1) for w in weights])
+        return parts
 
     def mass_matrix(self, region: Region) -> sparse.csr_array:
         """Return ∫ φᵢ φⱼ over the region itself, also where it cuts through cells."""

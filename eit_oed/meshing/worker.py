@@ -15,6 +15,8 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.meshing.process import receive, send
 
 _TRIANGLE, _TETRAHEDRON, _POINT = 2, 4, 15
+_IDLE = 100
+"""A deadlock uses no CPU time, and ends after so many times the limit on that."""
 _OPTIONS = {
     "General.Terminal": 0,
     "General.NumThreads": 1,
@@ -70,16 +72,19 @@ def serve() -> None:
         import gmsh
 
         gmsh.initialize(readConfigFiles=False, interruptible=False)
-    except (ImportError, OSError) as error:
+    except Exception as error:  # without its library, gmsh imports, and then lacks every symbol
         receive(sys.stdin.buffer)
         send(answers, missing=str(error))
         return
     while (job := receive(sys.stdin.buffer)) is not None:
-        signal.alarm(int(job["seconds"]))  # ends a hang, even if the caller was killed
+        # These end a hang, even if the caller was killed. A loaded machine uses no CPU time.
+        signal.setitimer(signal.ITIMER_PROF, float(job["seconds"]))
+        signal.alarm(_IDLE * int(job["seconds"]))
         try:
             settings = int(job["hole"]), float(job["size"]), int(job["algorithm"]), int(job["seed"])
             nodes, cells = fill(gmsh, job["nodes"], job["triangles"], *settings)
             send(answers, nodes=nodes, cells=cells)
         except Exception as error:  # gmsh raises nothing more specific
             send(answers, error=str(error))
+        signal.setitimer(signal.ITIMER_PROF, 0)
         signal.alarm(0)

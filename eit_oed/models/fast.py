@@ -16,9 +16,11 @@ from eit_oed.bayes.priors import informed
 from eit_oed.fem import forms
 from eit_oed.fem.jacobians import ContactJacobian
 from eit_oed.geometry import chart, discs
+from eit_oed.geometry.discs import contact_impedance
 from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
-from eit_oed.models.problem import Problem, score
+from eit_oed.models.judging import Jacobians, Judged, Pullback
+from eit_oed.models.problem import Problem
 from eit_oed.models.responses import tabulate
 from eit_oed.runtime.parallel import SELF
 
@@ -63,29 +65,56 @@ class FastModel:
     ) -> None:
         self._tables = tables = tabulate(problem.body, problem.nuisance, dtype)
         quadrature = problem.body.brain.interpolation(tables.nodes) * -tables.volumes[:, None]
-        samples = self._sample_products(problem.body.head, typical) / problem.noise_std @ quadrature
+        samples = self._sample_products(problem.body.head, typical) / problem.noise.std @ quadrature
         prior = informed(problem.prior, samples, _LEAST_SIGNAL, _MOST_MODES)
-        self._modes = (quadrature @ prior.modes).astype(dtype)
-        self.problem = replace(problem, prior=prior)
+        probes = problem.probes if problem.criterion == "detect" else None
+        seen = [
+            quadrature @ prior.modes,
+            *([(quadrature @ probes.changes).toarray()] if probes else []),
+        ]
+        self._modes, self._unknowns = np.hstack(seen).astype(dtype), seen[0].shape[1]
+        self.problem = replace(problem, prior=prior, probes=probes)
+        self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
         self._contact = _contact_constant(problem, typical) if problem.nuisance.contact else 0.0
 
     def __call__(self, design: Design, gradient: bool) -> Score:
-        """Score a design."""
-        where, basis = self._stencil(design.points), design.protocol.readout[0]
-        signal, pull_signal = self._brain(where, basis)
+        """Score a design. Other currents on the same layout reuse its Jacobians, if they can."""
+        basis = self.problem.readout(design.protocol)[0]
+        key = design.points.tobytes() + design.contacts.tobytes() + basis.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._linearise(design, basis)
+        jacobians, pull = self._last[1]
+        return Judged(self.problem, design.protocol, jacobians).score(pull if gradient else None)
+
+    def _linearise(self, design: Design, basis: Floats) -> tuple[Jacobians, Pullback]:
+        where = self._stencil(design.points)
+        brain, pull_brain = self._brain(where, basis)
         blocks = self._nuisance(design, where, basis)
-        nuisance = np.hstack([signal[:, :0], *(columns for columns, _ in blocks)])
+        nuisance = np.hstack([brain[:, :0], *(columns for columns, _ in blocks)])
+        resistance = brain[:, :0]
+        if self.problem.noise.proportion:
+            between = where.of_two(self._tables.transfer)
+            between[:, :, 0, 0] += np.diag(
+                contact_impedance(design.contacts, self.problem.body.radius)
+            )
+            blocks.append(_two_point(between, basis))
+            resistance = blocks[-1][0]
 
-        def pull(by_signal: Floats, by_nuisance: Floats) -> Floats:
+        def pull(by: Jacobians) -> Floats:
             ends = np.cumsum([columns.shape[1] for columns, _ in blocks], dtype=int)
-            parts = zip(blocks, np.hsplit(by_nuisance, ends), strict=False)
-            return sum((back(z) for (_, back), z in parts), start=pull_signal(by_signal))
+            parts = zip(blocks, np.hsplit(np.hstack(by[2:]), ends), strict=False)
+            return sum((back(z) for (_, back), z in parts), start=pull_brain(np.hstack(by[:2])))
 
-        return score(self.problem, design.protocol, signal, nuisance, pull if gradient else None)
+        signal, probes = np.hsplit(brain, [self._unknowns])
+        return Jacobians(signal, probes, nuisance, resistance), pull
 
     def affinity(self, sites: Floats) -> Floats:
         """Return how strongly the field of an electrode at each site meets the ROI's variance."""
-        interest = self._modes**2 @ self.problem.prior.weight.diagonal() / self._tables.volumes
+        interest = (
+            self._modes[:, : self._unknowns] ** 2
+            @ self.problem.prior.weight.diagonal()
+            / self._tables.volumes
+        )
         gradient = self._tables.gradient
         # s is the scalp's node, and q a component at a point of the brain.
         strength = np.einsum(
@@ -126,7 +155,7 @@ class FastModel:
             own = symmetric.pack(basis.T[:, None] * basis.T)
             columns = -sizes.contact * self._contact / design.contacts * own
             blocks.append((columns, lambda _: np.zeros_like(design.points)))
-        if self._tables.transfer is not None:
+        if sizes.shift:
             blocks.append(self._shifts(design.points, where, self._tables.transfer, basis))
         return blocks + [_two_point(where.of_two(table), basis) for table in self._tables.scalp]
 

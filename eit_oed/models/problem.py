@@ -1,14 +1,14 @@
 """What is given, what is sought, and how good it is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from eit_oed.arrays import Floats
-from eit_oed.bayes.criteria import Criterion, Posterior
-from eit_oed.bayes.design import Score
+from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes.criteria import Criterion
+from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.fem.medium import Medium, laminate
@@ -16,6 +16,7 @@ from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import BrainMesh, HeadMesh, mesh_brain
 from eit_oed.meshing.sizes import Resolution
+from eit_oed.models.lesions import Probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ class Body:
         else:
             inside = laminate(self.brain.mixture, conductivity)
         return inside.extended(conductivity[mesh.layers[len(self.brain.cells) :]])
+
+    def tissues(self, mesh: HeadMesh) -> Ints:
+        """Return the main tissue of each of a mesh's cells."""
+        inside = self.brain.mixture.fractions.argmax(axis=1)
+        return np.concatenate([inside, mesh.layers[len(inside) :]])
 
     def remeshed(self, resolution: Resolution) -> "Body":
         """Return the same head at another resolution."""
@@ -71,36 +77,12 @@ class Problem:
 
     body: Body
     prior: Prior
-    noise_std: float
+    noise: Noise
     criterion: Criterion = "A"
     nuisance: Nuisance = field(default_factory=Nuisance)
+    probes: Probes | None = None
+    """Where the least detectable bleed is computed, if anywhere."""
 
-
-type Pullback = Callable[[Floats, Floats], Floats]
-"""From the derivatives of the loss by the two Jacobians to its derivative by the positions."""
-
-
-def posterior(problem: Problem, protocol: Protocol, signal: Floats, nuisance: Floats) -> Posterior:
-    """Return the posterior, given the Jacobians (pairs, ·) in the protocol's readout basis."""
-    gains = protocol.readout[1] / problem.noise_std
-    return Posterior(problem.prior, gains @ signal, gains @ nuisance)
-
-
-def score(
-    problem: Problem, protocol: Protocol, signal: Floats, nuisance: Floats, pull: Pullback | None
-) -> Score:
-    """Judge two Jacobians. The remeshed and the fast model differ only in how they get them."""
-    belief, criterion = posterior(problem, protocol, signal, nuisance), problem.criterion
-    psi = belief.psi()
-    value = Score(psi, psi)
-    if criterion == "D":
-        value = Score(belief.loss("D"), psi, belief.information())
-    if pull is None:
-        return value
-    gains = protocol.readout[1] / problem.noise_std
-    by_signal, by_nuisance = (gains.T @ part for part in belief.gradient(criterion))
-    by_currents = np.zeros_like(protocol.currents)
-    if protocol.sense is None:
-        jacobian, cotangent = np.hstack([signal, nuisance]), np.hstack([by_signal, by_nuisance])
-        by_currents = protocol.current_gradient(jacobian, cotangent)
-    return replace(value, by_points=pull(by_signal, by_nuisance), by_currents=by_currents)
+    def readout(self, protocol: Protocol) -> tuple[Floats, sparse.csr_array]:
+        """Return the protocol's `readout`, with a row for each reading if their noise differs."""
+        return (protocol.written_out if self.noise.proportion else protocol).readout

@@ -1,11 +1,6 @@
-"""The conductivity change behind measured data: sequential linearisations with a TV prior.
+"""The conductivity change behind measured data: sequential linearisations with a TV prior."""
 
-Every rank reconstructs for itself, so the result does not depend on the number of ranks. The
-search that follows would amplify the least difference.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,22 +9,15 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes import tv
-from eit_oed.bayes.design import Design
 from eit_oed.bayes.priors import Prior
-from eit_oed.bayes.protocol import grounded_basis, row_space
-from eit_oed.errors import InputError
-from eit_oed.fem import forms
-from eit_oed.fem.cem import electrode_model
 from eit_oed.fem.domain import Domain
-from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian
 from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
-from eit_oed.models import remeshed
+from eit_oed.models.imaging import Imaging
 from eit_oed.models.problem import Body
 from eit_oed.runtime import progress
 from eit_oed.runtime.journal import Journal, Record
-from eit_oed.runtime.parallel import SELF, share
 
 _SPECK = 3e-6
 """The volume (m³) below which a peak of the picture is taken for noise, not for the anomaly."""
@@ -52,58 +40,45 @@ class Tv:
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    """Voltages in the order of a protocol's rows, and optionally the same before the change."""
-
-    volts: Floats
-    noise_std: float
-    baseline: Floats | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Reconstruction:
     """The posterior mean, and what is needed for the posterior's spread."""
 
-    mesh: HeadMesh
     change: Floats
     """κ at each node of the mesh, in S/m."""
     contacts: Floats
-    detected: bool
-    """Whether the data differ from a healthy head's by more than noise."""
     misfit: float
     """The root mean square of the projected nonlinear residual, in noise deviations."""
     functional: list[list[float]]
     """The Tikhonov functional before and after each step, for each linearisation."""
-    step: tv.Step | None
-    """The Gaussian about `change`. None if γ was to be chosen from data that show no change."""
-    interior: Ints
+    gaussian: tuple[tv.Step, TotalVariation] | None = None
+    """About `change`. None if γ was to be chosen from data that show no change."""
 
     def posterior(self, weight: sparse.csr_array, journal: Journal) -> Prior | None:
         """Return the posterior on the brain's nodes, for an ROI's weight."""
-        if self.step is None:
+        if self.gaussian is None:
             return None
+        step, variation = self.gaussian
+        nodes = variation.interior[variation.interior < weight.shape[0]]
 
-        def map_blocks(task: Callable[[Ints], Floats], blocks: Sequence[Ints]) -> Floats:
-            record = journal.step(
-                "variance", lambda: {"values": np.hstack(share(journal.comm, task, blocks))}
-            )
-            return record["values"]
+        def diagonals() -> Record:
+            return {"values": tv.marginal_diagonals(step, nodes, weight, variation.inverse_entries)}
 
-        in_brain = self.interior[self.interior < weight.shape[0]]
-        return tv.marginal(self.step, in_brain, weight, map_blocks)
+        return tv.marginal(step, nodes, weight, journal.step("variance", diagonals)["values"])
 
 
 def reconstruct(
-    body: Body, design: Design, data: Data, settings: Tv, journal: Journal
+    imaging: Imaging, settings: Tv, journal: Journal, *, detected: bool
 ) -> Reconstruction:
     """Minimise the TV functional, each linearisation starting from the last one's κ."""
-    mesh = remeshed.mesh_for(body, design.points, journal.comm)
-    domain = Domain(mesh, body.resolution.degree, SELF)
-    linear = domain if domain.degree == 1 else Domain(mesh, 1, SELF)
-    variation = TotalVariation(
-        linear, free_nodes(body, mesh), _upsilon(body.head, mesh, settings), settings.smoothing
-    )
-    model = _Model(body, design, data, domain, variation.interior)
+    forward, observation = imaging.forward, imaging.observation
+    mesh, design = forward.mesh, forward.design
+    if not (detected or settings.gamma):
+        misfit = np.linalg.norm(imaging.change) / np.sqrt(observation.freedom)
+        return Reconstruction(np.zeros(len(mesh.nodes)), design.contacts, float(misfit), [])
+    linear = forward.domain if forward.domain.degree == 1 else Domain(mesh, 1, forward.comm)
+    free, upsilon = free_nodes(forward.body, mesh), _upsilon(forward.body.head, mesh, settings)
+    variation = TotalVariation(linear, free, upsilon, settings.smoothing)
+    model = _Model(imaging, variation)
 
     def advance(state: Record, first: bool) -> Record:
         """Take the lagged diffusivity steps of one linearisation."""
@@ -126,29 +101,20 @@ def reconstruct(
             )
         return {"kappa": kappa, "contacts": contacts, "gamma": gamma, "functional": values}
 
-    state: Record = {"kappa": np.zeros(len(variation.interior)), "contacts": design.contacts}
-    detected = tv.shows_change(model.linearise(state["kappa"], state["contacts"]).residual)
-    functional, final = [], None
-    for done in range(settings.linearisations if detected or settings.gamma else 0):
+    state: Record = {"kappa": np.zeros(len(free)), "contacts": design.contacts}
+    functional = []
+    for done in range(settings.linearisations):
         state = journal.step(f"linearisation-{done + 1}", partial(advance, state, done == 0))
         functional.append([float(value) for value in state["functional"]])
-        note = f"γ = {state['gamma']:.3g}"
-        progress.report("linearisation", done + 1, settings.linearisations, note)
+        progress.report(
+            "linearisation", done + 1, settings.linearisations, f"γ = {state['gamma']:.3g}"
+        )
     kappa, contacts = state["kappa"], state["contacts"]
     here = model.linearise(kappa, contacts)
-    if functional:
-        b = here.residual + here.jacobian @ kappa
-        final = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), float(state["gamma"]))
-    misfit = float(np.sqrt(np.mean(here.residual**2)))
+    b = here.residual + here.jacobian @ kappa
+    final = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), float(state["gamma"]))
     return Reconstruction(
-        mesh,
-        model.at_nodes(kappa),
-        contacts,
-        detected,
-        misfit,
-        functional,
-        final,
-        variation.interior,
+        model.at_nodes(kappa), contacts, here.misfit, functional, (final, variation)
     )
 
 
@@ -179,64 +145,54 @@ def anomaly(brain: BrainMesh, change: Floats) -> tuple[Floats, float, float]:
 
 @dataclass(frozen=True, eq=False)
 class _Linearisation:
-    """Whitened, and with the contacts projected out."""
+    """In the informative coordinates, whitened, and free of contacts and nuisance."""
 
     jacobian: Floats
     residual: Floats
+    misfit: float
     contact_fit: Floats
     contact_response: Floats
     """The best relative change of the contacts is `contact_fit − contact_response @ Δκ`."""
 
 
 class _Model:
-    """The forward map, in coordinates of the data that reciprocity leaves independent."""
+    """The forward map as a function of κ at the free nodes."""
 
-    def __init__(
-        self, body: Body, design: Design, data: Data, domain: Domain, interior: Ints
-    ) -> None:
-        self._body, self._design, self._domain, self._interior = body, design, domain, interior
-        self._medium = body.medium(domain.mesh)
-        std = data.noise_std * (1 if data.baseline is None else np.sqrt(2))
-        coordinates, gains = row_space(design.protocol.expansion())
-        self._whiten, self._gains = coordinates.T / std, gains / std
-        self._volts, self._baseline = data.volts, data.baseline
-        self._latest: dict[bytes, _Linearisation] = {}
-        lowest = np.full(len(domain.mesh.nodes), np.inf)
-        limits = (self._medium.sigma / np.maximum(self._medium.share, 1e-3)).min(axis=1)
-        np.minimum.at(lowest, domain.mesh.cells, limits[:, None])
-        self.floor = (_LEAST - 1) * lowest[interior]
+    def __init__(self, imaging: Imaging, variation: TotalVariation) -> None:
+        self._imaging, self._free = imaging, variation.interior
+        mesh, medium, observation = imaging.forward.mesh, imaging.background, imaging.observation
+        lowest = np.full(len(mesh.nodes), np.inf)
+        limits = (medium.sigma / np.maximum(medium.share, 1e-3)).min(axis=1)
+        np.minimum.at(lowest, mesh.cells, limits[:, None])
+        self.floor = (_LEAST - 1) * lowest[self._free]
+        self._healthy = observation.reference.by_nodes(self._free)
+        smooth = variation.inverse(np.zeros(len(self._free)))
+        self._kept = tv.informative(
+            imaging.rows @ self._healthy, imaging.change, smooth, observation.freedom
+        )
 
     def at_nodes(self, kappa: Floats) -> Floats:
-        values = np.zeros(len(self._domain.mesh.nodes))
-        values[self._interior] = kappa
+        values = np.zeros(len(self._imaging.forward.mesh.nodes))
+        values[self._free] = kappa
         return values
 
     def linearise(self, kappa: Floats, contacts: Floats) -> _Linearisation:
-        key = kappa.tobytes() + contacts.tobytes()
-        if key not in self._latest:
-            self._latest = {key: self._solve(kappa, contacts)}
-        return self._latest[key]
-
-    def _solve(self, kappa: Floats, contacts: Floats) -> _Linearisation:
-        body, design = self._body, replace(self._design, contacts=contacts)
-        setting = self._medium, remeshed.electrodes(body, design), body.solver
-        with electrode_model(self._domain, *setting, self.at_nodes(kappa)) as cem:
-            predicted = design.protocol.measure(cem.resistance)
-            fields = cem.drive(grounded_basis(len(contacts)))
-            products = ConductivityJacobian(cem, fields)
-            by_kappa = products.matrix()[:, np.argsort(products.nodes)[self._interior]]
-            by_contact = self._gains @ ContactJacobian(cem, fields, forms.contact).matrix()
-        if self._baseline is not None:  # the first call is at the healthy head
-            self._volts, self._baseline = self._volts - self._baseline + predicted, None
-        residual = self._whiten @ (self._volts - predicted)
-        project, fit = tv.without_contacts(by_contact), np.linalg.pinv(by_contact, 1e-3)
-        if not len(project):
-            raise InputError(
-                "The measurements are too few: changes of the contacts could explain them all. "
-                "Use at least four electrodes, and more rows of data."
-            )
-        jacobian, response = project @ self._gains @ by_kappa, fit @ self._gains @ by_kappa
-        return _Linearisation(jacobian, project @ residual, fit @ residual, response)
+        imaging, observation = self._imaging, self._imaging.observation
+        gains, solution = observation.whitening.gains, observation.reference
+        if kappa.any():
+            solution = imaging.forward.solve(imaging.background, self.at_nodes(kappa), contacts)
+        residual, (cleaner, freedom) = (
+            observation.residual(solution),
+            observation.cleaner_at(solution),
+        )
+        fit = np.linalg.pinv(gains @ solution.by_contacts, 1e-3)
+        rows = np.vstack([self._kept @ cleaner, fit]) @ gains
+        both = solution.by_nodes(self._free, rows) if kappa.any() else rows @ self._healthy
+        jacobian, response = np.vsplit(both, [len(self._kept)])
+        misfit = float(np.linalg.norm(cleaner @ residual) / np.sqrt(freedom))
+        return _Linearisation(
+            jacobian, self._kept @ cleaner @ residual, misfit, fit @ residual, response
+        )
 
 
 def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:

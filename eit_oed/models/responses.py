@@ -65,7 +65,7 @@ class Responses:
     """With `nodes`, a quadrature rule of Q points for the brain's tissue."""
     gradient: Floats
     """(S, 3Q): ∇u at those points."""
-    transfer: Floats | None
+    transfer: Floats
     """(S, S): the potential at one node for the current into another."""
     scalp: list[Floats]
     """For each change δ of the scalp, −∫δ∇u·∇u′ between two nodes: (S, S)."""
@@ -102,5 +102,5 @@ def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float
         for change in changes.T * body.conductivity[SCALP] * (mesh.layers == SCALP):
             stiffness = model.stiffness(isotropic(-change))[count:, count:].astype(dtype)
             scalp.append(u[:, count:] @ (stiffness @ u[:, count:].T))
-    transfer = u[:, scalp_nodes] if nuisance.shift else None
+    transfer = u[:, scalp_nodes]
     return Responses(bumps, brain.nodes[points], volumes, gradient, transfer, scalp)

@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Design
-from eit_oed.fem.cem import electrode_model
-from eit_oed.fem.domain import Domain
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry import regions
 from eit_oed.geometry.tissues import CSF, TISSUES
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models import remeshed
+from eit_oed.models.forward import Forward
 from eit_oed.models.problem import Body
 from eit_oed.runtime.parallel import Comm, on_root
 
@@ -26,9 +24,11 @@ REFINEMENT = 0.7
 class Inclusion:
     """A ball of another conductivity, but for its CSF. Where two overlap, the later counts."""
 
-    center: regions.Point
+    center: tuple[float, ...]
     radius: float
     conductivity: float
+    intracranial: bool = False
+    """Whether it spares skull and scalp too."""
 
 
 def finer(body: Body, comm: Comm) -> Body:
@@ -36,28 +36,33 @@ def finer(body: Body, comm: Comm) -> Body:
     return on_root(comm, lambda: body.remeshed(body.resolution.scaled(REFINEMENT)))
 
 
-def with_inclusions(body: Body, mesh: HeadMesh, inclusions: Sequence[Inclusion]) -> Medium:
-    """Return the medium of a head with inclusions."""
-    medium = body.medium(mesh)
+def with_inclusions(
+    body: Body, mesh: HeadMesh, inclusions: Sequence[Inclusion], tissues: Floats | None = None
+) -> Medium:
+    """Return the medium of a head with inclusions, and perhaps with other conductivities."""
+    medium, sigma = body.medium(mesh, tissues), body.conductivity if tissues is None else tissues
     for ball in inclusions:
-        filled = np.where(np.arange(len(TISSUES)) == CSF, body.conductivity, ball.conductivity)
-        inside = mesh.fractions(regions.ball(ball.center, ball.radius))
-        medium = medium.blended(body.medium(mesh, filled), inside)
+        filled = np.where(np.arange(len(TISSUES)) == CSF, sigma, ball.conductivity)
+        medium = medium.blended(
+            body.medium(mesh, filled), _parts(mesh, ball, len(body.brain.cells))
+        )
     return medium
+
+
+@lru_cache(maxsize=2)
+def _parts(mesh: HeadMesh, ball: Inclusion, brain_cells: int) -> Floats:
+    parts = mesh.in_ball(ball.center, ball.radius)
+    parts[brain_cells:] *= not ball.intracranial
+    return parts
 
 
 def voltages(
     body: Body, design: Design, scenes: Sequence[Sequence[Inclusion]], comm: Comm
 ) -> list[Floats]:
     """Return noise-free measurements for each of several sets of inclusions, on one mesh."""
-    mesh = remeshed.mesh_for(body, design.points, comm)
-    domain, contacts = Domain(mesh, body.resolution.degree, comm), remeshed.electrodes(body, design)
-    data = []
-    for inclusions in scenes:
-        medium = with_inclusions(body, mesh, inclusions)
-        with electrode_model(domain, medium, contacts, body.solver) as cem:
-            data.append(design.protocol.measure(cem.resistance))
-    return data
+    forward = Forward(body, design, comm)
+    solutions = (forward.solve(with_inclusions(body, forward.mesh, balls)) for balls in scenes)
+    return [design.protocol.measure(solution.resistance) for solution in solutions]
 
 
 def true_change(body: Body, inclusions: Sequence[Inclusion], x: Floats) -> Floats:

@@ -11,6 +11,7 @@ from eit_oed.arrays import Floats
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import BrainMesh
+from eit_oed.report.colours import ELECTRODE, FEED, FIXED
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,19 @@ class Backdrop:
     roi: Floats
     """At each node of the brain: 1 inside the ROI and 0 outside."""
     rules: Rules
+    numbers: list[int]
+    """Those of the electrodes."""
     study: dict[str, Any]
     warnings: list[str]
+
+    def layout(self, title: str, points: Floats, currents: Floats) -> "Layout":
+        """Colour electrodes by whether they are fixed, or feed every one of the `currents`."""
+        feeds = np.flatnonzero(np.all(currents != 0, axis=0)).tolist()
+        colours = [
+            FIXED if m in self.rules.fixed else FEED if [m] == feeds else ELECTRODE
+            for m in range(len(points))
+        ]
+        return Layout(title, points, colours, self.numbers)
 
     @cached_property
     def partial_roi(self) -> bool:
@@ -50,6 +62,8 @@ class Picture:
     variance: Floats | None = None
     centre: Floats | None = None
     """Where to slice: the anomaly, or else the first inclusion."""
+    lesion: tuple[Floats, float] | None = None
+    """The centre and the radius of the fitted ball."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +73,14 @@ class Layout:
     title: str
     points: Floats
     colours: list[str]
+    numbers: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """What a layout achieves at each of the brain's nodes."""
+
+    deviation: Floats
+    """The posterior standard deviation, in S/m."""
+    detectable: Floats
+    """The least detectable bleed in m³. It holds in the ROI."""

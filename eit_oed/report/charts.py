@@ -10,6 +10,12 @@ from matplotlib.figure import Figure
 
 from eit_oed.report.colours import ELECTRODE, FEED
 
+_HISTORIES = {
+    "information_history": "information (nats)",
+    "loss_history": "criterion",
+    "history": "√Ψ",
+}
+
 
 def embedded(figure: Figure) -> str:
     """Return a figure as a data URL."""
@@ -20,14 +26,13 @@ def embedded(figure: Figure) -> str:
 
 def search(result: Mapping[str, Any]) -> Figure:
     """Draw the convergence curve and, after a global search, the spread of the local minima."""
-    minima, by_information = result["minima"], "information_history" in result
+    minima, key = result["minima"], next(key for key in _HISTORIES if key in result)
     figure = Figure(figsize=(9.2 if minima else 5.5, 3.2))
     figure.subplots_adjust(0.08 if minima else 0.13, 0.16, 0.98, 0.85, 0.25)
     axes = figure.subplots(1, 1 + bool(minima), squeeze=False)[0]
-    history = result["information_history" if by_information else "history"]
-    axes[0].plot(history, "o-", color=ELECTRODE, markersize=4)
+    axes[0].plot(result[key], "o-", color=ELECTRODE, markersize=4)
     axes[0].set(xlabel="accepted step", title="Convergence, on the remeshed model")
-    axes[0].set_ylabel("information (nats)" if by_information else "√Ψ")
+    axes[0].set_ylabel(_HISTORIES[key])
     axes[0].ticklabel_format(axis="y", scilimits=(-2, 3), useOffset=False)
     if minima:
         excess = 100 * (np.sqrt(np.sort(minima)) - 1)
@@ -40,7 +45,7 @@ def search(result: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def robustness(found: Mapping[str, Any]) -> Figure:
+def robustness(found: Mapping[str, Any], numbers: Sequence[int]) -> Figure:
     """Draw the rise of √Ψ under misplacement, and for each electrode that is lost."""
     figure = Figure(figsize=(9.2, 3.0))
     figure.subplots_adjust(0.08, 0.17, 0.98, 0.9, 0.25)
@@ -49,7 +54,7 @@ def robustness(found: Mapping[str, Any]) -> Figure:
     left.set(xlabel="rise of √Ψ (%)", ylabel="draws")
     left.set_title(f"All misplaced by {1e3 * found['misplacement']:g} mm")
     lost = 100 * np.array(found["electrode_loss"])
-    right.bar(np.arange(1, len(lost) + 1), lost, color=ELECTRODE)
+    right.bar(numbers[: len(lost)], lost, color=ELECTRODE)
     right.set(xlabel="electrode", ylabel="rise of √Ψ (%)", title="One electrode lost")
     right.locator_params(axis="x", integer=True)
     return figure

@@ -1,61 +1,68 @@
 """The reports. Each is one HTML file that needs no network."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
 from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart, landmarks
 from eit_oed.report import charts, slices, view3d, views
-from eit_oed.report.backdrop import Backdrop, Layout, Picture
+from eit_oed.report.backdrop import Backdrop, Layout, Maps, Picture
 from eit_oed.report.charts import embedded
-from eit_oed.report.colours import ELECTRODE, FEED, FIXED
+from eit_oed.report.colours import ELECTRODE
 from eit_oed.report.slices import Row
+from eit_oed.runtime import cores
 
 type Entries = Mapping[str, Any]
 
 
-def layout(backdrop: Backdrop, result: Entries, deviations: Mapping[str, Floats]) -> str:
+def layout(backdrop: Backdrop, result: Entries, maps: Mapping[str, Maps]) -> str:
     """Return the report of `evaluate` or `design`."""
-    in_roi = np.concatenate(
-        [d[backdrop.roi >= backdrop.roi.max() / 2] for d in deviations.values()]
-    )
-    limits = 0.0, float(1.3 * np.percentile(in_roi, 99))
-    rows = [Row(title, values, "magma", limits, "S/m") for title, values in deviations.items()]
-    return _render(
-        "layout.html",
-        backdrop,
-        title="Electrode design" if "history" in result else "Electrode layout",
-        result=result,
-        deviation=embedded(slices.draw(backdrop, [Row("Tissues", None), *rows], backdrop.focus)),
-        **_design_parts(backdrop, result),
-    )
+    inside = backdrop.roi >= min(float(backdrop.roi.max()), 1.0) / 2
+    deviations = 0.0, 1.3 * float(np.percentile([m.deviation[inside] for m in maps.values()], 99))
+    volumes = 0.0, 1e6 * float(np.percentile([m.detectable[inside] for m in maps.values()], 99))
+    least = [
+        Row(title, 1e6 * m.detectable, "viridis_r", volumes, "mL", roi_only=True)
+        for title, m in maps.items()
+    ]
+    uncertain = [Row(title, m.deviation, "magma", deviations, "S/m") for title, m in maps.items()]
+    pictures = {
+        "detectable": partial(slices.draw, backdrop, least, backdrop.focus),
+        "deviation": partial(slices.draw, backdrop, uncertain, backdrop.focus),
+    }
+    title = "Electrode design" if "history" in result else "Electrode layout"
+    return _render("layout.html", backdrop, title=title, **_parts(backdrop, result, pictures))
 
 
 def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Picture]]) -> str:
     """Return the report of `simulate`, `reconstruct` or `adapt`."""
     parts = []
     for result, picture in rounds:
-        rows = _imaging_rows(backdrop, picture)
+        rows, anomaly = _imaging_rows(backdrop, picture), None
         centre = backdrop.focus if picture.centre is None else picture.centre
-        anomaly = None
         if result.get("anomaly") and picture.change is not None:
             anomaly = picture.change / result["anomaly"]["peak"]
-        part = {
-            "result": result,
-            "slices": rows and embedded(slices.draw(backdrop, rows, centre)),
-        }
-        parts.append(part | _design_parts(backdrop, result, anomaly))
+        pictures = (
+            {"slices": partial(slices.draw, backdrop, rows, centre, picture.lesion)} if rows else {}
+        )
+        parts.append(_parts(backdrop, result, pictures, anomaly))
     return _render("imaging.html", backdrop, title=title, rounds=parts)
 
 
 def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
     """Return the report of `compare`."""
     layouts = [
-        Layout(f"Run {i}", _points(run["electrodes"]), [ELECTRODE] * run["count"])
+        Layout(
+            f"Run {i}",
+            _points(run["electrodes"]),
+            [ELECTRODE] * run["count"],
+            _numbers(run["electrodes"]),
+        )
         for i, run in enumerate(runs, 1)
     ]
     return _render(
@@ -71,29 +78,33 @@ def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
 
 def layouts_of(backdrop: Backdrop, result: Entries) -> list[Layout]:
     """Return a result's layout, after the one that it started from if there is one."""
-    feeds = np.all(np.array(result.get("currents", [[0]])) != 0, axis=0)
-    feed = int(feeds.argmax()) if feeds.sum() == 1 else None
-    colours = [
-        FIXED if m in backdrop.rules.fixed else FEED if m == feed else ELECTRODE
-        for m in range(len(result["electrodes"]))
-    ]
     keys = {"electrodes": "Layout"}
     if "electrodes_initial" in result:
         keys = {"electrodes_initial": "Before", "electrodes": "After"}
-    return [Layout(title, _points(result[key]), colours) for key, title in keys.items()]
+    currents = np.array(result.get("currents", [[0]]))
+    return [backdrop.layout(title, _points(result[key]), currents) for key, title in keys.items()]
 
 
-def _design_parts(
-    backdrop: Backdrop, result: Entries, anomaly: Floats | None = None
+def _parts(
+    backdrop: Backdrop,
+    result: Entries,
+    pictures: Mapping[str, Callable[[], Figure]],
+    anomaly: Floats | None = None,
 ) -> dict[str, Any]:
+    """Return a result with its pictures, which are drawn side by side."""
     layouts = layouts_of(backdrop, result)
-    return {
-        "views": [(shown.title, view3d.figure(backdrop, shown, anomaly)) for shown in layouts],
-        "top": embedded(views.from_above(layouts, backdrop)),
-        "sides": embedded(views.from_the_sides(layouts[-1], backdrop)),
-        "search": "history" in result and embedded(charts.search(result)),
-        "robustness": "robustness" in result and embedded(charts.robustness(result["robustness"])),
+    wanted = dict(pictures) | {
+        "sides": partial(views.from_the_sides, layouts[-1], backdrop),
+        "top": partial(views.from_above, layouts, backdrop),
     }
+    if "history" in result:
+        wanted["search"] = partial(charts.search, result)
+    if "robustness" in result:
+        wanted["robustness"] = partial(charts.robustness, result["robustness"], backdrop.numbers)
+    drawn = cores.spread(lambda draw: embedded(draw()), list(wanted.values()))
+    turning = [(shown.title, view3d.figure(backdrop, shown, anomaly)) for shown in layouts]
+    absent = dict.fromkeys(("slices", "search", "robustness"))
+    return absent | dict(zip(wanted, drawn, strict=True)) | {"result": result, "views": turning}
 
 
 def _imaging_rows(backdrop: Backdrop, picture: Picture) -> list[Row]:
@@ -116,6 +127,10 @@ def _points(electrodes: Sequence[Entries]) -> Floats:
     return chart.from_angles(*np.radians([[e["theta_deg"], e["phi_deg"]] for e in electrodes]).T)
 
 
+def _numbers(electrodes: Sequence[Entries]) -> list[int]:
+    return [entry.get("number", m) for m, entry in enumerate(electrodes, 1)]
+
+
 def _directions(offset: Sequence[float]) -> str:
     """Put an offset in the head frame into words."""
     words = (("left", "right"), ("back", "forward"), ("down", "up"))
@@ -134,6 +149,7 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
     environment.filters |= {
         "mm": lambda metres, digits=1: f"{round(1e3 * metres, digits) + 0:.{digits}f}",
         "percent": lambda fraction: f"{100 * fraction:.{1 if abs(fraction) >= 0.01 else 2}f} %",
+        "ml": lambda volume: f"{float(f'{1e6 * volume:.2g}'):g}",
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
         "norm": np.linalg.norm,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from eit_oed.arrays import Floats, Operator
 from eit_oed.geometry.tissues import BRAIN_TISSUES
@@ -28,10 +29,16 @@ class Row:
     colours: str = ""
     limits: tuple[float, float] = (0, 1)
     unit: str = ""
+    roi_only: bool = False
 
 
-def draw(backdrop: Backdrop, rows: Sequence[Row], centre: Floats) -> Figure:
-    """Draw a row of slices for each field, over the head's tissues and with the ROI's outline."""
+def draw(
+    backdrop: Backdrop,
+    rows: Sequence[Row],
+    centre: Floats,
+    ball: tuple[Floats, float] | None = None,
+) -> Figure:
+    """Draw a row of slices for each field, over the tissues, with outlines of ROI and ball."""
     skin = shapes.scalp(backdrop.head).nodes
     lower, upper = skin.min(axis=0) - 0.003, skin.max(axis=0) + 0.003
     lower[2] = max(lower[2], backdrop.brain.nodes[:, 2].min() - 0.03)
@@ -56,12 +63,18 @@ def draw(backdrop: Backdrop, rows: Sequence[Row], centre: Floats) -> Figure:
             if row.values is not None:
                 image = np.full(u.shape, np.nan)
                 image[inside] = row.values(x) if callable(row.values) else sample @ row.values
+                image[row.roi_only & (roi <= min(0.5, roi.max() / 2))] = np.nan
                 drawn = axes.imshow(image, row.colours, clim=row.limits, **show)
                 if held == 0:
                     figure.colorbar(drawn, cax=bar, label=row.unit)
             bar.set_visible(row.values is not None)
             if backdrop.partial_roi and roi.max() > 0.5:
                 axes.contour(u, v, roi, [0.5], colors=ROI, linewidths=1.4)
+            if ball is not None and (square := ball[1] ** 2 - (ball[0] - centre)[held] ** 2) > 0:
+                x0, y0 = np.delete(ball[0], held).tolist()
+                axes.add_patch(
+                    Circle((x0, y0), np.sqrt(square), fill=False, color="black", ls="--")
+                )
             axes.set(xticks=[], yticks=[], frame_on=False, ylabel=row.title if held == 0 else "")
             for side, letter in zip((0.01, 0.95), letters, strict=True):
                 axes.text(side, 0.02, letter, transform=axes.transAxes, fontsize=9)

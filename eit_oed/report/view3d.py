@@ -45,7 +45,7 @@ def figure(backdrop: Backdrop, layout: Layout, anomaly: Floats | None = None) ->
     for rim, centre, axis, colour in zip(rims, centres, axes, layout.colours, strict=True):
         traces.append(_surface(np.vstack([rim, centre]) + 8e-4 * axis, fan, colour, 1.0))
     sides = 1.3 * head.surface(chart.equator(np.radians([90.0, 180.0, 0.0])))
-    labels = [*map(str, range(1, len(centres) + 1)), "nose", "left", "right"]
+    labels = [*map(str, layout.numbers), "nose", "left", "right"]
     text: dict[str, Any] = {
         "type": "scatter3d",
         "mode": "text",

@@ -53,7 +53,7 @@ def from_above(layouts: Sequence[Layout], backdrop: Backdrop | None) -> Figure:
             outlines = list(_flat(chart.from_vectors(rims), edge))
             axes.add_collection(PolyCollection(outlines, color=layout.colours, zorder=2))
         small = backdrop is not None and backdrop.rules.radius / edge < 0.0028
-        _number(axes, centres, np.ones(len(centres), dtype=bool), 0.06 * small)
+        _number(axes, layout, centres, np.ones(len(centres), dtype=bool), 0.06 * small)
     return figure
 
 
@@ -84,7 +84,7 @@ def from_the_sides(layout: Layout, backdrop: Backdrop) -> Figure:
         facing = normals @ out > 0.12
         colours = np.array(layout.colours)[facing].tolist()
         axes.add_collection(PolyCollection(list(rims[facing] @ view[:, :2]), fc=colours, zorder=4))
-        _number(axes, centres @ view[:, :2], normals @ out > 0.45, 0.009 * (radius < 0.006))
+        _number(axes, layout, centres @ view[:, :2], normals @ out > 0.45, 0.009 * (radius < 0.006))
         axes.set(xlim=(-reach, reach), ylim=heights, aspect="equal")
         axes.set_title(title, fontsize=10, pad=2)
         axes.set_axis_off()
@@ -101,11 +101,13 @@ def _shaded(axes: Axes, shape: Shape, view: Floats, colour: str, order: float) -
     return seen
 
 
-def _number(axes: Axes, centres: Floats, shown: Mask, beside: float) -> None:
+def _number(axes: Axes, layout: Layout, centres: Floats, shown: Mask, beside: float) -> None:
     """Write the numbers on the electrodes, or `beside` them if they are small."""
     for m in np.flatnonzero(shown).tolist():
         x, y = centres[m]
-        label = axes.text(x, y + beside, str(m + 1), ha="center", va="center_baseline", zorder=5)
+        label = axes.text(
+            x, y + beside, str(layout.numbers[m]), ha="center", va="center_baseline", zorder=5
+        )
         label.set(color="black" if beside else "white", fontsize=6 if m >= 99 else 7.5)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from eit_oed.errors import InputError
-from eit_oed.formats import files
+from eit_oed.formats import files, sciospec
 
 logger = logging.getLogger(__name__)
 
@@ -20,8 +20,10 @@ _OUTPUTS = (
     "result.json",
     "report.html",
     "electrodes.tsv",
+    "electrodes.json",
     "coordsystem.json",
     "scan_electrodes.tsv",
+    "scan_electrodes.json",
     "scan_coordsystem.json",
     "simnibs.csv",
     "protocol.csv",
@@ -35,7 +37,9 @@ _OUTPUTS = (
 
 
 def digest(path: Path) -> str:
-    """Return the SHA-256 of a file's content."""
+    """Return the SHA-256 of a file's content, or of the frames in a folder."""
+    if path.is_dir():
+        return hashlib.sha256("".join(map(digest, sciospec.frames_in(path))).encode()).hexdigest()
     with files.reading(path, "an input file"), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -26,6 +26,7 @@ class Result(TypedDict, total=False):
     roi: dict[str, Any]
     sqrt_psi: float
     sqrt_psi_prior: float
+    detectable: dict[str, float]
     information: float
     heads: list[dict[str, Any]]
 
@@ -35,9 +36,11 @@ class Result(TypedDict, total=False):
 
     electrodes_initial: list[dict[str, Any]]
     sqrt_psi_initial: float
+    detectable_initial: dict[str, float]
     reduction: float
     history: list[float]
     information_history: list[float]
+    loss_history: list[float]
     minima: list[float]
     stop_reason: str
     resumed_from: dict[str, int] | None
@@ -48,6 +51,8 @@ class Result(TypedDict, total=False):
     misfit: float
     change_detected: bool
     anomaly: dict[str, Any] | None
+    lesion: dict[str, Any] | None
+    conductivity: dict[str, float] | None
     contacts: list[float]
     functional: list[list[float]]
     true_error: float

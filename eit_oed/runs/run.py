@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from eit_oed import __version__
 from eit_oed.fem import compiler, solver
-from eit_oed.formats.electrode_files import sidecar_of
+from eit_oed.formats.bids import sidecar_of
 from eit_oed.runs import folder
 from eit_oed.runs.result import Result
-from eit_oed.runtime import launcher, parallel, progress
-from eit_oed.runtime.journal import Journal
+from eit_oed.runtime import cores, launcher, parallel, progress
+from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import loading
 from eit_oed.study.schema import Study
@@ -47,11 +47,11 @@ class Run:
         """Return a context that adds its seconds to the result's timings."""
         return progress.timed(self.timings, stage)
 
-    def write(self, task: Callable[[Path], None]) -> None:
-        """Let rank 0 write into the output folder, if there is one."""
+    def write(self, *tasks: Callable[[Path], None]) -> None:
+        """Let rank 0 write into the output folder, if there is one. Tasks run side by side."""
         if (out := self.out) is not None:
             with self.timed("files"):
-                on_root(self.comm, lambda: task(out))
+                on_root(self.comm, lambda: cores.spread(lambda task: task(out), tasks))
 
 
 def execute[T](
@@ -70,6 +70,7 @@ def execute[T](
     """Run a command. `prepare` checks all input, so that bad input leaves the folder as it was."""
     started, comm = time.perf_counter(), world(comm)
     solver.check_build()
+    cores.allowed()
     with collecting_warnings() as warnings, threadpool_limits(1):
         loaded = on_root(comm, lambda: loading.load(source, overrides))
         paths = loaded.files | {k: Path(p).absolute() for k, p in (data or {}).items() if p}
@@ -86,7 +87,8 @@ def execute[T](
             if out is not None:
                 run.out = Path(out)
                 records = on_root(comm, lambda: place.claim() if place else {})
-                run.journal = Journal(comm, records, partial(folder.save_step, run.out))
+                run.journal = Journal(comm, records, partial(_save, run.out, warnings))
+                _repeat_warnings(records, warnings)
                 if records:
                     run.resumed_from = {"steps": len(records)}
                     logger.info("Resuming after %d finished steps", len(records))
@@ -150,6 +152,18 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield collector.messages
     finally:
         logger.removeHandler(collector)
+
+
+def _save(out: Path, warnings: list[str], key: str, record: Record) -> None:
+    """Save a step with the warnings so far, which a resumed run would not meet again."""
+    folder.save_step(out, key, record | ({"warnings": warnings} if warnings else {}))
+
+
+def _repeat_warnings(records: dict[str, Record], known: list[str]) -> None:
+    for key in sorted(records):
+        for message in map(str, records[key].pop("warnings", ())):
+            if message not in known:
+                logger.warning("%s", message)
 
 
 def _describe(path: Path) -> dict[str, str]:

@@ -4,11 +4,11 @@ Every search is deterministic. To resume one, it is run again from the start, an
 is in the record is looked up instead of computed. No algorithm saves a state of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eit_oed.runtime import progress, stop
+from eit_oed.runtime import cores, progress, stop
 from eit_oed.runtime.parallel import Comm, on_root, share
 
 type Record = dict[str, Any]
@@ -42,6 +42,12 @@ class Journal:
             self.records[key] = record
         return self.records[key]
 
+    def side_by_side(self, tasks: Mapping[str, Callable[[], Record]]) -> None:
+        """Put several steps of a lone rank on record, on all its cores."""
+        missing = [name for name in tasks if not self.has(name)]
+        found = cores.spread(lambda name: self.step(name, tasks[name]), missing)
+        self.records.update({self.prefix + name: r for name, r in zip(missing, found, strict=True)})
+
     def steps(self, stage: str, task: Callable[[int], Record], count: int) -> list[Record]:
         """Return `task(0)` to `task(count − 1)`. Each runs on one rank, which saves it at once."""
         keys = [f"{self.prefix}{stage.replace(' ', '-')}-{i}" for i in range(count)]
@@ -51,9 +57,12 @@ class Journal:
             stop.check()
             record = task(i)
             self.save(keys[i], record)
-            progress.report(stage, min(i + self.comm.size, count), count)
+            if i + 1 < count:
+                progress.report(stage, i + 1, count)
             return record
 
         for i, record in zip(missing, share(self.comm, run, missing), strict=True):
             self.records[keys[i]] = record
+        if missing:
+            progress.report(stage, count, count)
         return [self.records[key] for key in keys]

@@ -1,7 +1,6 @@
 """Noticing an MPI launcher that belongs to another MPI library."""
 
 import os
-import sys
 
 from eit_oed.errors import InputError
 
@@ -16,7 +15,7 @@ _VARIABLES = (
 
 def launched() -> tuple[int, int]:
     """Return how many copies the launcher says that it started, and which of them this is."""
-    for size, rank in _VARIABLES:
+    for size, rank in _VARIABLES[: -1 if _in_slurm_shell() else None]:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "0").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0
@@ -25,7 +24,7 @@ def launched() -> tuple[int, int]:
 def start_mpi() -> int:
     """Start MPI and return this process's rank, unless the launcher is another library's."""
     foreign = False
-    if "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
         # Under Open MPI's launcher MPICH aborts as it starts, so its name is asked first.
         import mpi4py
 
@@ -33,7 +32,7 @@ def start_mpi() -> int:
         from mpi4py import MPI
 
         foreign = "MPICH" in MPI.Get_library_version()
-        if not foreign:
+        if not (foreign or MPI.Is_initialized()):
             MPI.Init_thread()
     from mpi4py import MPI
 
@@ -45,3 +44,9 @@ def start_mpi() -> int:
             "eit-oed (.venv/bin/mpiexec), or with Slurm `srun --mpi=pmi2`."
         )
     return MPI.COMM_WORLD.rank
+
+
+def _in_slurm_shell() -> bool:
+    """Tell whether this process was typed into `srun --pty`, whose tasks are shells, not copies."""
+    own_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    return not own_task and ("SLURM_PTY_PORT" in os.environ or os.isatty(0))

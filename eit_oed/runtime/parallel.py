@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import EitOedError, StoppedError
+from eit_oed.runtime import cores
 
 type Comm = MPI.Intracomm
 WORLD: Comm = MPI.COMM_WORLD
@@ -27,11 +28,13 @@ def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
 
 
 def share[S, T](comm: Comm, task: Callable[[S], T], items: Sequence[S]) -> list[T]:
-    """Deal the items out among the ranks. Every rank gets all results, in order.
+    """Deal the items out among the ranks, or a lone rank's cores. All get all results, in order.
 
     A stop is agreed on when the other ranks have stopped too. Any other error leaves its rank
     at once, so that the job can be aborted while the others still work.
     """
+    if comm.size == 1:
+        return cores.spread(task, items)
     try:
         mine = [task(item) for item in items[comm.rank :: comm.size]]
     except StoppedError as stop:

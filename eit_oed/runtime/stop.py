@@ -7,5 +7,6 @@ from eit_oed.runtime.parallel import SELF, Comm
 
 def check(comm: Comm = SELF) -> None:
     """Raise `StoppedError` on all ranks of `comm` if any was asked to stop."""
-    if comm.allreduce(int(signals.requested.is_set())):
+    asked = signals.requested.is_set()
+    if comm.allreduce(int(asked)) if comm.size > 1 else asked:
         raise StoppedError("Stopped on request. Run the same command again to resume.")

@@ -1,6 +1,8 @@
 """The paper's Algorithms 1 and 2: normalised gradient descent with Armijo's rule."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import batched
 
 import numpy as np
 
@@ -25,13 +27,29 @@ class Armijo:
     beta: float = 5 / 6
 
 
+@dataclass(frozen=True)
+class Lookahead:
+    """A way to announce the next few trials, so that they are worked on side by side."""
+
+    announce: Callable[[Sequence[Design], bool], None] = lambda _designs, _gradient: None
+    width: int = 1
+
+
+_ONE_BY_ONE = Lookahead()
+
+
 def descend(
-    objective: Objective, start: Design, space: DesignSpace, iterations: int, armijo: Armijo
+    objective: Objective,
+    start: Design,
+    space: DesignSpace,
+    iterations: int,
+    armijo: Armijo,
+    ahead: Lookahead = _ONE_BY_ONE,
 ) -> Outcome:
-    """Descend from `start`. Each trial is projected onto the admissible designs and remeshed."""
+    """Algorithm 1. Each trial is projected onto the admissible designs, and remeshed."""
     design, history = start, [objective(start, True)]
     for iteration in range(iterations):
-        found = _line_search(objective, design, objective(design, True), space, armijo)
+        found = _line_search(objective, design, objective(design, True), space, armijo, ahead)
         if found is None:
             return Outcome(design, history, "no trial step lowered the criterion")
         design, score = found
@@ -41,16 +59,36 @@ def descend(
 
 
 def _line_search(
-    objective: Objective, design: Design, score: Score, space: DesignSpace, armijo: Armijo
+    objective: Objective,
+    design: Design,
+    score: Score,
+    space: DesignSpace,
+    armijo: Armijo,
+    ahead: Lookahead,
 ) -> tuple[Design, Score] | None:
-    """Return the first trial that meets Armijo's rule, or else the best that is any better."""
+    """Algorithm 2: the first trial that meets Armijo's rule, or else the best that gains."""
+    best: tuple[Design, Score] | None = None
+    for batch in batched(_trials(design, score, space, armijo), ahead.width):
+        ahead.announce([trial for trial, _ in batch], False)
+        for trial, slope in batch:
+            value = objective(trial, False)
+            if value.loss - score.loss < armijo.alpha * slope:
+                return trial, value
+            if value.loss < (best[1] if best else score).loss:
+                best = trial, value
+    return best
+
+
+def _trials(
+    design: Design, score: Score, space: DesignSpace, armijo: Armijo
+) -> Iterator[tuple[Design, float]]:
+    """Yield ever shorter admissible steps downhill, each with its fall by the gradient."""
     gradient = steady_gradient(design.points, score.by_points, 4)
     gradient[list(space.rules.fixed)] = 0
     by_currents = steady(score.by_currents, 4) * (space.amplitude or 0.0)
     south = chart.southern(design.points)
     own = chart.mirrored(design.points, south)
     own_gradient = np.matvec(chart.mirror_jacobian(own, south), gradient)
-    best: tuple[Design, Score] | None = None
     for length in armijo.step * armijo.beta ** np.arange(armijo.trials):
         points = clearance.project(
             _step(design.points, own_gradient, length, space.rules.lowest), space.rules
@@ -64,14 +102,8 @@ def _line_search(
             patterns = currents.project(design.protocol.currents + change, space.amplitude)
             slope += np.vdot(by_currents, patterns - design.protocol.currents) / space.amplitude
             trial = trial.driven(patterns)
-        if slope >= 0:
-            continue
-        value = objective(trial, False)
-        if value.loss - score.loss < armijo.alpha * slope:
-            return trial, value
-        if value.loss < (best[1] if best else score).loss:
-            best = trial, value
-    return best
+        if slope < 0:
+            yield trial, float(slope)
 
 
 def _step(points: Floats, gradient: Floats, length: float, lowest: float) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.design import Design, Objective
 from eit_oed.geometry import chart, clearance
-from eit_oed.search import currents
+from eit_oed.search import currents, pairs
 from eit_oed.search.space import DesignSpace
 
 _TOLERANCE = 1e-4
@@ -38,7 +38,7 @@ class Explorer:
     def settle(self, design: Design, rng: np.random.Generator) -> Design:
         """Return a design that neither small moves, renumbering nor other currents improve."""
         design = self._slide(design)
-        for _ in range(2 if self.space.amplitude is None else 4):
+        for _ in range(4 if self.space.amplitude or self.space.pairs else 2):
             rewired = self._rewire(design, rng)
             if np.log(self.loss(design) / self.loss(rewired)) < 2 * _TOLERANCE:
                 return rewired
@@ -83,6 +83,8 @@ class Explorer:
     def _rewire(self, design: Design, rng: np.random.Generator) -> Design:
         """Try which electrode plays which part in the protocol, and optimise free currents."""
         amplitude = self.space.amplitude
+        if self.space.pairs:
+            return pairs.improve(self.loss, design, 3 * _MOST_TRIALS, rng)
         feeds = np.flatnonzero(np.all(design.protocol.currents != 0, axis=0))
         swaps = list(combinations(self.space.rules.movable(len(design.points)), 2))
         if design.protocol.sense is None and feeds.size == 1:  # a star: only the feed stands out

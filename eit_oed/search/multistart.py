@@ -10,7 +10,7 @@ from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, layouts
 from eit_oed.runtime import progress, stop
 from eit_oed.runtime.journal import Journal, Record
-from eit_oed.search import currents
+from eit_oed.search import currents, pairs
 from eit_oed.search.local import Explorer, slide
 from eit_oed.search.space import DesignSpace, Outcome, steady_gradient
 
@@ -18,6 +18,8 @@ _FREE_SITES = 1000
 _LEADERS = 4
 """So many different minima go on to relocation moves."""
 _FINALISTS = 3
+_PAIR_TRIALS = 600
+"""Moves of an injection's end that are tried on each of the best designs."""
 _CORRECTIONS = 2
 _WORTHWHILE = 3e-3
 """A correction that lowers the loss by a smaller fraction is the last."""
@@ -92,9 +94,24 @@ def explore(
     if space.sites is not None:
         best = _different(found)[:2]
         found += run("exchanges", lambda i: explorer.exchange(best[i][1]), len(best))
+    if space.pairs:
+        firsts = _different(found)[: _FINALISTS + 1]
+
+        def rewired(i: int) -> Design:
+            rng = np.random.default_rng([effort.seed, 3, i])
+            return explorer.settle(
+                pairs.improve(explorer.loss, firsts[i][1], _PAIR_TRIALS, rng), rng
+            )
+
+        found += run("pairs", rewired, len(firsts))
     ranked = _different(found)
     spread = [(loss / ranked[0][0]) ** (1 / power) for loss in minima]
     return Exploration([design for _, design in ranked], spread, power)
+
+
+def finalists(found: Exploration) -> list[Design]:
+    """Return the candidates that `finish` scores first."""
+    return found.candidates[:_FINALISTS]
 
 
 def finish(
@@ -108,8 +125,8 @@ def finish(
     """Score the best candidates on the remeshed model, and refine the winner there."""
     free = space.sites is None
     design, history = start, [exact(start, False)]
-    finalists = found.candidates[:_FINALISTS]
-    steps = len(finalists) + free * _CORRECTIONS
+    best = finalists(found)
+    steps = len(best) + free * _CORRECTIONS
 
     def attempt(trial: Design, step: int) -> bool:
         nonlocal design
@@ -120,10 +137,10 @@ def finish(
         progress.report("remeshed finish", step, steps, f"√Ψ = {np.sqrt(history[-1].psi):.5g}")
         return better
 
-    for step, candidate in enumerate(finalists, 1):
+    for step, candidate in enumerate(best, 1):
         attempt(candidate, step)
     stiffness = 0.3
-    for step in range(len(finalists) + 1, steps + 1):
+    for step in range(len(best) + 1, steps + 1):
         rough, true = (_raised(f, found.power, f(design, False).loss) for f in (fast, exact))
         model = _corrected(rough, design, true, stiffness)
         if not attempt(slide(model, design, space, effort.iterations), step):
@@ -193,6 +210,8 @@ def _random_design(start: Design, explorer: Explorer, rng: np.random.Generator) 
     if points is None:  # too crowded to scatter
         return explorer.relocate(start, rng)
     design = start.moved(points)
+    if space.pairs and rng.uniform() < 0.75:
+        return design.driven(pairs.at_random(len(points), start.protocol.amplitude, rng))
     if space.amplitude is None or rng.uniform() < 0.25:  # some start from the study's currents
         return design
     patterns = space.amplitude * rng.normal(size=start.protocol.currents.shape) / 4

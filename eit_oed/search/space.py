@@ -18,6 +18,8 @@ class DesignSpace:
     """The chart points of a cap, if electrodes can go nowhere else."""
     amplitude: float | None = None
     """The most that a pattern may inject, if the currents are optimised too."""
+    pairs: bool = False
+    """Whether the search chooses the two electrodes of each injection."""
 
 
 @dataclass(frozen=True, eq=False)

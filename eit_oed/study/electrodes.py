@@ -12,10 +12,11 @@ import numpy as np
 from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.errors import listing
+from eit_oed.formats.numbering import ABSENT, Numbering
 from eit_oed.geometry import chart, clearance, landmarks, layouts
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
-from eit_oed.study import sites
+from eit_oed.study import site_names, sites
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import TEN_TEN, Study
 from eit_oed.study.sites import Sites
@@ -32,7 +33,7 @@ class Placement:
     start: Sites
     rules: Rules
     cap: Sites | None
-    given_names: list[str]
+    numbering: Numbering
     """As in the study, before any move onto a cap."""
 
     def alignment(self) -> dict[str, Any] | None:
@@ -47,17 +48,21 @@ class Placement:
 
         One that has moved gives up a name such as Cz, which would say that it is still there.
         """
-        given, fixed = self.given_names, self.rules.fixed
+        given, fixed = self.numbering.names, self.rules.fixed
+        numbers = self.numbering.numbers
         if self.cap is None:
             moved = np.any(points != self.start.points, axis=1)
             places = {site.lower() for site in landmarks.ten_ten(self.rules.heads[0])}
             leaves = [moved[m] and name.lower() in places for m, name in enumerate(given)]
-            names = [f"E{m + 1}" if leaves[m] else name for m, name in enumerate(given)]
+            names = [f"E{numbers[m]}" if leaves[m] else name for m, name in enumerate(given)]
         else:
             chosen = [self.cap.names[i] for i in _nearest(self.cap.points, points)]
             names = [given[m] if m in fixed else name for m, name in enumerate(chosen)]
         uses = Counter(name.lower() for name in names)
-        return [f"{n} (no. {m})" if uses[n.lower()] > 1 else n for m, n in enumerate(names, 1)]
+        return [
+            f"{n} (no. {m})" if uses[n.lower()] > 1 else n
+            for m, n in zip(numbers, names, strict=True)
+        ]
 
 
 def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
@@ -71,13 +76,13 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     given = _given(study, anywhere)
     start = given or _generated(study, replace(anywhere, worn=True))
     _check_layout(study, start, anywhere)
-    fixed, worn = _fixed(study, start.names), designing or given is None
+    fixed, worn = _fixed(study, start.numbering), designing or given is None
     rules = replace(anywhere, keep_out=np.reshape(balls, (-1, 4)), fixed=fixed, worn=worn)
     start = _cleared(study, start, rules, may_move=worn)
     if section.candidates is None or not designing:
-        return Placement(start, rules, None, start.names)
+        return Placement(start, rules, None, start.numbering)
     cap = _cap(study, rules)
-    placement = Placement(start, rules, cap, start.names)
+    placement = Placement(start, rules, cap, start.numbering)
     points = _onto_cap(study, start.points, cap.points, rules)
     return replace(placement, start=Sites(placement.names(points), points, np.zeros(len(points))))
 
@@ -89,6 +94,7 @@ def _given(study: Study, rules: Rules) -> Sites | None:
         names = section.names or _numbered(len(points))
         if len({name.lower() for name in names}) != len(points) or len(names) != len(points):
             raise study.error("electrodes.names", "give one name of its own for each theta_deg.")
+        site_names.check("electrodes.names", head, names, points)
         return Sites(names, points, np.zeros(len(points)))
     if section.file is not None:
         found = sites.from_file(study, Path(section.file), head)
@@ -120,10 +126,11 @@ def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
     )
     if not 2 <= count <= limits.ELECTRODES:
         raise study.error(key, f"this gives {count} electrodes. Pick 2 to {limits.ELECTRODES}.")
-    if section.count not in (None, count):
+    if section.count not in (None, count, layout.numbering.last):
         raise study.error("electrodes.count", f"{key} gives {count} electrodes. Remove count.")
     if low := [
-        _label(layout, m) for m in np.flatnonzero(sites.too_low(layout.points, rules)).tolist()
+        layout.numbering.label(m)
+        for m in np.flatnonzero(sites.too_low(layout.points, rules)).tolist()
     ]:
         raise study.error(
             key,
@@ -132,7 +139,9 @@ def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
             "them out, or use a whole head.",
         )
     if len(pairs := rules.collisions(layout.points)):
-        overlaps = listing(f"{_label(layout, a)} and {_label(layout, b)}" for a, b in pairs)
+        overlaps = listing(
+            f"{layout.numbering.label(a)} and {layout.numbering.label(b)}" for a, b in pairs
+        )
         raise study.error(
             key,
             f"these overlap, or leave less than electrodes.gap between their rims: {overlaps}. "
@@ -140,16 +149,20 @@ def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
         )
 
 
-def _fixed(study: Study, names: list[str]) -> tuple[int, ...]:
-    index: dict[int | str, int] = {name.lower(): m for m, name in enumerate(names)}
-    index |= {m + 1: m for m in range(len(names))}
-    keys = [key.lower() if isinstance(key, str) else key for key in study.electrodes.fixed]
-    if unknown := [key for key in keys if key not in index]:
-        raise study.error(
-            "electrodes.fixed",
-            f"there is no electrode {unknown[0]}. Give numbers from 1 to {len(names)}, or names.",
-        )
-    return tuple(sorted({index[key] for key in keys}))
+def index_of(study: Study, key: str, electrode: int | str, numbering: Numbering) -> int:
+    """Return the place in the layout of an electrode that a key gives by number or by name."""
+    index = numbering.find(electrode)
+    if index is None:
+        advice = f"Give a number from 1 to {numbering.last}, or a name."
+        raise study.error(key, f"there is no electrode {electrode}. {advice}")
+    if index == ABSENT:
+        raise study.error(key, f"electrode {electrode} was left out of the layout. Name another.")
+    return index
+
+
+def _fixed(study: Study, numbering: Numbering) -> tuple[int, ...]:
+    keys = study.electrodes.fixed
+    return tuple(sorted({index_of(study, "electrodes.fixed", key, numbering) for key in keys}))
 
 
 def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Sites:
@@ -164,7 +177,7 @@ def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Si
     if stuck := [m for m in inside if m in rules.fixed or not may_move]:
         raise study.error(
             "electrodes.keep_out",
-            f"it covers {listing(_label(layout, m) for m in stuck)}. "
+            f"it covers {listing(layout.numbering.label(m) for m in stuck)}. "
             "Move them or shrink it. `design` moves those that are not fixed.",
         )
     points = clearance.project(layout.points, rules)
@@ -173,7 +186,7 @@ def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Si
         points = _onto_cap(study, layout.points, rules.sites(4000), rules, key)
     for where, moved in (("out of electrodes.keep_out", inside), (_OFF_THE_FACE, unwearable)):
         if moved.size:
-            names = listing(_label(layout, m) for m in moved)
+            names = listing(layout.numbering.label(m) for m in moved)
             logger.warning("Moved %s, to start from: %s.", where, names)
     return replace(layout, points=points)
 
@@ -217,8 +230,3 @@ def _nearest(cap: Floats, points: Floats) -> list[int]:
 
 def _numbered(count: int) -> list[str]:
     return [f"E{m}" for m in range(1, count + 1)]
-
-
-def _label(layout: Sites, electrode: int) -> str:
-    name, number = layout.names[electrode], electrode + 1
-    return f"electrode {number}" if name in (f"E{number}", str(number)) else name

@@ -9,12 +9,12 @@ import numpy as np
 from eit_oed.arrays import Floats, transform
 from eit_oed.formats import head_file
 from eit_oed.geometry import builtin
-from eit_oed.geometry.frames import Scan
+from eit_oed.geometry.frames import UNREGISTERED, Scan
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, TISSUES
 from eit_oed.meshing.layers import BrainMesh
-from eit_oed.study import schema
-from eit_oed.study.schema import Ball, Roi, Study
+from eit_oed.study import schema, values
+from eit_oed.study.schema import Ball, Lesion, Roi, Study
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def check_tissues(study: Study, brains: Sequence[BrainMesh]) -> None:
     given = study.head.conductivity
     present = np.any([brain.mixture.fractions.any(axis=0) for brain in brains], axis=0)
     for tissue, name in list(enumerate(TISSUES))[BRAIN + 1 :]:
-        if not present[tissue] and getattr(given, name) not in (None, schema.LITERATURE[name]):
+        if not present[tissue] and getattr(given, name) not in (None, values.LITERATURE[name]):
             logger.warning(
                 "head.conductivity.%s is not used, because the head has no such tissue. "
                 "Import it with --labels that name %s.",
@@ -62,10 +62,12 @@ def scan_of(study: Study, key: str, head: Head) -> Scan:
             f"it lies in a scan's coordinates, and the head {head.name} has no scan. "
             "Set head.model to a file from `eit-oed import-head`.",
         )
+    if head.scan.from_file is None:
+        logger.warning("%s: %s", key, UNREGISTERED)
     return head.scan
 
 
-def centre(study: Study, key: str, ball: Ball | Roi, head: Head) -> Floats:
+def centre(study: Study, key: str, ball: Ball | Roi | Lesion, head: Head) -> Floats:
     """Return a ball's `center` or `scan_center` in the head frame."""
     if ball.scan_center is None:
         return np.array(ball.center)

@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from eit_oed.errors import InputError, suggestion
 from eit_oed.formats import files
-from eit_oed.study import schema
+from eit_oed.study import schema, values
 from eit_oed.study.schema import Section, Study
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -36,6 +36,8 @@ _DISPLACES = {
     "roi.center": ("scan_center", "site"),
     "roi.scan_center": ("center", "site"),
     "roi.site": ("center", "scan_center"),
+    "electrodes.contact": ("impedance",),
+    "electrodes.impedance": ("contact",),
     "noise.std": ("relative",),
     "noise.relative": ("std",),
 }
@@ -118,7 +120,7 @@ def _override(content: dict[str, Any], changes: dict[str, Any], name: str) -> No
         for part in key.split(".")[:-1]:
             if part == "conductivity" and part in table:
                 with suppress(ValueError):
-                    table[part] = schema.spelt_out(table[part])
+                    table[part] = values.spelt_out(table[part])
             table = table.setdefault(part, {})
             if not isinstance(table, dict):
                 raise InputError(f"{name}: {key}: {part} is no table. Set {part} as a whole.")
@@ -128,6 +130,8 @@ def _override(content: dict[str, Any], changes: dict[str, Any], name: str) -> No
         if "sphere" not in str(value) or key != "head.model":
             for rival in _DISPLACES.get(key, ()):
                 table_of(key).pop(rival, None)
+    if str(changes.get("noise.std")).lower() == "auto":
+        table_of("noise.std").pop("snr_db", None)
     for key, value in changes.items():
         table_of(key)[key.rpartition(".")[2]] = value
 
@@ -145,7 +149,10 @@ def _resolve_paths(
         if text.strip().lower() in words:
             return text.strip().lower()
         given = os.path.expanduser(text)  # noqa: PTH111 - unlike Path's, it never raises
-        places = [folder / given, *[Path(given)] * (key in changes)]
+        forms = given, given.replace("\\", "/")  # as a study from Windows has it
+        places = [
+            start / form for start in (folder, Path())[: 1 + (key in changes)] for form in forms
+        ]
         found = next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113
         if found is None:
             other = f" {suggestion(text, words)}" if words and "." not in text else ""

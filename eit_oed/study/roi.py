@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from eit_oed.arrays import transform
+from eit_oed.arrays import Floats, Mask, transform
+from eit_oed.errors import listing
 from eit_oed.geometry import atlas, regions
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.regions import Region
@@ -17,6 +18,8 @@ from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
 
+_MOST_LABELS = 8
+"""A mask with more different values is graded."""
 _MUCH_CSF = 0.25
 """Sulci fill less of any lesion than this."""
 _WHOLE = 'Use a whole head: "adult-whole", or one imported without --dome and --bottom.'
@@ -57,12 +60,11 @@ def _lesion(study: Study, path: Path, head: Head) -> Region:
 
     scan = scan_of(study, "roi.mask", head)
     volume = nifti.read_volume(path, "a lesion mask")
-    probabilities = volume.values.dtype.kind == "f" and volume.values.max() <= 1
-    mask = volume.values >= volume.values.max() / 2 if probabilities else volume.values > 0
     if volume.values.max() <= 0:
         raise study.error(
             "roi.mask", f"{path} marks no voxel. Give a mask that is 1 on the lesion."
         )
+    mask = _marked(path, volume.values)
     in_metres = abs(np.linalg.det(volume.affine)) < 1e-5  # no voxel is that small in mm
     to_world = np.diag([1e3 if in_metres else 1.0] * 3 + [1]) @ volume.affine
     scan = scan if volume.oriented else replace(scan, axes="RAS")
@@ -95,3 +97,19 @@ def _lesion(study: Study, path: Path, head: Head) -> Region:
             100 * fluid,
         )
     return regions.voxels(mask, to_head, study.roi.margin)
+
+
+def _marked(path: Path, values: Floats) -> Mask:
+    """Return the voxels of a mask: those with a label, or those above half if it is graded."""
+    levels = np.unique(values[values > 0])
+    if len(levels) <= _MOST_LABELS and np.allclose(
+        levels, np.maximum(np.round(levels), 1), atol=0.1
+    ):
+        if len(levels) > 1:
+            found = listing(f"{level:g}" for level in levels)
+            logger.warning("roi.mask: %s has the labels %s, and all count as lesion.", path, found)
+        return values > 0
+    # A resampled probability overshoots 1, and one that is stored in bytes runs up to 255.
+    half = (min(levels[-1], 1.0) if levels[-1] < 1.5 else levels[-1]) / 2
+    logger.info("roi.mask: %s is graded, and marks the voxels from %.3g up.", path, half)
+    return values >= half

@@ -14,67 +14,28 @@ from pydantic import (
     model_validator,
 )
 
-from eit_oed import limits
-from eit_oed.errors import InputError, suggestion
-from eit_oed.geometry import atlas
+from eit_oed import limits, units
+from eit_oed.errors import InputError
+from eit_oed.study import values
+from eit_oed.study.values import (
+    Conductivity,
+    Contacts,
+    Coordinate,
+    Fraction,
+    Impedances,
+    Listed,
+    Lower,
+    Point,
+    Reach,
+    ScanPoint,
+    Seed,
+)
 
 FORMAT = 1
 CONCENTRIC = ("hemisphere", "sphere")
 HEADS = ("adult", "adult-whole", *CONCENTRIC)
-LITERATURE = {"scalp": 0.41, "skull": 0.02, "brain": 0.35, "csf": 1.71, "grey": 0.47, "white": 0.22}
-"""In S/m, from McCann et al., Brain Topogr. 2019. `brain` is the mean of grey and white."""
-PATTERNS = ("star", "adjacent", "optimal")
+PATTERNS = ("star", "adjacent", "optimal", "pairs")
 TEN_TEN = "10-10"
-
-
-def _metres(least: float, most: float) -> AfterValidator:
-    def check(value: float) -> float:
-        if least <= value <= most:
-            return value
-        hint = ""
-        if least <= value / 1000 <= most:
-            hint = f" If {value:g} is in millimetres, write {value / 1000:g}."
-        raise ValueError(f"{value:g} is not between {least:g} and {most:g} metres.{hint}")
-
-    return AfterValidator(check)
-
-
-def _gamma(value: Any) -> Any:
-    if str(value).lower() == "auto":
-        return "auto"
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < 1e30:
-        raise ValueError(f'{value!r} is neither "auto" nor a positive number.')
-    return value
-
-
-def spelt_out(conductivity: Any) -> Any:
-    """Replace the word "literature" by its values."""
-    if not isinstance(conductivity, str):
-        return conductivity
-    if conductivity.strip().lower() != "literature":
-        raise ValueError(f'{conductivity!r} is unknown. Write "literature", or a table of tissues.')
-    return dict(LITERATURE)
-
-
-def _site(name: str) -> str:
-    if (known := atlas.canonical(name)) not in atlas.site_names():
-        raise ValueError(f"{name!r} is no known site. {suggestion(known, atlas.site_names())}")
-    return known
-
-
-_Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-_Upper = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
-_Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-Coordinate = Annotated[float, _metres(-0.5, 0.5)]
-Point = Annotated[list[Coordinate], Field(min_length=3, max_length=3)]
-ScanPoint = Annotated[
-    list[Annotated[float, Field(ge=-1e5, le=1e5)]], Field(min_length=3, max_length=3)
-]
-Reach = Annotated[float, _metres(1e-4, 0.3)]
-Conductivity = Annotated[float, Field(ge=1e-5, le=100)]
-Contacts = Annotated[list[Annotated[float, Field(ge=1e-2, le=1e7)]], _Listed]
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Fraction = Annotated[float, Field(gt=0, lt=1)]
 
 
 class Section(BaseModel):
@@ -93,12 +54,14 @@ class Conductivities(Section):
 
 
 class Head(Section):
-    model: Annotated[list[str], _Listed, Field(min_length=1, max_length=32)] = ["adult"]
+    model: Annotated[list[str], Listed, Field(min_length=1, max_length=32)] = ["adult"]
     radii: (
-        Annotated[list[Annotated[float, _metres(0.02, 0.2)]], Field(min_length=3, max_length=4)]
+        Annotated[
+            list[Annotated[float, values.metres(0.02, 0.2)]], Field(min_length=3, max_length=4)
+        ]
         | None
     ) = None
-    conductivity: Annotated[Conductivities, BeforeValidator(spelt_out)] = Conductivities()
+    conductivity: Annotated[Conductivities, BeforeValidator(values.spelt_out)] = Conductivities()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -125,24 +88,27 @@ class Ball(Section):
 
 class Electrodes(Section):
     count: Annotated[int, Field(ge=2, le=limits.ELECTRODES)] | None = None
-    layout: Annotated[Literal["symmetric", "quadrant"], _Lower] | None = None
+    layout: Annotated[Literal["symmetric", "quadrant"], Lower] | None = None
     theta_deg: list[Annotated[float, Field(ge=0, le=180)]] | None = None
     phi_deg: list[Annotated[float, Field(ge=-720, le=720)]] | None = None
     file: str | None = None
     names: list[str] | None = None
-    unit: Annotated[Literal["m", "cm", "mm"], _Lower] | None = None
+    unit: Annotated[Literal["m", "cm", "mm"], Lower] | None = None
     axes: str | None = None
-    radius: Annotated[float, _metres(0.001, 0.03)] = 0.0075
+    radius: Annotated[float, values.metres(0.001, 0.03)] = 0.0075
     contact: Contacts = [1000.0]
-    gap: Annotated[float, _metres(0.0005, 0.05)] = 0.002
-    fixed: Annotated[list[int | str], _Listed] = []
-    keep_out: Annotated[list[Ball], _Listed] = []
+    impedance: Impedances | None = None
+    gap: Annotated[float, values.metres(0.0005, 0.05)] = 0.002
+    fixed: Annotated[list[int | str], Listed] = []
+    keep_out: Annotated[list[Ball], Listed] = []
     candidates: str | None = None
 
     @model_validator(mode="after")
     def _one_layout(self) -> Self:
         if len(self.theta_deg or ()) != len(self.phi_deg or ()):
             raise ValueError("theta_deg and phi_deg need one value each for every electrode.")
+        if self.impedance and "contact" in self.model_fields_set:
+            raise ValueError("contact and impedance both describe the contacts. Keep one.")
         given = [key for key in ("layout", "theta_deg", "file") if getattr(self, key) is not None]
         if len(given) > 1 or (self.layout and self.names):
             raise ValueError(f"{given[0]} and {[*given, 'names'][1]} both place them. Keep one.")
@@ -151,13 +117,27 @@ class Electrodes(Section):
 
 class Currents(Section):
     pattern: str = "star"
-    amplitude: Annotated[float, Field(ge=1e-9, le=1e3)] = 0.001
-    feed: Annotated[int, Field(ge=1)] = 1
+    amplitude: Annotated[
+        float, Field(ge=1e-9, le=1e3), values.in_units(units.CURRENT, "280 uA")
+    ] = 0.001
+    feed: Annotated[int | str, BeforeValidator(values.electrode)] = 1
+    readings: Annotated[Literal["all", "undriven"], Lower] | None = None
+    frequency: (
+        Annotated[float, Field(gt=0, le=1e9), values.in_units(units.FREQUENCY, "2 kHz")] | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _readable(self) -> Self:
+        if self.pattern == "optimal" and self.readings == "undriven":
+            raise ValueError(
+                '"optimal" may drive every electrode, and leave none to read. Use "pairs".'
+            )
+        return self
 
 
 class Prior(Section):
     std: Annotated[float, Field(ge=1e-6, le=100)] = 0.2
-    length: Annotated[float, _metres(0.001, 0.99)] = 0.05
+    length: Annotated[float, values.metres(0.001, 0.99)] = 0.05
 
 
 class Roi(Section):
@@ -169,10 +149,10 @@ class Roi(Section):
     z_max: Coordinate | None = None
     center: Point | None = None
     scan_center: ScanPoint | None = None
-    site: Annotated[str, AfterValidator(_site)] | None = None
+    site: Annotated[str, AfterValidator(values.site)] | None = None
     radius: Reach | None = None
     mask: str | None = None
-    margin: Annotated[float, _metres(0, 0.1)] = 0.0
+    margin: Annotated[float, values.metres(0, 0.1)] = 0.0
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -188,31 +168,34 @@ class Roi(Section):
 
 class Noise(Section):
     relative: Annotated[float, Field(ge=1e-9, le=1)] | None = None
-    std: Annotated[float, Field(ge=1e-15, le=1e6)] | None = None
+    std: Annotated[float | Literal["auto"], BeforeValidator(values.noise_std)] | None = None
+    snr_db: Annotated[float, Field(ge=0, le=160)] | None = None
     seed: Seed = 0
 
     @model_validator(mode="after")
     def _one_level(self) -> Self:
         if self.relative and self.std:
             raise ValueError("relative and std both set the level. Keep one.")
+        if self.std == "auto" and self.snr_db is not None:
+            raise ValueError('std = "auto" learns all the noise from the frames. Remove snr_db.')
         return self
 
 
 class Mesh(Section):
-    resolution: Annotated[Literal["coarse", "standard", "fine"], _Lower] = "standard"
-    size: Annotated[float, _metres(1e-5, 0.02)] | None = None
-    rim_size: Annotated[float, _metres(5e-5, 0.005)] | None = None
+    resolution: Annotated[Literal["coarse", "standard", "fine"], Lower] = "standard"
+    size: Annotated[float, values.metres(1e-5, 0.02)] | None = None
+    rim_size: Annotated[float, values.metres(5e-5, 0.005)] | None = None
     degree: Annotated[int, Field(ge=1, le=2)] | None = None
 
 
 class Solver(Section):
-    method: Annotated[Literal["auto", "direct", "krylov"], _Lower] = "auto"
+    method: Annotated[Literal["auto", "direct", "krylov"], Lower] = "auto"
     petsc_options: dict[str, str | int | float | bool] = {}
 
 
 class Search(Section):
-    method: Annotated[Literal["global", "descent"], _Lower] = "global"
-    criterion: Annotated[Literal["A", "D"], _Upper] = "A"
+    method: Annotated[Literal["global", "descent"], Lower] = "global"
+    criterion: Annotated[Literal["A", "D", "detect"], BeforeValidator(values.criterion)] = "A"
     iterations: Annotated[int, Field(ge=0, le=100_000)] | None = None
     starts: Annotated[int, Field(ge=1, le=100_000)] | None = None
     seed: Seed = 0
@@ -224,12 +207,12 @@ class Search(Section):
 
 class Nuisance(Section):
     contact: Annotated[float, Field(ge=0, le=10)] = 0.0
-    shift: Annotated[float, _metres(0, 0.02)] = 0.0
+    shift: Annotated[float, values.metres(0, 0.02)] = 0.0
     scalp: Annotated[float, Field(ge=0, le=10)] = 0.0
 
 
 class Robustness(Section):
-    misplacement: Annotated[float, _metres(0, 0.02)] = 0.003
+    misplacement: Annotated[float, values.metres(0, 0.02)] = 0.003
     draws: Annotated[int, Field(ge=0, le=100_000)] = 100
 
 
@@ -239,13 +222,40 @@ class Inclusion(Ball):
 
 class Simulation(Section):
     contact: Contacts | None = None
+    impedance: Impedances | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.contact and self.impedance:
+            raise ValueError("contact and impedance both describe the contacts. Keep one.")
+        return self
+
+
+class Lesion(Section):
+    conductivity: Conductivity | None = None
+    center: Point | None = None
+    scan_center: ScanPoint | None = None
+    volume: (
+        Annotated[
+            float, values.in_units(units.VOLUME, "20 mL"), AfterValidator(values.cubic_metres)
+        ]
+        | None
+    ) = None
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if bool(self.center) + bool(self.scan_center) != bool(self.volume):
+            raise ValueError(
+                "a first lesion needs its volume, and center or scan_center. Give both."
+            )
+        return self
 
 
 class Tv(Section):
-    gamma: Annotated[float | Literal["auto"], BeforeValidator(_gamma)] = "auto"
+    gamma: Annotated[float | Literal["auto"], BeforeValidator(values.gamma)] = "auto"
     smoothing: Annotated[float, Field(ge=1e-9, le=1e3)] = 1e-6
     steepness: Annotated[float, Field(gt=0, le=1e4)] = 300.0
-    depth: Annotated[float, _metres(0, 0.05)] = 0.01
+    depth: Annotated[float, values.metres(0, 0.05)] = 0.01
     linearisations: Annotated[int, Field(ge=1, le=100)] = 5
     steps: Annotated[int, Field(ge=1, le=1000)] = 5
     update_contacts: bool = False
@@ -266,8 +276,9 @@ class Study(Section):
     search: Search = Search()
     nuisance: Nuisance = Nuisance()
     robustness: Robustness = Robustness()
-    inclusion: Annotated[list[Inclusion], _Listed] = []
+    inclusion: Annotated[list[Inclusion], Listed] = []
     simulation: Simulation = Simulation()
+    lesion: Lesion = Lesion()
     tv: Tv = Tv()
     _source: str = PrivateAttr("the study")
     _files: dict[str, Path] = PrivateAttr(default_factory=dict)
@@ -292,4 +303,7 @@ class Study(Section):
         for section, key in (("head", "model"), ("electrodes", "contact")):
             if len(content[section][key]) == 1:
                 content[section][key] = content[section][key][0]
-        return content
+        if self.electrodes.impedance:
+            del content["electrodes"]["contact"]
+        # What is not used leaves no trace, so that earlier releases' folders are still recognised.
+        return {key: value for key, value in content.items() if value or key != "lesion"}

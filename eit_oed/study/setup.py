@@ -3,40 +3,72 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from eit_oed import limits
 from eit_oed.arrays import Floats
-from eit_oed.bayes import protocol
+from eit_oed.bayes import priors
 from eit_oed.bayes.design import Design
-from eit_oed.bayes.protocol import Protocol
+from eit_oed.bayes.priors import Prior
 from eit_oed.fem.solver import SolverOptions
-from eit_oed.formats import measurements
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
+from eit_oed.models.lesions import Balls, Probes
 from eit_oed.models.problem import Body
 from eit_oed.runtime.parallel import Comm, on_root
-from eit_oed.study import electrodes, roi, schema
+from eit_oed.study import amounts, electrodes, instrument, roi
 from eit_oed.study.electrodes import Placement
 from eit_oed.study.heads import check_tissues, conductivities, load_heads
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
 
+BLOOD = 0.7
+"""In S/m, from Gabriel et al. 1996."""
+_PROBES, _PROBE_SPACING = 200, 0.006
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
     """A study, with its files read and its input checked."""
 
+    study: Study
     bodies: list[Body]
     weights: list[sparse.csr_array]
     """The ROI's mass matrix on each body's brain."""
     placement: Placement
     start: Design
+
+    @property
+    def lesion_conductivity(self) -> float:
+        """That of what is looked for, in S/m."""
+        return self.study.lesion.conductivity or BLOOD
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        """The study's Gaussian prior on each head."""
+        std, length = self.study.prior.std, self.study.prior.length
+        pairs = zip(self.bodies, self.weights, strict=True)
+        return [priors.squared_exponential(b.brain.nodes, w, std, length) for b, w in pairs]
+
+    @cached_property
+    def probes(self) -> list[Probes]:
+        """The places in each head's ROI at which the least detectable bleed is computed."""
+        return [
+            Balls(body.brain, body.conductivity, self.lesion_conductivity).probes(
+                weight.sum(axis=1), _PROBES, _PROBE_SPACING
+            )
+            for body, weight in zip(self.bodies, self.weights, strict=True)
+        ]
+
+    @cached_property
+    def roi_fraction(self) -> Floats:
+        """The part of the brain tissue at each node that lies in the ROI, on the first head."""
+        return self.weights[0].sum(axis=1) / np.maximum(self.bodies[0].brain.tissue_volumes, 1e-15)
 
 
 def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setup:
@@ -44,21 +76,22 @@ def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setup:
     return on_root(comm, lambda: _prepare(study, designing=designing))
 
 
-def contacts_of(study: Study, key: str, values: Sequence[float], count: int) -> Floats:
-    """Return one contact for each electrode."""
-    if len(values) not in (1, count):
-        raise study.error(key, f"there are {len(values)} values. Give one, or {count}.")
-    return np.resize(np.array(values, dtype=float), count)
-
-
 def _prepare(study: Study, *, designing: bool) -> Setup:
+    amounts.check(study)
     heads = load_heads(study)
     placement = electrodes.place(study, heads, designing=designing)
-    section, names = study.electrodes, placement.given_names
-    contacts = contacts_of(study, "electrodes.contact", section.contact, len(names))
-    start = Design(placement.start.points, contacts, _protocol(study, names))
+    section, numbering = study.electrodes, placement.numbering
+    if designing and study.currents.pattern == "pairs" and study.search.method == "descent":
+        raise study.error(
+            "currents.pattern", 'descent cannot choose pairs. Set search.method = "global".'
+        )
+    contacts, protocol = (
+        instrument.contacts(study, numbering),
+        instrument.protocol_of(study, numbering),
+    )
+    start = Design(placement.start.points, contacts, protocol)
     regions = roi.on_heads(study, heads)
-    resolution = _resolution(study, heads, len(names))
+    resolution = _resolution(study, heads, len(contacts))
     conductivity = conductivities(study)
     solver = SolverOptions(study.solver.method, study.solver.petsc_options)
     bodies, weights = [], []
@@ -76,19 +109,7 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
             Body(head, conductivity, section.radius, section.gap, resolution, brain, solver)
         )
     check_tissues(study, [body.brain for body in bodies])
-    return Setup(bodies, weights, placement, start)
-
-
-def _protocol(study: Study, names: list[str]) -> Protocol:
-    section = study.currents
-    if section.feed > len(names):
-        raise study.error("currents.feed", f"give an electrode from 1 to {len(names)}.")
-    if section.pattern not in schema.PATTERNS:
-        path = Path(section.pattern)
-        return measurements.read_table(path, names, section.amplitude, measured=False).protocol
-    if section.pattern == "adjacent":
-        return Protocol(protocol.adjacent(len(names), section.amplitude))
-    return Protocol(protocol.star(len(names), section.amplitude, section.feed - 1))
+    return Setup(study, bodies, weights, placement, start)
 
 
 def _resolution(study: Study, heads: Sequence[Head], count: int) -> Resolution:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,14 @@ from eit_oed.anatomy import alignment
 from eit_oed.anatomy.alignment import Alignment
 from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError, listing, suggestion
-from eit_oed.formats.electrode_files import Montage, read_montage
+from eit_oed.formats.electrode_files import read_montage
+from eit_oed.formats.montage import Montage
+from eit_oed.formats.numbering import Numbering
 from eit_oed.geometry import chart, frames, landmarks
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.frames import METRES, unit_by_size
 from eit_oed.geometry.head import Head
+from eit_oed.study import site_names
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
@@ -37,11 +41,28 @@ class Sites:
     """How far each position was from the scalp before it was projected, in metres."""
     method: str | None = None
     """How a file's positions were aligned with the head."""
+    rows: Numbering | None = None
+    """The numbers that they have in their file. None if they simply count from 1."""
+
+    @property
+    def numbering(self) -> Numbering:
+        """How tables and the study refer to these."""
+        return self.rows or Numbering.plain(self.names)
 
     def take(self, indices: Sequence[int]) -> "Sites":
-        """Return some of the sites."""
+        """Return some of the sites, counted anew."""
         names, rows = [self.names[i] for i in indices], list(indices)
-        return replace(self, names=names, points=self.points[rows], distances=self.distances[rows])
+        return Sites(names, self.points[rows], self.distances[rows], self.method)
+
+    def without(self, dropped: Mask) -> "Sites":
+        """Leave some sites out. The others keep their numbers."""
+        before, kept = self.numbering, self.take(np.flatnonzero(~dropped).tolist())
+        absent = before.absent | {
+            before.numbers[i]: self.names[i] for i in np.flatnonzero(dropped).tolist()
+        }
+        return replace(
+            kept, rows=Numbering(kept.names, np.array(before.numbers)[~dropped].tolist(), absent)
+        )
 
 
 def ten_ten(head: Head, *, cap: bool = False) -> Sites:
@@ -56,11 +77,12 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
     montage = read_montage(path)
     if len(montage.names) < 2:
         raise InputError(f"{path} has fewer than two electrodes. Check that it is the right file.")
+    rows = Numbering(montage.names, montage.numbers, montage.absent)
     if montage.angles is not None:
         theta, phi = np.radians(montage.angles.T)
         if not np.all((theta >= 0) & (theta <= np.pi)):
             raise InputError(f"{path} has a theta_deg outside 0 to 180. Measure it from the top.")
-        return Sites(montage.names, chart.from_angles(theta, phi), np.zeros(len(theta)))
+        return Sites(montage.names, chart.from_angles(theta, phi), np.zeros(len(theta)), rows=rows)
     aligned = _align(study, path, montage, head)
     x, points = aligned.positions, chart.from_vectors(aligned.positions)
     upper = head.above_bottom(x) > 0
@@ -80,7 +102,8 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
     )
     if far := [montage.names[i] for i in np.flatnonzero(upper & (distances > _FAR))]:
         logger.warning("%s: over %g mm from the scalp: %s.", path, 1e3 * _FAR, listing(far))
-    return Sites(montage.names, points, distances, aligned.method)
+    site_names.check(str(path), head, montage.names, points)
+    return Sites(montage.names, points, distances, aligned.method, rows)
 
 
 def named(study: Study, sites: Sites, names: Sequence[str]) -> Sites:
@@ -111,7 +134,7 @@ def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
         if source and which.any():
             names = listing((sites.names[i] for i in np.flatnonzero(which)), most=200)
             logger.warning("%s: left out, being %s: %s.", source, reason, names)
-    return sites.take(np.flatnonzero(~(low | repeated)).tolist())
+    return sites.without(low | repeated)
 
 
 def too_low(points: Floats, rules: Rules) -> Mask:
@@ -122,15 +145,22 @@ def too_low(points: Floats, rules: Rules) -> Mask:
 
 def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
     """Take positions that lie on the scalp as they stand. Align others by fiducials or by axes."""
-    for metres in METRES.values():  # our own output, which nothing may overrule
-        if exact := alignment.as_it_stands(head, metres * montage.positions, None, _EXACT):
-            return exact
+    for metres, turn in product(METRES.values(), (None, np.eye(3))):
+        if exact := alignment.as_it_stands(head, metres * montage.positions, turn, _EXACT):
+            return exact  # our own output, which nothing may overrule
     metres = _metres(study, path, montage)
     x, marks = metres * montage.positions, montage.landmarks()
     if marks is not None:
         if not np.linalg.norm(np.cross(*(metres * (marks[1:3] - marks[0])))) > 1e-3:
             raise InputError(f"{path}: NAS, LPA and RPA make no head-sized triangle. Mend them.")
-        return alignment.by_fiducials(head, x, metres * marks[:3])
+        fiducials = metres * marks[:3]
+        return alignment.in_place(head, x, fiducials) or alignment.by_fiducials(head, x, fiducials)
+    if montage.fiducials:
+        logger.warning(
+            "%s: %s cannot place it without all of NAS, LPA and RPA.",
+            path,
+            listing(montage.fiducials),
+        )
     if (axes := study.electrodes.axes or montage.axes) is not None:
         to_ras = frames.to_ras(axes, f"{path}: electrodes.axes")
         return alignment.as_it_stands(head, x, to_ras) or alignment.by_axes(head, x @ to_ras.T)

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from eit_oed.bayes import priors
 from eit_oed.bayes.design import Design
+from eit_oed.bayes.noise import Noise
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Problem
@@ -23,7 +24,7 @@ def example(*settings: str) -> tuple[Problem, Design]:
     prepared = setup.prepare(loading.load(STROKE, loading.parse_overrides(settings)), WORLD)
     body = prepared.bodies[0]
     prior = priors.squared_exponential(body.brain.nodes, prepared.weights[0], 0.2, 0.05)
-    return Problem(body, prior, 5e-4), prepared.start
+    return Problem(body, prior, Noise(5e-4)), prepared.start
 
 
 def main(mode: str, repeats: str, *settings: str) -> None:

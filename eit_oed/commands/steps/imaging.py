@@ -1,44 +1,33 @@
-"""The steps of the adaptive algorithm that deal with data: reading, simulating, reconstructing."""
+"""Reconstructing from data, and the keys and files that describe what was found."""
 
 import logging
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.design import Design
 from eit_oed.bayes.priors import Prior
-from eit_oed.commands.steps import scoring
-from eit_oed.errors import InputError
-from eit_oed.formats import measurements
+from eit_oed.commands.steps import data, scoring
+from eit_oed.commands.steps.data import Measured
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models import reconstruction, simulation
+from eit_oed.geometry.tissues import TISSUES
+from eit_oed.models import calibration, reconstruction, simulation
+from eit_oed.models.imaging import Assumptions, Imaging
+from eit_oed.models.lesion_fit import Lesion
+from eit_oed.models.lesions import radius_of
 from eit_oed.models.problem import Body
-from eit_oed.models.simulation import Inclusion
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs.result import Result
-from eit_oed.runs.run import PathLike, Run
+from eit_oed.runs.run import Run
+from eit_oed.runtime import stop
 from eit_oed.runtime.journal import Journal, Record
-from eit_oed.runtime.parallel import SELF, Comm, on_root
-from eit_oed.study.heads import centre
-from eit_oed.study.schema import Study
-from eit_oed.study.setup import Setup, contacts_of, prepare
+from eit_oed.study import lesions
 
 logger = logging.getLogger(__name__)
 
 _POOR_FIT = 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class Measured:
-    """Data, and the design that they were measured with."""
-
-    design: Design
-    volts: Floats
-    baseline: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,127 +37,85 @@ class Image:
     result: Result
     posterior: Prior | None
     picture: Picture
-    mesh: HeadMesh
     fields: dict[str, Floats]
 
 
-def check_truth(study: Study, setup: Setup) -> None:
-    """Refuse inclusions and true contacts that cannot be simulated."""
-    head = setup.bodies[0].head
-    for number, ball in enumerate(_inclusions(study, head), 1):
-        x = np.array([ball.center])
-        if max(head.height_above(x)[0], -head.above_bottom(x)[0]) >= ball.radius:
-            raise study.error(
-                f"inclusion[{number}].center",
-                "it lies outside the head. Give center in the head frame, or scan_center.",
-            )
-    _true_contacts(study, setup.start)
-
-
-def read(study: Study, setup: Setup, data: Path, baseline: Path | None, comm: Comm) -> Measured:
-    """Read measured tables. With a baseline, keep the measurements that both have."""
-    names, amplitude = setup.placement.given_names, study.currents.amplitude
-
-    def table(path: Path) -> measurements.Table:
-        return on_root(comm, lambda: measurements.read_table(path, names, amplitude, measured=True))
-
-    after = table(data)
-    if baseline is None:
-        return Measured(replace(setup.start, protocol=after.protocol), after.volts)
-    if (both := measurements.paired(after, table(baseline))) is None:
-        raise InputError(
-            f"{data} and {baseline} have no measurement in common. "
-            "Record both with the same currents and electrodes."
-        )
-    return Measured(replace(setup.start, protocol=both[0]), both[1], both[2])
-
-
-def simulated(
-    study: Study,
-    body: Body,
-    design: Design,
-    noise: float,
-    comm: Comm,
-    round_number: int | None = None,
-) -> list[Floats]:
-    """Return noisy data with the inclusions, and unless for a round of `adapt`, also without."""
-    scenes = (
-        [_inclusions(study, body.head)] if round_number else [_inclusions(study, body.head), []]
-    )
-    true = replace(design, contacts=_true_contacts(study, design))
-    rng = np.random.default_rng([study.noise.seed, round_number or 1])
-    clean = simulation.voltages(body, true, scenes, comm)
-    return [volts + noise * rng.normal(size=len(volts)) for volts in clean]
-
-
-def simulated_round(
-    run: Run, journal: Journal, setup: Setup, noise: float, number: int
-) -> Measured:
-    """Simulate a round's data on one rank, so that they are the same for any number of ranks."""
-
-    def task(_: int) -> Record:
-        body = simulation.finer(setup.bodies[0], SELF)
-        return {"volts": simulated(run.study, body, setup.start, noise, SELF, number)[0]}
-
-    with run.timed("simulation"):
-        return Measured(setup.start, journal.steps("simulation", task, 1)[0]["volts"])
-
-
-def truth(study: Study, body: Body, design: Design) -> Picture:
-    """Return the picture of the study's inclusions, which is empty if it has none."""
-    if not (inclusions := _inclusions(study, body.head)):
-        return Picture(design.points, None)
-    change = partial(simulation.true_change, body, inclusions)
-    return Picture(design.points, change, centre=np.array(inclusions[0].center))
-
-
-def reconstructed(
-    run: Run, journal: Journal, setup: Setup, measured: Measured, noise: float
-) -> Image:
-    """Reconstruct, and describe what was found."""
-    body, tv = setup.bodies[0], run.study.tv
+def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
+    """Reconstruct a picture, fit a lesion, and describe both."""
+    experiment, tv = measured.experiment, run.study.tv
+    body, assumed = experiment.body, lesions.assumptions(experiment.setup)
     options: Record = tv.model_dump() | {"gamma": None if tv.gamma == "auto" else tv.gamma}
-    data = reconstruction.Data(measured.volts, noise, measured.baseline)
+    with run.timed("calibration"):
+        imaging = Imaging(experiment.forwards[0], measured.data, assumed)
+        detected = imaging.shows_change()
     with run.timed("reconstruction"):
         found = reconstruction.reconstruct(
-            body, measured.design, data, reconstruction.Tv(**options), journal
+            imaging, reconstruction.Tv(**options), journal, detected=detected
         )
     with run.timed("variance"):
-        posterior = found.posterior(setup.weights[0], journal)
+        posterior = found.posterior(experiment.setup.weights[0], journal)
+    stop.check(run.comm)
+    with run.timed("lesion"):
+        lesion = imaging.lesion()
     result: Result = {
-        "gamma": found.step.gamma if found.step else None,
+        "gamma": found.gaussian[0].gamma if found.gaussian else None,
         "misfit": found.misfit,
-        "change_detected": found.detected,
+        "change_detected": detected,
         "anomaly": None,
+        "lesion": lesion_entry(body.head, lesion, assumed) if lesion else None,
+        "conductivity": _fitted(imaging),
         "contacts": found.contacts.tolist(),
         "functional": found.functional,
-        "noise_std": noise,
-        "mesh": scoring.mesh_entry(body, found.mesh),
+        "noise_std": experiment.noise.std,
+        "mesh": scoring.mesh_entry(body, imaging.forward.mesh),
     }
-    if found.detected:
-        centroid, volume, peak = reconstruction.anomaly(body.brain, found.change)
-        result["anomaly"] = {"centroid": centroid.tolist(), "volume": volume, "peak": peak}
-    else:
-        logger.warning("The data show no change above the noise.")
-    if found.misfit > _POOR_FIT:
-        logger.warning(
-            "The model misses the data by %.1f noise deviations, so do not trust the picture. "
-            "Check the noise level, the currents' amplitude and the order of the electrodes; "
-            "--baseline removes most errors of the model.",
-            found.misfit,
+    change, variance = (
+        found.change[: len(body.brain.nodes)],
+        posterior.variance if posterior else None,
+    )
+    picture = replace(data.truth(experiment), change=change, variance=variance)
+    if detected:
+        centroid, volume, peak = reconstruction.anomaly(body.brain, change)
+        result["anomaly"] = (
+            {"scan_centroid": None}
+            | scoring.located(body.head, "centroid", centroid)
+            | {
+                "volume": volume,
+                "peak": peak,
+            }
         )
-    change = found.change[: len(body.brain.nodes)]
-    if run.study.inclusion:
-        result["true_error"] = simulation.l2_error(body, _inclusions(run.study, body.head), change)
-    variance = posterior.variance if posterior else None
-    picture = replace(truth(run.study, body, measured.design), change=change, variance=variance)
-    if found.detected:
         picture = replace(picture, centre=centroid)
+    if lesion is not None:
+        picture = replace(picture, lesion=(lesion.ball.centre, radius_of(lesion.ball.volume)))
+        picture = replace(picture, centre=lesion.ball.centre) if lesion.explains else picture
+    if inclusions := lesions.inclusions(run.study, body.head):
+        result["true_error"] = simulation.l2_error(body, inclusions, change)
+    _warn(result, lesion, assumed)
     fields = {"change": found.change} | ({} if variance is None else {"variance": variance})
-    return Image(result, posterior, picture, found.mesh, fields)
+    return Image(result, posterior, picture, fields)
 
 
-def write_volumes(folder: Path, body: Body, picture: Picture) -> None:
+def lesion_entry(head: Head, lesion: Lesion, assumed: Assumptions) -> dict[str, Any]:
+    """Return the `lesion` of a result."""
+    entry = (
+        {"scan_center": None}
+        | scoring.located(head, "center", lesion.ball.centre)
+        | {
+            "center_interval": lesion.centre_interval.T.tolist(),
+            "volume": lesion.volume,
+            "volume_interval": list(lesion.volume_interval),
+            "conductivity": assumed.conductivity,
+            "explains": lesion.explains,
+        }
+    )
+    if assumed.first is not None:
+        before = assumed.first.inside(head)
+        entry["growth"] = lesion.volume - before
+        entry["growth_interval"] = [end - before for end in lesion.volume_interval]
+    return entry
+
+
+def write_volumes(body: Body, picture: Picture, folder: Path) -> None:
     """Write the brain's reconstruction and variance as NIfTI over the scan."""
     from eit_oed.formats import nifti
 
@@ -177,40 +124,29 @@ def write_volumes(folder: Path, body: Body, picture: Picture) -> None:
     nifti.write_volumes(fields, body.head, body.brain)
 
 
-def _inclusions(study: Study, head: Head) -> list[Inclusion]:
-    return [
-        Inclusion(centre(study, f"inclusion[{number}]", ball, head), ball.radius, ball.conductivity)
-        for number, ball in enumerate(study.inclusion, 1)
-    ]
+def _fitted(imaging: Imaging) -> dict[str, float] | None:
+    """Return the conductivities of the head's tissues, if the baseline told them."""
+    if not imaging.calibration.fitted:
+        return None
+    present = calibration.tissue_groups(imaging.forward.body)[:2].any(axis=0)
+    present |= imaging.forward.body.brain.mixture.fractions.any(axis=0)
+    return {TISSUES[t]: float(imaging.calibration.conductivity[t]) for t in np.flatnonzero(present)}
 
 
-def _true_contacts(study: Study, design: Design) -> Floats:
-    given = study.simulation.contact
-    if given is None:
-        return design.contacts
-    return contacts_of(study, "simulation.contact", given, len(design.contacts))
-
-
-def prepare_one(study: Study, comm: Comm, *, designing: bool = False) -> Setup:
-    """Prepare a study of one head, for data that belong to it."""
-    if len(study.head.model) > 1:
-        raise study.error("head.model", "data belong to one head. Name only that one.")
-    if not designing:  # data belong to the layout as it is given, wherever a search may go
-        electrodes = study.electrodes.model_copy(update={"keep_out": []})
-        study = study.model_copy(update={"electrodes": electrodes})
-    setup = prepare(study, comm, designing=designing)
-    check_truth(study, setup)
-    return setup
-
-
-def with_data(
-    data: PathLike | None, baseline: PathLike | None, study: Study, comm: Comm, *, designing: bool
-) -> tuple[Setup, Measured | None]:
-    """Prepare a study, and read the tables that were measured with its layout."""
-    if data is None:
-        if not study.inclusion:
-            raise study.error("inclusion", "there is none to simulate. Add one, or give --data.")
-        return prepare_one(study, comm, designing=designing), None
-    measured = prepare_one(study, comm)
-    table = read(study, measured, Path(data), Path(baseline) if baseline else None, comm)
-    return prepare_one(study, comm, designing=True) if designing else measured, table
+def _warn(result: Result, lesion: Lesion | None, assumed: Assumptions) -> None:
+    if not result["change_detected"]:
+        logger.warning("The data show no change above the noise.")
+    elif lesion is None or not lesion.explains:
+        logger.warning(
+            "One lesion of %g S/m does not explain the data%s. There may be several, or one of "
+            "another lesion.conductivity, or a change outside the brain.",
+            assumed.conductivity,
+            f": it leaves {lesion.unexplained:.0%} of the change" if lesion else "",
+        )
+    if result["misfit"] > _POOR_FIT:
+        logger.warning(
+            "The model misses the data by %.1f noise deviations, so do not trust the picture. "
+            "Check the noise level, the currents' amplitude and the order of the electrodes; "
+            "--baseline removes most errors of the model.",
+            result["misfit"],
+        )

@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from eit_oed.errors import MeshingError
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Problem
+from eit_oed.models.remeshed import Evaluation
 from eit_oed.runs.run import Run
-from eit_oed.runtime import stop
+from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search import descent, multistart
 from eit_oed.search.space import DesignSpace, Outcome
@@ -38,6 +39,7 @@ class Models:
     ) -> None:
         self.run, self.journal, self.problems, self.start = run, journal, problems, start
         self._fast = fast or cache(self._build)
+        self._best: tuple[float, str, list[Evaluation]] = np.inf, "", []
 
     def only(self, index: int) -> "Models":
         """Return the models of one of the heads."""
@@ -48,32 +50,33 @@ class Models:
         """Return the same models, for a search from another design."""
         return Models(self.run, self.journal, self.problems, start, self._fast)
 
-    def remember(self, design: Design, score: Score) -> None:
-        """Put a remeshed score on record that was computed elsewhere."""
-        self.journal.step(f"score-{_key(design)}", lambda: vars(score))
+    def remember(self, design: Design, found: list[Evaluation]) -> None:
+        """Put evaluations on record that were made elsewhere."""
+        record = self._kept(design, found)
+        self.journal.step(f"score-{_key(design)}", lambda: record)
+
+    def evaluations(self, design: Design) -> list[Evaluation]:
+        """Return a design's evaluations, which are at hand if this process found it the best."""
+        return self._best[2] if self._best[1] == _key(design) else self._evaluate(design, False)
 
     def exact(self, design: Design, gradient: bool) -> Score:
         """Score on the remeshed model, or look the score up. A trial that has no mesh loses."""
+        with self.run.timed("remeshed"):
+            record = self.journal.step(
+                self._step(design, gradient), partial(self._score, design, gradient)
+            )
+        return Score.of(record)
 
-        def compute() -> Record:
-            try:
-                with self.run.timed("remeshed"):
-                    evaluations = [
-                        remeshed.evaluate(problem, design, self.run.comm, gradient=gradient)
-                        for problem in self.problems
-                    ]
-            except MeshingError as error:
-                if design is self.start:
-                    raise
-                logger.warning("A trial layout was skipped: %s", error)
-                return vars(Score(np.inf, np.inf))
-            return vars(average([evaluation.score for evaluation in evaluations]))
-
-        key = _key(design)
-        known = self.journal.has(f"gradient-{key}")
-        record = self.journal.step(f"{'gradient' if gradient or known else 'score'}-{key}", compute)
-        values: Record = {name: np.asarray(value)[()] for name, value in record.items()}
-        return Score(**values)
+    def ahead(self, designs: Sequence[Design], gradient: bool) -> None:
+        """Work on designs side by side that `exact` is about to be asked for."""
+        tasks = {self._step(d, gradient): partial(self._score, d, gradient) for d in designs}
+        with self.run.timed("remeshed"):
+            if self.run.comm.size == 1:
+                self.journal.side_by_side(tasks)
+            elif new := [
+                d.points for d in designs if not self.journal.has(self._step(d, gradient))
+            ]:
+                remeshed.mesh_ahead(self.problems[0].body, new, self.run.comm)
 
     def fast(self, design: Design, gradient: bool) -> Score:
         """Score on the fast model, which is built on first use."""
@@ -82,6 +85,30 @@ class Models:
     def affinity(self, sites: Floats) -> Floats:
         """Return how promising each site is, on the first head."""
         return self._fast(self.problems[0]).affinity(sites)
+
+    def _step(self, design: Design, gradient: bool) -> str:
+        key = _key(design)
+        return f"{'gradient' if gradient or self.journal.has(f'gradient-{key}') else 'score'}-{key}"
+
+    def _score(self, design: Design, gradient: bool) -> Record:
+        try:
+            return self._kept(design, self._evaluate(design, gradient))
+        except MeshingError as error:
+            if design is self.start:
+                raise
+            logger.warning("A trial layout was skipped: %s", error)
+            return vars(Score(np.inf, np.inf))
+
+    def _evaluate(self, design: Design, gradient: bool) -> list[Evaluation]:
+        return [
+            remeshed.evaluate(p, design, self.run.comm, gradient=gradient) for p in self.problems
+        ]
+
+    def _kept(self, design: Design, found: list[Evaluation]) -> Record:
+        score = average([evaluation.score for evaluation in found])
+        if score.loss <= self._best[0]:
+            self._best = score.loss, _key(design), found
+        return vars(score)
 
     def _build(self, problem: Problem) -> FastModel:
         with self.run.timed("fast model"):
@@ -93,14 +120,15 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     run, start = models.run, models.start
     search = run.study.search
     space = replace(space, rules=replace(space.rules, heads=[p.body.head for p in models.problems]))
-    stuck = len(space.rules.fixed) == len(start.points) and space.amplitude is None
+    stuck = len(space.rules.fixed) == len(start.points) and not (space.amplitude or space.pairs)
     if search.iterations == 0 or stuck:
         reason = "all electrodes are fixed" if stuck else "iteration limit"
         return Outcome(start, [models.exact(start, False)], reason)
     if search.method == "descent":
         armijo = descent.Armijo(search.step, search.trials, search.alpha, search.beta)
+        ahead = descent.Lookahead(models.ahead, max(run.comm.size, cores.allowed()))
         iterations = search.iterations or DESCENT_ITERATIONS
-        return descent.descend(models.exact, start, space, iterations, armijo)
+        return descent.descend(models.exact, start, space, iterations, armijo, ahead)
     starts = search.starts or default_starts(len(start.points))
     effort = multistart.Effort(starts, search.iterations or LOCAL_ITERATIONS, search.seed)
     models.fast(start, False)
@@ -108,6 +136,7 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     with run.timed("starts"):
         journal = models.journal.within(name)
         found = multistart.explore(models.fast, models.affinity, start, space, effort, journal)
+    models.ahead(multistart.finalists(found), space.sites is None)
     return multistart.finish(models.exact, models.fast, start, found, space, effort)
 
 

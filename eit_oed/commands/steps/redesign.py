@@ -1,21 +1,23 @@
 """A search from a run's starting layout, with its result and its files."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.design import Design, average
+from eit_oed.bayes.design import average
 from eit_oed.commands.steps import robustness, scoring
+from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.commands.steps.optimisation import Models, optimise
-from eit_oed.models.problem import Problem
+from eit_oed.meshing.layers import HeadMesh
+from eit_oed.report.backdrop import Maps
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
+from eit_oed.runtime import stop
 from eit_oed.runtime.journal import Journal
 from eit_oed.search.space import DesignSpace, Outcome
-from eit_oed.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
@@ -25,39 +27,40 @@ class Redesign:
     """A finished search."""
 
     result: Result
-    design: Design
-    deviations: dict[str, Floats]
-    """The posterior deviation on the first head, by the title that it has in the report."""
+    experiment: Experiment
+    maps: dict[str, Maps]
+    """On the first head, by the titles that they have in the report."""
+    mesh: HeadMesh
+
+    def write(self, fields: dict[str, Floats], folder: Path) -> None:
+        """Write the new layout, and its mesh with further fields."""
+        fields = fields | {"posterior_std_initial": self.maps["Before"].deviation}
+        scoring.write_layout(self.experiment, self.mesh, self.maps["After"], fields, folder)
 
 
-def redesign(
-    run: Run,
-    journal: Journal,
-    setup: Setup,
-    problems: Sequence[Problem],
-    folder: str = "",
-    fields: dict[str, Floats] | None = None,
-) -> Redesign:
-    """Search from the setup's start, and write the new layout into a subfolder of the run's."""
-    study, start, placement = run.study, setup.start, setup.placement
+def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
+    """Search from an experiment's design."""
+    study, setup, placement = run.study, start.setup, start.setup.placement
     amplitude = study.currents.amplitude if study.currents.pattern == "optimal" else None
-    space = DesignSpace(placement.rules, placement.cap.points if placement.cap else None, amplitude)
-    models = Models(run, journal, problems, start)
-    before = scoring.evaluations(run, problems, start)
-    models.remember(start, average([e.score for e in before]))
+    sites = placement.cap.points if placement.cap else None
+    space = DesignSpace(placement.rules, sites, amplitude, study.currents.pattern == "pairs")
+    stop.check(run.comm)
+    with run.timed("remeshed"):
+        before = start.evaluations
+    models = Models(run, journal, start.problems, start.design)
+    models.remember(start.design, before)
     outcome = optimise(models, space)
+    with run.timed("remeshed"):
+        end, after = start.at(outcome.design), models.evaluations(outcome.design)
     extras = _extras(models, space, outcome)
-    after = scoring.evaluations(run, problems, outcome.design)
 
-    names = placement.names(outcome.design.points)
-    result = scoring.describe(problems, names, outcome.design, after)
+    result = scoring.describe(end, after)
     for entry, own in zip(result.get("heads", []), extras.pop("heads", []), strict=True):
         entry |= own | {"loss": entry["sqrt_psi"] / own["sqrt_psi_own"] - 1}
     history = [float(np.sqrt(score.psi)) for score in outcome.history]
-    initial = placement.names(start.points), start.points
     result |= {
-        "electrodes_initial": scoring.electrode_entries(problems[0].body.head, *initial),
-        "roi": scoring.roi_entry(study, setup),
+        "electrodes_initial": scoring.electrode_entries(start),
+        "detectable_initial": scoring.detectable_entry(setup, average([e.score for e in before])),
         "sqrt_psi_initial": history[0],
         "sqrt_psi": history[-1],
         "reduction": 1 - history[-1] / history[0],
@@ -66,17 +69,12 @@ def redesign(
         "stop_reason": outcome.stop_reason,
         "resumed_from": run.resumed_from,
     }
-    if study.search.criterion == "D":
+    if (criterion := start.problems[0].criterion) == "D":
         result["information_history"] = [float(score.information) for score in outcome.history]
-    deviations = {"Before": scoring.deviation(before[0]), "After": scoring.deviation(after[0])}
-    fields = (fields or {}) | {
-        "roi": scoring.roi_fraction(setup),
-        "posterior_std_initial": deviations["Before"],
-        "posterior_std": deviations["After"],
-    }
-    layout = problems[0], names, outcome.design, after[0], fields
-    run.write(lambda out: scoring.write_layout(out / folder, *layout))
-    return Redesign(result | extras, outcome.design, deviations)
+    elif criterion != "A":
+        result["loss_history"] = [float(score.loss) for score in outcome.history]
+    maps = {"Before": scoring.maps(setup, before[0]), "After": scoring.maps(setup, after[0])}
+    return Redesign(result | extras, end, maps, after[0].mesh)
 
 
 def _extras(models: Models, space: DesignSpace, outcome: Outcome) -> Result:
@@ -101,6 +99,6 @@ def _optimum(models: Models, outcome: Outcome, suffix: str) -> dict[str, float]:
     """Return the scores that a search ended with, under keys that end in `suffix`."""
     best = outcome.history[-1]
     scores = {f"sqrt_psi_{suffix}": float(np.sqrt(best.psi))}
-    if models.run.study.search.criterion == "D":
+    if models.problems[0].criterion == "D":
         scores[f"information_{suffix}"] = float(best.information)
     return scores

@@ -1,24 +1,41 @@
 """Writing a run's report. The plotting libraries are loaded only here, when one is wanted."""
 
+import html
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from eit_oed.arrays import Floats
-from eit_oed.commands.steps import scoring
+from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.formats import files
-from eit_oed.report.backdrop import Picture
+from eit_oed.report.backdrop import Backdrop, Maps, Picture
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
 from eit_oed.study.setup import Setup
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def layout(
-    run: Run, setup: Setup, result: Result, deviations: dict[str, Floats], out: Path
-) -> None:
+
+def backdrop(setup: Setup, warnings: list[str]) -> Backdrop:
+    """Return what every picture of a study shows."""
+    body, placement = setup.bodies[0], setup.placement
+    numbers = list(placement.numbering.numbers)
+    return Backdrop(
+        body.head,
+        body.brain,
+        setup.roi_fraction,
+        placement.rules,
+        numbers,
+        setup.study.resolved(),
+        warnings,
+    )
+
+
+def layout(run: Run, setup: Setup, result: Result, maps: dict[str, Maps], out: Path) -> None:
     """Write the report of `evaluate` or `design`."""
     from eit_oed.report import pages
 
-    page = pages.layout(scoring.backdrop(run, setup), dict(result), deviations)
-    files.write_text(out / "report.html", page)
+    files.write_text(out / "report.html", pages.layout(backdrop(setup, run.warnings), result, maps))
 
 
 def imaging(
@@ -27,5 +44,23 @@ def imaging(
     """Write the report of `simulate`, `reconstruct` or `adapt`."""
     from eit_oed.report import pages
 
-    page = pages.imaging(scoring.backdrop(run, setup), title, rounds)
-    files.write_text(out / "report.html", page)
+    files.write_text(
+        out / "report.html", pages.imaging(backdrop(setup, run.warnings), title, rounds)
+    )
+
+
+def figure(experiment: Experiment, kind: str, values: Floats | None = None) -> "Figure":
+    """Draw an experiment's "head", "layout" or "roi", without solving anything."""
+    from eit_oed.report import preview
+
+    shown = backdrop(experiment.setup, [])
+    return preview.draw(
+        kind, shown, experiment.design.points, experiment.design.protocol.currents, values
+    )
+
+
+def card(title: str, picture: "Figure") -> str:
+    """Return a title over a picture, as HTML for a notebook."""
+    from eit_oed.report.charts import embedded
+
+    return f'<p><code>{html.escape(title)}</code></p><img src="{embedded(picture)}" alt="The head">'

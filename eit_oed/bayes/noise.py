@@ -1,0 +1,83 @@
+"""The noise of an instrument: as a study states it, or as repeated frames show it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+
+_PRIOR_FRAMES = 10
+"""A reading's own variance is drawn towards that of its kind, as if by so many frames."""
+_DRIFT_MARGIN = 3.0
+"""How much farther than their trend the readings may drift along it."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Independent noise on each reading: a floor in volts, and a part in proportion to it."""
+
+    std: float
+    proportion: float = 0.0
+
+    def deviations(self, volts: Floats) -> Floats:
+        """Return the standard deviation of each reading."""
+        return np.hypot(self.std, self.proportion * volts)
+
+
+@dataclass(frozen=True, eq=False)
+class DataNoise:
+    """The noise of a recording's mean, or of the difference between the means of two."""
+
+    deviations: Floats
+    """Of each reading, independently."""
+    drift: Floats
+    """(readings, k): further errors, each of which is its column times a standard normal number."""
+    learned: bool = False
+    """Whether this is an estimate, and so too rough for a χ² test."""
+
+
+def stated(noise: Noise, recordings: Sequence[Floats]) -> DataNoise:
+    """Return the noise of recordings (frames, readings), each of whose frames has `noise`."""
+    variance = sum(
+        noise.deviations(frames.mean(axis=0)) ** 2 / len(frames) for frames in recordings
+    )
+    return DataNoise(np.sqrt(variance), np.empty((recordings[0].shape[1], 0)))
+
+
+def learned(recordings: Sequence[Floats]) -> DataNoise:
+    """Estimate the noise from recordings (frames, readings), of which one has two frames or more.
+
+    White noise averages out, and drift does not. Each recording's trend is taken to go on for
+    as long as all their frames last together, both along itself and, since a trend of few frames
+    is known only roughly, in any other direction.
+    """
+    size = np.mean([frames.mean(axis=0) for frames in recordings], axis=0)
+    span, scatter, trends, freedom = sum(map(len, recordings)), np.zeros(len(size)), [], 0
+    for frames in recordings:
+        centred = frames - frames.mean(axis=0)
+        centred -= np.outer(centred @ size, size) / (size @ size)  # the scale is marginalised
+        if len(frames) > 3:
+            time = np.arange(len(frames)) - (len(frames) - 1) / 2
+            trends.append((time @ centred / (time @ time), time @ time))
+            centred -= np.outer(time, trends[-1][0])
+        scatter += np.sum(centred**2, axis=0)
+        freedom += len(frames) - 1 - (len(frames) > 3)
+    white = (scatter + _PRIOR_FRAMES * _by_size(scatter / freedom, size)) / (
+        freedom + _PRIOR_FRAMES
+    )
+    if not trends:  # too few frames to tell a drift, which may then be as large as the noise
+        return DataNoise(np.sqrt(2 * len(recordings) * white), np.empty((len(size), 0)), True)
+    excess = [np.mean(trend**2 / white) - 1 / leverage for trend, leverage in trends]
+    rate = max(np.average(excess, weights=[leverage**2 for _, leverage in trends]), 0)
+    variance = white * (sum(1 / len(frames) for frames in recordings) + rate * span**2)
+    drift = _DRIFT_MARGIN * span * np.column_stack([trend for trend, _ in trends])
+    return DataNoise(np.sqrt(variance), drift, True)
+
+
+def _by_size(variances: Floats, size: Floats) -> Floats:
+    """Return the mean variance of the readings that are about as large as each."""
+    means = np.empty_like(variances)
+    for kind in np.array_split(np.argsort(np.abs(size)), 1 + len(size) // 100):
+        means[kind] = variances[kind].mean()
+    return np.maximum(means, 1e-6 * variances.mean())

@@ -1,0 +1,119 @@
+"""The arrays that a `Model` is given, checked for their shapes, units and bounds."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.commands.steps.experiment import Experiment
+from eit_oed.errors import InputError, listing, suggestion
+from eit_oed.fem.medium import Medium
+from eit_oed.geometry import chart
+from eit_oed.geometry.tissues import BRAIN, TISSUES
+
+_ON_THE_SCALP = 0.002
+_MOST_CONDUCTIVITY = 100.0
+
+
+def numbers(name: str, given: Any, shape: tuple[int, ...], *, real: bool = True) -> Floats:
+    """Return an argument as finite numbers of a shape."""
+    try:
+        values = np.array(given)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in ("iuf" if real else "iufc") or not np.isfinite(values).all():
+        raise InputError(f"{name} must hold finite{' real' * real} numbers. Mend its values.")
+    if values.shape != shape:
+        raise InputError(f"{name} has the shape {values.shape}. Give it the shape {shape}.")
+    return values.astype(complex if values.dtype.kind == "c" else float)
+
+
+def layout(experiment: Experiment, positions: Any) -> Floats:
+    """Return the chart points of an admissible layout. It may lie anywhere on the scalp."""
+    head, placement = experiment.body.head, experiment.setup.placement
+    x, label = (
+        numbers("positions", positions, (len(experiment.design.points), 3)),
+        placement.numbering.label,
+    )
+    if np.median(np.linalg.norm(x, axis=1)) > 1:
+        raise InputError("positions are far from the head. Give them in metres, in the head frame.")
+    heights = np.abs(head.height_above(x)) * head.facing(chart.from_vectors(head.from_core(x)))
+    if far := [label(m) for m in np.flatnonzero(~(heights <= _ON_THE_SCALP)).tolist()]:
+        raise InputError(
+            f"positions: over {1e3 * _ON_THE_SCALP:g} mm from the scalp: {listing(far)}. "
+            "Give points on it, or move them in shorter steps."
+        )
+    points = np.where(
+        (x == head.surface(experiment.design.points)).all(axis=1, keepdims=True),
+        experiment.design.points,
+        head.nearest(x),
+    )
+    rules = replace(placement.rules, worn=False, fixed=())
+    if pairs := [f"{label(a)} and {label(b)}" for a, b in rules.collisions(points)]:
+        raise InputError(
+            f"positions: these overlap, or leave no gap: {listing(pairs)}. Move them apart."
+        )
+    if barred := [label(m) for m in np.unique(rules.trespasses(points)[:, 0])]:
+        raise InputError(
+            f"positions: at the bottom edge or in keep_out: {listing(barred)}. Move them."
+        )
+    return points
+
+
+def state(
+    experiment: Experiment, change: Any, admittivity: Mapping[str, complex] | None, contact: Any
+) -> tuple[Medium, Floats, Floats]:
+    """Return the medium, the change at every node and the contacts for `Forward.solve`."""
+    body, mesh, contacts = experiment.body, experiment.forwards[0].mesh, experiment.design.contacts
+    medium = body.medium(mesh, None if admittivity is None else _tissues(experiment, admittivity))
+    medium, kappa = medium.confined(len(body.brain.cells)), np.zeros(len(mesh.nodes))
+    if change is not None:
+        given = numbers("change", change, (len(body.brain.nodes),), real=False)
+        kappa = np.pad(given, (0, len(mesh.nodes) - len(given)))
+        changed = medium.sigma + kappa[mesh.cells].mean(axis=1)[:, None] * medium.share
+        if (
+            changed.real.min() < 0
+            or not 0 < np.abs(changed).min() <= np.abs(changed).max() < 10 * _MOST_CONDUCTIVITY
+        ):
+            raise InputError(
+                "change makes a conductivity negative, or huge. Give it in S/m, and smaller."
+            )
+    if contact is not None:
+        shape = () if np.ndim(contact) == 0 else contacts.shape
+        contacts = _passive(
+            "contact", np.resize(numbers("contact", contact, shape, real=False), len(contacts))
+        )
+    if any(map(np.iscomplexobj, (medium.sigma, kappa, contacts))):
+        contacts = contacts.astype(complex)
+    return medium, kappa, contacts
+
+
+def _tissues(experiment: Experiment, admittivity: Mapping[str, complex]) -> Floats:
+    """Return each tissue's admittivity. Those that default to `brain` in the study follow it."""
+    if not isinstance(admittivity, Mapping):
+        raise InputError('admittivity must name its tissues. Write it as {"skull": 0.02 + 0.001j}.')
+    for name in admittivity.keys() - set(TISSUES):
+        raise InputError(
+            f"admittivity: there is no tissue {name!r}. {suggestion(str(name), TISSUES)}"
+        )
+    stated = experiment.setup.study.head.conductivity.model_dump(exclude_none=True) | dict(
+        admittivity
+    )
+    values = numbers(
+        "admittivity",
+        [stated.get(name, stated[TISSUES[BRAIN]]) for name in TISSUES],
+        (len(TISSUES),),
+        real=False,
+    )
+    if np.abs(values).max() > _MOST_CONDUCTIVITY:
+        raise InputError(f"admittivity is over {_MOST_CONDUCTIVITY:g}. Give it in S/m.")
+    return _passive("admittivity", values)
+
+
+def _passive(name: str, values: Floats) -> Floats:
+    """Require the paper's (2.3) and (2.4)."""
+    if values.real.min() < 0 or not values.all():
+        raise InputError(f"{name} must have a positive real part. Check its sign.")
+    return values

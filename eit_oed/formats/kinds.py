@@ -1,0 +1,48 @@
+"""Kinds of file that are known but not read, and how to convert each."""
+
+from pathlib import Path
+
+from eit_oed.errors import InputError
+
+_AS_TABLE = "Save it as .xlsx or .csv."
+_AS_NIFTI = "Open it in 3D Slicer or ITK-SNAP, and save it as .nii.gz."
+_AS_MESH = "Open it in ParaView, and save it as .vtu, .ply or .stl."
+_AS_POSITIONS = "Export the positions as a table of name, x, y and z."
+_KINDS = {
+    ".dcm": ("a DICOM image", "Convert the series with dcm2niix, and segment it."),
+    ".ima": ("a DICOM image", "Convert the series with dcm2niix, and segment it."),
+    ".par": ("a Philips PAR/REC image", "Convert it with dcm2niix, and segment it."),
+    **dict.fromkeys((".nrrd", ".nhdr"), ("an NRRD volume", _AS_NIFTI)),
+    **dict.fromkeys((".mha", ".mhd"), ("a MetaImage volume", _AS_NIFTI)),
+    ".mnc": ("a MINC volume", "Convert it with mnc2nii."),
+    **dict.fromkeys((".brik", ".head"), ("an AFNI volume", "Convert it with 3dAFNItoNIFTI.")),
+    ".vti": ("a VTK image", _AS_NIFTI),
+    ".vtp": ("an XML PolyData surface", _AS_MESH),
+    **dict.fromkeys((".xdmf", ".xmf"), ("an XDMF mesh", _AS_MESH)),
+    **dict.fromkeys((".h5", ".hdf5"), ("an HDF5 file", "Export the mesh or table that it holds.")),
+    **dict.fromkeys((".step", ".stp", ".iges"), ("a CAD model", "Export its surfaces as .stl.")),
+    ".fif": (
+        "an MNE file",
+        "Write a BEM's surfaces with mne.read_bem_surfaces and mne.write_surface.",
+    ),
+    ".geom": ("OpenMEEG's list of surfaces", "Name the .tri files themselves."),
+    ".xls": ("an Excel 97 workbook", _AS_TABLE),
+    ".xlsb": ("a binary Excel workbook", _AS_TABLE),
+    ".ods": ("an OpenDocument spreadsheet", _AS_TABLE),
+    ".numbers": ("a Numbers spreadsheet", _AS_TABLE),
+    **dict.fromkeys((".docx", ".doc", ".rtf", ".pdf"), ("a document", "Save it as plain text.")),
+    **dict.fromkeys(
+        (".npy", ".npz"), ("a NumPy array", "Write it with numpy.savetxt and a header.")
+    ),
+    **dict.fromkeys((".zip", ".tar", ".tgz", ".7z", ".gz"), ("an archive", "Unpack it first.")),
+    ".set": ("an EEGLAB data set", "Save its channel locations as .ced."),
+    ".mff": ("an EGI recording", "Name the coordinates.xml inside it."),
+    **dict.fromkeys((".edf", ".bdf", ".vhdr", ".eeg"), ("an EEG recording", _AS_POSITIONS)),
+    ".mat": ("a MAT file", _AS_POSITIONS),
+}
+
+
+def refuse_known(path: Path, what: str) -> None:
+    """Raise an error that names a file's kind, if that is known and not read as `what`."""
+    if kind := _KINDS.get(path.suffix.lower()):
+        raise InputError(f"{path} is {kind[0]}, which is not read as {what}. {kind[1]}")

@@ -1,0 +1,86 @@
+"""Segmentations as volumes: one of labels, or a mask or a probability map for each tissue."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eit_oed.anatomy import segmentation
+from eit_oed.anatomy.segmentation import Segmentation
+from eit_oed.arrays import Floats, Ints
+from eit_oed.errors import InputError, listing
+from eit_oed.formats import nifti
+
+logger = logging.getLogger(__name__)
+
+_MOST_LABELS = 200
+
+
+def read_volumes(paths: Sequence[Path]) -> Segmentation:
+    """Read one labelled volume, or several that each mark a tissue, which are numbered in order."""
+    volumes = [nifti.read_volume(path, "a segmentation", stacked=len(paths) == 1) for path in paths]
+    first, names = volumes[0], {}
+    if first.values.ndim > 3:
+        labels = _most_probable(dict(enumerate(np.moveaxis(first.values, 3, 0), 1)), paths[0])
+    elif len(paths) == 1:
+        labels = _whole_numbers(first.values, paths[0])
+    else:
+        for path, other in zip(paths, volumes, strict=True):
+            if other.values.shape != first.values.shape or not np.allclose(
+                other.affine, first.affine, atol=1e-3
+            ):
+                raise InputError(f"{path} and {paths[0]} have different voxels. Resample one.")
+        classes = [re.match(r"c([1-6])", path.name) for path in paths]  # SPM's own numbers
+        numbers = [int(c[1]) for c in classes if c]
+        numbers = numbers if len(set(numbers)) == len(paths) else list(range(1, len(paths) + 1))
+        labels = _most_probable(
+            dict(zip(numbers, (v.values for v in volumes), strict=True)), paths[0]
+        )
+        names = {n: f"{path.name} (number {n})" for n, path in zip(numbers, paths, strict=True)}
+    found = segmentation.from_volume(
+        labels, first.affine, "RAS" if first.oriented else None, first.unit
+    )
+    return replace(found, names={n: names.get(n, name) for n, name in found.names.items()})
+
+
+def _whole_numbers(values: Any, path: Path) -> Ints:
+    """Return labels, which a scale factor in the header may have moved off the whole numbers."""
+    levels = np.unique(values[::2, ::2, ::2])
+    rounded = np.round(levels)
+    misses = np.abs(levels - rounded)
+    if (
+        len(levels) > _MOST_LABELS
+        or misses.max() > 0.25
+        or len(set(rounded)) < len(set(np.round(levels, 2)))
+    ):
+        raise InputError(
+            f"{path} holds values that are no labels. Segment the scan first; "
+            "if it is a probability map, name those of all tissues together."
+        )
+    if misses.max() > 0.01:
+        moved = listing(f"{a:.4g} as {b:g}" for a, b in zip(levels, rounded, strict=True) if b)
+        logger.warning("%s: its labels are no whole numbers, and are read %s.", path, moved)
+    return np.round(values).astype(np.int32) if values.dtype.kind == "f" else values
+
+
+def _most_probable(maps: dict[int, Floats], path: Path) -> Ints:
+    """Give each voxel its likeliest tissue. Of masks that lie within each other, the least wins."""
+    shape = next(iter(maps.values())).shape
+    labels, best, total = (
+        np.zeros(shape, np.uint8),
+        np.zeros(shape, np.float32),
+        np.zeros(shape, np.float32),
+    )
+    shares = {n: (values / np.float32(values.max() or 1)) for n, values in maps.items()}
+    for number in sorted(shares, key=lambda n: -shares[n].sum()):
+        likelier = shares[number] >= best
+        labels[likelier], best[likelier] = number, shares[number][likelier]
+        total += shares[number]
+    labels[best < 1 - total] = 0
+    if len(maps) > _MOST_LABELS or not labels.any():
+        raise InputError(f"{path} and the rest mark no tissues. Give masks or probability maps.")
+    return labels

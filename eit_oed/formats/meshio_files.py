@@ -1,0 +1,36 @@
+"""The meshes that meshio reads, SimNIBS's among them."""
+
+import contextlib
+import io
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from eit_oed.formats.surface_mesh import LABEL_NAMES, Mesh
+
+READERS = {".msh": "gmsh", ".mesh": "medit"} | {
+    f".{name}": name for name in ("vtk", "vtu", "stl", "ply", "obj", "off")
+}
+
+
+def read_mesh(path: Path) -> Mesh:
+    """Read the tetrahedra with their labels, or else the surface."""
+    with contextlib.redirect_stderr(io.StringIO()):  # meshio prints its warnings
+        mesh = getattr(meshio, READERS[path.suffix.lower()]).read(str(path))
+    blocks = mesh.cells_dict
+    kind = next((kind for kind in ("tetra", "tetra10", "triangle") if kind in blocks), None)
+    if kind is None and "quad" not in blocks:
+        raise ValueError("it has neither triangles nor tetrahedra")
+    if kind in (None, "triangle") and "quad" in blocks:
+        halves = blocks["quad"][:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+        return Mesh(mesh.points, np.vstack([halves, blocks.get("triangle", halves[:0])]))
+    data = {name.lower(): by[kind] for name, by in mesh.cell_data_dict.items() if kind in by}
+    whole = [n for n, v in data.items() if v.size == len(v) and np.all(v % 1 == 0) and np.ptp(v)]
+    label = next((name for name in (*LABEL_NAMES, *whole) if name in whole), None)
+    # Only SimNIBS, whose meshes are in RAS, tags the scalp's surface 1005.
+    simnibs = 1005 in mesh.cell_data_dict.get("gmsh:physical", {}).get("triangle", ())
+    labels = data[label] if label else None
+    if simnibs and labels is not None:
+        labels = labels % 1000
+    return Mesh(mesh.points, blocks[kind][:, :4], labels, "RAS" if simnibs else None)

@@ -1,0 +1,102 @@
+"""Whether measured readings can have come from a layout at all.
+
+The model may be a third off for a real head. Wrong signs, units, layouts or wiring are more.
+"""
+
+import logging
+from itertools import combinations
+
+import numpy as np
+
+from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes.protocol import Protocol
+from eit_oed.errors import InputError, listing
+
+logger = logging.getLogger(__name__)
+
+_DOUBTED, _REFUSED = 0.3, 0.5
+"""Relative misfits, after the best overall scale."""
+_ODD_SCALE, _WRONG_SCALE = 5.0, 50.0
+_SWAP_GAIN, _LEAST_SWAP = 0.75, 0.05
+"""A swap is named if it lowers a misfit of at least the second to the first part of itself."""
+_SUSPECTS, _FEWEST = 6, 6
+
+
+def check(
+    source: str,
+    protocol: Protocol,
+    volts: Floats,
+    noise: float,
+    resistance: Floats,
+    labels: list[str],
+) -> None:
+    """Refuse readings that contradict the model's `resistance`, and warn of doubtful ones.
+
+    Only readings of undriven electrodes are compared, since the others depend on the contacts.
+    """
+    pattern, sense = protocol.rows()
+    driven = protocol.currents[pattern] != 0
+    pairs = sense.max(axis=1) >= 1
+    used = driven | np.where(pairs[:, None], sense != 0, sense > 0)
+    if unused := [labels[m] for m in np.flatnonzero(~used.any(axis=0))]:
+        logger.warning("%s never drives or reads %s of the study.", source, listing(unused))
+    keep = ~np.any(driven & np.where(pairs[:, None], sense != 0, sense > 0), axis=1)
+    if keep.sum() < _FEWEST:
+        return
+    group = np.where(pairs, -1, pattern)[keep]
+    currents, sense, used = protocol.currents[pattern[keep]], sense[keep], used[keep]
+
+    def referred(values: Floats) -> Floats:
+        """Refer potentials to the mean of their pattern's undriven ones."""
+        means = np.bincount(group + 1, values) / np.maximum(np.bincount(group + 1), 1)
+        return values - (group >= 0) * means[group + 1]
+
+    measured = referred(volts[keep])
+
+    def compare(order: Ints) -> tuple[float, float, Floats]:
+        model = referred(np.vecdot(currents @ resistance[order][:, order], sense))
+        scale = float(model @ measured / (model @ model))
+        left = measured - scale * model
+        beyond_noise = max(float(left @ left) - 2 * len(left) * noise**2, 0.0)
+        return float(np.sqrt(beyond_noise / (measured @ measured + 1e-300))), scale, left
+
+    order = np.arange(len(labels))
+    misfit, scale, left = compare(order)
+    if misfit > _LEAST_SWAP:
+        suspects = np.argsort(-(left**2 @ used) / np.maximum(used.sum(axis=0), 1))[:_SUSPECTS]
+        swaps = {
+            (a, b): compare(np.where(order == a, b, np.where(order == b, a, order)))[0]
+            for a, b in combinations(sorted(suspects), 2)
+        }
+        (a, b), best = min(swaps.items(), key=lambda swap: swap[1])
+        if best < _SWAP_GAIN * misfit and best < _DOUBTED:
+            raise InputError(
+                f"{source} fits the model far better with {labels[a]} and {labels[b]} swapped "
+                f"({best:.0%} off, against {misfit:.0%}). "
+                "Check their leads, and their order in the study."
+            )
+    _judge(source, misfit, scale, bool(unused))
+
+
+def _judge(source: str, misfit: float, scale: float, partial: bool) -> None:
+    if misfit > (_DOUBTED if partial else _REFUSED):
+        raise InputError(
+            f"{source} does not fit the study's layout: the model misses it by {misfit:.0%}. Give "
+            "the study the electrodes that it was measured with, in the order of their numbers."
+        )
+    if scale < 0:
+        raise InputError(
+            f"{source} has the opposite sign of the model, so a bleed would look like ischaemia. "
+            "The current enters at source, and volts is plus less minus: swap one of the two pairs."
+        )
+    if not 1 / _WRONG_SCALE < scale < _WRONG_SCALE:
+        raise InputError(
+            f"{source} is {scale:.3g} times the model's readings. Check the units of its volts and "
+            "of the current. A heading may state one, as in volts (mV)."
+        )
+    if misfit > _DOUBTED or not 1 / _ODD_SCALE < scale < _ODD_SCALE:
+        logger.warning(
+            "%s is %.2g times the model's readings, and then %.0f %% off. Check the layout, "
+            "head.conductivity and the current.",
+            *(source, scale, 100 * misfit),
+        )

@@ -1,0 +1,93 @@
+"""The conductivities of a few tissues, fitted to the readings of the healthy head."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.fem.medium import Medium
+from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
+from eit_oed.models.forward import Forward, Solution
+from eit_oed.models.observation import Whitening, shrinking
+from eit_oed.models.problem import Body
+
+PRIOR = 0.35
+"""The standard deviation of each tissue's log σ about the study's value."""
+GAIN = 0.03
+"""That of the instrument's gain, which a common factor on all conductivities would mimic."""
+_MODEL_ERROR, _HOPELESS = 0.005, 12.0
+"""The model's relative error on each reading, and the multiple of it that no conductivity mends."""
+_LINEAR_ERROR = 0.15
+_SETTLED, _LONGEST_STEP, _MOST_STEPS = 0.12, 0.7, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What is known of the conductivities."""
+
+    conductivity: Floats
+    """Of each of the `TISSUES`."""
+    root: Floats
+    """L, where LLᵀ is the covariance of the logarithms of the `tissue_groups`."""
+    fitted: bool = False
+
+    @property
+    def size_error(self) -> float:
+        """A rough deviation of a lesion's log volume, for a fit that does not work it out."""
+        return float(np.hypot(_LINEAR_ERROR, np.linalg.norm(self.root[2])))
+
+
+def tissue_groups(body: Body) -> Floats:
+    """Return a row (tissues,) for each of scalp, skull, brain tissue and, if there is any, CSF."""
+    members = [(SCALP,), (SKULL,), BRAIN_TISSUES, (CSF,)]
+    fluid = body.brain.mixture.fractions[:, CSF].any()
+    return np.array(
+        [np.isin(range(len(TISSUES)), tissues) for tissues in members[: 3 + int(fluid)]], float
+    )
+
+
+def unfitted(body: Body) -> Calibration:
+    """Return the study's conductivities, with their prior."""
+    return Calibration(body.conductivity, PRIOR * np.eye(len(tissue_groups(body))))
+
+
+def calibrate(
+    forward: Forward,
+    medium: Callable[[Floats], Medium],
+    start: Solution,
+    baseline: Floats,
+    deviations: Floats,
+    misplacement: float,
+) -> Calibration:
+    """Fit by Gauss–Newton steps from the solution `start`, if the model fits well enough to tell.
+
+    Contacts, the electrodes' misplacement and the gain are marginalised. The model's errors are
+    not independent, so a misfit counts as if there were only one reading for each electrode.
+    """
+    body, groups, solution = forward.body, tissue_groups(forward.body), start
+    size = np.abs(baseline) + np.median(np.abs(baseline))
+    white = Whitening(forward.design.protocol, np.hypot(deviations, _MODEL_ERROR * size))
+    logs = np.zeros(len(groups))
+    for _ in range(_MOST_STEPS):
+        predicted = white.gains @ solution.products
+        others = np.column_stack(
+            [misplacement * white.gains @ solution.by_shifts, GAIN * predicted]
+        )
+        clean, freedom = shrinking(others, white.gains @ solution.by_contacts)
+        sigma = body.conductivity * np.exp(logs @ groups)
+        a = clean @ white.gains @ solution.by_tissues(medium, sigma, groups)
+        b = clean @ (white(baseline) - predicted) + a @ logs
+        misfit = np.sum((b - a @ np.linalg.lstsq(a, b)[0]) ** 2) / max(freedom - len(groups), 1)
+        if freedom < 3 * len(groups) or misfit > _HOPELESS**2:
+            return unfitted(body)
+        variance = max(1.0, misfit * freedom / len(forward.design.points))
+        covariance = np.linalg.inv(a.T @ a / variance + np.eye(len(groups)) / PRIOR**2)
+        step = np.clip(covariance @ a.T @ b / variance - logs, -_LONGEST_STEP, _LONGEST_STEP)
+        logs = logs + step
+        if np.abs(step).max() < _SETTLED:
+            break
+        solution = forward.solve(medium(body.conductivity * np.exp(logs @ groups)))
+    return Calibration(
+        body.conductivity * np.exp(logs @ groups), np.linalg.cholesky(covariance), True
+    )

@@ -1,0 +1,115 @@
+"""One layout on one mesh, solved for any conductivity: what imaging and the library build on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from eit_oed import symmetric
+from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes.design import Design
+from eit_oed.bayes.protocol import grounded_basis
+from eit_oed.fem import forms
+from eit_oed.fem.cem import Cem, electrode_model
+from eit_oed.fem.domain import Domain
+from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian, TissueJacobian
+from eit_oed.fem.medium import Medium
+from eit_oed.geometry.tissues import BRAIN
+from eit_oed.models import remeshed
+from eit_oed.models.nuisance import NuisanceJacobian
+from eit_oed.models.problem import Body, Nuisance
+from eit_oed.runtime.parallel import Comm, total
+
+_STEP = 1e-6
+
+
+class Solution:
+    """A solved model. Its Jacobians have a row for each pair of patterns in `grounded_basis`."""
+
+    def __init__(self, body: Body, points: Floats, cem: Cem) -> None:
+        self._body, self._points, self.cem = body, points, cem
+        basis = grounded_basis(len(points))
+        self._fields, self.resistance = cem.drive(basis), cem.resistance
+        self.products: Floats = symmetric.pack(basis.T @ cem.resistance @ basis)
+        """The transfer resistances between those patterns."""
+
+    def by_nodes(self, nodes: Ints, rows: Floats | None = None) -> Floats:
+        """Return the Jacobian by κ at some nodes, or `rows` times it.
+
+        If all of those nodes are the brain's, κ acts inside the skull alone.
+        """
+        domain, mesh = self.cem.domain, self.cem.domain.mesh
+        within = nodes.max() < len(self._body.brain.nodes)
+        own = ConductivityJacobian(
+            self.cem, self._fields, domain.in_layer(BRAIN) if within else None
+        )
+        column = np.full(len(mesh.nodes), -1)
+        column[nodes] = np.arange(len(nodes))
+        part, wanted = own.matrix() if rows is None else rows @ own.matrix(), column[own.nodes] >= 0
+        result = np.zeros((len(part), len(nodes)), part.dtype)
+        result[:, column[own.nodes[wanted]]] = part[:, wanted]
+        return total(domain.comm, result)
+
+    @cached_property
+    def by_contacts(self) -> Floats:
+        """The Jacobian by the logarithm of each contact."""
+        return ContactJacobian(self.cem, self._fields, forms.contact).matrix()
+
+    @cached_property
+    def by_shifts(self) -> Floats:
+        """The Jacobian by metres along each electrode's first tangent, and then its second."""
+        return self.by_nuisance(Nuisance(shift=1.0))
+
+    def by_nuisance(self, sizes: Nuisance) -> Floats:
+        """Return the Jacobian by nuisance parameters, in units of their standard deviations."""
+        return NuisanceJacobian(self._body, sizes, self._points, self.cem, self._fields).matrix
+
+    def by_tissues(
+        self, medium: Callable[[Floats], Medium], sigma: Floats, groups: Floats
+    ) -> Floats:
+        """Return the Jacobian by log σ of `groups` (k, tissues). This solves `medium(σ)`."""
+        here = self.cem.medium.sigma
+        changes = (
+            np.stack([medium(sigma * (1 + _STEP * group)).sigma - here for group in groups]) / _STEP
+        )
+        cells = np.arange(len(self.cem.domain.cells))
+        return TissueJacobian(self.cem, self._fields, cells, changes).matrix()
+
+
+class Forward:
+    """A layout's mesh, distributed over some ranks."""
+
+    def __init__(
+        self, body: Body, design: Design, comm: Comm, meshed: Floats | None = None
+    ) -> None:
+        """The mesh is that of the layout `meshed`, or else of the design's own."""
+        self.body, self.design, self.comm = body, design, comm
+        self.mesh = remeshed.mesh_for(body, design.points if meshed is None else meshed, comm)
+        self.domain = Domain(self.mesh, body.resolution.degree, comm)
+
+    @cached_property
+    def healthy(self) -> Solution:
+        """The solution for the body as it is."""
+        return self.solve(self.body.medium(self.mesh))
+
+    @contextmanager
+    def solving(self) -> Iterator[Cem]:
+        """Solve the healthy head, and keep its solver for further loads during the block."""
+        electrodes, medium = (
+            remeshed.electrodes(self.body, self.design),
+            self.body.medium(self.mesh),
+        )
+        with electrode_model(self.domain, medium, electrodes, self.body.solver) as cem:
+            self.healthy = Solution(self.body, self.design.points, cem)
+            yield cem
+
+    def solve(
+        self, medium: Medium, kappa: Floats | None = None, contacts: Floats | None = None
+    ) -> Solution:
+        """Solve for a medium, perhaps with a change at the mesh's nodes and other contacts."""
+        design = self.design if contacts is None else replace(self.design, contacts=contacts)
+        electrodes = remeshed.electrodes(self.body, design)
+        with electrode_model(self.domain, medium, electrodes, self.body.solver, kappa) as cem:
+            return Solution(self.body, design.points, cem)

@@ -1,0 +1,128 @@
+"""From data to findings: the head as the baseline saw it, and the lesion that has changed it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.bayes import detection, tv
+from eit_oed.fem.medium import Medium
+from eit_oed.models import calibration, simulation
+from eit_oed.models.forward import Forward, Solution
+from eit_oed.models.lesion_fit import Ball, Finder, Lesion
+from eit_oed.models.lesions import Balls, radius_of
+from eit_oed.models.observation import Data, Observation
+from eit_oed.models.problem import Nuisance
+from eit_oed.models.simulation import Inclusion
+
+_ROUGH = 2.0
+"""Where the noise is only estimated, a misfit below this is no sign of a change by itself."""
+
+
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    """What a study says about the lesion, and about what else may change or be wrong."""
+
+    conductivity: float
+    misplacement: float
+    """The standard deviation of each electrode's place along either tangent, in metres."""
+    nuisance: Nuisance = field(default_factory=Nuisance)
+    first: Ball | None = None
+    """The lesion that was there when the baseline was recorded."""
+
+
+class Imaging:
+    """Data on a head whose conductivities are fitted to the baseline, if there is one."""
+
+    def __init__(self, forward: Forward, data: Data, assumptions: Assumptions) -> None:
+        self.forward, self._assumed = forward, assumptions
+        body, first = forward.body, assumptions.first
+        reference = (
+            forward.solve(self.medium(first, body.conductivity)) if first else forward.healthy
+        )
+        self.calibration = calibration.unfitted(body)
+        if data.baseline is not None:
+            self.calibration = calibration.calibrate(
+                forward,
+                partial(self.medium, first),
+                reference,
+                data.baseline,
+                data.noise.deviations,
+                assumptions.misplacement,
+            )
+        self.background = self.medium(first, self.calibration.conductivity)
+        if self.calibration.fitted:
+            reference = forward.solve(self.background)
+        self.observation = Observation(
+            forward.design.protocol, data, reference, assumptions.nuisance
+        )
+        self.rows = self.observation.cleaner @ self.observation.whitening.gains
+        """Takes a solution's products to the cleaned coordinates."""
+        self.change = self.observation.cleaner @ self.observation.change
+
+    def medium(self, ball: Ball | None, conductivity: Floats) -> Medium:
+        """Return the head with a lesion, or without."""
+        return simulation.with_inclusions(
+            self.forward.body, self.forward.mesh, self._inclusions(ball), conductivity
+        )
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """The Jacobian of the cleaned coordinates by κ at the brain's nodes."""
+        return self.observation.reference.by_nodes(
+            np.arange(len(self.forward.body.brain.nodes)), self.rows
+        )
+
+    @cached_property
+    def finder(self) -> Finder:
+        """The linear model of one lesion."""
+        body, assumed = self.forward.body, self._assumed
+        balls = Balls(body.brain, self.calibration.conductivity, assumed.conductivity)
+        return Finder(body.head, balls, self.jacobian, self.observation.freedom, assumed.first)
+
+    def shows_change(self) -> bool:
+        """Tell whether the data are more than noise, as a whole or at any one place."""
+        squares, freedom = float(self.change @ self.change), self.observation.freedom
+        overall = (
+            squares > _ROUGH**2 * freedom
+            if self.observation.learned
+            else tv.exceeds_noise(squares, freedom)
+        )
+        return bool(overall or np.abs(self.finder.scan(self.change)).max() > detection.THRESHOLD)
+
+    def lesion(self) -> Lesion | None:
+        """Fit one lesion with the nonlinear model, or return None if the data show none."""
+        return self.finder.fit(self.change, self._truth)
+
+    def _inclusions(self, ball: Ball | None) -> list[Inclusion]:
+        if ball is None:
+            return []
+        return [
+            Inclusion(tuple(ball.centre), radius_of(ball.volume), self._assumed.conductivity, True)
+        ]
+
+    def _truth(self, ball: Ball) -> tuple[Floats, Floats]:
+        """A ball's signal, and its change with the conductivities, the positions and the gain."""
+        solution, reference = (
+            self.forward.solve(self.medium(ball, self.calibration.conductivity)),
+            self.observation.reference,
+        )
+        signal = solution.products - reference.products
+        by_tissues = (
+            self._by_tissues(solution, ball) - self._reference_by_tissues
+        ) @ self.calibration.root
+        by_shifts = (solution.by_shifts - reference.by_shifts) * self._assumed.misplacement
+        return self.rows @ signal, self.rows @ np.column_stack(
+            [by_tissues, by_shifts, calibration.GAIN * signal]
+        )
+
+    def _by_tissues(self, solution: Solution, ball: Ball | None) -> Floats:
+        groups = calibration.tissue_groups(self.forward.body)
+        return solution.by_tissues(
+            partial(self.medium, ball), self.calibration.conductivity, groups
+        )
+
+    @cached_property
+    def _reference_by_tissues(self) -> Floats:
+        return self._by_tissues(self.observation.reference, self._assumed.first)

@@ -1,0 +1,191 @@
+"""One ball of known conductivity, fitted to a change of the readings.
+
+A linear model scans the brain and finds the ball. Solves of the nonlinear model then correct it,
+and tell how much the ball's signal depends on what is not known about the head.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import ndtri
+
+from eit_oed.arrays import Floats
+from eit_oed.bayes import detection
+from eit_oed.geometry import chart
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN
+from eit_oed.models.lesions import Balls, radius_of
+from eit_oed.models.observation import shrinking
+
+COVERAGE = 0.9
+"""Of every interval."""
+_PLACES, _SPACING = 1500, 0.007
+_LEAST, _MOST = 5e-8, 3e-4
+"""Bounds of the volume, in m³."""
+_SIZE_ERROR, _PLACE_ERROR = 0.08, 0.0015
+"""What the mesh and a lesion's shape add to the deviations of log volume, and of the centre (m)."""
+_WANDER = 0.005
+"""How far the centre of a growing lesion may move, as a standard deviation in metres."""
+_TOLERATED = 0.3
+"""One ball explains the data if it leaves less of their change than this, beyond the noise."""
+_CORRECTIONS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """A lesion's centre, and the volume of the whole ball."""
+
+    centre: Floats
+    volume: float
+
+    def inside(self, head: Head) -> float:
+        """Return the volume of the part inside the skull."""
+        count = 2000
+        radii = radius_of(self.volume) * np.cbrt((np.arange(count) * 787 % count + 0.5) / count)
+        x = self.centre + radii[:, None] * chart.directions(chart.spiral(count, -1.0))
+        return float(self.volume * np.mean(head.layer_at(x) == BRAIN))
+
+
+@dataclass(frozen=True, eq=False)
+class Lesion:
+    """A fitted ball. Its volumes count only what lies inside the skull."""
+
+    ball: Ball
+    volume: float
+    volume_interval: tuple[float, float]
+    centre_interval: Floats
+    """(2, 3): the lower and the upper end along each axis."""
+    unexplained: float
+    """The part of the change, beyond the noise, that the ball does not explain."""
+
+    @property
+    def explains(self) -> bool:
+        """Whether one lesion is enough."""
+        return self.unexplained < _TOLERATED
+
+
+type Truth = Callable[[Ball], tuple[Floats, Floats]]
+"""A ball's nonlinear signal, and columns for that signal's uncertainty, as the finder's rows."""
+
+
+class Finder:
+    """Fits balls to cleaned, whitened changes, given the Jacobian (rows, brain nodes) to match."""
+
+    def __init__(
+        self, head: Head, balls: Balls, jacobian: Floats, freedom: int, first: Ball | None = None
+    ) -> None:
+        self._head, self._balls, self._freedom, self._first = head, balls, freedom, first
+        self._columns = np.ascontiguousarray(jacobian.T)
+        probes = balls.probes(balls.brain.tissue_volumes, _PLACES, _SPACING)
+        templates = probes.changes.T @ self._columns
+        self._places, self._strength = probes.points, np.linalg.norm(templates, axis=1) + 1e-30
+        self._filters = templates / self._strength[:, None]
+        self._before = 0.0 if first is None else self._linear(first)
+
+    def scan(self, change: Floats) -> Floats:
+        """Return the evidence for a lesion at each place, in standard deviations.
+
+        If the best place leaves more than noise, the noise is taken to be that much larger.
+        """
+        scores = self._filters @ change
+        left = (change @ change - np.max(scores**2)) / max(self._freedom - 1, 1)
+        return scores / np.sqrt(max(left, 1.0))
+
+    def fit(
+        self, change: Floats, truth: Truth | None = None, size_error: float = _SIZE_ERROR
+    ) -> Lesion | None:
+        """Return the lesion, or None if the data show none.
+
+        Without `truth` the fit is linear, and `size_error` must allow for that.
+        """
+        scores = self.scan(change)
+        if self._first is not None:
+            start = self._first
+        elif scores.max() < max(detection.THRESHOLD, -float(scores.min())):
+            return None
+        else:
+            best = np.argmax(scores)
+            start = Ball(self._places[best], self._filters[best] @ change / self._strength[best])
+        ball, jacobian, residual = self._refine(start, change, 1.0, np.eye(len(change)))
+        for _ in range(_CORRECTIONS if truth else 0):
+            assert truth is not None
+            (signal, doubts), linear = truth(ball), self._linear(ball) - self._before
+            gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
+            before, weights = ball, shrinking(doubts)[0]
+            ball, jacobian, residual = self._refine(
+                ball, change - signal + gain * linear, gain, weights
+            )
+            if (
+                abs(np.log(ball.volume / before.volume)) < 0.15
+                and np.linalg.norm(ball.centre - before.centre) < 0.003
+            ):
+                break
+        return self._described(ball, jacobian, residual, change, size_error)
+
+    def _linear(self, ball: Ball) -> Floats:
+        nodes, values = self._balls.change(ball.centre, ball.volume)
+        return values @ self._columns[nodes]
+
+    def _refine(
+        self, start: Ball, target: Floats, gain: float, weights: Floats
+    ) -> tuple[Ball, Floats, Floats]:
+        """Return the best ball, and the weighted Jacobian and residual there.
+
+        The parameters are the centre in centimetres, and the logarithm of the volume.
+        """
+
+        def ball(p: Floats) -> Ball:
+            return Ball(p[:3] / 100, float(np.exp(p[3])))
+
+        def residuals(p: Floats) -> Floats:
+            here = ball(p)
+            outside = max(
+                self._head.height_above(here.centre[None], BRAIN)[0],
+                -self._head.above_bottom(here.centre),
+                0,
+            )
+            moved = (
+                np.zeros(3) if self._first is None else (here.centre - self._first.centre) / _WANDER
+            )
+            misfit = weights @ (gain * (self._linear(here) - self._before) - target)
+            return np.concatenate([misfit, moved, [outside / 5e-4]])
+
+        first = np.append(
+            100 * start.centre, np.log(np.clip(start.volume, 1.01 * _LEAST, _MOST / 1.01))
+        )
+        bounds = [-np.inf] * 3 + [np.log(_LEAST)], [np.inf] * 3 + [np.log(_MOST)]
+
+        def slopes(p: Floats) -> Floats:  # over a millimetre, which spans the ripple of the mesh
+            return (
+                np.column_stack([residuals(p + h) - residuals(p - h) for h in 0.1 * np.eye(4)])
+                / 0.2
+            )
+
+        found = least_squares(residuals, first, slopes, bounds, ftol=1e-4, xtol=1e-4, max_nfev=25)
+        return ball(found.x), found.jac, found.fun[: len(target)]
+
+    def _described(
+        self, ball: Ball, jacobian: Floats, residual: Floats, change: Floats, size_error: float
+    ) -> Lesion:
+        freedom = max(self._freedom - 4, 1)
+        covariance = np.linalg.inv(jacobian.T @ jacobian + np.diag([0.04, 0.04, 0.04, 0.1]))
+        deviations = np.sqrt(covariance.diagonal() * np.maximum(residual @ residual / freedom, 1.0))
+        grown = min(abs(1 - self._first.volume / ball.volume), 1.0) if self._first else 1.0
+        half = ndtri((1 + COVERAGE) / 2) * np.hypot(
+            deviations, [100 * _PLACE_ERROR] * 3 + [grown * size_error]
+        )
+        excess = max(residual @ residual - freedom - 4 * np.sqrt(2 * freedom), 0.0)
+        volume = ball.inside(self._head)
+        low, high = (
+            replace(ball, volume=ball.volume * np.exp(h)).inside(self._head)
+            for h in (-half[3], half[3])
+        )
+        return Lesion(
+            ball,
+            volume,
+            (low, high),
+            ball.centre + np.outer([-1, 1], half[:3] / 100),
+            float(np.sqrt(excess / max(change @ change - freedom, excess, 1.0))),
+        )

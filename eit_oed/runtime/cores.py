@@ -1,0 +1,113 @@
+"""Using the machine's other cores, when a process runs alone.
+
+Tasks are shared with forked copies of the process, which start at no cost and see all its data.
+A task's result never depends on which copy ran it.
+"""
+
+import ctypes
+import logging
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from logging.handlers import BufferingHandler
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from eit_oed.errors import InputError
+from eit_oed.runtime import launcher
+
+VARIABLE = "EIT_OED_CORES"
+_MOST = 8
+"""By default. Each copy may hold a factorised model, and few steps have more tasks."""
+# A variable that marks a job of Slurm, PBS, Grid Engine or LSF, and that with a task's cores.
+_SCHEDULERS = (
+    ("SLURM_JOB_ID", "SLURM_CPUS_PER_TASK"),
+    ("PBS_JOBID", "NCPUS"),
+    ("SGE_TASK_ID", "NSLOTS"),
+    ("LSB_JOBID", "LSB_DJOB_NUMPROC"),
+)
+_DIE_WITH_PARENT = 1
+"""Linux's PR_SET_PDEATHSIG."""
+
+logger = logging.getLogger("eit_oed")
+
+
+def allowed() -> int:
+    """Return how many cores this process may use: one under MPI, and what a scheduler gave it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    ranks = (
+        mpi.COMM_WORLD.size if mpi is not None and mpi.Is_initialized() else launcher.launched()[0]
+    )
+    if sys.platform != "linux" or ranks > 1 or multiprocessing.parent_process() is not None:
+        return 1
+    if chosen := os.environ.get(VARIABLE):
+        if not (chosen.isdecimal() and int(chosen) > 0):
+            raise InputError(f"{VARIABLE} is {chosen!r}. Set it to a number of cores, such as 2.")
+        return int(chosen)
+    limits = [_MOST, len(os.sched_getaffinity(0))]
+    for job, cores in _SCHEDULERS:
+        if job in os.environ:
+            limits.append(int(given) if (given := os.environ.get(cores, "")).isdecimal() else 1)
+    with suppress(OSError, ValueError):  # a container's quota
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        limits.append(math.floor(quota / period))
+    return max(min(limits), 1)
+
+
+def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """Return each item's result. This process does the first, and each core then takes the next."""
+    helpers = min(allowed(), len(items)) - 1
+    if helpers < 1:
+        return [task(item) for item in items]
+    context = multiprocessing.get_context("fork")
+    taken, results, copies = context.Value("i", 1), dict[int, T](), []
+
+    def work(done: dict[int, T]) -> dict[int, T]:
+        while True:
+            with taken.get_lock():
+                index, taken.value = taken.value, taken.value + 1
+            if index >= len(items):
+                return done
+            done[index] = task(items[index])
+
+    try:
+        for _ in range(helpers):
+            ours, theirs = context.Pipe(duplex=False)
+            copy = context.Process(target=_help, args=(lambda: work({}), theirs), daemon=True)
+            with warnings.catch_warnings(action="ignore"), suppress(OSError):
+                copy.start()  # Python warns of threads, whose locks a copy never takes
+                copies.append((copy, ours))
+            theirs.close()
+        results[0] = task(items[0])
+        work(results)
+        for _, answers in copies:
+            with suppress(EOFError):
+                done, records = answers.recv()
+                results |= done
+                for level, message in records:
+                    logger.log(level, "%s", message)
+    finally:
+        for copy, answers in copies:
+            copy.kill()
+            copy.join()
+            answers.close()
+    # What a copy failed at is done again here, where its error reaches the user.
+    return [results[i] if i in results else task(items[i]) for i in range(len(items))]
+
+
+def _help(work: Callable[[], dict[int, Any]], answers: Connection) -> None:
+    """Work in a copy, which sends its results and warnings back, and never outlives its parent."""
+    ctypes.CDLL(None).prctl(_DIE_WITH_PARENT, signal.SIGKILL)
+    log = BufferingHandler(10**6)
+    log.setLevel(logging.WARNING)
+    logger.handlers, logger.propagate = [log], False
+    try:
+        answers.send((work(), [(record.levelno, record.getMessage()) for record in log.buffer]))
+    finally:
+        os._exit(0)

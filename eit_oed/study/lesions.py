@@ -1,0 +1,40 @@
+"""From a study to the lesions that it simulates, and to what it assumes of one that is sought."""
+
+import numpy as np
+
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN
+from eit_oed.models.imaging import Assumptions
+from eit_oed.models.lesion_fit import Ball
+from eit_oed.models.problem import Nuisance
+from eit_oed.models.simulation import Inclusion
+from eit_oed.study.heads import centre
+from eit_oed.study.schema import Study
+from eit_oed.study.setup import Setup
+
+
+def inclusions(study: Study, head: Head) -> list[Inclusion]:
+    """Return the study's inclusions, in the head frame."""
+    found = []
+    for number, ball in enumerate(study.inclusion, 1):
+        x = centre(study, f"inclusion[{number}]", ball, head)
+        if max(head.height_above(x[None])[0], -head.above_bottom(x)) >= ball.radius:
+            raise study.error(
+                f"inclusion[{number}].center",
+                "it lies outside the head. Give center in the head frame, or scan_center.",
+            )
+        found.append(Inclusion(tuple(x), ball.radius, ball.conductivity))
+    return found
+
+
+def assumptions(setup: Setup) -> Assumptions:
+    """Return what imaging assumes."""
+    study, head, first = setup.study, setup.bodies[0].head, None
+    if study.lesion.volume is not None:
+        first = Ball(centre(study, "lesion", study.lesion, head), study.lesion.volume)
+        if head.layer_at(np.array([first.centre]))[0] != BRAIN:
+            raise study.error(
+                "lesion.center", "it lies outside the brain. Check its frame and unit."
+            )
+    nuisance = Nuisance(**study.nuisance.model_dump())
+    return Assumptions(setup.lesion_conductivity, study.robustness.misplacement, nuisance, first)
