@@ -19,7 +19,9 @@ from eit_oed.geometry import builtin, chart, layouts, regions
 from eit_oed.geometry.clearance import Rules
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import Resolution
+from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Body, Problem
+from eit_oed.models.responses import tabulate
 
 TESTS = Path(__file__).parent
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
@@ -91,6 +93,10 @@ def small_problem(degree=1, length=0.05, whole=False):
     box = regions.box([0, -1, -1], [1, 0, 0]) if whole else regions.box([0, -1, 0.02], [1, 0, 1])
     weight = brain.mass_matrix(regions.intersection([box, head.is_brain]))
     return Problem(body, priors.squared_exponential(brain.nodes, weight, 0.2, length), Noise(0.1))
+
+
+def fast_model(problem, design, dtype=np.float32):
+    return FastModel(problem, design, tabulate(problem.body, problem.nuisance, dtype))
 
 
 def small_design(count=5, seed=0):

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from support import small_design, small_problem
 
 from eit_oed import symmetric
-from eit_oed.bayes import priors, protocol
+from eit_oed.bayes import modes, priors, protocol
 from eit_oed.bayes.criteria import Posterior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import ComputationError
@@ -160,3 +160,21 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     weight = body.brain.mass_matrix(lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02))
     squared = np.sum(errors * (weight @ errors), axis=0)
     assert abs(squared.mean() - evaluation.score.psi) < 3 * squared.std() / np.sqrt(draws)
+
+
+def test_modes_that_are_made_on_demand_give_the_same_posterior(monkeypatch):
+    brain = small_problem().body.brain
+    weight = brain.mass_matrix(lambda x: x[..., 0] > 0)
+    rows = np.random.default_rng(0).normal(size=(9, len(brain.nodes))) / 10
+
+    def posterior():
+        prior = priors.squared_exponential(brain.nodes, weight, 0.2, 0.08)
+        found = Posterior(prior, prior.on_unknowns(rows), rows[:, :0])
+        return prior.modes, found.psi(), found.variance()
+
+    whole = posterior()
+    monkeypatch.setattr(modes, "HELD", len(brain.nodes) // 2)
+    parted = posterior()
+    assert isinstance(parted[0], modes.OnDemand)
+    assert parted[1] == pytest.approx(whole[1], rel=1e-4)
+    np.testing.assert_allclose(parted[2], whole[2], atol=1e-4 * 0.2**2)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
-from support import small_design, small_problem, taylor_order
+from support import fast_model, small_design, small_problem, taylor_order
 
 from eit_oed import symmetric
+from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol, adjacent, grounded_basis
 from eit_oed.fem import forms
 from eit_oed.fem.cem import electrode_model
@@ -23,7 +24,7 @@ from eit_oed.fem.medium import isotropic
 from eit_oed.geometry import chart, discs
 from eit_oed.geometry.tissues import BRAIN, SCALP
 from eit_oed.models import remeshed
-from eit_oed.models.fast import FastModel
+from eit_oed.models.lesions import Balls
 from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.parallel import SELF
 
@@ -139,6 +140,10 @@ def four_electrode():
     return Protocol(pairs, np.repeat(np.arange(4), 4), np.tile(pairs, (4, 1)))
 
 
+def inverse_strength(jacobian, _weights):
+    return 1 / np.sum(jacobian**2), -2 * jacobian / np.sum(jacobian**2) ** 2
+
+
 CASES = {
     "A": ({}, DESIGN),
     "D": ({"criterion": "D"}, DESIGN),
@@ -147,7 +152,21 @@ CASES = {
     "scalp": ({"nuisance": Nuisance(scalp=0.1)}, DESIGN),
     "D-nuisance": ({"criterion": "D", "nuisance": ALL_NUISANCE}, DESIGN),
     "four-electrode": ({}, replace(DESIGN, protocol=four_electrode())),
+    "undriven": ({}, replace(DESIGN, protocol=Protocol(adjacent(5, 3.0), undriven=True))),
+    "snr": ({"noise": Noise(0.05, 0.02), "nuisance": ALL_NUISANCE}, DESIGN),
+    "detect": (
+        {"criterion": "detect", "noise": Noise(0.05, 0.02), "nuisance": ALL_NUISANCE},
+        DESIGN,
+    ),
+    "own": ({"criterion": inverse_strength, "nuisance": ALL_NUISANCE}, DESIGN),
 }
+
+
+def problem_for(case):
+    problem = small_problem(length=0.05 if case in CASES else 0.004)
+    brain, changes = problem.body.brain, CASES.get(case, CASES["A"])[0]
+    probes = Balls(brain, problem.body.conductivity, 0.7).probes(brain.tissue_volumes, 8, 0.01)
+    return replace(problem, probes=probes, **changes)
 
 
 def check_gradients(objective, design, step):
@@ -160,7 +179,7 @@ def check_gradients(objective, design, step):
         return objective(design.moved(chart.mirrored(own + h * DIRECTION, south)), False).loss
 
     assert taylor_order(moved, slope, STEPS * step) > 1.9
-    if design.protocol.sense is None:
+    if design.protocol.complete:
         change = np.random.default_rng(3).normal(size=(4, 5))
         change -= change.mean(axis=1, keepdims=True)
 
@@ -172,22 +191,22 @@ def check_gradients(objective, design, step):
 
 @pytest.mark.parametrize("case", [*CASES, "short-prior"])
 def test_gradient_of_the_remeshed_criterion(case):
-    changes, design = CASES.get(case, CASES["A"])
-    problem = replace(small_problem(length=0.05 if case in CASES else 0.004), **changes)
+    problem, design = problem_for(case), CASES.get(case, CASES["A"])[1]
     mesh = remeshed.mesh_for(problem.body, design.points, SELF)
 
     def objective(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
 
-    check_gradients(objective, design, 8e-5)  # below that, D's remainders are rounding
+    # Below 8e-5, D's remainders are rounding. Above 2e-5, the shift's are still of third order.
+    check_gradients(objective, design, 2e-5 if case == "shift" else 8e-5)
 
 
-@pytest.mark.parametrize("case", ["A", "shift", "D-nuisance", "four-electrode"])
+@pytest.mark.parametrize(
+    "case", ["A", "shift", "D-nuisance", "four-electrode", "undriven", "detect"]
+)
 def test_gradient_of_the_fast_criterion(case):
-    changes, design = CASES[case]
-    check_gradients(
-        FastModel(replace(small_problem(), **changes), design, np.float64), design, 2e-4
-    )
+    design = CASES[case][1]
+    check_gradients(fast_model(problem_for(case), design, np.float64), design, 2e-4)
 
 
 @pytest.mark.parametrize("model", ["remeshed", "fast"])
@@ -201,5 +220,5 @@ def test_gradients_below_the_equator_on_it_and_at_the_lower_pole(model):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
 
     check_gradients(
-        FastModel(problem, design, np.float64) if model == "fast" else exact, design, 2e-5
+        fast_model(problem, design, np.float64) if model == "fast" else exact, design, 2e-5
     )

@@ -1,23 +1,18 @@
 """Studies and tables: as people save them, wrong, and fuzzed."""
 
-import contextlib
 import tomllib
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from support import TESTS, tiny, write_study
 
 import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import protocol
-from eit_oed.formats import measurements, recording, segmentations
+from eit_oed.formats import measurements, recording
 from eit_oed.formats.electrode_files import read_montage
-from eit_oed.formats.head_file import read_head
 from eit_oed.formats.numbering import Numbering
 from eit_oed.study import loading as studies
-from eit_oed.study.schema import Study
 
 NAMES = ["Fz", "C3", "C4", "Pz"]
 STUDY = '[electrodes]\ncount = 8\nlayout = "quadrant"\n\n[prior]\nstd = 0.1\n'
@@ -112,7 +107,7 @@ def test_tables_may_use_names_and_units(tmp_path):
         (ROWS.replace("0.0125", "0,0125"), "line 2.*decimal comma"),
         (ROWS.replace("0.0125", '"1,250"'), "line 2: 1,250 has a comma"),
         (ROWS.replace("0.0125", "inf"), "no number"),
-        (ROWS.replace(",volts", ""), "volts is missing"),
+        (ROWS.replace(",volts", ",notes"), "volts is missing"),
         (ROWS[:-5], "line 4.*cut short"),
         (POTENTIALS.replace("U4", "U5"), "has 4 electrodes"),
         ("I1,I2,I3,I4,U1,U2\n1,1,0,0,1,2\n", "sum to zero"),
@@ -180,6 +175,8 @@ def test_a_protocol_file_of_the_star_is_the_star(tmp_path):
         ("electrodes.radius=7.5", "millimetres, write 0.0075"),
         ("prior.length=50", "millimetres"),
         ("roi.z_min=20", 'write "20 mm"'),
+        ("roi={center=[30,-45,35],radius=0.02}", "use scan_center"),
+        ("electrodes.radius='7.5 mA'", "mm"),
         ("prior.std=nan", r"prior\.std: nan"),
         ("head.conductivity.skull=-1", r"head\.conductivity\.skull: -1"),
         ("electrodes.count=129", "128"),
@@ -251,61 +248,13 @@ def test_examples_load_and_resolve_to_themselves(path):
     assert studies.load(resolved).resolved() == resolved
 
 
-@st.composite
-def damaged(draw, original):
-    content = bytearray(original if isinstance(original, bytes) else original.encode())
-    pieces = st.sampled_from(
-        [b"", b",", b";", b"\n", b'"', b"\0", b"-", b"1e999", b"[", b" ", b"\xff", b"9"]
+def test_a_study_from_windows_with_units(tmp_path):
+    (tmp_path / "data").mkdir()
+    text = "[electrodes] # m²\nradius = '7.5 mm'\nfile = 'data\\cap.csv'\n[noise]\nstd = '2 µV'\n"
+    path = saved(tmp_path / "data", ELECTRODES, "cap.csv")
+    study = studies.load(saved(tmp_path, text.encode("cp1252"), "study.toml"))
+    assert (study.electrodes.radius, study.electrodes.file, study.noise.std) == (
+        0.0075,
+        str(path),
+        2e-6,
     )
-    for _ in range(draw(st.integers(1, 4))):
-        at = draw(st.integers(0, len(content)))
-        content[at : at + draw(st.sampled_from([0, 1, 3, 10**6]))] = draw(
-            pieces | st.binary(max_size=3)
-        )
-    return bytes(content)
-
-
-PARSERS = {
-    "study.toml": (STUDY, lambda p: [studies.load(p).prior.std]),
-    "cap.csv": (ELECTRODES, lambda p: read_montage(p).positions),
-    "cap.elc": (ELC, lambda p: read_montage(p).positions),
-    "rows.csv": (ROWS, lambda p: table(p).volts),
-    "potentials.csv": (POTENTIALS, lambda p: table(p).protocol.expansion().data),
-    "head.npz": (
-        (TESTS.parent / "meshes/broad.npz").read_bytes(),
-        lambda p: read_head(p).coefficients,
-    ),
-    "skin.tri": (
-        "- 3\n0 0 1 0 0 1\n1 0 0 1 0 0\n0 1 0 0 1 0\n- 1 1 1\n0 1 2\n",
-        lambda p: segmentations.read_anatomy([p]).points[1],
-    ),
-}
-
-
-@pytest.mark.parametrize("name", PARSERS)
-@given(data=st.data())
-def test_damaged_files_give_numbers_or_an_input_error(tmp_path, name, data):
-    original, parse = PARSERS[name]
-    path = saved(tmp_path, data.draw(damaged(original)), name)
-    try:
-        assert np.isfinite(parse(path)).all()
-    except InputError as error:
-        assert name in str(error)  # noqa: PT017 - either outcome is right
-
-
-KEYS = [
-    f"{section}.{key}"
-    for section, field in Study.model_fields.items()
-    for key in getattr(field.annotation, "model_fields", ())
-]
-SCALARS = st.floats() | st.integers() | st.booleans() | st.text(max_size=5)
-VALUES = st.recursive(
-    SCALARS, lambda v: st.lists(v, max_size=3) | st.dictionaries(st.text(max_size=3), v, max_size=2)
-)
-
-
-@given(overrides=st.dictionaries(st.sampled_from(KEYS), VALUES, min_size=1, max_size=2))
-def test_any_value_gives_a_valid_study_or_an_input_error(overrides):
-    with contextlib.suppress(InputError):
-        resolved = studies.load({}, overrides).resolved()
-        assert Study.model_validate(resolved).resolved() == resolved

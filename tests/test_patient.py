@@ -197,6 +197,10 @@ def test_a_mask_keeps_its_side_on_surfaces_in_other_axes(patient, tmp_path):
     grid = meshio.read(tmp_path / "run/fields.vtu")
     assert np.average(grid.points[:, 0], weights=grid.point_data["roi"]) > 0.03
     assert "LPS" in result["warnings"][0]
+    in_scan = np.array([electrode["scan_position"] for electrode in result["electrodes"]])
+    simnibs = np.loadtxt(tmp_path / "run/simnibs.csv", delimiter=",", usecols=(1, 2, 3))
+    np.testing.assert_allclose(simnibs, in_scan * [-1, -1, 1], atol=1e-6)
+    assert "LPS axes" in (tmp_path / "run/scan_coordsystem.json").read_text()
 
 
 def test_moved_electrodes_give_up_the_names_of_sites():

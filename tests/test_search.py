@@ -9,6 +9,7 @@ from support import (
     GAP,
     RADIUS,
     adult,
+    fast_model,
     points_of,
     positions,
     rules,
@@ -23,7 +24,6 @@ from eit_oed.bayes.design import Design, Score
 from eit_oed.cli import summaries
 from eit_oed.geometry import chart, landmarks, layouts
 from eit_oed.models import remeshed
-from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.journal import Journal
 from eit_oed.runtime.parallel import SELF
@@ -97,7 +97,7 @@ def test_fast_model_follows_the_remeshed_one(nuisance):
         replace(small_problem(), nuisance=nuisance),
         [small_design(6, s) for s in range(4)],
     )
-    fast = FastModel(problem, designs[0])
+    fast = fast_model(problem, designs[0])
     for design in designs:
         exact = remeshed.evaluate(problem, design, SELF, gradient=False).score
         assert np.sqrt(fast(design, False).psi / exact.psi) == pytest.approx(1, abs=0.08)
@@ -106,7 +106,7 @@ def test_fast_model_follows_the_remeshed_one(nuisance):
 def test_cap_search_finds_the_exhaustive_optimum():
     sites = chart.spiral(11, 0.2)
     start = star_design(sites[:4])
-    fast = FastModel(small_problem(), start)
+    fast = fast_model(small_problem(), start)
     choices = [c for c in permutations(range(11), 4) if c[1] < c[2] < c[3]]  # the first feeds
     best = min(fast(start.moved(sites[list(c)]), False).loss for c in choices)
     effort, space = multistart.Effort(4, 100, 0), DesignSpace(rules(), sites)

@@ -52,8 +52,9 @@ def frame(
     stated, by = (choices.axes, "--axes") if choices.axes else (source.axes, "the format")
     if stated is None and fiducials is not None:
         stated, by = orientation.axes_from_fiducials(fiducials), "the fiducials"
-    seen = orientation.axes_from_shape(brain, probe.last(labels.within(SCALP)), rays)
-    axes, why_axes = orientation.settle(stated, by, seen)
+    shape = brain, probe.last(labels.within(SCALP)), rays
+    seen = orientation.axes_from_shape(*shape)
+    axes, why_axes = orientation.settle(stated, by, seen, phantom=orientation.plain(*shape))
     to_ras = frames.to_ras(axes, "--axes")
 
     pitch = orientation.pitch(brain, rays @ to_ras.T) if choices.bottom is None else 0.0

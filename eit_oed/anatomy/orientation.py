@@ -34,8 +34,20 @@ def axes_from_shape(brain: Floats, scalp: Floats, rays: Floats) -> str | None:
     return axes_code(np.array([np.cross(forward, up), forward, up]))
 
 
-def settle(stated: str | None, source: str, seen: str | None) -> tuple[str, str]:
+def plain(brain: Floats, scalp: Floats, rays: Floats) -> bool:
+    """Tell whether a head is a phantom with neither face nor neck, and is longest along y."""
+    moments, gap = _moments(brain, rays).diagonal(), (scalp / brain) @ rays / len(rays)
+    return bool(np.all(np.abs(gap) < 0.005) and moments[1] > 0.98 * moments.max())
+
+
+def settle(stated: str | None, source: str, seen: str | None, *, phantom: bool) -> tuple[str, str]:
     """Return the axes and the reason for them, from what `source` states and the shape shows."""
+    if stated is None and seen is None and phantom:
+        logger.warning(
+            "Neither the file nor the shape tells which way is up and forward. The axes are "
+            "taken to be RAS; give --axes to confirm or change that."
+        )
+        return "RAS", "assumed"
     if stated is None:
         if seen == "RAS":
             return seen, "checked against the head's shape, taking them to be right-handed"

@@ -14,6 +14,7 @@ from numpy.linalg import multi_dot
 from scipy import linalg
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.modes import chunks
 from eit_oed.bayes.priors import Prior
 from eit_oed.errors import ComputationError, InputError
 
@@ -34,7 +35,7 @@ class Posterior:
     """N: (measurements, k), where k may be zero."""
 
     def psi(self) -> float:
-        """Return Ψ_A = tr(WΓ_post), the expected squared L² error over the ROI."""
+        """Return Ψ_A = tr(WΓ_post) of (4.1), the expected squared L² error over the ROI."""
         explained = np.einsum("ij,ji->", self.prior.weight @ self._gain, self._seen)
         return self.prior.expected_norm - float(explained)
 
@@ -43,16 +44,19 @@ class Posterior:
         return -float(np.linalg.slogdet(self._features[1])[1]) / 2
 
     def mean(self, data: Floats) -> Floats:
-        """Return the posterior mean at each node, for columns of whitened data."""
+        """Return the posterior mean (3.3) at each node, for columns of whitened data."""
         return self.prior.at_nodes(self._gain @ data)
 
     def variance(self) -> Floats:
-        """Return the posterior variance at each node."""
+        """Return the posterior variance at each node: the diagonal of (3.2)."""
         modes = self.prior.modes
         if modes is None:
             explained = np.vecdot(self._gain, self._seen.T)
         else:
-            explained = np.vecdot(multi_dot([modes, self._gain, self._seen]), modes)
+            parts = (modes[part] for part in chunks(len(modes)))
+            explained = np.hstack(
+                [np.vecdot(multi_dot([m, self._gain, self._seen]), m) for m in parts]
+            )
         return np.maximum(self.prior.variance - explained, 0)
 
     def loss(self, criterion: Classical) -> float:

@@ -68,7 +68,8 @@ def learned(recordings: Sequence[Floats]) -> DataNoise:
     )
     if not trends:  # too few frames to tell a drift, which may then be as large as the noise
         return DataNoise(np.sqrt(2 * len(recordings) * white), np.empty((len(size), 0)), True)
-    excess = [np.mean(trend**2 / white) - 1 / leverage for trend, leverage in trends]
+    chance = 1 + 3 * np.sqrt(2 / len(size))  # white noise has trends too, up to this size
+    excess = [np.mean(trend**2 / white) - chance / leverage for trend, leverage in trends]
     rate = max(np.average(excess, weights=[leverage**2 for _, leverage in trends]), 0)
     variance = white * (sum(1 / len(frames) for frames in recordings) + rate * span**2)
     drift = _DRIFT_MARGIN * span * np.column_stack([trend for trend, _ in trends])

@@ -9,10 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from eit_oed.arrays import Floats, Operator
+from eit_oed.bayes.modes import Modes, chunks, of_correlation, weighted_gram
 
-MOST_MODES = 1200
-_LEFT_OVER = 1e-8
-"""The part of a node's variance that the modes may miss."""
 _FEATURE_VARIANCE, _MOST_FEATURES = 0.999, 200
 
 
@@ -30,18 +28,24 @@ class Prior:
     """tr(WΓ), which is Ψ before any measurement, in (S/m)² m³."""
     variance: Floats
     """At each node."""
-    modes: Floats | None = None
+    modes: Modes | None = None
     """(nodes, r)."""
     find_features: Callable[[], Floats] | None = None
     """A shorter way to `features` than an eigenproblem on the nodes."""
 
     def at_nodes(self, columns: Floats) -> Floats:
         """Turn columns of unknowns into columns of nodal values."""
-        return columns if self.modes is None else self.modes @ columns
+        if self.modes is None:
+            return columns
+        return np.concatenate([self.modes[part] @ columns for part in chunks(len(self.modes))])
 
     def on_unknowns(self, rows: Floats) -> Floats:
         """Turn rows that act on nodal values into rows that act on the unknowns."""
-        return rows if self.modes is None else rows @ self.modes
+        if self.modes is None:
+            return rows
+        return np.sum(
+            [rows[:, part] @ self.modes[part] for part in chunks(len(self.modes))], axis=0
+        )
 
     @cached_property
     def features(self) -> Floats:
@@ -56,7 +60,7 @@ class Prior:
 def squared_exponential(
     nodes: Floats, weight: sparse.csr_array, std: float, length: float
 ) -> Prior:
-    """Return the paper's prior, Γᵢⱼ = std² exp(−|xᵢ − xⱼ|² / 2 length²).
+    """Return the paper's prior (5.2), Γᵢⱼ = std² exp(−|xᵢ − xⱼ|² / 2 length²).
 
     A long correlation length needs a few hundred modes. For a short one, Γ is applied through a
     sparse factor instead.
@@ -65,13 +69,13 @@ def squared_exponential(
     between = _correlation(nodes[entries.row], nodes[entries.col], length)
     expected_norm = std**2 * float(entries.data @ between)
     variance = np.full(len(nodes), std**2)
-    modes = _pivoted_cholesky(nodes, length)
+    modes = of_correlation(nodes, length)
     if modes is None:
         factor = std * _convolution_factor(nodes, length)
         return Prior(lambda x: factor @ (factor.T @ x), weight, expected_norm, variance)
-    diagonal, rotation = _diagonalise(std * modes, weight)
+    diagonal, rotation = _diagonalise(modes, std**2 * weight)
     features = np.eye(len(rotation), _feature_count(diagonal.diagonal(), expected_norm))
-    modes = std * modes @ rotation
+    modes = modes @ (std * rotation)
     return Prior(lambda x: x, diagonal, expected_norm, variance, modes, lambda: features)
 
 
@@ -100,30 +104,14 @@ def informed(prior: Prior, samples: Floats, least: float, most: int) -> Prior:
     )
 
 
-def _diagonalise(modes: Floats, weight: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
+def _diagonalise(modes: Modes, weight: sparse.csr_array) -> tuple[sparse.csr_array, Floats]:
     """Return the weight on modes that are turned to make it diagonal, and that rotation."""
-    values, vectors = np.linalg.eigh(modes.T @ (weight @ modes))
+    values, vectors = np.linalg.eigh(weighted_gram(modes, weight))
     return sparse.diags_array(np.maximum(values[::-1], 0), format="csr"), vectors[:, ::-1]
 
 
 def _correlation(x: Floats, y: Floats, length: float) -> Floats:
     return np.exp(-np.sum((x - y) ** 2, axis=-1) / (2 * length**2))
-
-
-def _pivoted_cholesky(nodes: Floats, length: float) -> Floats | None:
-    """Return modes (nodes, r) of the correlation, or None if `MOST_MODES` are too few."""
-    if len(nodes) > MOST_MODES and np.prod(np.ptp(nodes, axis=0) / length) > 300:
-        return None
-    rows = np.empty((MOST_MODES, len(nodes)))
-    left = np.ones(len(nodes))
-    for rank in range(MOST_MODES):
-        pivot = np.argmax(left)
-        if left[pivot] < _LEFT_OVER:
-            return rows[:rank].T.copy()
-        column = _correlation(nodes, nodes[pivot], length) - rows[:rank, pivot] @ rows[:rank]
-        rows[rank] = column / np.sqrt(left[pivot])
-        left -= rows[rank] ** 2
-    return None
 
 
 def _convolution_factor(nodes: Floats, length: float) -> sparse.csr_array:

@@ -54,7 +54,7 @@ class Protocol:
     def measure(self, resistance: Floats) -> Floats:
         """Return the voltages that a resistance matrix gives."""
         pattern, sense = self.rows()
-        return np.vecdot((self.currents @ resistance)[pattern], sense)
+        return np.sum((self.currents @ resistance)[pattern] * sense, axis=1)
 
     def expansion(self) -> sparse.csr_array:
         """Return the matrix from the products in `grounded_basis` to the measurements."""

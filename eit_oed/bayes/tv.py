@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
+from scipy.sparse.linalg import LinearOperator, cg
 
 from eit_oed.arrays import Floats, Ints, Operator
 from eit_oed.bayes.priors import Prior
@@ -28,9 +29,11 @@ class Step:
     mean: Floats
     explained: Floats
     """E, such that the covariance is (Θ⁻¹ − EEᵀ)/γ."""
+    precision: Floats
+    """(γI + AΘ⁻¹Aᵀ)⁻¹."""
 
     def covariance(self, columns: Floats) -> Floats:
-        """Apply the posterior covariance."""
+        """Apply the posterior covariance (3.14)."""
         return (self.inverse(columns) - self.explained @ (self.explained.T @ columns)) / self.gamma
 
 
@@ -52,14 +55,35 @@ def informative(a: Floats, b: Floats, inverse: Operator, rank: int) -> Floats:
 
 
 def lagged_step(a: Floats, b: Floats, inverse: Operator, gamma: float | None) -> Step:
-    """Take one step. Without a `gamma`, choose it by how probable it makes the data."""
+    """Take the step (3.13). Without a `gamma`, choose it by how probable it makes the data."""
     spread = inverse(a.T)
     signal, vectors = np.linalg.eigh(a @ spread)
     signal, data = np.maximum(signal, 0), vectors.T @ b
     gamma = gamma or CAUTION * _most_probable_gamma(signal, data)
     scale = 1 / np.sqrt(gamma + signal)
-    explained = spread @ (vectors * scale)
-    return Step(inverse, gamma, explained @ (scale * data), explained)
+    root = vectors * scale
+    explained = spread @ root
+    return Step(inverse, gamma, explained @ (scale * data), explained, root @ root.T)
+
+
+def next_mean(a: Floats, b: Floats, inverse: Operator, earlier: Step) -> Floats:
+    """Return the mean of a step that has the data and γ of an `earlier` one.
+
+    Θ changes little from step to step. So with many data, conjugate gradients that the earlier
+    step preconditions need a dozen solves, where `lagged_step` needs one for each datum.
+    """
+
+    def mean(y: Floats) -> Floats:
+        return inverse((a.T @ y)[:, None])[:, 0]
+
+    if len(a) >= _FEWEST_ROWS:
+        system = LinearOperator(
+            (len(a),) * 2, lambda y: earlier.gamma * y + a @ mean(y), dtype=float
+        )
+        y, failed = cg(system, b, earlier.precision @ b, rtol=1e-6, maxiter=40, M=earlier.precision)
+        if not failed:
+            return mean(y)
+    return lagged_step(a, b, inverse, earlier.gamma).mean
 
 
 def marginal(step: Step, nodes: Ints, weight: sparse.csr_array, diagonals: Floats) -> Prior:

@@ -23,7 +23,7 @@ from eit_oed.study import loading
 from eit_oed.study.loading import Source
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from eit_oed.report.preview import Figure
 
 type Admittivity = Mapping[str, complex] | None
 
@@ -47,7 +47,7 @@ class LayoutScore(NamedTuple):
     """How good a layout is."""
 
     sqrt_psi: float
-    """The expected L² error over the ROI, the root of the paper's (4.2)."""
+    """The expected L² error over the ROI, the root of the paper's (4.1)."""
     gradient: Floats
     """(M, 3): of Ψ by each electrode's position, along the scalp."""
     loss: float

@@ -20,6 +20,7 @@ from scipy import sparse
 from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.compiler import compiled
+from eit_oed.meshing import partition
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.runtime.parallel import Comm
 
@@ -173,14 +174,13 @@ class Domain:
 
 
 def _distribute(mesh: HeadMesh, comm: Comm) -> Any:
-    """Give each rank a wedge of the head, with the same number of cells.
+    """Give each rank its part of the mesh.
 
-    Wedges cut few facets of a dome. `dolfinx.mesh.create_mesh` would partition and reorder the
-    cells by their dual graph, which takes longer than factorising the matrix.
+    `dolfinx.mesh.create_mesh` always reorders the cells by their dual graph, which takes longer
+    than factorising the matrix. These are the two calls that it ends with, as of DOLFINx 0.11.
     """
     centres = np.mean([mesh.nodes[corner] for corner in mesh.cells.T], axis=0)
-    by_azimuth = np.argsort(np.arctan2(centres[:, 0], centres[:, 1]))
-    mine = np.array_split(by_azimuth, comm.size)[comm.rank]
+    mine = partition.part(centres, comm.size, comm.rank)
     mine = mine[np.lexsort(np.floor(centres[mine] / _BLOCK).T)]
     corners = mesh.cells[mine].astype(np.int64).ravel()
     uses = np.bincount(corners, minlength=len(mesh.nodes))

@@ -10,8 +10,9 @@ from scipy import sparse
 from eit_oed.errors import ComputationError
 from eit_oed.runtime.parallel import Comm
 
-_BLOCK_SIZE, _COLUMNS = 27, 64
-"""MUMPS's ICNTL for the columns that it works on at once, and their number."""
+_BLOCK_SIZE, _INVERTING = 27, 30
+"""MUMPS's ICNTL for the columns that it works on at once, and that which asks for the inverse."""
+_COLUMNS = 64
 
 
 def entries(factors: Any, pattern: sparse.csr_array, comm: Comm) -> sparse.csr_array:
@@ -28,12 +29,15 @@ def entries(factors: Any, pattern: sparse.csr_array, comm: Comm) -> sparse.csr_a
     wanted = PETSc.Mat().createAIJ(
         ((upper.shape[0], size), (size * (comm.rank == 0), columns[1])), csr=csr, comm=comm
     )
+    usual = {control: factors.getMumpsIcntl(control) for control in (_BLOCK_SIZE, _INVERTING)}
     factors.setMumpsIcntl(_BLOCK_SIZE, _COLUMNS)
     call = ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose
     if status := call(ctypes.c_void_p(factors.handle), ctypes.c_void_p(wanted.handle)):
         raise ComputationError(
             f"MUMPS gives no variances (PETSc's error {status}). Use a coarser mesh."
         )
+    for control, value in usual.items():  # PETSc leaves them set, and plain solves would fail
+        factors.setMumpsIcntl(control, value)
     if comm.rank == 0:
         upper.data = np.array(wanted.getValuesCSR()[2])
     wanted.destroy()

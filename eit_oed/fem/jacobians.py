@@ -40,7 +40,7 @@ class ConductivityJacobian:
     def matrix(self) -> Floats:
         """Return this rank's part of the Jacobian: (pairs, nodes)."""
         u = self._fields.inside
-        return np.vstack([(c @ u[:, a:]).T for a, c in enumerate(self._couplings)])
+        return np.hstack([c @ u[:, a:] for a, c in enumerate(self._couplings)]).T
 
     def times(self, changes: Sequence[Changes]) -> list[Floats]:
         """Return `matrix() @ part` for each of some changes (nodes, k), a few rows at a time."""

@@ -226,7 +226,7 @@ def _bare(rows: list[Row]) -> Montage:
             logger.info(
                 "%s: the directions are not used, as the electrodes are round.", rows[0].path
             )
-        return replace(collect(named, [1, 2, 3], name=4, kind=0), unit="mm")
+        return collect(named, [1, 2, 3], name=4, kind=0)
     counts = len(run) > 3 and _counts(rows, run[0])
     if len(run) - counts not in (3, 6) and not _constant(rows, run[counts + 3 :]):
         raise rows[0].error(

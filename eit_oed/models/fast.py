@@ -21,7 +21,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
 from eit_oed.models.judging import Jacobians, Judged, Pullback
 from eit_oed.models.problem import Problem
-from eit_oed.models.responses import tabulate
+from eit_oed.models.responses import Responses
 from eit_oed.runtime.parallel import SELF
 
 _SAMPLES = 900
@@ -60,19 +60,26 @@ class _Stencil:
 class FastModel:
     """An `Objective` for one problem. Each rank builds its own, bit for bit the same."""
 
-    def __init__(
-        self, problem: Problem, typical: Design, dtype: type[np.floating] = np.float32
-    ) -> None:
-        self._tables = tables = tabulate(problem.body, problem.nuisance, dtype)
-        quadrature = problem.body.brain.interpolation(tables.nodes) * -tables.volumes[:, None]
-        samples = self._sample_products(problem.body.head, typical) / problem.noise.std @ quadrature
-        prior = informed(problem.prior, samples, _LEAST_SIGNAL, _MOST_MODES)
+    def __init__(self, problem: Problem, typical: Design, tables: Responses) -> None:
+        self._tables = tables
+        quadrature = (
+            problem.body.brain.interpolation(tables.nodes) * -tables.volumes[:, None]
+        ).tocsr()
+        prior, near = problem.prior, quadrature
+        if prior.modes is not None:  # on a fine mesh, the quadrature touches few of the nodes
+            touched = np.unique(quadrature.indices)
+            prior, near = replace(prior, modes=prior.modes[touched]), quadrature[:, touched]
+        samples = self._sample_products(problem.body.head, typical) / problem.noise.std @ near
+        prior = informed(prior, samples, _LEAST_SIGNAL, _MOST_MODES)
         probes = problem.probes if problem.criterion == "detect" else None
         seen = [
-            quadrature @ prior.modes,
+            near @ prior.modes,
             *([(quadrature @ probes.changes).toarray()] if probes else []),
         ]
-        self._modes, self._unknowns = np.hstack(seen).astype(dtype), seen[0].shape[1]
+        self._modes, self._unknowns = (
+            np.hstack(seen).astype(tables.gradient.dtype),
+            seen[0].shape[1],
+        )
         self.problem = replace(problem, prior=prior, probes=probes)
         self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
         self._contact = _contact_constant(problem, typical) if problem.nuisance.contact else 0.0

@@ -48,9 +48,9 @@ class Solution:
         column = np.full(len(mesh.nodes), -1)
         column[nodes] = np.arange(len(nodes))
         part, wanted = own.matrix() if rows is None else rows @ own.matrix(), column[own.nodes] >= 0
-        result = np.zeros((len(part), len(nodes)), part.dtype)
-        result[:, column[own.nodes[wanted]]] = part[:, wanted]
-        return total(domain.comm, result)
+        result = np.zeros((len(nodes), len(part)), part.dtype)
+        result[column[own.nodes[wanted]]] = part.T[wanted]
+        return total(domain.comm, result).T
 
     @cached_property
     def by_contacts(self) -> Floats:

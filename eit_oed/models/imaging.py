@@ -16,9 +16,6 @@ from eit_oed.models.observation import Data, Observation
 from eit_oed.models.problem import Nuisance
 from eit_oed.models.simulation import Inclusion
 
-_ROUGH = 2.0
-"""Where the noise is only estimated, a misfit below this is no sign of a change by itself."""
-
 
 @dataclass(frozen=True, eq=False)
 class Assumptions:
@@ -79,17 +76,13 @@ class Imaging:
         """The linear model of one lesion."""
         body, assumed = self.forward.body, self._assumed
         balls = Balls(body.brain, self.calibration.conductivity, assumed.conductivity)
-        return Finder(body.head, balls, self.jacobian, self.observation.freedom, assumed.first)
+        return Finder(body.head, balls, self.jacobian, self.observation, assumed.first)
 
     def shows_change(self) -> bool:
         """Tell whether the data are more than noise, as a whole or at any one place."""
-        squares, freedom = float(self.change @ self.change), self.observation.freedom
-        overall = (
-            squares > _ROUGH**2 * freedom
-            if self.observation.learned
-            else tv.exceeds_noise(squares, freedom)
-        )
-        return bool(overall or np.abs(self.finder.scan(self.change)).max() > detection.THRESHOLD)
+        squares = float(self.change @ self.change) / self.observation.caution**2
+        anywhere = np.abs(self.finder.scan(self.change)).max() > detection.THRESHOLD
+        return tv.exceeds_noise(squares, self.observation.freedom) or bool(anywhere)
 
     def lesion(self) -> Lesion | None:
         """Fit one lesion with the nonlinear model, or return None if the data show none."""

@@ -6,6 +6,7 @@ and tell how much the ball's signal depends on what is not known about the head.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -17,7 +18,7 @@ from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.models.lesions import Balls, radius_of
-from eit_oed.models.observation import shrinking
+from eit_oed.models.observation import Observation, shrinking
 
 COVERAGE = 0.9
 """Of every interval."""
@@ -31,6 +32,8 @@ _WANDER = 0.005
 _TOLERATED = 0.3
 """One ball explains the data if it leaves less of their change than this, beyond the noise."""
 _CORRECTIONS = 2
+_VAGUE = (0.04, 0.04, 0.04, 0.1)
+"""The precision of a fit's parameters before any data: 5 cm, and a factor of 25."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,14 @@ class Lesion:
         return self.unexplained < _TOLERATED
 
 
+class _Fit(NamedTuple):
+    """The best ball, with the weighted residual and its Jacobian by centimetres and log volume."""
+
+    ball: Ball
+    jacobian: Floats
+    residual: Floats
+
+
 type Truth = Callable[[Ball], tuple[Floats, Floats]]
 """A ball's nonlinear signal, and columns for that signal's uncertainty, as the finder's rows."""
 
@@ -74,9 +85,10 @@ class Finder:
     """Fits balls to cleaned, whitened changes, given the Jacobian (rows, brain nodes) to match."""
 
     def __init__(
-        self, head: Head, balls: Balls, jacobian: Floats, freedom: int, first: Ball | None = None
+        self, head: Head, balls: Balls, jacobian: Floats, seen: Observation, first: Ball | None
     ) -> None:
-        self._head, self._balls, self._freedom, self._first = head, balls, freedom, first
+        self._head, self._balls, self._first = head, balls, first
+        self._freedom, self._caution = seen.freedom, seen.caution
         self._columns = np.ascontiguousarray(jacobian.T)
         probes = balls.probes(balls.brain.tissue_volumes, _PLACES, _SPACING)
         templates = probes.changes.T @ self._columns
@@ -91,7 +103,7 @@ class Finder:
         """
         scores = self._filters @ change
         left = (change @ change - np.max(scores**2)) / max(self._freedom - 1, 1)
-        return scores / np.sqrt(max(left, 1.0))
+        return scores / max(np.sqrt(max(left, 1.0)), self._caution)
 
     def fit(
         self, change: Floats, truth: Truth | None = None, size_error: float = _SIZE_ERROR
@@ -108,33 +120,36 @@ class Finder:
         else:
             best = np.argmax(scores)
             start = Ball(self._places[best], self._filters[best] @ change / self._strength[best])
-        ball, jacobian, residual = self._refine(start, change, 1.0, np.eye(len(change)))
-        for _ in range(_CORRECTIONS if truth else 0):
-            assert truth is not None
-            (signal, doubts), linear = truth(ball), self._linear(ball) - self._before
-            gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
-            before, weights = ball, shrinking(doubts)[0]
-            ball, jacobian, residual = self._refine(
-                ball, change - signal + gain * linear, gain, weights
-            )
-            if (
-                abs(np.log(ball.volume / before.volume)) < 0.15
-                and np.linalg.norm(ball.centre - before.centre) < 0.003
+        fit = self._refine(start, change, 1.0, np.eye(len(change)))
+        for _ in range(_CORRECTIONS):
+            before = fit.ball
+            if truth is None or _settled(
+                before, (fit := self._corrected(before, change, truth)).ball
             ):
                 break
-        return self._described(ball, jacobian, residual, change, size_error)
+        return self._described(fit, change, size_error)
+
+    def _corrected(self, ball: Ball, change: Floats, truth: Truth) -> _Fit:
+        """Fit again, with the linear model made to agree with the nonlinear one at `ball`."""
+        (signal, doubts), linear = truth(ball), self._linear(ball) - self._before
+        gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
+        target = change - signal + gain * linear
+        fit = self._refine(ball, target, gain, shrinking(doubts)[0])
+        if self._unexplained(fit.residual, change) < _TOLERATED:
+            return fit
+        # The doubts would be spent on whatever else is in the data, and lead the ball astray.
+        return self._refine(ball, target, gain, np.eye(len(change)))
+
+    def _unexplained(self, residual: Floats, change: Floats) -> float:
+        freedom = max(self._freedom - 4, 1)
+        excess = max(residual @ residual - freedom - 4 * np.sqrt(2 * freedom), 0.0)
+        return float(np.sqrt(excess / max(change @ change - freedom, excess, 1.0)))
 
     def _linear(self, ball: Ball) -> Floats:
         nodes, values = self._balls.change(ball.centre, ball.volume)
         return values @ self._columns[nodes]
 
-    def _refine(
-        self, start: Ball, target: Floats, gain: float, weights: Floats
-    ) -> tuple[Ball, Floats, Floats]:
-        """Return the best ball, and the weighted Jacobian and residual there.
-
-        The parameters are the centre in centimetres, and the logarithm of the volume.
-        """
+    def _refine(self, start: Ball, target: Floats, gain: float, weights: Floats) -> _Fit:
 
         def ball(p: Floats) -> Ball:
             return Ball(p[:3] / 100, float(np.exp(p[3])))
@@ -164,19 +179,16 @@ class Finder:
             )
 
         found = least_squares(residuals, first, slopes, bounds, ftol=1e-4, xtol=1e-4, max_nfev=25)
-        return ball(found.x), found.jac, found.fun[: len(target)]
+        return _Fit(ball(found.x), found.jac, found.fun[: len(target)])
 
-    def _described(
-        self, ball: Ball, jacobian: Floats, residual: Floats, change: Floats, size_error: float
-    ) -> Lesion:
-        freedom = max(self._freedom - 4, 1)
-        covariance = np.linalg.inv(jacobian.T @ jacobian + np.diag([0.04, 0.04, 0.04, 0.1]))
+    def _described(self, fit: _Fit, change: Floats, size_error: float) -> Lesion:
+        (ball, jacobian, residual), freedom = fit, max(self._freedom - 4, 1)
+        covariance = np.linalg.inv(jacobian.T @ jacobian + np.diag(_VAGUE))
         deviations = np.sqrt(covariance.diagonal() * np.maximum(residual @ residual / freedom, 1.0))
         grown = min(abs(1 - self._first.volume / ball.volume), 1.0) if self._first else 1.0
         half = ndtri((1 + COVERAGE) / 2) * np.hypot(
             deviations, [100 * _PLACE_ERROR] * 3 + [grown * size_error]
         )
-        excess = max(residual @ residual - freedom - 4 * np.sqrt(2 * freedom), 0.0)
         volume = ball.inside(self._head)
         low, high = (
             replace(ball, volume=ball.volume * np.exp(h)).inside(self._head)
@@ -187,5 +199,10 @@ class Finder:
             volume,
             (low, high),
             ball.centre + np.outer([-1, 1], half[:3] / 100),
-            float(np.sqrt(excess / max(change @ change - freedom, excess, 1.0))),
+            self._unexplained(residual, change),
         )
+
+
+def _settled(before: Ball, after: Ball) -> bool:
+    moved = np.linalg.norm(after.centre - before.centre)
+    return bool(abs(np.log(after.volume / before.volume)) < 0.15 and moved < 0.003)

@@ -14,6 +14,9 @@ from eit_oed.models.problem import Nuisance
 
 _SCALE_DRIFT, _SCALE = 0.05, 0.5
 """The standard deviation of the readings' overall scale: between two recordings, and of one."""
+_ROUGH = 2.0
+"""Frames tell their drift only roughly. In a tank, drift passed for lesions of up to twice the
+threshold's size."""
 _VISIBLE = 0.1
 """A combination of contacts that shows less, if it doubles, is not worth projecting out."""
 
@@ -64,7 +67,9 @@ class Observation:
         self, protocol: Protocol, data: Data, reference: Solution, nuisance: Nuisance
     ) -> None:
         self.whitening = white = Whitening(protocol, data.noise.deviations)
-        self.reference, self.learned = reference, data.noise.learned
+        self.reference = reference
+        self.caution = _ROUGH if data.noise.learned else 1.0
+        """The factor by which a change must exceed the noise, beyond what the noise's law asks."""
         predicted = white.gains @ reference.products
         before = predicted if data.baseline is None else white(data.baseline)
         self.change = white(data.volts) - before

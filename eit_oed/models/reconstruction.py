@@ -14,6 +14,7 @@ from eit_oed.fem.domain import Domain
 from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
+from eit_oed.models.forward import Solution
 from eit_oed.models.imaging import Imaging
 from eit_oed.models.problem import Body
 from eit_oed.runtime import progress
@@ -22,6 +23,8 @@ from eit_oed.runtime.journal import Journal, Record
 _SPECK = 3e-6
 """The volume (m³) below which a peak of the picture is taken for noise, not for the anomaly."""
 _WARM_UP = 3
+_STRAIGHT = 0.01
+"""A Jacobian is kept while it predicts the data to within this part of their change."""
 _LEAST = 0.05
 """Conductivities and contacts are kept above this fraction of their nominal values."""
 
@@ -82,24 +85,24 @@ def reconstruct(
 
     def advance(state: Record, first: bool) -> Record:
         """Take the lagged diffusivity steps of one linearisation."""
-        here, kappa = model.linearise(state["kappa"], state["contacts"]), state["kappa"]
+        here, kappa = model.linearise(state), state["kappa"]
         a, b, gamma = here.jacobian, here.residual + here.jacobian @ kappa, settings.gamma
         if first and gamma is None:  # κ = 0 tells nothing about the size of γ
             for _ in range(_WARM_UP):
                 kappa = tv.lagged_step(a, b, variation.inverse(kappa), None).mean
-        iterates = [kappa]
-        for _ in range(settings.steps):
-            step = tv.lagged_step(a, b, variation.inverse(iterates[-1]), gamma)
-            gamma = step.gamma
-            iterates.append(step.mean)
+        step = tv.lagged_step(a, b, variation.inverse(kappa), gamma)
+        iterates = [kappa, step.mean]
+        for _ in range(settings.steps - 1):
+            iterates.append(tv.next_mean(a, b, variation.inverse(iterates[-1]), step))
         values = [np.sum((a @ k - b) ** 2) / 2 + step.gamma * variation.value(k) for k in iterates]
-        kappa, contacts = np.maximum(step.mean, model.floor), state["contacts"]
+        kappa, contacts = np.maximum(iterates[-1], model.floor), state["contacts"]
         if settings.update_contacts:
             factor = 1 + here.contact_fit - here.contact_response @ (kappa - state["kappa"])
             contacts = np.clip(
                 contacts * factor, _LEAST * design.contacts, design.contacts / _LEAST
             )
-        return {"kappa": kappa, "contacts": contacts, "gamma": gamma, "functional": values}
+        found = {"kappa": kappa, "contacts": contacts, "gamma": step.gamma, "functional": values}
+        return found | {"anchor": here.anchor}
 
     state: Record = {"kappa": np.zeros(len(free)), "contacts": design.contacts}
     functional = []
@@ -110,7 +113,7 @@ def reconstruct(
             "linearisation", done + 1, settings.linearisations, f"γ = {state['gamma']:.3g}"
         )
     kappa, contacts = state["kappa"], state["contacts"]
-    here = model.linearise(kappa, contacts)
+    here = model.linearise(state)
     b = here.residual + here.jacobian @ kappa
     final = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), float(state["gamma"]))
     return Reconstruction(
@@ -152,7 +155,18 @@ class _Linearisation:
     misfit: float
     contact_fit: Floats
     contact_response: Floats
-    """The best relative change of the contacts is `contact_fit − contact_response @ Δκ`."""
+    """The best relative change of the contacts is `contact_fit − contact_response @ Δκ`: (3.11)."""
+    anchor: Floats
+    """The κ and the contacts, in one vector, at which the Jacobian was assembled."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Tangent:
+    """A solution's products, and their Jacobian by κ."""
+
+    anchor: Floats
+    products: Floats
+    jacobian: Floats
 
 
 class _Model:
@@ -165,10 +179,11 @@ class _Model:
         limits = (medium.sigma / np.maximum(medium.share, 1e-3)).min(axis=1)
         np.minimum.at(lowest, mesh.cells, limits[:, None])
         self.floor = (_LEAST - 1) * lowest[self._free]
-        self._healthy = observation.reference.by_nodes(self._free)
+        healthy = np.append(np.zeros(len(self._free)), imaging.forward.design.contacts)
+        self._tangent = self._tangent_at(healthy)
         smooth = variation.inverse(np.zeros(len(self._free)))
         self._kept = tv.informative(
-            imaging.rows @ self._healthy, imaging.change, smooth, observation.freedom
+            imaging.rows @ self._tangent.jacobian, imaging.change, smooth, observation.freedom
         )
 
     def at_nodes(self, kappa: Floats) -> Floats:
@@ -176,23 +191,43 @@ class _Model:
         values[self._free] = kappa
         return values
 
-    def linearise(self, kappa: Floats, contacts: Floats) -> _Linearisation:
+    def linearise(self, state: Record) -> _Linearisation:
+        """Return the system (2.22) about a state's κ and contacts. Its residual is always exact."""
         imaging, observation = self._imaging, self._imaging.observation
-        gains, solution = observation.whitening.gains, observation.reference
-        if kappa.any():
-            solution = imaging.forward.solve(imaging.background, self.at_nodes(kappa), contacts)
-        residual, (cleaner, freedom) = (
-            observation.residual(solution),
-            observation.cleaner_at(solution),
-        )
+        here, gains = np.append(state["kappa"], state["contacts"]), observation.whitening.gains
+        if not np.array_equal(anchor := state.get("anchor", here), self._tangent.anchor):
+            self._tangent = self._tangent_at(anchor)  # a resumed run's
+        solution, tangent = self._solved(here), self._tangent
+        residual = observation.residual(solution)
+        cleaner, freedom = observation.cleaner_at(solution)
+        predicted = tangent.products + tangent.jacobian @ (here - anchor)[: len(self._free)]
+        error = np.linalg.norm(cleaner @ gains @ (solution.products - predicted))
+        if error > _STRAIGHT * np.linalg.norm(imaging.change):
+            self._tangent = tangent = _Tangent(
+                here, solution.products, solution.by_nodes(self._free)
+            )
         fit = np.linalg.pinv(gains @ solution.by_contacts, 1e-3)
-        rows = np.vstack([self._kept @ cleaner, fit]) @ gains
-        both = solution.by_nodes(self._free, rows) if kappa.any() else rows @ self._healthy
+        both = np.vstack([self._kept @ cleaner, fit]) @ gains @ tangent.jacobian
         jacobian, response = np.vsplit(both, [len(self._kept)])
         misfit = float(np.linalg.norm(cleaner @ residual) / np.sqrt(freedom))
         return _Linearisation(
-            jacobian, self._kept @ cleaner @ residual, misfit, fit @ residual, response
+            jacobian,
+            self._kept @ cleaner @ residual,
+            misfit,
+            fit @ residual,
+            response,
+            tangent.anchor,
         )
+
+    def _solved(self, state: Floats) -> Solution:
+        imaging, (kappa, contacts) = self._imaging, np.split(state, [len(self._free)])
+        if not kappa.any():
+            return imaging.observation.reference
+        return imaging.forward.solve(imaging.background, self.at_nodes(kappa), contacts)
+
+    def _tangent_at(self, anchor: Floats) -> _Tangent:
+        solution = self._solved(anchor)
+        return _Tangent(anchor, solution.products, solution.by_nodes(self._free))
 
 
 def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:

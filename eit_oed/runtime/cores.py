@@ -101,6 +101,13 @@ def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     return [results[i] if i in results else task(items[i]) for i in range(len(items))]
 
 
+def beside[S, T](ours: Callable[[], S], other: Callable[[], T]) -> tuple[S, T]:
+    """Return two results. Only `ours` is sure to run here, and to leave its effects behind."""
+    tasks: list[Callable[[], Any]] = [ours, other]
+    first, second = spread(lambda task: task(), tasks)
+    return first, second
+
+
 def _help(work: Callable[[], dict[int, Any]], answers: Connection) -> None:
     """Work in a copy, which sends its results and warnings back, and never outlives its parent."""
     ctypes.CDLL(None).prctl(_DIE_WITH_PARENT, signal.SIGKILL)

@@ -6,6 +6,7 @@ is in the record is looked up instead of computed. No algorithm saves a state of
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from eit_oed.runtime import cores, progress, stop
@@ -42,10 +43,15 @@ class Journal:
             self.records[key] = record
         return self.records[key]
 
-    def side_by_side(self, tasks: Mapping[str, Callable[[], Record]]) -> None:
-        """Put several steps of a lone rank on record, on all its cores."""
+    def side_by_side(
+        self, tasks: Mapping[str, Callable[[], Record]], chore: Callable[[], None] | None = None
+    ) -> None:
+        """Put several steps of a lone rank on record, on all its cores. It does a `chore` first."""
         missing = [name for name in tasks if not self.has(name)]
-        found = cores.spread(lambda name: self.step(name, tasks[name]), missing)
+        jobs: list[Callable[[], Any]] = [partial(self.step, name, tasks[name]) for name in missing]
+        if chore is not None:
+            jobs.insert(0, chore)
+        found = cores.spread(lambda job: job(), jobs)[len(jobs) - len(missing) :]
         self.records.update({self.prefix + name: r for name, r in zip(missing, found, strict=True)})
 
     def steps(self, stage: str, task: Callable[[int], Record], count: int) -> list[Record]:

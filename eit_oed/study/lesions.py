@@ -6,7 +6,6 @@ from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.models.imaging import Assumptions
 from eit_oed.models.lesion_fit import Ball
-from eit_oed.models.problem import Nuisance
 from eit_oed.models.simulation import Inclusion
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import Study
@@ -36,5 +35,6 @@ def assumptions(setup: Setup) -> Assumptions:
             raise study.error(
                 "lesion.center", "it lies outside the brain. Check its frame and unit."
             )
-    nuisance = Nuisance(**study.nuisance.model_dump())
-    return Assumptions(setup.lesion_conductivity, study.robustness.misplacement, nuisance, first)
+    return Assumptions(
+        setup.lesion_conductivity, study.robustness.misplacement, setup.nuisance, first
+    )

@@ -18,7 +18,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
 from eit_oed.models.lesions import Balls, Probes
-from eit_oed.models.problem import Body
+from eit_oed.models.problem import Body, Nuisance
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import amounts, electrodes, instrument, roi
 from eit_oed.study.electrodes import Placement
@@ -47,6 +47,11 @@ class Setup:
     def lesion_conductivity(self) -> float:
         """That of what is looked for, in S/m."""
         return self.study.lesion.conductivity or BLOOD
+
+    @property
+    def nuisance(self) -> Nuisance:
+        """What else may change between two recordings."""
+        return Nuisance(**self.study.nuisance.model_dump())
 
     @cached_property
     def priors(self) -> list[Prior]:

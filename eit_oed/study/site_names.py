@@ -27,18 +27,23 @@ _FAULTS = {
 """Each with the matrix that undoes it."""
 
 
-def check(source: str, head: Head, names: Sequence[str], points: Floats) -> None:
-    """Refuse a cap that is turned or mirrored as a whole, and warn of single strays.
+def judged(head: Head, names: Sequence[str]) -> dict[int, Floats]:
+    """Return the site of each electrode with a 10-10 name.
 
-    Caps such as BioSemi's, whose own names include C3 or P4, are not judged.
+    Caps such as BioSemi's, whose own names include C3 or P4, have none.
     """
     sites = {name.lower(): x for name, x in landmarks.ten_ten(head).items()}
     sites |= {old.lower(): sites[new.lower()] for old, new in landmarks.ALIASES.items()}
-    known = [m for m, name in enumerate(names) if name.lower() in sites]
+    known = {m: sites[name.lower()] for m, name in enumerate(names) if name.lower() in sites}
     rows = {re.sub(r"\d+", "", names[m].lower()) for m in known}
-    if len(known) < 0.6 * len(names) or len(rows) < 2:
+    return known if len(known) >= 0.6 * len(names) and len(rows) > 1 else {}
+
+
+def check(source: str, head: Head, names: Sequence[str], points: Floats) -> None:
+    """Refuse a cap that is turned or mirrored as a whole, and warn of single strays."""
+    if not (sites := judged(head, names)):
         return
-    usual = chart.directions(chart.from_vectors(np.array([sites[names[m].lower()] for m in known])))
+    known, usual = list(sites), chart.directions(chart.from_vectors(np.array([*sites.values()])))
 
     def misses(matrix: Floats) -> Floats:
         return np.arccos(

@@ -82,7 +82,9 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
         theta, phi = np.radians(montage.angles.T)
         if not np.all((theta >= 0) & (theta <= np.pi)):
             raise InputError(f"{path} has a theta_deg outside 0 to 180. Measure it from the top.")
-        return Sites(montage.names, chart.from_angles(theta, phi), np.zeros(len(theta)), rows=rows)
+        points = chart.from_angles(theta, phi)
+        site_names.check(str(path), head, montage.names, points)
+        return Sites(montage.names, points, np.zeros(len(theta)), rows=rows)
     aligned = _align(study, path, montage, head)
     x, points = aligned.positions, chart.from_vectors(aligned.positions)
     upper = head.above_bottom(x) > 0
@@ -173,7 +175,7 @@ def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
             f"{path} has no fiducials, and as it stands it fits the scalp neither in the scan's "
             'coordinates nor in the head frame. Say where x, y and z point, as in "RAS" or "LPS".',
         )
-    if fit > _CLEARLY * rival:
+    if fit > _CLEARLY * rival and not site_names.judged(head, montage.names):
         logger.warning("%s would fit back to front too. Confirm it by electrodes.axes.", path)
     return found
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
-STROKE = ROOT / "examples/stroke.toml"
+STROKE, PUTAMEN = ROOT / "examples/stroke.toml", ROOT / "examples/putamen.toml"
 
 
 def command(arguments: Sequence[object], ranks: int = 1) -> list[str]:

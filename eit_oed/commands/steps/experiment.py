@@ -17,7 +17,7 @@ from eit_oed.geometry import layouts
 from eit_oed.geometry.clearance import Rules
 from eit_oed.models import remeshed
 from eit_oed.models.forward import Forward
-from eit_oed.models.problem import Body, Nuisance, Problem
+from eit_oed.models.problem import Body, Problem
 from eit_oed.models.remeshed import Evaluation
 from eit_oed.runtime.parallel import Comm
 from eit_oed.study.schema import Study
@@ -103,10 +103,7 @@ class Experiment:
     def problems(self) -> list[Problem]:
         """The design problem on each head."""
         setup, study = self.setup, self.setup.study
-        criterion, nuisance = (
-            self.criterion or study.search.criterion,
-            Nuisance(**study.nuisance.model_dump()),
-        )
+        criterion, nuisance = self.criterion or study.search.criterion, setup.nuisance
         return [
             Problem(body, prior, self.noise, criterion, nuisance, probes)
             for body, prior, probes in zip(

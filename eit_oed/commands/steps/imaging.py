@@ -21,7 +21,7 @@ from eit_oed.models.problem import Body
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
-from eit_oed.runtime import stop
+from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.study import lesions
 
@@ -48,15 +48,17 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     with run.timed("calibration"):
         imaging = Imaging(experiment.forwards[0], measured.data, assumed)
         detected = imaging.shows_change()
-    with run.timed("reconstruction"):
-        found = reconstruction.reconstruct(
-            imaging, reconstruction.Tv(**options), journal, detected=detected
-        )
-    with run.timed("variance"):
-        posterior = found.posterior(experiment.setup.weights[0], journal)
+
+    def pictured() -> tuple[reconstruction.Reconstruction, Prior | None]:
+        with run.timed("reconstruction"):
+            settings = reconstruction.Tv(**options)
+            found = reconstruction.reconstruct(imaging, settings, journal, detected=detected)
+        with run.timed("variance"):
+            return found, found.posterior(experiment.setup.weights[0], journal)
+
+    both = cores.beside(pictured, imaging.lesion)
+    (found, posterior), lesion = both
     stop.check(run.comm)
-    with run.timed("lesion"):
-        lesion = imaging.lesion()
     result: Result = {
         "gamma": found.gaussian[0].gamma if found.gaussian else None,
         "misfit": found.misfit,

@@ -4,12 +4,13 @@ import hashlib
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Design, Score, average
+from eit_oed.commands.steps import reports
 from eit_oed.errors import MeshingError
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
@@ -35,10 +36,10 @@ class Models:
         journal: Journal,
         problems: Sequence[Problem],
         start: Design,
-        fast: Callable[[Problem], FastModel] | None = None,
+        fast: Callable[[Problem], FastModel],
     ) -> None:
         self.run, self.journal, self.problems, self.start = run, journal, problems, start
-        self._fast = fast or cache(self._build)
+        self._fast = fast
         self._best: tuple[float, str, list[Evaluation]] = np.inf, "", []
 
     def only(self, index: int) -> "Models":
@@ -50,10 +51,9 @@ class Models:
         """Return the same models, for a search from another design."""
         return Models(self.run, self.journal, self.problems, start, self._fast)
 
-    def remember(self, design: Design, found: list[Evaluation]) -> None:
-        """Put evaluations on record that were made elsewhere."""
-        record = self._kept(design, found)
-        self.journal.step(f"score-{_key(design)}", lambda: record)
+    def remember(self, design: Design, score: Score) -> None:
+        """Put a score on record that was found elsewhere."""
+        self.journal.step(f"score-{_key(design)}", lambda: vars(score))
 
     def evaluations(self, design: Design) -> list[Evaluation]:
         """Return a design's evaluations, which are at hand if this process found it the best."""
@@ -67,12 +67,14 @@ class Models:
             )
         return Score.of(record)
 
-    def ahead(self, designs: Sequence[Design], gradient: bool) -> None:
+    def ahead(
+        self, designs: Sequence[Design], gradient: bool, chore: Callable[[], None] | None = None
+    ) -> None:
         """Work on designs side by side that `exact` is about to be asked for."""
         tasks = {self._step(d, gradient): partial(self._score, d, gradient) for d in designs}
         with self.run.timed("remeshed"):
             if self.run.comm.size == 1:
-                self.journal.side_by_side(tasks)
+                self.journal.side_by_side(tasks, chore)
             elif new := [
                 d.points for d in designs if not self.journal.has(self._step(d, gradient))
             ]:
@@ -110,10 +112,6 @@ class Models:
             self._best = score.loss, _key(design), found
         return vars(score)
 
-    def _build(self, problem: Problem) -> FastModel:
-        with self.run.timed("fast model"):
-            return FastModel(problem, self.start)
-
 
 def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcome:
     """Search from the models' starting design. `name` sets its steps apart in the checkpoint."""
@@ -136,7 +134,9 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     with run.timed("starts"):
         journal = models.journal.within(name)
         found = multistart.explore(models.fast, models.affinity, start, space, effort, journal)
-    models.ahead(multistart.finalists(found), space.sites is None)
+    models.ahead(
+        multistart.finalists(found), space.sites is None, reports.load if run.out else None
+    )
     return multistart.finish(models.exact, models.fast, start, found, space, effort)
 
 

@@ -2,20 +2,25 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.design import average
+from eit_oed.bayes.design import Score, average
+from eit_oed.bayes.noise import Noise
 from eit_oed.commands.steps import robustness, scoring
 from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.commands.steps.optimisation import Models, optimise
 from eit_oed.meshing.layers import HeadMesh
+from eit_oed.models.fast import FastModel
+from eit_oed.models.problem import Body, Problem
+from eit_oed.models.responses import Responses, tabulate
 from eit_oed.report.backdrop import Maps
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
-from eit_oed.runtime import stop
+from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal
 from eit_oed.search.space import DesignSpace, Outcome
 
@@ -45,10 +50,7 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
     sites = placement.cap.points if placement.cap else None
     space = DesignSpace(placement.rules, sites, amplitude, study.currents.pattern == "pairs")
     stop.check(run.comm)
-    with run.timed("remeshed"):
-        before = start.evaluations
-    models = Models(run, journal, start.problems, start.design)
-    models.remember(start.design, before)
+    models, start, before, initial = _opening(run, journal, start)
     outcome = optimise(models, space)
     with run.timed("remeshed"):
         end, after = start.at(outcome.design), models.evaluations(outcome.design)
@@ -60,7 +62,7 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
     history = [float(np.sqrt(score.psi)) for score in outcome.history]
     result |= {
         "electrodes_initial": scoring.electrode_entries(start),
-        "detectable_initial": scoring.detectable_entry(setup, average([e.score for e in before])),
+        "detectable_initial": scoring.detectable_entry(setup, before),
         "sqrt_psi_initial": history[0],
         "sqrt_psi": history[-1],
         "reduction": 1 - history[-1] / history[0],
@@ -73,8 +75,37 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
         result["information_history"] = [float(score.information) for score in outcome.history]
     elif criterion != "A":
         result["loss_history"] = [float(score.loss) for score in outcome.history]
-    maps = {"Before": scoring.maps(setup, before[0]), "After": scoring.maps(setup, after[0])}
+    maps = {"Before": initial, "After": scoring.maps(setup, after[0])}
     return Redesign(result | extras, end, maps, after[0].mesh)
+
+
+def _opening(
+    run: Run, journal: Journal, start: Experiment
+) -> tuple[Models, Experiment, Score, Maps]:
+    """Score the start, which also sets the noise, while the fast model's tables are made."""
+    setup, study = start.setup, run.study
+    wanted = study.search.method == "global" or study.robustness.draws > 0
+
+    def tables() -> dict[Body, Responses]:
+        return {body: tabulate(body, setup.nuisance) for body in setup.bodies if wanted}
+
+    def scored() -> tuple[Noise, Score, Maps]:
+        found = start.evaluations
+        return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
+
+    with run.timed("fast model"):
+        both = cores.beside(tables, scored)
+    responses, (noise, score, maps) = both
+
+    @cache
+    def fast(problem: Problem) -> FastModel:
+        with run.timed("fast model"):
+            return FastModel(problem, start.design, responses[problem.body])
+
+    start = replace(start, fixed_noise=noise)
+    models = Models(run, journal, start.problems, start.design, fast)
+    models.remember(start.design, score)
+    return models, start, score, maps
 
 
 def _extras(models: Models, space: DesignSpace, outcome: Outcome) -> Result:

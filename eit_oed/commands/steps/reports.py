@@ -1,6 +1,7 @@
 """Writing a run's report. The plotting libraries are loaded only here, when one is wanted."""
 
 import html
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from eit_oed.runs.run import Run
 from eit_oed.study.setup import Setup
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from eit_oed.report.preview import Figure
 
 
 def backdrop(setup: Setup, warnings: list[str]) -> Backdrop:
@@ -29,6 +30,11 @@ def backdrop(setup: Setup, warnings: list[str]) -> Backdrop:
         setup.study.resolved(),
         warnings,
     )
+
+
+def load() -> None:
+    """Load the plotting libraries ahead, which takes a second."""
+    import_module("eit_oed.report.pages")
 
 
 def layout(run: Run, setup: Setup, result: Result, maps: dict[str, Maps], out: Path) -> None:
