@@ -1,6 +1,7 @@
 """The command line and the public API, as a user meets them."""
 
 import ast
+import pkgutil
 import re
 
 import pytest
@@ -112,7 +113,7 @@ ROOMS = [
 OWNERS = {
     "gmsh": {"meshing"},
     **{name: {"fem"} for name in ("dolfinx", "dolfinx_solver", "ufl", "basix", "ffcx", "petsc4py")},
-    **{name: {"formats"} for name in ("nibabel", "meshio")},
+    **{name: {"formats"} for name in ("nibabel", "meshio", "mne", "openpyxl")},
     **{name: {"study"} for name in ("pydantic", "pydantic_core")},
     **{name: {"report"} for name in ("matplotlib", "plotly", "jinja2")},
     **{name: {"cli"} for name in ("typer", "rich")},
@@ -138,3 +139,12 @@ def test_the_searches_load_without_dolfinx():
     loaded = run(program=("-c", code)).stdout.split()
     assert "eit_oed.search.local" in loaded
     assert "dolfinx" not in loaded
+
+
+def test_each_equation_leads_to_a_function_that_names_it():
+    page = (TESTS.parent / "docs/method.md").read_text()
+    rows = re.findall(r"^\| ([(A].*?) \|.*`(\w+(?:\.\w+)+)` \|$", page, re.MULTILINE)
+    assert len(rows) > 30
+    for numbers, name in rows:
+        text = pkgutil.resolve_name(f"eit_oed.{name}").__doc__
+        assert all(number in text for number in numbers.split(", ")), name

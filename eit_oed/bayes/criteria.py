@@ -26,7 +26,7 @@ type Criterion = Classical | Literal["detect"] | OwnCriterion
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The posterior of κ, with ν marginalised. It inverts nothing larger than the data."""
+    """The posterior of κ in (3.1), with ν marginalised. It inverts nothing larger than the data."""
 
     prior: Prior
     jacobian: Floats
@@ -35,8 +35,8 @@ class Posterior:
     """N: (measurements, k), where k may be zero."""
 
     def psi(self) -> float:
-        """Return Ψ_A = tr(WΓ_post) of (4.1), the expected squared L² error over the ROI."""
-        explained = np.einsum("ij,ji->", self.prior.weight @ self._gain, self._seen)
+        """Return Ψ_A = tr(WΓ_post) of (4.1): the task (1.1) for the L² error over the ROI."""
+        explained = np.einsum("ij,ji->", self.prior.weight @ self._gain, self._seen)  # tr(WG·BΓ)
         return self.prior.expected_norm - float(explained)
 
     def information(self) -> float:

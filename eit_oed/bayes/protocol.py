@@ -52,7 +52,7 @@ class Protocol:
         return pattern, np.eye(read.shape[1])[electrode] - means[pattern]
 
     def measure(self, resistance: Floats) -> Floats:
-        """Return the voltages that a resistance matrix gives."""
+        """Return the vector (2.7) of the readings that a resistance matrix gives."""
         pattern, sense = self.rows()
         return np.sum((self.currents @ resistance)[pattern] * sense, axis=1)
 

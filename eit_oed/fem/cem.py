@@ -80,13 +80,13 @@ class Cem:
         return Pairs(self._unit_fields @ potentials, potentials)
 
     def solve(self, load: Pairs) -> Pairs:
-        """Solve B((u, U), (v, V)) = load·(v, V)."""
+        """Solve B((u, U), (v, V)) = load·(v, V): the weak form (2.5) of (2.2), for any load."""
         grounded = self._solve(load.inside)
         driven = self.drive(load.electrodes + total(self.domain.comm, self._loads.T @ grounded))
         return Pairs(grounded + driven.inside, driven.electrodes)
 
     def drop(self, fields: Pairs) -> Floats:
-        """Return U − u at `domain.contact_dofs`."""
+        """Return U − u at `domain.contact_dofs`, with U as in (2.1)."""
         domain = self.domain
         return fields.electrodes[domain.contact_owner] - fields.inside[domain.contact_dofs]
 

@@ -58,7 +58,7 @@ type Form = Callable[[Symbols], ufl.Form]
 
 
 def zeta(s: Symbols) -> ufl.core.expr.Expr:
-    """ζ = ζₘ exp(τ − τR²/(R² − r²)) in S/m², at distance r from the electrode's axis."""
+    """ζ = ζₘ exp(τ − τR²/(R² − r²)) of (2.17), in S/m², at distance r from the electrode's axis."""
     offset = s.x - ufl.as_vector([s.pose[i] for i in (0, 1, 2)])
     axis = ufl.as_vector([s.pose[i] for i in (3, 4, 5)])
     r_squared = dot(offset, offset) - dot(offset, axis) ** 2
@@ -72,7 +72,7 @@ def flux(s: Symbols, tensor: ufl.core.expr.Expr, u: ufl.core.expr.Expr) -> ufl.c
 
 
 def conduction(s: Symbols) -> ufl.Form:
-    """∫ (σ₀ + κS) ∇u·∇v dx, where the share S is 1 in brain tissue and 0 in CSF."""
+    """∫ (σ₀ + κS) ∇u·∇v dx, with κ as in (2.18). S is 1 in brain tissue and 0 in CSF."""
     return dot(flux(s, s.sigma + s.kappa * s.share, s.u), grad(s.v)) * dx
 
 
@@ -82,12 +82,12 @@ def contact(s: Symbols) -> ufl.Form:
 
 
 def electrode_model(s: Symbols) -> ufl.Form:
-    """B with U = V = 0. It is positive definite, and serves forward and adjoint problems alike."""
+    """B of (2.6) with U = V = 0. It is positive definite, and serves the adjoint problem too."""
     return conduction(s) + contact(s)
 
 
 def sensitivity(s: Symbols) -> ufl.Form:
-    """−∫ η S∇w·∇u dx, for a known field w.
+    """−∫ η S∇w·∇u dx, for a known field w: the load of (2.11).
 
     On a second field it gives the conductivity Jacobian, on a position derivative the mixed
     derivative, and transposed the load of the adjoint problem.
@@ -109,12 +109,12 @@ def twice_moving_contact(s: Symbols) -> ufl.Form:
 
 
 def lagged_diffusivity(s: Symbols) -> ufl.Form:
-    """Θ(κ) = ∫ υ ∇u·∇v / √(|∇κ|² + T²) dx."""
+    """Θ(κ) = ∫ υ ∇u·∇v / √(|∇κ|² + T²) dx, as in (3.9)."""
     return s.upsilon / _slope(s) * dot(grad(s.u), grad(s.v)) * dx
 
 
 def total_variation(s: Symbols) -> ufl.Form:
-    """Φ(κ) = ∫ υ √(|∇κ|² + T²) dx."""
+    """Φ(κ) = ∫ υ √(|∇κ|² + T²) dx: (3.5), for the prior (3.4)."""
     return s.upsilon * _slope(s) * dx
 
 

@@ -38,7 +38,7 @@ class ConductivityJacobian:
         self._couplings = [assemble(field=u)[rows] for u in fields.inside.T]
 
     def matrix(self) -> Floats:
-        """Return this rank's part of the Jacobian: (pairs, nodes)."""
+        """Return this rank's part of the Jacobian (2.12): (pairs, nodes)."""
         u = self._fields.inside
         return np.hstack([c @ u[:, a:] for a, c in enumerate(self._couplings)]).T
 
@@ -71,7 +71,7 @@ class ConductivityJacobian:
         )
 
     def mixed_derivative(self, moved: Pairs) -> Floats:
-        """Return −∫ φⱼ (∇u′ₐ·∇u_b + ∇uₐ·∇u′_b) dx, given the `position_derivative` u′."""
+        """Return (2.20) by (2.16): −∫ φⱼ (∇u′ₐ·∇u_b + ∇uₐ·∇u′_b) dx, for a derivative u′."""
         half = np.stack([(c @ moved.inside).T for c in self._couplings])
         return symmetric.pack(half + half.swapaxes(0, 1))
 
@@ -84,7 +84,7 @@ class ContactJacobian:
         self._flux = -(cem.surface(form, **motions) @ self._drop)
 
     def matrix(self) -> Floats:
-        """Return the whole Jacobian: (pairs, M)."""
+        """Return the whole Jacobian (2.13): (pairs, M)."""
         own = [self._drop[dofs].T @ self._flux[dofs] for dofs in self._dofs]
         return total(self._cem.domain.comm, symmetric.pack(np.stack(own, axis=-1)))
 
@@ -127,7 +127,7 @@ class TissueJacobian:
 
 
 def position_derivative(cem: Cem, fields: Pairs, motion: Floats) -> Pairs:
-    """Solve B((u′, U′), (v, V)) = −∫ ζ′ (U − u)(V − v) dS, for poses that change by `motion`."""
+    """Solve (2.14), B((u′, U′), (v, V)) = −∫ ζ′ (U − u)(V − v) dS, for a `motion` of the poses."""
     moving: sparse.csr_array = cem.surface(forms.moving_contact, motion=motion)
     return cem.solve(cem.load_on_drop(-(moving @ cem.drop(fields))))
 
@@ -136,7 +136,7 @@ def adjoint_gradient(cem: Cem, fields: Pairs, load: Pairs, motions: Floats) -> F
     """Return load·(u′, U′) for each electrode and each of `motions` (k, M, 6): (M, k).
 
     One adjoint solution (λ, Λ) for each pattern replaces all position-derivative problems:
-    load·(u′, U′) = −∫ ζ′ (U − u)(Λ − λ) dS.
+    load·(u′, U′) = −∫ ζ′ (U − u)(Λ − λ) dS. This is (2.15), summed over all η before it is solved.
     """
     drop, adjoint = cem.drop(fields), cem.drop(cem.solve(load))
     work = [np.vecdot(cem.surface(forms.moving_contact, motion=h) @ drop, adjoint) for h in motions]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from eit_oed.arrays import Floats
+from eit_oed.errors import InputError
 from eit_oed.formats import files, tables
 from eit_oed.formats.montage import LANDMARK_OF, Montage
 from eit_oed.geometry.frames import METRES
@@ -79,6 +80,8 @@ def with_sidecar(montage: Montage, path: Path) -> Montage:
                 for name, x in marks.items()
                 if name.lower() in LANDMARK_OF
             }
+        if not np.isfinite([*fiducials.values()]).all():
+            raise InputError(f"{path}: a landmark's coordinate is no number. Mend or remove it.")
     return replace(
         montage,
         fiducials=fiducials | montage.fiducials,

@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 WHAT = "an electrode file"
 _NAMES = ("name", "label", "labels", "electrode", "channel", "site", "ch_name", "id")
 _SIMNIBS_KINDS = ("electrode", "referenceelectrode", "fiducial", "headpoint", "coilpos")
+_NO_ELECTRODES = {"headpoint", "coilpos", "headshape", "total", "sum", "mean", "average"}
 _AXIS = re.compile(r"(?:(?:pos|position|coord|loc)_?)?([xyz])(?:_?(?:pos|position|coord\w*))?")
 _OWN_ANGLES = ("theta_deg", "phi_deg")
 _SPHERE = 0.09
@@ -61,7 +62,7 @@ def collect(
             raise row.error(f"{landmark} is given twice. Keep one.")
         if landmark and None not in values:
             fiducials[landmark] = np.array(values)
-        elif landmark or marked or {role, label.lower()} & {"headpoint", "coilpos", "headshape"}:
+        elif landmark or marked or {role, label.lower()} & _NO_ELECTRODES:
             others.append(label)
         elif None in values:
             absent[number] = label

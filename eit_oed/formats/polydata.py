@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from eit_oed import limits
 from eit_oed.arrays import Floats
+from eit_oed.formats import files
 from eit_oed.formats.surface_mesh import Mesh
 
 _TYPES = {
@@ -19,13 +21,14 @@ _TYPES = {
 
 def is_polydata(path: Path) -> bool:
     """Tell this kind from the other legacy VTK files."""
-    with path.open("rb") as file:
-        return re.search(rb"DATASET\s+POLYDATA", file.read(600), re.I) is not None
+    return re.search(rb"DATASET\s+POLYDATA", _start(path), re.I) is not None
 
 
 def read_polydata(path: Path) -> Mesh:
     """Read the polygons, as text or binary and in the layout of version 5 or an earlier one."""
     data = path.read_bytes()
+    if not re.search(rb"^BINARY", _start(path), re.I | re.M):
+        data = files.read_text(path, "a VTK surface", limits.FILE_BYTES).encode()
     title, encoding = data.split(b"\n", 3)[1:3]
 
     def section(pattern: bytes) -> re.Match[bytes]:
@@ -52,3 +55,9 @@ def read_polydata(path: Path) -> Mesh:
     space = re.search(rb"SPACE=(RAS|LPS)", title)  # as 3D Slicer states it
     nodes = values(points, 3 * int(points[1]), points[2]).reshape(-1, 3)
     return Mesh(nodes, np.array(fans), axes=space[1].decode() if space else None)
+
+
+def _start(path: Path) -> bytes:
+    """Return a file's first lines, without the zeros of UTF-16."""
+    with path.open("rb") as file:
+        return file.read(1200).replace(b"\0", b"")

@@ -134,9 +134,7 @@ def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
     """Return a header with any row of units merged in, and the rows below that do not repeat it."""
     rows = [row for row in rows if row.uncommented().cells != header.cells]
     below = [cell.strip("()[] ") for cell in rows[0].uncommented().cells] if rows else []
-    if any(cell.lower() in _UNITS for cell in below) and all(
-        cell.lower() in _UNITS | _MISSING for cell in below
-    ):
+    if below and all(cell.lower() in _UNITS | _MISSING for cell in below):
         if len(below) < len(header.cells):
             raise rows[0].error("these units fit no columns. Write each as in volts (mV).")
         cells = [

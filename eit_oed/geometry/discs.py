@@ -15,7 +15,7 @@ _STEP = 1e-5
 
 
 def poses(head: Head, points: Floats) -> Floats:
-    """Return each electrode's centre and axis, side by side: (M, 6)."""
+    """Return each electrode's centre and axis, side by side: (M, 6). They give (2.8) and (2.9)."""
     return np.hstack([head.surface(points), head.normals(points)])
 
 
@@ -29,6 +29,7 @@ def chart_derivative(function: Callable[[Floats], Floats], points: Floats) -> Fl
     )
     # i and j are axes of the chart, m is the electrode.
     mirror = chart.mirror_jacobian(points, south)
+    # Electrode m; axis i of the chart and j of its mirrored one; k runs over the values.
     return np.einsum("mij,j...mk->i...mk", mirror, ahead - behind) / (2 * _STEP)
 
 
@@ -59,6 +60,7 @@ def unit_steps(head: Head, points: Floats, like: Floats | None = None) -> Floats
 def unit_motions(head: Head, points: Floats, like: Floats | None = None) -> Floats:
     """Return the change of `poses` per metre along each of the two `frames`: (2, M, 6)."""
     # m is the electrode, k the tangent, j the chart's axis and p the pose's component.
+    # Electrode m, tangent k, axis j of the chart, and p over the pose.
     return np.einsum("mkj,jmp->kmp", unit_steps(head, points, like), motions(head, points))
 
 

@@ -144,6 +144,7 @@ class FastModel:
         responses = where.of_one(self._tables.gradient)
         size, basis = basis.shape[1], basis.astype(responses.dtype)
         fields = (basis.T @ responses[:, 0]).reshape(size, 3, -1)
+        # a and b are current patterns, k is an axis, and q a point of the brain.
         products = np.vstack([np.einsum("kq,bkq->bq", fields[a], fields[a:]) for a in range(size)])
 
         def pull(cotangent: Floats) -> Floats:

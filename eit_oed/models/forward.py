@@ -108,7 +108,7 @@ class Forward:
     def solve(
         self, medium: Medium, kappa: Floats | None = None, contacts: Floats | None = None
     ) -> Solution:
-        """Solve for a medium, perhaps with a change at the mesh's nodes and other contacts."""
+        """The forward map (2.10), (2.19): a medium, a change at the mesh's nodes, and contacts."""
         design = self.design if contacts is None else replace(self.design, contacts=contacts)
         electrodes = remeshed.electrodes(self.body, design)
         with electrode_model(self.domain, medium, electrodes, self.body.solver, kappa) as cem:

@@ -48,7 +48,7 @@ def shrinking(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]
     """Return a symmetric P that whitens unit noise plus nuisance, and the rank that is left.
 
     Each of `columns` has a standard normal weight. Those of `free` may have any, and are projected
-    out, which is the paper's Q.
+    out, which is the paper's Q: it takes (3.11) to (3.12).
     """
     matrix: Floats = np.eye(len(columns))
     rank = len(columns)

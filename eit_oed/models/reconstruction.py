@@ -72,7 +72,7 @@ class Reconstruction:
 def reconstruct(
     imaging: Imaging, settings: Tv, journal: Journal, *, detected: bool
 ) -> Reconstruction:
-    """Minimise the TV functional, each linearisation starting from the last one's κ."""
+    """Minimise (3.7) by solving (3.8) as (3.10). Each linearisation starts from the last κ."""
     forward, observation = imaging.forward, imaging.observation
     mesh, design = forward.mesh, forward.design
     if not (detected or settings.gamma):
@@ -192,7 +192,7 @@ class _Model:
         return values
 
     def linearise(self, state: Record) -> _Linearisation:
-        """Return the system (2.22) about a state's κ and contacts. Its residual is always exact."""
+        """Return the system (2.21), (2.22) about a state. Its residual is always exact."""
         imaging, observation = self._imaging, self._imaging.observation
         here, gains = np.append(state["kappa"], state["contacts"]), observation.whitening.gains
         if not np.array_equal(anchor := state.get("anchor", here), self._tangent.anchor):
@@ -231,7 +231,7 @@ class _Model:
 
 
 def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:
-    """Return the weight υ of each cell, which makes changes near the boundary improbable."""
+    """Return the weight υ (3.6) of each cell, which makes changes near the boundary improbable."""
     centres = mesh.nodes[mesh.cells].mean(axis=1)
     points = head.spiral(3000)
     surface, normals = head.surface(points), head.normals(points)

@@ -83,6 +83,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Study:
 
 def _toml(path: Path) -> dict[str, Any]:
     text = files.read_text(path, "a study")
+    text = re.sub("\xa0(?=\\s*=)|(?<==)\xa0|(?<== )\xa0", " ", text)  # as pasted from a web page
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

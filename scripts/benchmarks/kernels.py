@@ -1,56 +1,71 @@
-"""Time one kernel in its own process, for sections.py: MODE REPEATS [section.key=value...]."""
+"""Time one kernel in its own process, for sections.py: KERNEL REPEATS [section.key=value...]."""
 
 import json
 import sys
 from collections import defaultdict
+from collections.abc import Callable
 from statistics import median
 
+import numpy as np
 from common.runner import STROKE
 from threadpoolctl import threadpool_limits
 
-from eit_oed.bayes import priors
-from eit_oed.bayes.design import Design
+import eit_oed
 from eit_oed.bayes.noise import Noise
 from eit_oed.models import remeshed
-from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Problem
 from eit_oed.runtime.parallel import WORLD
 from eit_oed.runtime.progress import timed
 from eit_oed.study import loading, setup
 
-
-def example(*settings: str) -> tuple[Problem, Design]:
-    """Return the problem and the start of examples/stroke.toml."""
-    prepared = setup.prepare(loading.load(STROKE, loading.parse_overrides(settings)), WORLD)
-    body = prepared.bodies[0]
-    prior = priors.squared_exponential(body.brain.nodes, prepared.weights[0], 0.2, 0.05)
-    return Problem(body, prior, Noise(5e-4)), prepared.start
+type Kernel = Callable[[int, dict[str, float]], None]
+"""Adds the figures of one repeat to a dictionary."""
 
 
-def main(mode: str, repeats: str, *settings: str) -> None:
-    """Print the median seconds of each stage as JSON. Every repeat has a layout of its own."""
-    problem, start = example(*settings)
-    fast = FastModel(problem, start) if mode == "fast" else None
-    samples, nodes = defaultdict(list), 0
+def evaluate(overrides: dict[str, object]) -> Kernel:
+    """One remeshed Ψ with its gradient. Every repeat has a layout of its own."""
+    prepared = setup.prepare(loading.load(STROKE, overrides), WORLD)
+    problem, start = Problem(prepared.bodies[0], prepared.priors[0], Noise(5e-4)), prepared.start
+
+    def once(repeat: int, figures: dict[str, float]) -> None:
+        design = start.moved(start.points * (1 - 1e-3 * repeat))
+        with timed(figures, "evaluate"):
+            with timed(figures, "mesh"):
+                figures["nodes"] = len(remeshed.mesh_for(problem.body, design.points, WORLD).nodes)
+            with timed(figures, "solve"), remeshed.background(problem.body, design, WORLD) as cem:
+                remeshed.evaluate_on(cem, problem, design, gradient=True)
+        figures["unknowns"] = cem.domain.unknowns
+
+    return once
+
+
+def library(overrides: dict[str, object]) -> Kernel:
+    """A model's Jacobian, and a further frame with a bleed in it."""
+    model = eit_oed.Model(STROKE, overrides)
+    monitor = model.monitor(model.voltages())
+    bled = model.voltages(
+        0.3 * (np.linalg.norm(model.brain_nodes - [0.03, 0, 0.03], axis=1) < 0.02)
+    )
+
+    def once(_: int, figures: dict[str, float]) -> None:
+        with timed(figures, "jacobian"):
+            model.jacobian()
+        with timed(figures, "frame"):
+            assert monitor(bled).lesion is not None
+
+    return once
+
+
+def main(name: str, repeats: str, *settings: str) -> None:
+    """Print the median of each figure as JSON."""
+    kernel = {"evaluate": evaluate, "library": library}[name](loading.parse_overrides(settings))
+    samples = defaultdict(list)
     for repeat in range(int(repeats)):
-        design, seconds = start.moved(start.points * (1 - 1e-3 * repeat)), dict[str, float]()
-        if fast is not None:
-            with timed(seconds, "fast"):
-                fast(design, True)
-        else:
-            with timed(seconds, "evaluate"):
-                with timed(seconds, "mesh"):
-                    nodes = len(remeshed.mesh_for(problem.body, design.points, WORLD).nodes)
-                with timed(seconds, "solve"):
-                    remeshed.evaluate(problem, design, WORLD, gradient=True)
-        for stage, value in seconds.items():
-            samples[stage].append(value)
+        kernel(repeat, figures := {})
+        for key, value in figures.items():
+            samples[key].append(value)
     if WORLD.rank == 0:
-        print(
-            json.dumps(
-                {stage: median(values) for stage, values in samples.items()} | {"nodes": nodes}
-            )
-        )
+        print(json.dumps({key: median(values) for key, values in samples.items()}))
 
 
 if __name__ == "__main__":

@@ -36,9 +36,7 @@ STUDY = {
 
 def random_bleed(head: Head, number: int, rng: np.random.Generator) -> Ball:
     """Return 10 to 40 mL near one of the sites, nearly all of it inside the skull."""
-    (middle,) = atlas.site(head, f"{rng.choice(['left', 'right'])} {SITES[number % len(SITES)]}")[
-        0
-    ]
+    (middle,) = atlas.site(head, f"{rng.choice(['left', 'right'])} {SITES[number % len(SITES)]}")[0]
     while True:
         ball = Ball(0.9 * middle + rng.normal(0, 0.006, 3), rng.uniform(10e-6, 40e-6))
         if ball.inside(head) > 0.9 * ball.volume:

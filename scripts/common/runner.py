@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,23 +21,42 @@ def command(arguments: Sequence[object], ranks: int = 1) -> list[str]:
     return [str(word) for word in (*launcher, sys.executable, *arguments)]
 
 
-def measured(arguments: Sequence[object], ranks: int = 1) -> tuple[str, float, float]:
-    """Run Python. Return its output, its seconds, and the peak GB of its largest process."""
+def measured(
+    arguments: Sequence[object], ranks: int = 1, root: Path = ROOT
+) -> tuple[str, float, float]:
+    """Run Python on the package in `root`. Return its output, seconds, and peak GB in all."""
+    env = os.environ | {"PYTHONPATH": f"{root}:{root / 'scripts'}"}
     with tempfile.TemporaryFile("w+") as output:
-        start = time.perf_counter()
-        job = subprocess.Popen(command(arguments, ranks), stdout=output, stderr=output)
-        _, status, usage = os.wait4(job.pid, 0)
-        seconds, job.returncode = time.perf_counter() - start, status
+        start, peak = time.perf_counter(), 0
+        job = subprocess.Popen(
+            command(arguments, ranks), stdout=output, stderr=output, env=env, cwd=root
+        )
+        while job.returncode is None:
+            peak = max(peak, _memory(job.pid))
+            with suppress(subprocess.TimeoutExpired):
+                job.wait(0.5)
+        seconds = time.perf_counter() - start
         output.seek(0)
-        if status:
+        if job.returncode:
             sys.exit(f"{' '.join(map(str, arguments))} failed:\n{output.read()}")
-        return output.read(), seconds, usage.ru_maxrss * 1024 / 1e9
+        return output.read(), seconds, peak / 1e9
 
 
-def run(verb: str, study: Path, out: Path, *options: object, ranks: int = 1) -> dict[str, Any]:
+def _memory(pid: int) -> int:
+    """Return the bytes of a process and all below it. What they share counts once."""
+    with suppress(OSError, IndexError):
+        own = Path(f"/proc/{pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0]
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        return 1024 * int(own) + sum(_memory(int(child)) for child in children)
+    return 0
+
+
+def run(
+    verb: str, study: Path, out: Path, *options: object, ranks: int = 1, root: Path = ROOT
+) -> dict[str, Any]:
     """Run a command, and return its result with `seconds` and `gb`. "a.b=c" is an override."""
     words = [f"--set={word}" if "=" in str(word) else word for word in options]
-    _, seconds, gb = measured(["-m", "eit_oed", verb, study, "--out", out, *words], ranks)
+    _, seconds, gb = measured(["-m", "eit_oed", verb, study, "--out", out, *words], ranks, root)
     return json.loads((out / "result.json").read_text()) | {"seconds": seconds, "gb": gb}
 
 

@@ -65,7 +65,7 @@ def layout(experiment: Experiment, positions: Any) -> Floats:
 def state(
     experiment: Experiment, change: Any, admittivity: Mapping[str, complex] | None, contact: Any
 ) -> tuple[Medium, Floats, Floats]:
-    """Return the medium, the change at every node and the contacts for `Forward.solve`."""
+    """Return the medium, the change at every node and the contacts, within (2.3) and (2.4)."""
     body, mesh, contacts = experiment.body, experiment.forwards[0].mesh, experiment.design.contacts
     medium = body.medium(mesh, None if admittivity is None else _tissues(experiment, admittivity))
     medium, kappa = medium.confined(len(body.brain.cells)), np.zeros(len(mesh.nodes))

@@ -1,0 +1,100 @@
+"""What a scheduler and a foreign installation do to a job. Slurm's commands are stand-ins."""
+
+import signal
+import subprocess
+import sys
+from importlib import metadata
+
+import pytest
+from support import MPIEXEC, TESTS, result_in, run, tiny, write_study
+from test_batch import started
+
+import eit_oed
+from eit_oed.runtime import cores, launcher
+
+SCRIPTS = TESTS.parent / "scripts"
+
+
+@pytest.mark.parametrize(("ranks", "head"), [(3, "adult-whole"), (4, "sphere"), (5, "adult")])
+def test_odd_numbers_of_ranks(tmp_path, ranks, head):
+    study = {"head": {"model": head}, "mesh": {"resolution": "coarse"}}
+    done = run("evaluate", write_study(tmp_path / "s.toml", study), "--out", tmp_path, ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    assert result_in(tmp_path)["sqrt_psi"] == pytest.approx(
+        eit_oed.evaluate(study)["sqrt_psi"], rel=1e-6
+    )
+
+
+def test_any_number_of_cores_gives_the_same_design(monkeypatch):
+    found = []
+    for count in "13":
+        monkeypatch.setenv("EIT_OED_CORES", count)
+        found.append(eit_oed.design(tiny(search={"starts": 3, "iterations": 8}))["electrodes"])
+    assert found[0] == found[1]
+
+
+def test_a_scheduler_sets_the_cores(monkeypatch):
+    monkeypatch.delenv("EIT_OED_CORES", raising=False)
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    assert cores.allowed() == 1
+
+
+def test_a_command_typed_into_a_slurm_shell_runs_alone(monkeypatch):
+    for name, value in {"STEP_NUM_TASKS": "2", "PTY_PORT": "4000", "TASK_PID": "1"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert launcher.launched() == (1, 0)
+
+
+def with_stand_ins(folder, *line, **variables):
+    """Run a script whose `eit-oed` is warned of the time limit. Return what Slurm was asked."""
+    for name, text in {
+        "sbatch": f'echo "$@" >> {folder}/asked',
+        "scontrol": f'echo "$@" >> {folder}/asked',
+        "launch": f'echo "$@" >> {folder}/asked; trap "exit 75" USR1; sleep 0.3; '
+        "kill -USR1 $PPID; sleep 9 & wait",
+    }.items():
+        (folder / name).write_text(f"#!/bin/bash\n{text}\n")
+        (folder / name).chmod(0o755)
+    env = {"PATH": f"{folder}:/usr/bin:/bin", "EIT_OED_LAUNCHER": "launch"} | variables
+    subprocess.run(line, env=env, cwd=folder, timeout=60, stdout=subprocess.DEVNULL, check=False)
+    return (folder / "asked").read_text().splitlines()
+
+
+def test_an_arrays_last_task_requeues_itself_alone_without_our_environment(tmp_path):
+    (submitted,) = with_stand_ins(tmp_path, SCRIPTS / "slurm-array.sh", "runs", "a.toml", "b.toml")
+    option, *task = submitted.split()
+    last = {"SLURM_JOB_ID": "50", "SLURM_ARRAY_JOB_ID": "50", "SLURM_ARRAY_TASK_ID": "2"}
+    asked = with_stand_ins(tmp_path, *task, **last)
+    assert [option, *asked[1:]] == [
+        "--array=1-2",
+        "eit-oed design b.toml --out runs/b",
+        "requeue 50_2",
+    ]
+
+
+def test_sigterm_to_evaluate_prints_no_banner(tmp_path):
+    study = write_study(tmp_path / "s.toml", {"electrodes": {"count": 32}})
+    out = tmp_path / "out"
+    with started("evaluate", study, "--out", out, until=out.exists) as job:
+        job.send_signal(signal.SIGTERM)
+        assert "PETSC" not in job.communicate(timeout=200)[1].upper()
+    assert job.returncode == -signal.SIGTERM
+
+
+def test_a_usage_error_on_one_rank_ends_all(tmp_path):
+    line = ["-n", "1", sys.executable, "-m", "eit_oed", "evaluate", "s.toml", "--out", "out"]
+    both = [MPIEXEC, *line, ":", *line, "--frobnicate"]
+    done = subprocess.run(
+        both, capture_output=True, text=True, cwd=tmp_path, timeout=200, check=False
+    )
+    assert done.returncode == 2
+    assert done.stderr.count("same command line") == 1
+
+
+def test_doctor_knows_the_lower_bounds(monkeypatch):
+    version = metadata.version
+    monkeypatch.setattr(
+        metadata, "version", lambda name: "1.16.2" if name == "scipy" else version(name)
+    )
+    (failed,) = [check for check in eit_oed.doctor() if not check["ok"]]
+    assert failed["detail"] == "scipy is 1.16.2, and must be >=1.17"
