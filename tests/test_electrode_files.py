@@ -161,3 +161,23 @@ def test_a_name_is_no_comment_and_may_be_the_feed(tmp_path):
     found = prepared(table(tmp_path / "cap.tsv", rows), {"feed": "cz"})
     assert len(found.start.points) == len(ROWS)
     assert np.all(found.start.protocol.currents[:, NAMES.index("Cz")] != 0)
+
+
+@pytest.mark.parametrize("first", ["K1,n/a,n/a,n/a", "K1,,,"])
+def test_a_first_electrode_without_a_position_keeps_its_number(tmp_path, first):
+    (tmp_path / "cap.csv").write_text(f"Ward 3,,,\n{first}\n" + each("{n},{x},{y},{z}\n"))
+    montage = read_montage(tmp_path / "cap.csv")
+    assert (montage.numbers[0], montage.absent) == (2, {1: "K1"})
+
+
+def test_a_header_that_was_sorted_into_the_rows_is_refused(tmp_path):
+    with pytest.raises(InputError, match="line 1: these numbers stand above the header"):
+        read_montage(table(tmp_path / "cap.tsv", ROWS, header="A1\t1\t2\t3\nname\tx\ty\tz"))
+
+
+def test_a_users_own_numbers_and_three_decimals_are_read(tmp_path, caplog):
+    path = tmp_path / "my_electrodes.tsv"
+    path.write_text("name;x;y;z;number\nA;45.123;2.500;3.250;0\nB;-4.125;1.750;9.125;1\n")
+    montage = read_montage(path)
+    assert (montage.numbers, montage.positions[0, 0]) == ([1, 2], 45.123)
+    assert "not used: number" in caplog.text

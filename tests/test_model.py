@@ -113,6 +113,8 @@ def test_a_users_a_criterion_reproduces_ours(search):
         (lambda m: m.voltages(np.full(len(m.brain_nodes), -1)), "negative"),
         (lambda m: m.voltages(admittivity={"skul": 0.1}), "Did you mean skull"),
         (lambda m: m.jacobian(contact=-1), "positive real part"),
+        (lambda m: m.monitor([[1, 2], [1]]), "finite real numbers"),
+        (lambda _: eit_oed.Model(None), "Give the path"),
         (lambda m: m.moved(1e3 * m.positions), "in metres"),
         (lambda m: m.moved(1.1 * m.positions), "from the scalp"),
         (lambda m: m.moved(m.positions[[0, 0, 2, 3, 4, 5]]), "electrode 1 and electrode 2"),

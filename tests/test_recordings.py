@@ -114,6 +114,7 @@ def test_eidors_models_and_data_read_back(tmp_path):
     }
     scipy.io.savemat(tmp_path / "all.mat", content)
     np.testing.assert_allclose(model.read(tmp_path / "all.mat"), 2 * frames.T)
+    np.testing.assert_allclose(model.read(tmp_path / "all.mat", baseline=True), frames.T)
     found = eidors.read_electrodes(tmp_path / "all.mat").positions
     np.testing.assert_allclose(found, [e["position"] for e in result["electrodes"]], atol=1e-3)
     with pytest.raises(InputError, match="is for 12 electrodes, and the study has 4"):
@@ -161,8 +162,36 @@ def test_learned_noise_averages_out_and_drift_does_not():
         ({"currents.amplitude": 250}, "read as 250 amperes"),
         ({"currents.amplitude": "300 uA", "currents.frequency": "2 kHz"}, "safe limit of 283 µA"),
         ({"head.conductivity.skull": 20}, "For mS/m, write 0.02"),
+        ({"lesion.conductivity": 0.2}, "no lesion is detectable"),
         ({"electrodes.impedance": 1.5}, '"1.5 kohm"'),
     ],
 )
 def test_amounts_are_checked_against_their_likely_unit(overrides, warning):
     assert warning in " ".join(eit_oed.evaluate(tiny(), overrides=overrides)["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("Unit,mV\nsource,sink,plus,minus,volts\n1,2,3,4,0.5\n", "line 1: 'Unit mV' stands above"),
+        ("A\tB\tM\tN\tV\n1\t2\t3\t4\t-4.120\n2\t3\t4\t1\t-980\n", "separates thousands"),
+    ],
+)
+def test_what_may_change_a_tables_meaning_is_told(tmp_path, caplog, content, warning):
+    table(tmp_path, content)
+    assert warning in caplog.text
+
+
+def test_merged_frame_cells_and_uneven_units(tmp_path):
+    rows = "frame,A,B,M,N,V\n1,1,2,3,4,1\n,2,3,4,1,2\n2,1,2,3,4,3\n,2,3,4,1,4\n"
+    assert table(tmp_path, rows).frames.tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(InputError, match="only some electrodes' columns have a unit"):
+        table(tmp_path, "source,sink,U1 (mV),U2,U3,U4\n1,2,1,2,3,4\n")
+
+
+def test_a_wrong_gain_is_told_and_another_than_the_baselines_is_refused(caplog):
+    model = eit_oed.Model(tiny(electrodes={"count": 12}, noise={"std": 1e-6}))
+    monitor = model.monitor(model.voltages() / np.sqrt(2))
+    assert "all tissues about 1.4 times as conductive" in caplog.text
+    with pytest.raises(InputError, match=r"1\.41 times its baseline"):
+        monitor(model.voltages())

@@ -202,9 +202,12 @@ class Model:
             )
         return model
 
-    def read(self, path: PathLike) -> Floats:
-        """Return a file's frames (frames, readings), in the order of `voltages`."""
-        return data.frames_like(self._experiment, path)
+    def read(self, path: PathLike, *, baseline: bool = False) -> Floats:
+        """Return a file's frames (frames, readings), in the order of `voltages`.
+
+        From a MAT file that holds both recordings, `baseline` picks the earlier.
+        """
+        return data.frames_like(self._experiment, path, "baseline" if baseline else "data")
 
     def monitor(self, baseline: ArrayLike) -> Monitor:
         """Prepare to image frames against a `baseline` (readings,) or (frames, readings)."""

@@ -10,7 +10,7 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import Posterior
 from eit_oed.commands.steps import arguments, data
 from eit_oed.commands.steps.experiment import Experiment
-from eit_oed.commands.steps.imaging import lesion_entry
+from eit_oed.commands.steps.imaging import check_calibration, lesion_entry
 from eit_oed.models.imaging import Imaging
 from eit_oed.study import lesions
 
@@ -29,13 +29,17 @@ class Monitor:
 
     def __init__(self, experiment: Experiment, baseline: ArrayLike) -> None:
         self._count = len(experiment.design.protocol.rows()[0])
-        shape = (*np.shape(baseline)[:-1][:1], self._count)
-        frames = np.atleast_2d(arguments.numbers("baseline", baseline, shape))
+        given = arguments.numbers("baseline", baseline, None)
+        shape = (*(max(length, 1) for length in given.shape[:-1][:1]), self._count)
+        frames = np.atleast_2d(arguments.numbers("baseline", given, shape))
         self._baseline, self._head = frames.mean(axis=0), experiment.body.head
-        measured = data.with_noise(experiment, [self._baseline[None], frames], "baseline")
+        self._measured = measured = data.with_noise(
+            experiment, [self._baseline[None], frames], "baseline"
+        )
         data.check(measured, "baseline", self._baseline)
         self._assumed = lesions.assumptions(experiment.setup)
         self._imaging = imaging = Imaging(experiment.forwards[0], measured.data, self._assumed)
+        check_calibration(imaging)
         self._finder, prior = imaging.finder, experiment.setup.priors[0]
         jacobian = prior.on_unknowns(imaging.jacobian)
         self._gain = Posterior(prior, jacobian, jacobian[:, :0]).mean(np.eye(len(jacobian)))
@@ -44,7 +48,9 @@ class Monitor:
     def __call__(self, volts: ArrayLike) -> Frame:
         """Image one frame (readings,)."""
         observation = self._imaging.observation
-        difference = arguments.numbers("volts", volts, (self._count,)) - self._baseline
+        frame = arguments.numbers("volts", volts, (self._count,))
+        data.check_scale(self._measured, "volts", frame)
+        difference = frame - self._baseline
         with self._threads.limit(limits=1):
             change = observation.cleaner @ observation.whitening(difference)
             found = self._finder.fit(change, size_error=self._imaging.calibration.size_error)

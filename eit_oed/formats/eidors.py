@@ -131,6 +131,10 @@ def _measured(path: Path, variables: dict[str, Any], role: str, count: int, sele
             f"{path} has {len(names)} variables with a row for each of the stimulation's {count} "
             f"readings. Save one, or name the {role} {_USUAL_NAMES[role][0]}."
         )
+    if not usual and names[0].lower() in ("vi", "vh", "baseline"):
+        logger.warning(
+            "%s: %s is taken as the %s, despite its name. Check that.", path, names[0], role
+        )
     values = fitting[names[0]].reshape(len(fitting[names[0]]), -1)
     values = values if len(values) == count else values[np.ravel(select) != 0]
     if len(values) != count or not np.isfinite(values).all():

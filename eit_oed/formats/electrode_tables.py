@@ -41,6 +41,7 @@ def read_table(path: Path) -> Montage:
         )
         found = set(_columns(header))
         if any(set(keys) <= found for keys in ("xyz", _OWN_ANGLES, ("theta", "phi"))):
+            tables.check_preamble(rows[:i])
             return _with_header(*tables.under_header(header, rows[i + 1 :]))
     return _bare(_data(rows))
 
@@ -120,17 +121,21 @@ def _with_header(header: Row, rows: list[Row]) -> Montage:
     if eeglab:  # it ends a row early if the channel has no position
         rows = [replace(row, cells=row.cells + [""] * len(keys)) for row in rows]
     found = collect(rows, where, name, columns.get("type"))
-    used = [*where, name, columns.get("type"), columns.get("number")]
-    if (
-        "number" in columns
-        and name != columns["number"]
-        and header.path.name.endswith("electrodes.tsv")
-    ):
-        found = _renumbered(found, rows, columns["number"])
-    elif "number" in columns and [r.text(columns["number"]) for r in rows] != [
-        str(n + 1) for n in range(len(rows))
-    ]:
-        used.pop()
+    used = [*where, name, columns.get("type")]
+    if (column := columns.get("number")) is not None:
+        numbers = [tables.as_number(row.text(column)) or 0.0 for row in rows]
+        if numbers == list(range(1, len(rows) + 1)):
+            used.append(column)
+        elif (
+            name != column
+            and header.path.name.endswith("electrodes.tsv")
+            and _has_gaps(found, numbers)
+        ):
+            absent = {n: f"number {n}" for n in range(1, int(numbers[-1])) if n not in numbers}
+            found = replace(found, numbers=[int(n) for n in numbers], absent=absent)
+            used.append(column)
+    if own and found.fiducials:
+        logger.warning("%s: left out, being landmarks: %s.", header.path, listing(found.fiducials))
     if own:
         if cartesian:
             used += _check_agreement(rows, [columns[axis] for axis in "xyz"], where)
@@ -153,14 +158,10 @@ def _unit(header: Row, where: list[int]) -> str | None:
     return next((name for name, metres in METRES.items() if metres in sizes), None)
 
 
-def _renumbered(found: Montage, rows: list[Row], column: int) -> Montage:
-    """Take the numbers from our own column, which is written if some electrodes were left out."""
-    numbers = [row.number(column, "number") or 0 for row in rows]
-    ascending = np.all(np.diff([0, *numbers]) > 0) and all(n % 1 == 0 for n in numbers)
-    if len(numbers) != len(found.names) or not ascending or numbers[-1] > limits.SITES:
-        raise rows[0].error("the column number must rise from row to row. Mend or remove it.")
-    absent = {n: f"number {n}" for n in range(1, int(numbers[-1])) if n not in numbers}
-    return replace(found, numbers=[int(n) for n in numbers], absent=absent)
+def _has_gaps(found: Montage, numbers: list[float]) -> bool:
+    """Tell whether numbers are like those that we write if some electrodes were left out."""
+    ascending = bool(np.all(np.diff([0, *numbers]) > 0)) and all(n % 1 == 0 for n in numbers)
+    return ascending and len(numbers) == len(found.names) and numbers[-1] <= limits.SITES
 
 
 def _check_agreement(rows: list[Row], xyz: list[int], angles: list[int]) -> list[int]:
@@ -215,7 +216,10 @@ def _bare(rows: list[Row]) -> Montage:
             )
     if start == len(rows):
         raise rows[0].error("no positions follow. Give each electrode a row of name, x, y and z.")
-    rows, run = rows[start:], runs[start]
+    run, first = runs[start], start
+    while first and _unplaced(rows[first - 1], run):
+        first -= 1
+    rows, example = rows[first:], rows[start]
     if rows[0].text(0).lower() in _SIMNIBS_KINDS:  # a direction may stand before the name
         named = [
             replace(row, cells=[*row.cells[:4], row.text(_simnibs_name(row))])
@@ -234,10 +238,19 @@ def _bare(rows: list[Row]) -> Montage:
             f"it is not clear which of its {len(run)} numbers are x, y and z. Add a header."
         )
     where = run[counts : counts + 3]
-    words = [k for k, cell in enumerate(rows[0].cells) if cell and not tables.is_number(cell)]
+    words = [k for k, cell in enumerate(example.cells) if cell and not tables.is_number(cell)]
     name = words[-1 if words and words[-1] < run[0] else 0] if words else run[0] if counts else None
-    tables.tell_unused(None, rows, [*where, name, run[0]])
+    in_order = [tables.as_number(row.text(run[0])) for row in rows] == list(range(1, len(rows) + 1))
+    tables.tell_unused(None, rows, [*where, name, run[0] if in_order else None])
     return _resized(collect(rows, where, name))
+
+
+def _unplaced(row: Row, columns: list[int]) -> bool:
+    """Tell an electrode without a position from a title, which is shorter or has other words."""
+    cells = row.cells[columns[0] : columns[-1] + 1]
+    blank = [cell for cell in cells if not tables.is_number(cell)]
+    title = " " in row.text(0) and not any(cells)
+    return len(cells) == len(columns) and all(map(tables.is_missing, blank)) and not title
 
 
 def _numbers_in(row: Row) -> list[int]:

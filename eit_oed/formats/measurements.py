@@ -55,6 +55,9 @@ class _Columns:
                 self._add(self.named, meaning[name], column)
         for column in set(range(len(headings))) - set(self.named.values()):
             self._of_electrode(column, headings[column][0])
+        for columns in (self.potentials, self.currents):
+            if len({bool(self._units[column]) for column in columns}) > 1:
+                raise header.error("only some electrodes' columns have a unit. Give it to each.")
 
     def value(self, row: Row, column: int, known: dict[str, float]) -> float | None:
         """Return a cell in SI units, or None if it is marked as missing."""
@@ -192,13 +195,15 @@ def read_table(path: Path, numbering: Numbering, amplitude: float, *, measured: 
         else list(columns.potentials)
     )
     # A protocol's empty columns of values say nothing about what is read.
-    valued = measured or any(row.text(column) for row in rows for column in values)
+    valued = measured or not all(tables.is_missing(row.text(k)) for row in rows for k in values)
     reader = _Reader(columns, numbering, amplitude, valued=valued)
     frames: dict[str, list[tuple[Floats, Floats, Floats]]] = defaultdict(list)
     sizes: dict[str, int] = defaultdict(int)
+    label = ""
     for row in rows:
+        if "frame" in named:  # a merged cell names only its first row
+            label = row.text(named["frame"]) or label
         if found := reader.read(row):
-            label = row.text(named["frame"]) if "frame" in named else ""
             frames[label].append(found)
             sizes[label] += len(found[2])
             if sizes[label] > limits.MEASUREMENTS:
@@ -274,6 +279,7 @@ def _header_and_rows(path: Path, numbering: Numbering) -> tuple[_Columns, list[R
         path, _WHAT, limits.FRAME_ROWS if framed else limits.MEASUREMENTS + _PREAMBLE
     )
     at = next(i for i, row in enumerate(rows) if row.line == line)
+    tables.check_preamble(rows[:at])
     header, rows = tables.under_header(rows[at].uncommented(), rows[at + 1 :])
     rows = [
         replace(row, cells=[f"'{row.cells[0]}", *row.cells[1:]])

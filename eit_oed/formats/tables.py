@@ -19,11 +19,14 @@ logger = logging.getLogger(__name__)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 """A number whose mark may be a decimal one, or may separate thousands."""
+_WHOLE = re.compile(r"[+-]?[1-9]\d{0,2}", re.ASCII)
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
 _FORMULA = ("=", "+", "-", "@", "'", "#", "%")
 _COMMENT = ("#", "%", "//")
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None})
 _UNITS = {*units.LENGTH, *units.VOLTAGE, *units.CURRENT, "deg", "°"}
+_STATED = _UNITS - {"a", "na"}
+"""The units that are no words of a title."""
 _CELLS_PER_ROW = 16
 """On average, in a table that has the most rows allowed."""
 
@@ -80,6 +83,27 @@ def as_number(text: str) -> float | None:
 def is_number(text: str) -> bool:
     """Tell whether a cell holds a number."""
     return as_number(text) is not None
+
+
+def is_missing(text: str) -> bool:
+    """Tell whether a cell is empty, or marked as missing."""
+    return text.lower() in _MISSING
+
+
+def check_preamble(rows: Sequence[Row]) -> None:
+    """Refuse rows of data above a header, and warn of lines there that state an amount or unit."""
+    for row in rows:
+        if sum(map(is_number, row.cells)) >= 3 and not row.commented:
+            raise row.error("these numbers stand above the header. Move the header to the top.")
+    for row in rows:
+        if any(
+            re.sub(r"^[\d.,]+", "", word.lower()) in _STATED for word in " ".join(row.cells).split()
+        ):
+            logger.warning(
+                "%s, line %d: %r stands above the header, and is not used. State a unit in a "
+                "heading, as in volts (mV), and a current in a column.",
+                *(row.path, row.line, " ".join(row.cells)[:60]),
+            )
 
 
 def heading(text: str) -> tuple[str, str]:
@@ -231,11 +255,21 @@ def _check_marks(rows: list[Row], delimiter: str) -> None:
             f"{row.cells[k]} has a comma, and other numbers have a point. Use one decimal mark "
             "throughout, and no thousands separator."
         )
-    # Semicolons go with decimal commas, and all else with decimal points.
-    suspects = marked["." if delimiter == ";" else ","]
-    if suspects and all(_GROUPED.fullmatch(row.cells[k].translate(_PLAIN)) for row, k in suspects):
-        row, k = suspects[0]
+    mark = "," if marked[","] else "."
+    if not marked[mark] or not all(
+        _GROUPED.fullmatch(r.cells[k].translate(_PLAIN)) for r, k in marked[mark]
+    ):
+        return
+    row, k = marked[mark][0]
+    if mark == "," and delimiter != ";":  # only semicolons go with decimal commas
         raise row.error(
             f"{row.cells[k]} may have a decimal mark or a thousands separator. "
             "Write no separator, or another number of decimals than three."
+        )
+    columns = {column for _, column in marked[mark]}
+    whole = any(_WHOLE.fullmatch(other.text(column)) for other in rows for column in columns)
+    if (whole and delimiter != ",") or (mark == "." and delimiter == ";"):
+        logger.warning(
+            "%s, line %d: %s is read with a decimal mark. If that separates thousands, remove it.",
+            *(row.path, row.line, row.cells[k]),
         )

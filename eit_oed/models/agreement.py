@@ -4,11 +4,12 @@ The model may be a third off for a real head. Wrong signs, units, layouts or wir
 """
 
 import logging
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
 
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
 
@@ -19,6 +20,8 @@ _DOUBTED, _REFUSED = 0.3, 0.5
 _ODD_SCALE, _WRONG_SCALE = 5.0, 50.0
 _SWAP_GAIN, _LEAST_SWAP = 0.75, 0.05
 """A swap is named if it lowers a misfit of at least the second to the first part of itself."""
+_OTHER_GAIN = 0.25
+"""Between two recordings, relative."""
 _SUSPECTS, _FEWEST = 6, 6
 
 
@@ -35,22 +38,13 @@ def check(
     Only readings of undriven electrodes are compared, since the others depend on the contacts.
     """
     pattern, sense = protocol.rows()
-    driven = protocol.currents[pattern] != 0
-    pairs = sense.max(axis=1) >= 1
-    used = driven | np.where(pairs[:, None], sense != 0, sense > 0)
+    used = (protocol.currents[pattern] != 0) | _read(sense)
     if unused := [labels[m] for m in np.flatnonzero(~used.any(axis=0))]:
         logger.warning("%s never drives or reads %s of the study.", source, listing(unused))
-    keep = ~np.any(driven & np.where(pairs[:, None], sense != 0, sense > 0), axis=1)
+    keep, referred = _undriven(protocol)
     if keep.sum() < _FEWEST:
         return
-    group = np.where(pairs, -1, pattern)[keep]
     currents, sense, used = protocol.currents[pattern[keep]], sense[keep], used[keep]
-
-    def referred(values: Floats) -> Floats:
-        """Refer potentials to the mean of their pattern's undriven ones."""
-        means = np.bincount(group + 1, values) / np.maximum(np.bincount(group + 1), 1)
-        return values - (group >= 0) * means[group + 1]
-
     measured = referred(volts[keep])
 
     def compare(order: Ints) -> tuple[float, float, Floats]:
@@ -76,6 +70,41 @@ def check(
                 "Check their leads, and their order in the study."
             )
     _judge(source, misfit, scale, bool(unused))
+
+
+def check_scale(
+    source: str, protocol: Protocol, volts: Floats, baseline: Floats, noise: float
+) -> None:
+    """Refuse readings that are on another scale than their baseline. No stroke does that."""
+    keep, referred = _undriven(protocol)
+    if keep.sum() < _FEWEST:
+        return
+    now, before = referred(volts[keep]), referred(baseline[keep])
+    if before @ before < 50 * len(before) * noise**2:  # too noisy to tell
+        return
+    if abs((scale := now @ before / (before @ before)) - 1) > _OTHER_GAIN:
+        raise InputError(
+            f"{source} is {scale:.3g} times its baseline, and a lesion's volume would be off by as "
+            "much. Give both the same unit and gain, and state each one's current."
+        )
+
+
+def _read(sense: Floats) -> Mask:
+    """Tell which electrodes each reading needs. A potential does not need those of its mean."""
+    return np.where(sense.max(axis=1, keepdims=True) >= 1, sense != 0, sense > 0)
+
+
+def _undriven(protocol: Protocol) -> tuple[Mask, Callable[[Floats], Floats]]:
+    """Return the undriven readings, and what refers those potentials to their pattern's mean."""
+    pattern, sense = protocol.rows()
+    keep = ~np.any((protocol.currents[pattern] != 0) & _read(sense), axis=1)
+    group = np.where(sense.max(axis=1) >= 1, 0, pattern + 1)[keep]
+
+    def referred(values: Floats) -> Floats:
+        means = np.bincount(group, values) / np.maximum(np.bincount(group), 1)
+        return values - (group > 0) * means[group]
+
+    return keep, referred
 
 
 def _judge(source: str, misfit: float, scale: float, partial: bool) -> None:

@@ -190,14 +190,12 @@ class Finder:
             deviations, [100 * _PLACE_ERROR] * 3 + [grown * size_error]
         )
         volume = ball.inside(self._head)
-        low, high = (
-            replace(ball, volume=ball.volume * np.exp(h)).inside(self._head)
-            for h in (-half[3], half[3])
-        )
+        sizes = np.clip(ball.volume * np.exp([-half[3], half[3]]), 0, 10 * _MOST)
+        low, high = (replace(ball, volume=size).inside(self._head) for size in sizes)
         return Lesion(
             ball,
             volume,
-            (low, high),
+            (min(low, volume), max(high, volume)),
             ball.centre + np.outer([-1, 1], half[:3] / 100),
             self._unexplained(residual, change),
         )

@@ -14,7 +14,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, TISSUES
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.study import schema, values
-from eit_oed.study.schema import Ball, Lesion, Roi, Study
+from eit_oed.study.schema import Ball, Conductivities, Lesion, Roi, Study
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +45,12 @@ def check_tissues(study: Study, brains: Sequence[BrainMesh]) -> None:
     """Warn of conductivities that are given for tissues which no head has."""
     given = study.head.conductivity
     present = np.any([brain.mixture.fractions.any(axis=0) for brain in brains], axis=0)
+    inherited = [t for t, name in enumerate(TISSUES) if t == BRAIN or getattr(given, name) is None]
+    stated = given.brain not in (Conductivities().brain, values.LITERATURE["brain"])
+    if stated and not present[inherited].any():
+        logger.warning(
+            "head.conductivity.brain is not used. This head has grey and white: set those."
+        )
     for tissue, name in list(enumerate(TISSUES))[BRAIN + 1 :]:
         if not present[tissue] and getattr(given, name) not in (None, values.LITERATURE[name]):
             logger.warning(

@@ -36,6 +36,8 @@ _DISPLACES = {
     "roi.center": ("scan_center", "site"),
     "roi.scan_center": ("center", "site"),
     "roi.site": ("center", "scan_center"),
+    "lesion.center": ("scan_center",),
+    "lesion.scan_center": ("center",),
     "electrodes.contact": ("impedance",),
     "electrodes.impedance": ("contact",),
     "noise.std": ("relative",),
@@ -64,6 +66,10 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
 
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Study:
     """Read and check a study."""
+    if not isinstance(source, Mapping | str | os.PathLike):
+        raise InputError(f"The study is {source!r}. Give the path of its file, or a dict.")
+    if not isinstance(overrides or {}, Mapping):
+        raise InputError('overrides must be a dict. Write it as {"electrodes.count": 16}.')
     if isinstance(source, Mapping):
         name, folder, content = "the study", Path(), _plain(source, "the study")
     else:

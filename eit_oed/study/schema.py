@@ -136,7 +136,9 @@ class Currents(Section):
 
 
 class Prior(Section):
-    std: Annotated[float, Field(ge=1e-6, le=100)] = 0.2
+    std: Annotated[
+        float, Field(ge=1e-6, le=100), values.in_units(units.CONDUCTIVITY, "0.2 S/m")
+    ] = 0.2
     length: Annotated[float, values.metres(0.001, 0.99)] = 0.05
 
 

@@ -15,6 +15,7 @@ from eit_oed.bayes.design import Design
 from eit_oed.bayes.priors import Prior
 from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN_TISSUES
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
 from eit_oed.models.lesions import Balls, Probes
@@ -114,7 +115,17 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
             Body(head, conductivity, section.radius, section.gap, resolution, brain, solver)
         )
     check_tissues(study, [body.brain for body in bodies])
+    _check_contrast(study, bodies[0], designing=designing)
     return Setup(study, bodies, weights, placement, start)
+
+
+def _check_contrast(study: Study, body: Body, *, designing: bool) -> None:
+    present = [t for t in BRAIN_TISSUES if body.brain.mixture.fractions[:, t].any()]
+    if np.allclose(body.conductivity[present], study.lesion.conductivity or BLOOD, rtol=0.01):
+        problem = "it is the brain's own, so no lesion is detectable. Give another."
+        if designing and study.search.criterion == "detect":
+            raise study.error("lesion.conductivity", problem)
+        logger.warning("lesion.conductivity: %s", problem)
 
 
 def _resolution(study: Study, heads: Sequence[Head], count: int) -> Resolution:

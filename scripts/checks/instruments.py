@@ -13,7 +13,6 @@ import eit_oed
 from eit_oed.bayes import detection
 from eit_oed.commands.steps import data
 from eit_oed.models import simulation
-from eit_oed.models.lesions import radius_of
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import loading
 
@@ -55,7 +54,12 @@ def power(_: Path, draws: int = 20_000) -> None:
         least = experiment.evaluations[0].judged.least_volumes()[0]
         jacobian = experiment.forwards[0].healthy.by_nodes(np.arange(probes.changes.shape[0]))
         template = protocol.expansion() @ (jacobian @ probes.changes)[:, 0]
-        blood = simulation.Inclusion(tuple(probes.points[0]), radius_of(least), 0.7, True)
+        around = rng.uniform(-0.02, 0.02, (200_000, 3))  # CSF does not count, and does not bleed
+        tissue = experiment.body.head.is_brain(probes.points[0] + around)
+        radius = np.sort(np.linalg.norm(around[tissue], axis=1))[
+            round(least / 0.04**3 * len(around))
+        ]
+        blood = simulation.Inclusion(tuple(probes.points[0]), float(radius), 0.7, True)
         body = simulation.finer(experiment.body, SELF)
         bled, healthy = simulation.voltages(body, experiment.design, [[blood], []], SELF)
         noise = rng.normal(size=(draws, len(template)))

@@ -1,5 +1,6 @@
 """The arrays that a `Model` is given, checked for their shapes, units and bounds."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,19 +14,21 @@ from eit_oed.fem.medium import Medium
 from eit_oed.geometry import chart
 from eit_oed.geometry.tissues import BRAIN, TISSUES
 
+logger = logging.getLogger(__name__)
+
 _ON_THE_SCALP = 0.002
 _MOST_CONDUCTIVITY = 100.0
 
 
-def numbers(name: str, given: Any, shape: tuple[int, ...], *, real: bool = True) -> Floats:
-    """Return an argument as finite numbers of a shape."""
+def numbers(name: str, given: Any, shape: tuple[int, ...] | None, *, real: bool = True) -> Floats:
+    """Return an argument as finite numbers of a shape, or of any."""
     try:
         values = np.array(given)
     except ValueError:
         values = np.array(None)
     if values.dtype.kind not in ("iuf" if real else "iufc") or not np.isfinite(values).all():
         raise InputError(f"{name} must hold finite{' real' * real} numbers. Mend its values.")
-    if values.shape != shape:
+    if shape not in (None, values.shape):
         raise InputError(f"{name} has the shape {values.shape}. Give it the shape {shape}.")
     return values.astype(complex if values.dtype.kind == "c" else float)
 
@@ -81,7 +84,7 @@ def state(
                 "change makes a conductivity negative, or huge. Give it in S/m, and smaller."
             )
     if contact is not None:
-        shape = () if np.ndim(contact) == 0 else contacts.shape
+        shape = contacts.shape if numbers("contact", contact, None, real=False).ndim else ()
         contacts = _passive(
             "contact", np.resize(numbers("contact", contact, shape, real=False), len(contacts))
         )
@@ -107,6 +110,13 @@ def _tissues(experiment: Experiment, admittivity: Mapping[str, complex]) -> Floa
         (len(TISSUES),),
         real=False,
     )
+    present = experiment.body.brain.mixture.fractions.any(axis=0)
+    follow = [name for name in TISSUES if name not in stated]
+    for name in admittivity.keys() & set(TISSUES[BRAIN:]):
+        if not any(present[TISSUES.index(n)] for n in [name, *follow * (name == TISSUES[BRAIN])]):
+            logger.warning(
+                "admittivity: %s is not used, because the head has no such tissue.", name
+            )
     if np.abs(values).max() > _MOST_CONDUCTIVITY:
         raise InputError(f"admittivity is over {_MOST_CONDUCTIVITY:g}. Give it in S/m.")
     return _passive("admittivity", values)

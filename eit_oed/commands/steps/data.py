@@ -80,6 +80,7 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
     measured = with_noise(experiment, frames, str(data))
     for path, own in reversed(list(zip(paths.values(), frames, strict=True))):
         check(measured, str(path), own.mean(axis=0))
+    check_scale(measured, str(data), measured.data.volts)
     return measured
 
 
@@ -93,14 +94,19 @@ def check(measured: Measured, source: str, volts: Floats) -> None:
     agreement.check(source, experiment.design.protocol, volts, level, resistance, labels)
 
 
-def frames_like(experiment: Experiment, path: PathLike) -> Floats:
+def check_scale(measured: Measured, source: str, volts: Floats) -> None:
+    """Refuse readings whose unit or gain is not that of the baseline, if there is one."""
+    if (baseline := measured.data.baseline) is not None:
+        level = float(np.median(measured.data.noise.deviations))
+        agreement.check_scale(source, measured.experiment.design.protocol, volts, baseline, level)
+
+
+def frames_like(experiment: Experiment, path: PathLike, role: str) -> Floats:
     """Read a file's frames, in the order of the experiment's own readings."""
     setup, protocol = experiment.setup, experiment.design.protocol
     found = on_root(
         experiment.comm,
-        lambda: instrument.read_recording(
-            setup.study, Path(path), setup.placement.numbering, "data"
-        ),
+        lambda: instrument.read_recording(setup.study, Path(path), setup.placement.numbering, role),
     )
     own = recording.Recording(protocol, np.empty((0, len(protocol.rows()[0]))))
     both = recording.joined([own, found], f"The study and {path}")

@@ -12,7 +12,7 @@ from eit_oed.bayes.priors import Prior
 from eit_oed.commands.steps import data, scoring
 from eit_oed.commands.steps.data import Measured
 from eit_oed.geometry.head import Head
-from eit_oed.geometry.tissues import TISSUES
+from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL, TISSUES
 from eit_oed.models import calibration, reconstruction, simulation
 from eit_oed.models.imaging import Assumptions, Imaging
 from eit_oed.models.lesion_fit import Lesion
@@ -28,6 +28,8 @@ from eit_oed.study import lesions
 logger = logging.getLogger(__name__)
 
 _POOR_FIT = 2.0
+"""In noise deviations."""
+_ALL_ALIKE = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     with run.timed("calibration"):
         imaging = Imaging(experiment.forwards[0], measured.data, assumed)
         detected = imaging.shows_change()
+    check_calibration(imaging)
 
     def pictured() -> tuple[reconstruction.Reconstruction, Prior | None]:
         with run.timed("reconstruction"):
@@ -95,6 +98,19 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     _warn(result, lesion, assumed)
     fields = {"change": found.change} | ({} if variance is None else {"variance": variance})
     return Image(result, posterior, picture, fields)
+
+
+def check_calibration(imaging: Imaging) -> None:
+    """Warn if the baseline moves all tissues alike, as a wrong current or gain would."""
+    ratios = imaging.calibration.conductivity / imaging.forward.body.conductivity
+    ratios = ratios[[SCALP, SKULL, BRAIN]]
+    if ratios.min() > _ALL_ALIKE or ratios.max() < 1 / _ALL_ALIKE:
+        logger.warning(
+            "The baseline makes all tissues about %.2g times as conductive as the study says. If "
+            "the cause is rather currents.amplitude, the gain, or rms values taken for peaks, then "
+            "a lesion's volume is off by about that factor, and its interval does not hold.",
+            np.exp(np.log(ratios).mean()),
+        )
 
 
 def lesion_entry(head: Head, lesion: Lesion, assumed: Assumptions) -> dict[str, Any]:
