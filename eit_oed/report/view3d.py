@@ -68,6 +68,9 @@ def figure(backdrop: Backdrop, layout: Layout, anomaly: Floats | None = None) ->
 
 
 def _surface(nodes: Floats, triangles: Ints, colour: str, opacity: float) -> dict[str, Any]:
+    # Plotly shades by the order of the corners, so all triangles must face away from the middle.
+    inward = np.linalg.det(nodes[triangles] - nodes.mean(axis=0)) < 0
+    triangles = np.where(inward[:, None], triangles[:, ::-1], triangles)
     used, triangles = np.unique(triangles, return_inverse=True)
     corners = dict(zip("ijk", triangles.T.tolist(), strict=True))
     style = {"color": colour, "opacity": opacity, "lighting": {"ambient": 0.75, "diffuse": 0.4}}
