@@ -190,3 +190,18 @@ def test_the_fewest_electrodes(count):
 
 def test_all_fixed_returns_the_start():
     assert eit_oed.design(tiny(electrodes={"count": 2, "fixed": [1, 2]}))["reduction"] == 0
+
+
+def test_a_dense_cap_costs_little():
+    sites = chart.spiral(900, 0.15)
+    start = star_design(sites[[0, 300, 600, 890]])
+    fast, effort = fast_model(small_problem(), start), multistart.Effort(2, 100, 0)
+    capped, free = (
+        multistart.explore(
+            fast, fast.affinity, start, DesignSpace(rules(), cap), effort, Journal(SELF)
+        ).candidates[0]
+        for cap in (sites, None)
+    )
+    assert all((sites == point).all(axis=1).any() for point in capped.points)
+    assert rules().admits(capped.points)
+    assert fast(capped, False).loss < 1.05 * fast(free, False).loss

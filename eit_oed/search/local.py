@@ -15,6 +15,8 @@ from eit_oed.search.space import DesignSpace
 _TOLERANCE = 1e-4
 """A change of log loss that counts as none."""
 _NEIGHBOURS = 6
+_DENSE = 350
+"""On a cap with more sites, electrodes slide freely and snap to them, and try only near ones."""
 _MOST_TRIALS = 24
 """Of one kind of move."""
 
@@ -63,22 +65,39 @@ class Explorer:
 
     def exchange(self, design: Design, neighbours: int | None = None) -> Design:
         """Move electrodes, one at a time, to better sites of the cap until none is left."""
-        rules = self.space.rules
+        neighbours = neighbours or (_DENSE if len(self.sites) <= _DENSE else 10 * _NEIGHBOURS)
         for _ in range(self.iterations):
             before = design
-            for electrode in rules.movable(len(design.points)):
-                vacant = rules.vacant(self.sites, np.delete(design.points, electrode, axis=0))
-                here = chart.directions(design.points[electrode])
-                nearest = vacant[np.argsort(-chart.directions(self.sites[vacant]) @ here)]
-                design = self._best(design, self._placed(design, electrode, nearest[1:neighbours]))
+            for electrode in self.space.rules.movable(len(design.points)):
+                others = np.delete(design.points, electrode, axis=0)
+                nearest = self._vacant_near(design.points[electrode], others)[1 : 1 + neighbours]
+                design = self._best(design, self._placed(design, electrode, nearest))
             if design is before:
                 break
         return design
 
+    def _vacant_near(self, point: Floats, taken: Floats) -> Ints:
+        """Return the vacant ones among the sites around a point, the nearest first."""
+        near = np.argsort(-chart.directions(self.sites) @ chart.directions(point))[:_DENSE]
+        return near[self.space.rules.vacant(self.sites[near], taken)]
+
+    def _snapped(self, design: Design) -> list[Design]:
+        """Return the design with each electrode on its nearest vacant site, if there is room."""
+        points, placed = design.points.copy(), list(self.space.rules.fixed)
+        for electrode in self.space.rules.movable(len(points)):
+            if not (nearest := self._vacant_near(points[electrode], points[placed])).size:
+                return []
+            points[electrode] = self.sites[nearest[0]]
+            placed.append(electrode)
+        return [design.moved(points)]
+
     def _slide(self, design: Design) -> Design:
-        if self.space.sites is not None:
-            return self.exchange(design, 1 + _NEIGHBOURS)
-        return self._best(design, [slide(self.objective, design, self.space, self.iterations)])
+        if self.space.sites is None:
+            return self._best(design, [slide(self.objective, design, self.space, self.iterations)])
+        if len(self.sites) > _DENSE:
+            free = slide(self.objective, design, self.space, self.iterations)
+            design = self._best(design, self._snapped(free))
+        return self.exchange(design, _NEIGHBOURS)
 
     def _rewire(self, design: Design, rng: np.random.Generator) -> Design:
         """Try which electrode plays which part in the protocol, and optimise free currents."""

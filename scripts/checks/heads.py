@@ -3,12 +3,16 @@
 import os
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 from common.runner import row
 
 import eit_oed
+from eit_oed.runtime import cores
 
 SITES = ("right putamen", "left temporal lobe", "left cerebellum")
 HEADS = Path(os.environ.get("EIT_OED_DATA", ""), "heads")
@@ -34,24 +38,26 @@ def gains(folder: Path) -> None:
 
     A dome holds too little of the low sites, so its ROI is the site's ball, lifted onto its bottom.
     """
-    sources: dict[Path, Any] = {path: {} for path in sorted(HEADS.glob("scatterbrains/*.nii.gz"))}
-    sources |= {HEADS / "colin27_tri": {}, HEADS / "spm_gifti": {}}
-    sources |= {HEADS / "tizzard/SAH077.mat": {"axes": "LPS"}}
     row("Head", "Scalp fit, RMS", *SITES)
-    for source, options in sources.items():
-        whole, dome, cells = folder / "whole.npz", folder / "dome.npz", []
-        fit = eit_oed.import_head(source, whole, force=True, **options)["head"]["fit"]
-        eit_oed.import_head(source, dome, force=True, dome=True, **options)
-        for site in SITES if "subject" in source.name else SITES[:1]:
-            best = eit_oed.design(study(whole, site))
-            x, y, z = best["roi"]["centroid"]
-            ball = {"center": [x, y, max(z, 0.0)], "radius": 0.015 if site == SITES[0] else 0.02}
-            rival = layout(eit_oed.design(study(dome, site, roi=ball)))
-            score = eit_oed.evaluate(study(whole, site, electrodes=rival))["sqrt_psi"]
-            cells.append(
-                f"{100 * best['reduction']:.0f} %, {100 * (1 - best['sqrt_psi'] / score):.0f} %"
-            )
-        row(source.name.split(".")[0], f"{1e3 * fit['scalp']['rms']:.2f} mm", *cells)
+    with ProcessPoolExecutor(cores.allowed(), get_context("spawn")) as pool:
+        list(pool.map(partial(_one_head, folder), sorted(HEADS.glob("scatterbrains/*.nii.gz"))))
+
+
+def _one_head(folder: Path, source: Path) -> None:
+    name, cells = source.name.split(".")[0], []
+    whole, dome = folder / f"{name}.npz", folder / f"{name}-dome.npz"
+    fit = eit_oed.import_head(source, whole)["head"]["fit"]
+    eit_oed.import_head(source, dome, dome=True)
+    for site in SITES:
+        best = eit_oed.design(study(whole, site))
+        x, y, z = best["roi"]["centroid"]
+        ball = {"center": [x, y, max(z, 0.0)], "radius": 0.015 if site == SITES[0] else 0.02}
+        rival = layout(eit_oed.design(study(dome, site, roi=ball)))
+        score = eit_oed.evaluate(study(whole, site, electrodes=rival))["sqrt_psi"]
+        cells.append(
+            f"{100 * best['reduction']:.0f} %, {100 * (1 - best['sqrt_psi'] / score):.0f} %"
+        )
+    row(name, f"{1e3 * fit['scalp']['rms']:.2f} mm", *cells)
 
 
 def fine(folder: Path) -> None:
