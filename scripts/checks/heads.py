@@ -53,7 +53,8 @@ def _one_head(folder: Path, source: Path) -> None:
         x, y, z = best["roi"]["centroid"]
         ball = {"center": [x, y, max(z, 0.0)], "radius": 0.015 if site == SITES[0] else 0.02}
         rival = layout(eit_oed.design(study(dome, site, roi=ball)))
-        score = eit_oed.evaluate(study(whole, site, electrodes=rival))["sqrt_psi"]
+        snug = rival | {"gap": 0.001}  # the two fits of the scalp differ a little
+        score = eit_oed.evaluate(study(whole, site, electrodes=snug))["sqrt_psi"]
         cells.append(
             f"{100 * best['reduction']:.0f} %, {100 * (1 - best['sqrt_psi'] / score):.0f} %"
         )
