@@ -41,3 +41,8 @@ def frozen[A: np.ndarray[Any, Any]](array: A) -> A:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def triple_product(a: Floats, b: Floats, c: Floats) -> Floats:
+    """Return a·(b × c) for rows (n, 3)."""
+    return np.einsum("ni,ni->n", a, np.cross(b, c))

@@ -5,15 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from checks import meshing as check_meshing
+from scipy.spatial import Delaunay
 from support import GAP, RADIUS, adult, rules, small_design, small_problem, tiny
 
 import eit_oed
 from eit_oed.errors import ComputationError, MeshingError
 from eit_oed.geometry import builtin, layouts, regions
+from eit_oed.geometry.tissues import SCALP, SKULL
 from eit_oed.meshing import process
 from eit_oed.meshing.clouds import Footprint
+from eit_oed.meshing.flips import to_delaunay
 from eit_oed.meshing.layers import mesh_brain, mesh_head
 from eit_oed.meshing.sizes import PRESETS
+from eit_oed.meshing.surfaces import enclose, surface
+from eit_oed.meshing.tetrahedra import FACES, Tetrahedra
 
 
 @pytest.mark.parametrize("seed", range(len(check_meshing.KINDS)))
@@ -31,6 +36,30 @@ def test_extreme_counts_and_sizes_mesh_validly(count, radius, gap):
     resolution = replace(PRESETS["coarse"], rim_size=radius / 5)
     points = layouts.symmetric(count, tight)
     assert check_meshing.faults(tight, mesh_brain(adult(), resolution), points, resolution) == []
+
+
+def test_flips_give_delaunays_triangles_in_a_plane():
+    flat = np.random.default_rng(0).uniform(-1, 1, (300, 2))
+    nodes = np.column_stack([flat, np.ones(len(flat))])
+    flipped = to_delaunay(nodes, Delaunay(flat * [1, 1.3]).simplices)
+    assert set(map(frozenset, flipped)) == set(map(frozenset, Delaunay(flat).simplices))
+
+
+def test_gmsh_has_no_triangle_to_recover():
+    pads, resolution = Footprint(small_design().points, RADIUS, GAP), PRESETS["coarse"]
+    head = builtin.adult_whole()
+    skull, scalp = (surface(head, layer, pads, resolution) for layer in (SKULL, SCALP))
+    shell = enclose(scalp, skull, resolution)
+    faces = Delaunay(shell.nodes).simplices[:, FACES].reshape(-1, 3)
+    assert set(map(frozenset, shell.triangles)) <= set(map(frozenset, faces))
+
+
+def test_a_mesh_knows_its_boundary():
+    brain = small_problem().body.brain
+    assert brain.is_bounded_by(brain.boundary()[::-1, ::-1])
+    assert not brain.is_bounded_by(brain.boundary()[1:])
+    holed = Tetrahedra(brain.nodes, brain.cells[1:])
+    assert not holed.is_bounded_by(brain.boundary())
 
 
 def test_roi_weight_integrates_the_true_region():

@@ -4,6 +4,7 @@ In tests/format1/patient, each command ran on a head that was imported from `sup
 Its folder has the result, and the checkpoint as it was just before the run ended.
 """
 
+import json
 import shutil
 
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 from support import TESTS, positions, result_in
 
 import eit_oed
+from eit_oed.meshing import surfaces
+from eit_oed.runs.run import Run
 
 STORED = TESTS / "format1"
 PATIENT = STORED / "patient"
@@ -30,9 +33,11 @@ def test_files_of_format_1_still_open(tmp_path):
     assert resumed["sqrt_psi"] == pytest.approx(result["sqrt_psi"], rel=0.01)
 
 
-def test_a_head_of_format_1_is_the_same_dome():
+def test_a_head_of_format_1_is_the_same_dome(monkeypatch):
     found, stored = eit_oed.evaluate(STUDY), result_in(PATIENT / "evaluate")
-    assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.002)
+    assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.01)
+    monkeypatch.setattr(surfaces, "to_delaunay", lambda _, triangles: triangles)  # the same mesh
+    assert eit_oed.evaluate(STUDY)["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.002)
     for now, then in zip(found["electrodes"], stored["electrodes"], strict=True):
         np.testing.assert_allclose(now["scan_position"], then["scan_position"], atol=1e-9)
     assert [row["site"] for row in found["placement"]] == [r["site"] for r in stored["placement"]]
@@ -57,6 +62,18 @@ def test_a_reconstruction_resumes_from_a_checkpoint_of_format_1(tmp_path):
     stored = result_in(PATIENT / "reconstruct")
     assert found["functional"] == stored["functional"]
     np.testing.assert_allclose(found["anomaly"]["centroid"], stored["anomaly"]["centroid"])
+
+
+def test_a_checkpoint_of_format_1_keeps_its_format_if_it_is_stopped_again(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    shutil.copytree(PATIENT / "reconstruct/checkpoint", tmp_path / "checkpoint")
+    monkeypatch.setattr(Run, "write", interrupt)
+    for force, version in ((False, 1), (True, 2)):
+        with pytest.raises(KeyboardInterrupt):
+            eit_oed.reconstruct(STUDY, tmp_path, force=force, **TABLES)
+        assert json.loads((tmp_path / "checkpoint/run.json").read_text())["format"] == version
 
 
 def test_results_of_format_1_are_compared():

@@ -1,5 +1,6 @@
 """The commands and their arguments. Each only calls the function of the same name."""
 
+import gc
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -247,14 +248,28 @@ def _run_study(
     command: str, study: Path, out: Path, settings: list[str] | None, **options: Any
 ) -> None:
     def task() -> "eit_oed.Result":
+        function = _load(command)
         from eit_oed.study.loading import parse_overrides
 
-        overrides, function = parse_overrides(settings or ()), getattr(eit_oed, command)
         signals.reclaim()
+        overrides = parse_overrides(settings or ())
         result: eit_oed.Result = function(study, out, overrides=overrides, **options)
         return result
 
     _run(out, task)
+
+
+def _load(command: str) -> Any:
+    """Import a command's function and its libraries, while gmsh starts on a spare core."""
+    gc.disable()  # modules are no garbage, now or later, and searching them takes a fifth longer
+    if cores.allowed() > 1:
+        from eit_oed.meshing import process
+
+        process.start()
+    function = getattr(eit_oed, command)
+    gc.freeze()
+    gc.enable()
+    return function
 
 
 def _run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:

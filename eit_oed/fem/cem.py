@@ -1,12 +1,13 @@
 """The forward problem of the smoothened complete electrode model: the paper's (2.5)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from scipy import sparse
 
 from eit_oed.arrays import Floats
@@ -49,7 +50,12 @@ class Cem:
     """
 
     def __init__(
-        self, domain: Domain, medium: Medium, electrodes: Electrodes, solver: Solver
+        self,
+        domain: Domain,
+        medium: Medium,
+        electrodes: Electrodes,
+        solver: Solver,
+        contact: sparse.csr_array,
     ) -> None:
         self.domain, self.electrodes, self._solver = domain, electrodes, solver
         self.medium = medium
@@ -60,7 +66,7 @@ class Cem:
         )
         """Sums this rank's values at `domain.contact_dofs` over each electrode."""
         self._loads = np.zeros((domain.size, count), electrodes.peaks.dtype)
-        self._loads[dofs] = (self.surface(forms.contact) @ self.by_electrode.T).toarray()
+        self._loads[dofs] = (contact @ self.by_electrode.T).toarray()
         self._unit_fields = self._solve(self._loads)
         schur = np.diag(self._loads.sum(axis=0)) - self._loads.T @ self._unit_fields
         centring = np.eye(count) - 1 / count
@@ -70,9 +76,7 @@ class Cem:
 
     def surface(self, form: forms.Form, **motions: Floats) -> sparse.csr_array:
         """Assemble this rank's part of a contact form, between `domain.contact_dofs`."""
-        values = {name: self.domain.on_electrodes(rows) for name, rows in motions.items()}
-        matrix = self.domain.assembler(form)(**_contacts(self.domain, self.electrodes), **values)
-        return matrix[self.domain.contact_dofs][:, self.domain.contact_dofs]
+        return _surface(self.domain, self.electrodes, form, **motions)
 
     def drive(self, currents: Floats) -> Pairs:
         """Return the potentials for current patterns, one in each column of `currents`."""
@@ -110,45 +114,50 @@ def electrode_model(
 ) -> Iterator[Cem]:
     """Set the model up, and free its solver afterwards.
 
-    `medium` covers each cell of the whole mesh, and `perturbation` each node.
+    The solver's matrix is B of (2.6) with U = V = 0. It is positive definite, and serves the
+    adjoint problem too. `medium` covers each cell of the mesh, and `perturbation` each node.
     """
     kappa = np.zeros(len(domain.nodes)) if perturbation is None else perturbation[domain.nodes]
-    values = medium.on(domain.cells) | _contacts(domain, electrodes) | {"kappa": kappa}
-
-    def assembled(values: dict[str, Any]) -> Any:
-        matrix = petsc.assemble_matrix(domain.form(forms.electrode_model, None, **values))
-        matrix.assemble()
-        return matrix
-
+    values = medium.on(domain.cells) | {"kappa": kappa}
+    contact = _surface(domain, electrodes, forms.contact)
     solver: Solver
-    if any(map(np.iscomplexobj, values.values())):
-        solver = ComplexSolver(*_complex_parts(values, assembled))
+    if any(map(np.iscomplexobj, [*values.values(), contact.data])):
+        solver = ComplexSolver(*_complex_parts(domain, values, contact))
     else:
-        solver = Solver(
-            assembled(values), settings, domain.from_linear if domain.degree > 1 else None
-        )
+        from_linear = domain.from_linear if domain.degree > 1 else None
+        solver = Solver(_system(domain, values, contact), settings, from_linear)
     with solver:
-        yield Cem(domain, medium, electrodes, solver)
+        yield Cem(domain, medium, electrodes, solver, contact)
 
 
-def _complex_parts(values: dict[str, Any], assembled: Callable[[dict[str, Any]], Any]) -> list[Any]:
+def _system(domain: Domain, values: dict[str, Floats], contact: sparse.csr_array) -> Any:
+    """Return the PETSc matrix of the conduction form, plus a matrix between the contacts' dofs."""
+    matrix = petsc.assemble_matrix(domain.form(forms.conduction, None, **values))
+    if (entries := contact.tocoo()).nnz:
+        where = (domain.contact_dofs[index, None].astype(PETSc.IntType) for index in entries.coords)
+        matrix.setValuesLocalRCV(*where, np.array(entries.data)[:, None], addv=True)
+    matrix.assemble()
+    return matrix
+
+
+def _complex_parts(
+    domain: Domain, values: dict[str, Floats], contact: sparse.csr_array
+) -> list[Any]:
     """Return the real and the imaginary part of B, which is linear in σ₀, ζ and the product κS."""
-    kappa, parts = values["kappa"], []
-    for part in (np.real, np.imag):
-        linear = {name: part(values[name]) for name in ("sigma", "share", "peak")}
-        parts.append(assembled(values | linear | {"kappa": np.real(kappa)}))
+    kappa, share, parts = values["kappa"], values["share"], []
+    for part, on_contacts in ((np.real, contact.real), (np.imag, contact.imag)):
+        own = {"sigma": part(values["sigma"]), "share": part(share), "kappa": np.real(kappa)}
+        parts.append(_system(domain, values | own, on_contacts))
         if np.iscomplexobj(kappa):
-            rest = {name: 0 * v for name, v in linear.items()} | {
-                "share": part(1j * values["share"])
-            }
-            parts[-1].axpy(1.0, turned := assembled(values | rest | {"kappa": np.imag(kappa)}))
+            rest = {"sigma": 0 * own["sigma"], "share": part(1j * share), "kappa": np.imag(kappa)}
+            parts[-1].axpy(1.0, turned := _system(domain, values | rest, 0 * on_contacts))
             turned.destroy()
     return parts
 
 
-def _contacts(domain: Domain, electrodes: Electrodes) -> dict[str, Floats | float]:
-    return {
-        "pose": domain.on_electrodes(electrodes.poses),
-        "peak": domain.on_electrodes(electrodes.peaks),
-        "radius": electrodes.radius,
-    }
+def _surface(
+    domain: Domain, electrodes: Electrodes, form: forms.Form, **motions: Floats
+) -> sparse.csr_array:
+    return domain.on_contacts(
+        form, electrodes.radius, pose=electrodes.poses, peak=electrodes.peaks, **motions
+    )

@@ -38,8 +38,10 @@ class Symbols:
         poses, laminates = space("DG", 0, 6), space("DG", 0, 2)
         self.x = ufl.SpatialCoordinate(mesh)
         self.u, self.v = ufl.TrialFunction(potentials), ufl.TestFunction(potentials)
-        self.eta = ufl.TestFunction(nodal)
-        self.field = ufl.Coefficient(potentials)
+        self.eta = ufl.TrialFunction(nodal)
+        # Each test function q picks one point of a rule that integrates η∇u·∇v exactly.
+        rule = basix.ufl.quadrature_element("tetrahedron", degree=2 * degree - 1)
+        self.q = ufl.TestFunction(ufl.FunctionSpace(mesh, rule))
         self.sigma = ufl.Coefficient(laminates)  # these three are a `Medium`
         self.share = ufl.Coefficient(laminates)
         self.normal = ufl.Coefficient(space("DG", 0, 3))
@@ -49,6 +51,7 @@ class Symbols:
         self.pose = ufl.Coefficient(poses)  # an electrode's centre and axis
         self.motion = ufl.Coefficient(poses)
         self.second_motion = ufl.Coefficient(poses)
+        self.axis = ufl.Constant(mesh, shape=(3,))
         self.radius = ufl.Constant(mesh)
         self.smoothing = ufl.Constant(mesh)
 
@@ -81,18 +84,17 @@ def contact(s: Symbols) -> ufl.Form:
     return zeta(s) * s.u * s.v * ds
 
 
-def electrode_model(s: Symbols) -> ufl.Form:
-    """B of (2.6) with U = V = 0. It is positive definite, and serves the adjoint problem too."""
-    return conduction(s) + contact(s)
+def field_strength(s: Symbols) -> ufl.Form:
+    """∫ q (√S∇u)·e dx, along an axis e. `share` holds √S.
 
-
-def sensitivity(s: Symbols) -> ufl.Form:
-    """−∫ η S∇w·∇u dx, for a known field w: the load of (2.11).
-
-    On a second field it gives the conductivity Jacobian, on a position derivative the mixed
-    derivative, and transposed the load of the adjoint problem.
+    The load of (2.11), −∫ η S∇u·∇v dx, is the product of two of these, weighted by `hats`.
     """
-    return -s.eta * dot(flux(s, s.share, s.field), grad(s.u)) * dx
+    return s.q * dot(flux(s, s.share, s.u), s.axis) * dx
+
+
+def hats(s: Symbols) -> ufl.Form:
+    """∫ q η dx: the weight of each quadrature point in an integral against a change η of σ."""
+    return s.q * s.eta * dx
 
 
 def moving_contact(s: Symbols) -> ufl.Form:
@@ -123,6 +125,6 @@ def _slope(s: Symbols) -> ufl.core.expr.Expr:
 
 
 BY_DEGREE: dict[int, tuple[Form, ...]] = {
-    2: (conduction, contact, electrode_model, sensitivity, moving_contact, twice_moving_contact)
+    2: (conduction, contact, field_strength, hats, moving_contact, twice_moving_contact)
 }
 BY_DEGREE[1] = (*BY_DEGREE[2], lagged_diffusivity, total_variation)

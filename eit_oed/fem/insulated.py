@@ -9,6 +9,7 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.medium import Medium
+from eit_oed.fem.sampling import Sampling
 from eit_oed.fem.solver import Solver
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.meshing.layers import HeadMesh
@@ -50,12 +51,12 @@ class Insulated:
         return result
 
     def brain_gradient(self) -> list[sparse.csr_array]:
-        """Return ∫ φᵢ f Eₖ(φⱼ) dx for k = 1, 2, 3, where E is the field in the brain's part f.
+        """Return ∫ φᵢ f Eₖ(φⱼ) dx for the brain's nodes i. E is the field in a cell's brain part f.
 
         Across a laminate that field is √(S/f) times the cell's mean gradient.
         """
         domain, share = self._domain, self._medium.share
-        medium = replace(self._medium, share=np.sqrt(share * share[:, :1])).on(domain.cells)
-        assemble = domain.assembler(forms.sensitivity, domain.in_layer(BRAIN), **medium)
-        coordinates = domain.mesh.nodes[domain.nodes].T
-        return [-assemble(field=x)[self._order][:, self._order] for x in coordinates]
+        medium = replace(self._medium, share=share * share[:, :1])
+        sampling = Sampling(domain, medium, domain.in_layer(BRAIN))
+        hats = sampling.hats[:, np.argsort(sampling.nodes)]
+        return [sparse.csr_array(hats.T @ axis[:, self._order]) for axis in sampling.axes]

@@ -15,6 +15,7 @@ from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Pairs
+from eit_oed.fem.sampling import Sampling
 from eit_oed.runtime.parallel import total
 
 type Changes = Floats | sparse.csr_array
@@ -25,28 +26,20 @@ class ConductivityJacobian:
     """−∫ φⱼ S∇uₐ·∇u_b dx over some of this rank's cells, for the hat functions φⱼ of `nodes`."""
 
     def __init__(self, cem: Cem, fields: Pairs, cells: Ints | None = None) -> None:
-        domain = cem.domain
-        self._fields = fields
-        touched = np.zeros(len(domain.mesh.nodes), dtype=bool)
-        touched[domain.mesh.cells[domain.cells if cells is None else domain.cells[cells]]] = True
-        rows = np.flatnonzero(touched[domain.nodes])
-        self.nodes: Ints = domain.nodes[rows]
-        medium = cem.medium.on(domain.cells)
-        assemble = domain.assembler(
-            forms.sensitivity, cells, share=medium["share"], normal=medium["normal"]
-        )
-        self._couplings = [assemble(field=u)[rows] for u in fields.inside.T]
+        self._sampling = Sampling(cem.domain, cem.medium, cells)
+        self.nodes: Ints = self._sampling.nodes
+        self._fields = self._sampling.fields(fields.inside)
+        self._no_currents = np.zeros_like(fields.electrodes)
 
     def matrix(self) -> Floats:
         """Return this rank's part of the Jacobian (2.12): (pairs, nodes)."""
-        u = self._fields.inside
-        return np.hstack([c @ u[:, a:] for a, c in enumerate(self._couplings)]).T
+        return self._rows(np.arange(len(self._fields))).T
 
     def times(self, changes: Sequence[Changes]) -> list[Floats]:
         """Return `matrix() @ part` for each of some changes (nodes, k), a few rows at a time."""
-        u, products = self._fields.inside, [list[Floats]() for _ in changes]
+        products = [list[Floats]() for _ in changes]
         for group in self._groups():
-            rows = np.hstack([self._couplings[a] @ u[:, a:] for a in group])
+            rows = self._rows(group)
             for part, blocks in zip(changes, products, strict=True):
                 blocks.append((part.T @ rows).T)
         return [np.vstack(blocks) for blocks in products]
@@ -54,26 +47,38 @@ class ConductivityJacobian:
     def load_through(self, changes: Sequence[Changes], cotangents: Sequence[Floats]) -> Pairs:
         """Return the adjoint load for the cotangents of `times(changes)`."""
         used = [(part, z) for part, z in zip(changes, cotangents, strict=True) if z.any()]
-        inside = np.zeros_like(self._fields.inside)
+        fluxes = np.zeros_like(self._fields)
         for group in self._groups() if used else ():
             weights = sum(
                 part @ np.vstack([symmetric.partners(z, a) for a in group]).T for part, z in used
             )
             for a, own in zip(group, np.hsplit(weights, len(group)), strict=True):
-                inside += self._couplings[a].T @ own
-        return Pairs(inside, np.zeros_like(self._fields.electrodes))
-
-    def _groups(self) -> list[Ints]:
-        """Split the patterns into groups whose rows take little memory together."""
-        count = len(self._couplings)
-        return np.array_split(
-            np.arange(count), min(count, 1 + count**2 * len(self.nodes) // _ENTRIES)
-        )
+                at_points = np.ascontiguousarray((self._sampling.hats @ own).T)
+                # b is a current pattern, k an axis and q a quadrature point.
+                np.einsum("bq,bkq->kq", at_points, self._fields, out=fluxes[a])
+        return Pairs(-self._sampling.loads(fluxes), self._no_currents)
 
     def mixed_derivative(self, moved: Pairs) -> Floats:
         """Return (2.20) by (2.16): −∫ φⱼ (∇u′ₐ·∇u_b + ∇uₐ·∇u′_b) dx, for a derivative u′."""
-        half = np.stack([(c @ moved.inside).T for c in self._couplings])
+        others = self._sampling.fields(moved.inside)
+        half = np.stack([self._integrals(field, others).T for field in self._fields])
         return symmetric.pack(half + half.swapaxes(0, 1))
+
+    def _rows(self, group: Ints) -> Floats:
+        """Return the transposed rows of the pairs a ≤ b, for some patterns a."""
+        return np.hstack([self._integrals(self._fields[a], self._fields[a:]) for a in group])
+
+    def _integrals(self, field: Floats, others: Floats) -> Floats:
+        """Return −∫ φⱼ S∇u·∇u_b dx for one sampled field and several others: (nodes, others)."""
+        # b is a current pattern, k an axis and q a quadrature point.
+        return self._sampling.hats.T @ np.einsum("kq,bkq->bq", -field, others).T
+
+    def _groups(self) -> list[Ints]:
+        """Split the patterns into groups whose rows take little memory together."""
+        count = len(self._fields)
+        return np.array_split(
+            np.arange(count), min(count, 1 + count**2 * len(self.nodes) // _ENTRIES)
+        )
 
 
 class ContactJacobian:

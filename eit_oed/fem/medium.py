@@ -26,7 +26,7 @@ class Medium:
 
     def on(self, cells: Ints) -> dict[str, Floats]:
         """Return the coefficients of the forms, for some cells."""
-        return {name: values[cells] for name, values in vars(self).items()}
+        return {name: values.take(cells, axis=0) for name, values in vars(self).items()}
 
     def extended(self, conductivity: Floats) -> "Medium":
         """Append uniform cells, one for each conductivity."""

@@ -16,7 +16,7 @@ from eit_oed.meshing.clouds import NO_ELECTRODES, Footprint, buried_nodes
 from eit_oed.meshing.mixture import Mixture, mixture
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.meshing.surfaces import Boundary, Surface, enclose, surface
-from eit_oed.meshing.tetrahedra import FACES, Tetrahedra, triangle_order
+from eit_oed.meshing.tetrahedra import FACES, Tetrahedra
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def mesh_brain(head: Head, resolution: Resolution) -> BrainMesh:
     """Mesh all inside the skull, and find the tissues in each cell."""
     outer = surface(head, BRAIN, NO_ELECTRODES, resolution)
     inner = outer if head.interior is None else film.floor(head, outer)
-    solid = _fill(enclose(inner, None, resolution.size), resolution.size)
+    solid = _fill(enclose(inner, None, resolution), resolution.size)
     solid = solid if inner is outer else film.lined(outer, solid)
     return BrainMesh(solid.nodes, solid.cells, outer, mixture(head, solid))
 
@@ -72,7 +72,7 @@ def mesh_head(head: Head, brain: BrainMesh, pads: Footprint, resolution: Resolut
     inner, inner_start = brain.surface, 0
     for layer in (SKULL, SCALP):
         outer = surface(head, layer, pads, resolution)
-        shell = enclose(outer, inner, resolution.size)
+        shell = enclose(outer, inner, resolution)
         if layer == SCALP:
             buried = buried_nodes(head, pads, resolution)
             shell = replace(shell, nodes=np.vstack([shell.nodes, buried]))
@@ -113,11 +113,12 @@ def _checked(solid: Tetrahedra, nodes: Floats, triangles: Ints) -> Tetrahedra:
     """Make sure that the cells fill exactly the given surface, and drop unused nodes."""
     if not len(solid.cells) or solid.volumes.min() <= 1e-9 * solid.volumes.mean():
         raise MeshingError("gmsh left a flat or inverted cell")
-    wanted = np.sort(triangles, axis=1)
     kept = np.array_equal(solid.nodes[: triangles.max() + 1], nodes[: triangles.max() + 1])
-    if not (kept and np.array_equal(solid.boundary(), wanted[triangle_order(wanted)])):
+    if not (kept and solid.is_bounded_by(triangles)):
         raise MeshingError("gmsh changed a surface")
     used = np.bincount(solid.cells.ravel(), minlength=len(solid.nodes)) > 0
+    if used.all():
+        return solid
     return Tetrahedra(solid.nodes[used], (np.cumsum(used) - 1)[solid.cells])
 
 
@@ -137,7 +138,7 @@ def _contacts(head: Head, pads: Footprint, mesh: Tetrahedra, scalp: Ints) -> Int
     def keys(triangles: Ints) -> Ints:
         return np.ravel_multi_index(np.sort(triangles - outside[0]).T, (len(outside),) * 3)
 
-    near = np.flatnonzero(owner[mesh.cells].max(axis=1) >= 0)
+    near = np.flatnonzero(np.logical_or.reduce((owner >= 0)[mesh.cells.T]))
     faces = mesh.cells[near][:, FACES]
     on_scalp = np.all((faces >= outside[0]) & (faces <= outside[-1]), axis=2)
     on_scalp[on_scalp] = np.isin(keys(faces[on_scalp]), keys(scalp))

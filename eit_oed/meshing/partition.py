@@ -3,6 +3,18 @@
 import numpy as np
 
 from eit_oed.arrays import Floats, Ints
+from eit_oed.meshing.tetrahedra import Tetrahedra
+
+_BLOCK = 0.008
+"""In metres."""
+
+
+def ordered_part(mesh: Tetrahedra, parts: int, index: int) -> Ints:
+    """Return a `part`, block by block, so that neighbouring cells lie close in memory."""
+    centres = mesh.centres
+    cells = part(centres, parts, index)
+    blocks = np.floor(centres.take(cells, axis=0) / _BLOCK).astype(np.int16)
+    return cells[np.lexsort(blocks.T)]
 
 
 def part(centres: Floats, parts: int, index: int) -> Ints:

@@ -47,21 +47,25 @@ class _Gmsh:
         self._process: subprocess.Popen[bytes] | None = None
         self._jobs = 0
 
-    def ask(self, **job: Any) -> dict[str, Any]:
+    def start(self) -> "subprocess.Popen[bytes]":
         if self._process is None or self._jobs >= _JOBS_PER_PROCESS:
             self.close()
             pipe = subprocess.PIPE
             self._process = subprocess.Popen(
                 COMMAND, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, start_new_session=True
             )
-        assert self._process.stdin
-        assert self._process.stdout
+        return self._process
+
+    def ask(self, **job: Any) -> dict[str, Any]:
+        process = self.start()
+        assert process.stdin
+        assert process.stdout
         self._jobs += 1
         answer = None
         try:
             with suppress(BrokenPipeError):
-                send(self._process.stdin, **job)
-            answer = receive(self._process.stdout)
+                send(process.stdin, **job)
+            answer = receive(process.stdout)
         finally:
             status = self.close() if answer is None else 0
         if answer is None:
@@ -83,6 +87,7 @@ class _Gmsh:
 
 
 _gmsh = _Gmsh()
+start = _gmsh.start
 close = atexit.register(_gmsh.close)
 os.register_at_fork(after_in_child=_gmsh.disown)
 

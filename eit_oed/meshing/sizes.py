@@ -22,6 +22,8 @@ class Resolution:
     rim_size: float
     """Across an electrode's rim. Along the rim, where little changes, it is larger."""
     degree: int = 1
+    flips: bool = True
+    """Whether the surfaces' edges are flipped. Checkpoints of format 1 refer to meshes without."""
 
     def spacing(self, distance: Floats | float) -> Floats:
         """Return the spacing at a distance from where the current crowds."""

@@ -9,6 +9,7 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.clouds import Footprint, edge_nodes, surface_nodes
+from eit_oed.meshing.flips import to_delaunay
 from eit_oed.meshing.sizes import Resolution
 
 
@@ -37,10 +38,11 @@ def surface(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> 
     points = np.vstack([chart.equator(phi), surface_nodes(head, layer, pads, resolution)])
     nodes = head.surface(points, layer)
     nodes[: len(phi), 2] = 0.0
-    return Surface(nodes, chart.triangulate(points, closed=head.closed), phi)
+    triangles = chart.triangulate(points, closed=head.closed)
+    return Surface(nodes, to_delaunay(nodes, triangles) if resolution.flips else triangles, phi)
 
 
-def enclose(outer: Surface, inner: Surface | None, size: float) -> Boundary:
+def enclose(outer: Surface, inner: Surface | None, resolution: Resolution) -> Boundary:
     """Bound the space between two surfaces, or inside one. Domes need a flat bottom for that.
 
     The nodes are the inner surface's, the outer one's and then those of the bottom.
@@ -60,7 +62,7 @@ def enclose(outer: Surface, inner: Surface | None, size: float) -> Boundary:
         radii = np.linalg.norm(edge.nodes[: len(edge.phi)], axis=1)
         return np.interp(phi, edge.phi, radii, period=2 * np.pi)
 
-    width = reach(outer, outer.phi) - reach(inner, outer.phi)
+    size, width = resolution.size, reach(outer, outer.phi) - reach(inner, outer.phi)
     # A thin spot anywhere on the edge leaves no room for a ring between the domes.
     bands = max(1, round((width.mean() if inner is None else width.min()) / (0.87 * size)))
     for fraction in np.arange(int(inner is not None), bands) / bands:
@@ -70,8 +72,10 @@ def enclose(outer: Surface, inner: Surface | None, size: float) -> Boundary:
         radii = (1 - fraction) * reach(inner, phi) + fraction * reach(outer, phi)
         loops.insert(-1, (phi, sum(map(len, nodes)) + np.arange(count)))
         nodes.append(np.column_stack([radii[:, None] * chart.equator(phi), np.zeros(count)]))
-    triangles += [_stitch(*a, *b) for a, b in pairwise(loops)]
-    return Boundary(np.vstack(nodes), np.vstack(triangles))
+    x, bottom = np.vstack(nodes), np.vstack([_stitch(*a, *b) for a, b in pairwise(loops)])
+    if resolution.flips:  # as seen from above
+        bottom = to_delaunay(x - [0, 0, size], bottom)
+    return Boundary(x, np.vstack([*triangles, bottom]))
 
 
 def _stitch(phi_a: Floats, a: Ints, phi_b: Floats, b: Ints) -> Ints:

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.special import factorial
 
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, triple_product
 from eit_oed.geometry.regions import Point, Region, ball
 
 FACES = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
@@ -26,8 +26,13 @@ class Tetrahedra:
     @cached_property
     def volumes(self) -> Floats:
         """The signed volume of each cell."""
-        a, b, c = (self.nodes[self.cells[:, i]] - self.nodes[self.cells[:, 0]] for i in (1, 2, 3))
-        return np.vecdot(a, np.cross(b, c)) / 6
+        first, *others = self.nodes.take(self.cells.T, axis=0)
+        return triple_product(*(corner - first for corner in others)) / 6
+
+    @property
+    def centres(self) -> Floats:
+        """The centroid of each cell."""
+        return self.nodes.take(self.cells.T, axis=0).mean(axis=0)
 
     @cached_property
     def node_volumes(self) -> Floats:
@@ -50,6 +55,17 @@ class Tetrahedra:
         order = triangle_order(faces)
         twin = np.logical_and.reduce([np.diff(corner[order]) == 0 for corner in faces.T])
         return faces[order[~(np.append(twin, False) | np.insert(twin, 0, False))]]
+
+    def is_bounded_by(self, triangles: Ints) -> bool:
+        """Tell whether some triangles are the `boundary`, without sorting all faces to find it.
+
+        A face is marked with the product of its corners' random 64-bit labels. In the exclusive or
+        of all marks, a face that two cells share cancels.
+        """
+        labels = np.random.default_rng(0).integers(2**64, size=len(self.nodes), dtype=np.uint64) | 1
+        a, b, c, d = labels[self.cells.T]
+        marks = a * b * c, a * b * d, a * c * d, b * c * d, labels[triangles.T].prod(axis=0)
+        return not np.bitwise_xor.reduce(np.concatenate(marks))
 
     def in_ball(self, centre: Point, radius: float) -> Floats:
         """Return the part of each cell that lies in a ball."""

@@ -43,13 +43,11 @@ class _Stencil:
     nodes: Ints
     weights: Floats
 
-    def of_one(self, table: Floats) -> Floats:
-        """Apply each row to a table (nodes, q): (M, r, q)."""
-        weights = self.weights.astype(table.dtype)
-        values = np.empty((*weights.shape[:2], table.shape[1]), table.dtype)
-        for m, used in enumerate(np.count_nonzero(self.weights[:, 0], axis=1)):
-            np.matmul(weights[m, :, :used], table[self.nodes[m, :used]], out=values[m])
-        return values
+    def of_one(self, table: Floats, electrode: int) -> Floats:
+        """Apply an electrode's rows to a table (nodes, q): (r, q)."""
+        used = np.count_nonzero(self.weights[electrode, 0])
+        weights = self.weights[electrode, :, :used].astype(table.dtype)
+        return weights @ table[self.nodes[electrode, :used]]
 
     def of_two(self, table: Floats) -> Floats:
         """Apply each pair of rows to a table (nodes, nodes): (M, M, r, r)."""
@@ -82,6 +80,7 @@ class FastModel:
         )
         self.problem = replace(problem, prior=prior, probes=probes)
         self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
+        self._known: dict[bytes, Floats] = {}
         self._contact = _contact_constant(problem, typical) if problem.nuisance.contact else 0.0
 
     def __call__(self, design: Design, gradient: bool) -> Score:
@@ -95,7 +94,7 @@ class FastModel:
 
     def _linearise(self, design: Design, basis: Floats) -> tuple[Jacobians, Pullback]:
         where = self._stencil(design.points)
-        brain, pull_brain = self._brain(where, basis)
+        brain, pull_brain = self._brain(self._responses(design.points, where), basis)
         blocks = self._nuisance(design, where, basis)
         nuisance = np.hstack([brain[:, :0], *(columns for columns, _ in blocks)])
         resistance = brain[:, :0]
@@ -139,9 +138,18 @@ class FastModel:
         by_chart = chart.direction_derivatives(points) @ slopes
         return _Stencil(nodes, np.hstack([values[:, None], by_chart]))
 
-    def _brain(self, where: _Stencil, basis: Floats) -> _Block:
+    def _responses(self, points: Floats, where: _Stencil) -> Floats:
+        """Return each electrode's ∇u and its derivatives (M, 3, 3Q). Many trials move only one."""
+        keys, known = [point.tobytes() for point in points], self._known
+        found = [
+            known[key] if key in known else where.of_one(self._tables.gradient, m)
+            for m, key in enumerate(keys)
+        ]
+        self._known = dict(zip(keys, found, strict=True))
+        return np.stack(found)
+
+    def _brain(self, responses: Floats, basis: Floats) -> _Block:
         """−∫ mode ∇uₐ·∇u_b dx."""
-        responses = where.of_one(self._tables.gradient)
         size, basis = basis.shape[1], basis.astype(responses.dtype)
         fields = (basis.T @ responses[:, 0]).reshape(size, 3, -1)
         # a and b are current patterns, k is an axis, and q a point of the brain.

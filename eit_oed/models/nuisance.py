@@ -34,7 +34,7 @@ class NuisanceJacobian:
             ]
         if sizes.scalp:
             mesh = cem.domain.mesh
-            changes = sizes.scalp_changes(mesh.nodes[mesh.cells].mean(axis=1))
+            changes = sizes.scalp_changes(mesh.centres)
             scalp = TissueJacobian(cem, fields, cem.domain.in_layer(SCALP), isotropic(changes.T))
             self._parts.append((body.conductivity[SCALP], scalp))
         count = len(points)

@@ -232,7 +232,7 @@ class _Model:
 
 def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:
     """Return the weight υ (3.6) of each cell, which makes changes near the boundary improbable."""
-    centres = mesh.nodes[mesh.cells].mean(axis=1)
+    centres = mesh.centres
     points = head.spiral(3000)
     surface, normals = head.surface(points), head.normals(points)
     nearest = KDTree(surface).query(centres, eps=0.05)[1]

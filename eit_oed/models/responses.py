@@ -74,7 +74,7 @@ class Responses:
 def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float32) -> Responses:
     """Solve for all nodes on this rank. Tables for nuisance parameters are made only if needed."""
     size = float(np.sqrt(body.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
-    body = body.remeshed(Resolution(size, size))
+    body = body.remeshed(Resolution(size, size, flips=body.resolution.flips))
     brain, mesh = body.brain, mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
     model = Insulated(mesh, body.medium(mesh))
 
@@ -91,14 +91,14 @@ def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float
     points = np.flatnonzero(brain.tissue_volumes > 0.02 * brain.node_volumes)
     volumes = brain.tissue_volumes[points]
     recovery = sparse.vstack(
-        [g[points][:, :count] / volumes[:, None] for g in model.brain_gradient()]
+        [g[points][:, :count] / volumes[:, None] for g in model.brain_gradient()], "csr", dtype
     )
     gradient = np.empty((len(u), recovery.shape[0]), dtype)
     for rows in np.array_split(np.arange(len(u)), 16):
-        gradient[rows] = (recovery.astype(dtype) @ u[rows, :count].T).T
+        gradient[rows] = (recovery @ u[rows, :count].T).T
     scalp = []
     if nuisance.scalp:
-        changes = nuisance.scalp_changes(mesh.nodes[mesh.cells].mean(axis=1))
+        changes = nuisance.scalp_changes(mesh.centres)
         for change in changes.T * body.conductivity[SCALP] * (mesh.layers == SCALP):
             stiffness = model.stiffness(isotropic(-change))[count:, count:].astype(dtype)
             scalp.append(u[:, count:] @ (stiffness @ u[:, count:].T))

@@ -15,7 +15,7 @@ from eit_oed.formats import files, sciospec
 logger = logging.getLogger(__name__)
 
 RESULT_FORMAT = 1
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _OUTPUTS = (
     "result.json",
     "report.html",
@@ -65,6 +65,8 @@ class Folder:
         self.path, self._task, self._ours = path, task_of(header), False
         self._before: set[tuple[int, int]] = set()
         self._marker = path / "checkpoint" / "run.json"
+        self.checkpoint_format = CHECKPOINT_FORMAT
+        """That of the run to resume, which keeps its format to the end."""
         self._new = not path.exists()
         self._lock = _lock(path)
         try:
@@ -93,7 +95,7 @@ class Folder:
         for place in (self.path, self._marker.parent, *self.path.glob("round-[0-9]*")):
             for leftover in list(place.glob(f"{files.PARTIAL}*")):
                 leftover.unlink()
-        files.write_json(self._marker, {"format": CHECKPOINT_FORMAT, "task": self._task})
+        files.write_json(self._marker, {"format": self.checkpoint_format, "task": self._task})
         self._before = set(map(_identity, self._outputs()))
         records = {}
         for path in self._marker.parent.glob("*.npz"):
@@ -130,6 +132,7 @@ class Folder:
         if self._marker.exists():
             marker = files.read_json(self._marker, "a checkpoint")
             files.check_format(self._marker, marker.get("format"), CHECKPOINT_FORMAT)
+            self.checkpoint_format = marker["format"]
             theirs, holds = marker.get("task"), "an unfinished run"
         elif (self.path / "result.json").exists():
             theirs, holds = task_of(self._result()), "the results"

@@ -81,7 +81,8 @@ def execute[T](
             if done := on_root(comm, lambda: place and place.finished()):
                 logger.info("%s already holds this result. --force computes it again.", out)
                 return cast(Result, done)
-            prepared = prepare(loaded, comm)
+            version = on_root(comm, lambda: place.checkpoint_format if place else None)
+            prepared = prepare(loaded.continuing(version or folder.CHECKPOINT_FORMAT), comm)
             run = Run(loaded, comm, None, Journal(comm), warnings)
             run.timings["setup"] = time.perf_counter() - started
             if out is not None:

@@ -130,7 +130,7 @@ def finish(
 
     def attempt(trial: Design, step: int) -> bool:
         nonlocal design
-        score = exact(trial, free)
+        score = exact(trial, step < steps and free)  # a later correction needs the gradient
         if better := score.loss < history[-1].loss:
             design = trial
             history.append(score)

@@ -284,6 +284,7 @@ class Study(Section):
     tv: Tv = Tv()
     _source: str = PrivateAttr("the study")
     _files: dict[str, Path] = PrivateAttr(default_factory=dict)
+    _flips: bool = PrivateAttr(default=True)
 
     def located(self, source: str, files: dict[str, Path]) -> Self:
         """Note where the study came from, and which files it names."""
@@ -294,6 +295,16 @@ class Study(Section):
     def files(self) -> dict[str, Path]:
         """The files that the study names, by key."""
         return self._files
+
+    def continuing(self, checkpoint: int) -> Self:
+        """Note the format of the run's checkpoint, whose steps hold values at a mesh's nodes."""
+        self._flips = checkpoint > 1
+        return self
+
+    @property
+    def flips(self) -> bool:
+        """Whether meshes are made with edge flips, which those of checkpoint format 1 were not."""
+        return self._flips
 
     def error(self, key: str, problem: str) -> InputError:
         """Return an error that names the study's file and a key."""

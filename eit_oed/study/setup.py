@@ -131,7 +131,7 @@ def _check_contrast(study: Study, body: Body, *, designing: bool) -> None:
 def _resolution(study: Study, heads: Sequence[Head], count: int) -> Resolution:
     """Return the preset, with its rim spacing in proportion to the radius, and the overrides."""
     radius, preset = study.electrodes.radius, PRESETS[study.mesh.resolution]
-    preset = replace(preset, rim_size=preset.rim_size * radius / 0.0075)
+    preset = replace(preset, rim_size=preset.rim_size * radius / 0.0075, flips=study.flips)
     resolution = replace(preset, **study.mesh.model_dump(exclude={"resolution"}, exclude_none=True))
     resolution = replace(resolution, rim_size=min(resolution.rim_size, resolution.size, radius / 3))
     unknowns = max(resolution.unknowns(head, count, radius) for head in heads)

@@ -80,7 +80,8 @@ def located(head: Head, key: str, x: Floats) -> dict[str, Any]:
 
 def mesh_entry(body: Body, mesh: HeadMesh) -> dict[str, Any]:
     """Return the `mesh` of a result."""
-    return {"nodes": len(mesh.nodes), "cells": len(mesh.cells), **vars(body.resolution)}
+    sizes = {key: getattr(body.resolution, key) for key in ("size", "rim_size", "degree")}
+    return {"nodes": len(mesh.nodes), "cells": len(mesh.cells)} | sizes
 
 
 def roi_entry(setup: Setup) -> dict[str, Any]:
