@@ -32,7 +32,7 @@ class OnDemand:
         x = self.nodes[rows]
         values = np.empty((len(x), self.mixing.shape[1]))
         for part in chunks(len(x)):
-            values[part] = np.exp(-cdist(x[part], self.pivots, "sqeuclidean") / 2) @ self.mixing
+            values[part] = _correlations(x[part], self.pivots) @ self.mixing
         return values
 
     def __matmul__(self, matrix: Floats) -> "OnDemand":
@@ -56,7 +56,7 @@ def of_correlation(nodes: Floats, length: float) -> Modes | None:
     while left[pivot := int(np.argmax(left))] >= _LEFT_OVER:
         if (rank := len(pivots)) == MOST:
             return None
-        column = np.exp(-np.sum((x - x[pivot]) ** 2, axis=1) / 2) - rows[:rank, pivot] @ rows[:rank]
+        column = _correlations(x[[pivot]], x)[0] - rows[:rank, pivot] @ rows[:rank]
         rows[rank] = column / np.sqrt(left[pivot])
         left -= rows[rank] ** 2
         pivots.append(pivot)
@@ -76,3 +76,7 @@ def weighted_gram(modes: Modes, weight: sparse.csr_array) -> Floats:
         near = np.unique(rows.indices)
         parts.append(modes[upwards[part]].T @ (rows[:, near] @ modes[near]))
     return np.sum(parts, axis=0)
+
+
+def _correlations(x: Floats, y: Floats) -> Floats:
+    return np.exp(-cdist(x, y, "sqeuclidean") / 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
@@ -27,10 +28,15 @@ class Step:
     """Θ⁻¹."""
     gamma: float
     mean: Floats
-    explained: Floats
-    """E, such that the covariance is (Θ⁻¹ − EEᵀ)/γ."""
-    precision: Floats
-    """(γI + AΘ⁻¹Aᵀ)⁻¹."""
+    spread: Floats
+    """Θ⁻¹Aᵀ."""
+    root: Floats
+    """R, such that RRᵀ = (γI + AΘ⁻¹Aᵀ)⁻¹."""
+
+    @cached_property
+    def explained(self) -> Floats:
+        """E, such that the covariance is (Θ⁻¹ − EEᵀ)/γ."""
+        return self.spread @ self.root
 
     def covariance(self, columns: Floats) -> Floats:
         """Apply the posterior covariance (3.14)."""
@@ -62,8 +68,7 @@ def lagged_step(a: Floats, b: Floats, inverse: Operator, gamma: float | None) ->
     gamma = gamma or CAUTION * _most_probable_gamma(signal, data)
     scale = 1 / np.sqrt(gamma + signal)
     root = vectors * scale
-    explained = spread @ root
-    return Step(inverse, gamma, explained @ (scale * data), explained, root @ root.T)
+    return Step(inverse, gamma, spread @ (root @ (scale * data)), spread, root)
 
 
 def next_mean(a: Floats, b: Floats, inverse: Operator, earlier: Step) -> Floats:
@@ -80,7 +85,8 @@ def next_mean(a: Floats, b: Floats, inverse: Operator, earlier: Step) -> Floats:
         system = LinearOperator(
             (len(a),) * 2, lambda y: earlier.gamma * y + a @ mean(y), dtype=float
         )
-        y, failed = cg(system, b, earlier.precision @ b, rtol=1e-6, maxiter=40, M=earlier.precision)
+        precision = earlier.root @ earlier.root.T
+        y, failed = cg(system, b, precision @ b, rtol=1e-6, maxiter=40, M=precision)
         if not failed:
             return mean(y)
     return lagged_step(a, b, inverse, earlier.gamma).mean

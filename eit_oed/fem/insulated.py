@@ -13,9 +13,10 @@ from eit_oed.fem.sampling import Sampling
 from eit_oed.fem.solver import Solver
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.meshing.layers import HeadMesh
+from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
 
-_BLOCK = 256
+_BLOCK = 128
 """So many loads are solved for at once."""
 
 
@@ -41,14 +42,15 @@ class Insulated:
         """
         stiffness = self.stiffness(self._medium.sigma)
         stiffness[0, 0] *= 2  # grounds one node, through which no current flows
-        solver, result = Solver.serial(stiffness), np.empty((len(nodes), len(back)), dtype)
-        for start in range(0, len(nodes), _BLOCK):
-            fed = nodes[start : start + _BLOCK]
+        solver = Solver.serial(stiffness)
+
+        def solved(fed: Ints) -> Floats:
             loads = np.tile(-back, (len(fed), 1))
             loads[np.arange(len(fed)), fed] += 1
-            u = solver.solve(loads.T)
-            result[start : start + _BLOCK] = (u - back @ u).T
-        return result
+            u = solver.solve(loads.T).T
+            return (u - (u @ back)[:, None]).astype(dtype)
+
+        return np.vstack(cores.spread(solved, np.array_split(nodes, -(-len(nodes) // _BLOCK))))
 
     def brain_gradient(self) -> list[sparse.csr_array]:
         """Return ∫ φᵢ f Eₖ(φⱼ) dx for the brain's nodes i. E is the field in a cell's brain part f.

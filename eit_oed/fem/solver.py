@@ -153,22 +153,31 @@ class Solver:
         sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1])
         columns = np.asfortranarray(loads, dtype=float)
         b = PETSc.Mat().createDense(sizes, array=columns, comm=self._matrix.comm)
-        x, residual = b.duplicate(), None
+        solution = np.zeros_like(columns)
+        x = PETSc.Mat().createDense(sizes, array=solution, comm=self._matrix.comm)
         try:
             self._ksp.matSolve(b, x)
-            reason = self._ksp.getConvergedReason()
-            residual = self._matrix.matMult(x)
-            residual.axpy(-1.0, b)
-            misfit, scale = (m.norm(PETSc.NormType.FROBENIUS) for m in (residual, b))
-            if reason < 0 or not misfit <= _RESIDUAL * scale:
-                raise _not_converged(f"reason {reason}, relative residual {misfit / scale:.1e}")
-            return np.array(x.getDenseArray(), order="C")
+            reason, misfit = self._ksp.getConvergedReason(), self._misfit(columns, solution)
+            if reason < 0 or not misfit <= _RESIDUAL:
+                raise _not_converged(f"reason {reason}, relative residual {misfit:.1e}")
+            return solution
         except PETSc.Error as error:
             raise _not_converged(_last_line(error)) from error
         finally:
-            for dense in (b, x, residual):
-                if dense is not None:
-                    dense.destroy()
+            b.destroy()
+            x.destroy()
+
+    def _misfit(self, loads: Floats, solution: Floats) -> float:
+        """Return the relative residual of a random mixture of the columns, which stands for all."""
+        mixture = np.random.default_rng(0).normal(size=loads.shape[1])
+        x, b = self._matrix.createVecs()
+        x.array[:], b.array[:] = solution @ -mixture, loads @ mixture
+        scale = b.norm()
+        self._matrix.multAdd(x, b, b)
+        misfit = b.norm() / (scale or 1.0)
+        for vector in (x, b):
+            vector.destroy()
+        return float(misfit)
 
     def close(self) -> None:
         """Free PETSc's objects. All ranks must call this, which Python's collector would not."""

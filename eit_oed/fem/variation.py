@@ -12,7 +12,7 @@ from eit_oed.arrays import Floats, Ints, Operator
 from eit_oed.fem import forms, inverse
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.solver import Solver, SolverOptions
-from eit_oed.runtime.parallel import total
+from eit_oed.runtime.parallel import joined
 
 
 class TotalVariation:
@@ -33,6 +33,9 @@ class TotalVariation:
         self._rows = np.flatnonzero(self._place[: domain.owned] >= 0)
         self._own = self._place[self._rows]
         """The place in κ of each of this rank's rows of Θ."""
+        self._order: Ints = np.concatenate(domain.comm.allgather(self._own))
+        """The same for all of Θ's rows."""
+        self._sorting = np.argsort(self._order)
         touched = np.flatnonzero((place[domain.mesh.cells[domain.cells]] >= 0).any(axis=1))
         self._form = domain.form(
             forms.lagged_diffusivity, touched, **self._coefficients(np.zeros(len(interior)))
@@ -69,15 +72,15 @@ class TotalVariation:
     def inverse_entries(self, pattern: sparse.csr_array) -> sparse.csr_array:
         """Return the last Θ⁻¹ where a symmetric `pattern` has entries."""
         assert self._solver is not None
-        order = np.concatenate(self._domain.comm.allgather(self._own))
+        order = self._order
         found = inverse.entries(self._solver.factors, pattern[order][:, order], self._domain.comm)
-        return found[np.argsort(order)][:, np.argsort(order)]
+        return found[self._sorting][:, self._sorting]
 
     def _solve(self, columns: Floats) -> Floats:
         assert self._solver is not None
-        result = np.zeros(columns.shape)
-        result[self._own] = self._solver.solve(columns[self._own])
-        return total(self._domain.comm, result)
+        # PETSc keeps each column in one piece, as the rows of these transposes are.
+        solved = self._solver.solve(columns.T.take(self._own, axis=1).T).T
+        return joined(self._domain.comm, solved).take(self._sorting, axis=1).T
 
     def _coefficients(self, kappa: Floats) -> dict[str, Floats | float]:
         return self._weights | {"kappa": np.append(kappa, 0.0)[self._place]}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.geometry.tissues import BRAIN_TISSUES
@@ -52,12 +53,14 @@ class Balls:
         share = weights / self.brain.node_volumes
         inside = self.brain.nodes[share >= min(0.5, share.max() / 2)]
         points = _spread(inside, most, spacing)
-        columns = sparse.lil_array((len(points), len(self.brain.nodes)))
-        for place, centre in enumerate(points):
+        rows, values = [], []
+        for centre in points:
             nodes, shares = self._shares(centre, _PROBE)
             blood = np.maximum(shares @ self.brain.tissue_volumes[nodes], 1e-15)
-            columns[place, nodes] = shares * self._contrast[nodes] / blood
-        return Probes(points, sparse.csc_array(columns.T))
+            rows.append(nodes)
+            values.append(shares * self._contrast[nodes] / blood)
+        arrays = np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        return Probes(points, sparse.csc_array(arrays, shape=(len(self.brain.nodes), len(points))))
 
     def _shares(self, centre: Floats, volume: float) -> tuple[Ints, Floats]:
         """A ball whose edge is a ramp as wide as a cell, scaled to the given volume."""
@@ -78,7 +81,7 @@ def _spread(x: Floats, most: int, spacing: float) -> Floats:
     taken = [int(np.argmin(np.linalg.norm(x - x.mean(axis=0), axis=1)))]
     squares = np.full(len(x), np.inf)
     while len(taken) < most:
-        squares = np.minimum(squares, np.vecdot(x - x[taken[-1]], x - x[taken[-1]]))
+        squares = np.minimum(squares, cdist(x[taken[-1:]], x, "sqeuclidean")[0])
         if squares.max() < spacing**2:
             break
         taken.append(int(np.argmax(squares)))

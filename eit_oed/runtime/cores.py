@@ -12,8 +12,9 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 from logging.handlers import BufferingHandler
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -34,6 +35,7 @@ _SCHEDULERS = (
 )
 _DIE_WITH_PARENT = 1
 """Linux's PR_SET_PDEATHSIG."""
+_FORK = multiprocessing.get_context("fork")
 
 logger = logging.getLogger("eit_oed")
 
@@ -61,42 +63,35 @@ def allowed() -> int:
 
 
 def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
-    """Return each item's result. This process does the first, and each core then takes the next."""
-    helpers = min(allowed(), len(items)) - 1
-    if helpers < 1:
-        return [task(item) for item in items]
-    context = multiprocessing.get_context("fork")
-    taken, results, copies = context.Value("i", 1), dict[int, T](), []
+    """Return each item's result. This process does the first, and each core then takes the next.
 
-    def work(done: dict[int, T]) -> dict[int, T]:
+    A core that an enclosing call keeps busy joins in when it comes free.
+    """
+    cores = allowed()
+    if min(cores, len(items)) < 2:
+        return [task(item) for item in items]
+    taken, results, copies = _FORK.Value("i", 1), dict[int, T](), list[_Copy]()
+
+    def claims() -> Iterator[int]:
         while True:
             with taken.get_lock():
                 index, taken.value = taken.value, taken.value + 1
             if index >= len(items):
-                return done
-            done[index] = task(items[index])
+                return
+            yield index
 
     try:
-        for _ in range(helpers):
-            ours, theirs = context.Pipe(duplex=False)
-            copy = context.Process(target=_help, args=(lambda: work({}), theirs), daemon=True)
-            with warnings.catch_warnings(action="ignore"), suppress(OSError):
-                copy.start()  # Python warns of threads, whose locks a copy never takes
-                copies.append((copy, ours))
-            theirs.close()
-        results[0] = task(items[0])
-        work(results)
-        for _, answers in copies:
-            with suppress(EOFError):
-                done, records = answers.recv()
-                results |= done
-                for level, message in records:
-                    logger.log(level, "%s", message)
+        for index in chain([0], claims()):
+            free = cores - 1 - sum(copy.working.value for copy in _copies)
+            for _ in range(min(free, len(items) - taken.value)):
+                with suppress(OSError):  # no memory or no processes left: fewer cores will do
+                    copies.append(_Copy(lambda: {i: task(items[i]) for i in claims()}))
+            results[index] = task(items[index])
+        for copy in copies:
+            results |= copy.results()
     finally:
-        for copy, answers in copies:
-            copy.kill()
-            copy.join()
-            answers.close()
+        for copy in copies:
+            copy.close()
     # What a copy failed at is done again here, where its error reaches the user.
     return [results[i] if i in results else task(items[i]) for i in range(len(items))]
 
@@ -108,13 +103,44 @@ def beside[S, T](ours: Callable[[], S], other: Callable[[], T]) -> tuple[S, T]:
     return first, second
 
 
-def _help(work: Callable[[], dict[int, Any]], answers: Connection) -> None:
-    """Work in a copy, which sends its results and warnings back, and never outlives its parent."""
-    ctypes.CDLL(None).prctl(_DIE_WITH_PARENT, signal.SIGKILL)
-    log = BufferingHandler(10**6)
-    log.setLevel(logging.WARNING)
-    logger.handlers, logger.propagate = [log], False
-    try:
-        answers.send((work(), [(record.levelno, record.getMessage()) for record in log.buffer]))
-    finally:
-        os._exit(0)
+class _Copy:
+    """A forked process, which sends its results and warnings back, and never outlives this one."""
+
+    def __init__(self, work: Callable[[], dict[int, Any]]) -> None:
+        self.working = _FORK.RawValue("b", 1)
+        self._answers, theirs = _FORK.Pipe(duplex=False)
+        self._process = _FORK.Process(target=self._run, args=(work, theirs), daemon=True)
+        with theirs, warnings.catch_warnings(action="ignore"):
+            self._process.start()  # Python warns of threads, whose locks a copy never takes
+        _copies.append(self)
+
+    def results(self) -> dict[int, Any]:
+        """Wait for the results, of which there are none if the copy failed."""
+        try:
+            done, records = self._answers.recv()
+        except (EOFError, OSError):
+            return {}
+        for level, message in records:
+            logger.log(level, "%s", message)
+        return dict(done)
+
+    def close(self) -> None:
+        _copies.remove(self)
+        self._process.kill()
+        self._process.join()
+        self._answers.close()
+
+    def _run(self, work: Callable[[], dict[int, Any]], answers: Connection) -> None:
+        ctypes.CDLL(None).prctl(_DIE_WITH_PARENT, signal.SIGKILL)
+        log = BufferingHandler(10**6)
+        log.setLevel(logging.WARNING)
+        logger.handlers, logger.propagate = [log], False
+        try:
+            done = work()
+            self.working.value = 0
+            answers.send((done, [(record.levelno, record.getMessage()) for record in log.buffer]))
+        finally:
+            os._exit(0)
+
+
+_copies: list[_Copy] = []

@@ -56,6 +56,11 @@ def total(comm: Comm, part: Floats) -> Floats:
     return result
 
 
+def joined(comm: Comm, part: Floats) -> Floats:
+    """Put the ranks' arrays (k, n) side by side."""
+    return part if comm.size == 1 else np.hstack(comm.allgather(part))
+
+
 def all_arrive(seconds: float) -> bool:
     """Tell whether every rank of the world makes this call in time.
 

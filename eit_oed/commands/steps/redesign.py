@@ -94,6 +94,7 @@ def _opening(
         return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
 
     with run.timed("fast model"):
+        _ = start.beliefs or setup.priors, setup.probes  # once, for both cores
         both = cores.beside(tables, scored)
     responses, (noise, score, maps) = both
 
