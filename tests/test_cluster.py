@@ -1,8 +1,11 @@
 """What a scheduler and a foreign installation do to a job. Slurm's commands are stand-ins."""
 
+import multiprocessing
 import signal
 import subprocess
 import sys
+import time
+from functools import partial
 from importlib import metadata
 
 import pytest
@@ -98,3 +101,48 @@ def test_doctor_knows_the_lower_bounds(monkeypatch):
     )
     (failed,) = [check for check in eit_oed.doctor() if not check["ok"]]
     assert failed["detail"] == "scipy is 1.16.2, and must be >=1.17"
+
+
+@pytest.mark.parametrize("teams", [2, 3])
+def test_teams_of_ranks_find_the_inverse_entries(teams):
+    code = f"""
+import sys
+sys.path.insert(0, {str(TESTS)!r})
+import numpy as np
+from scipy import sparse
+from support import small_design, small_problem
+from eit_oed.fem import inverse
+from eit_oed.fem.domain import Domain
+from eit_oed.fem.variation import TotalVariation
+from eit_oed.models import reconstruction, remeshed
+from eit_oed.runtime.parallel import WORLD
+inverse._SHARES, body = {teams}, small_problem().body
+mesh = remeshed.mesh_for(body, small_design().points, WORLD)
+free, rng = reconstruction.free_nodes(body, mesh), np.random.default_rng(0)
+variation = TotalVariation(Domain(mesh, 1, WORLD), free, np.ones(len(mesh.cells)), 1e-3)
+dense = variation.inverse(rng.normal(size=len(free)))(np.eye(len(free)))
+wanted = rng.uniform(size=dense.shape) < 0.01
+wanted |= wanted.T
+found = variation.inverse_entries(sparse.csr_array(1.0 * wanted))
+np.testing.assert_allclose(found.toarray(), dense * wanted, atol=1e-9 * dense.max())
+"""
+    done = run(program=("-c", code), ranks=3)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_nested_spread_takes_no_more_cores_than_it_was_given(monkeypatch):
+    monkeypatch.setenv(cores.VARIABLE, "2")
+    busy = multiprocessing.Array("i", 2)
+
+    def task(item):
+        with busy.get_lock():
+            busy[0] += 1
+            busy[1] = max(busy)
+        time.sleep(0.02)
+        with busy.get_lock():
+            busy[0] -= 1
+        return item
+
+    many = partial(cores.spread, task, range(12))
+    assert cores.beside(many, lambda: [task(i) for i in range(4)]) == ([*range(12)], [0, 1, 2, 3])
+    assert busy[1] <= 2

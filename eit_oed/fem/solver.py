@@ -64,7 +64,7 @@ class Solver:
         self, matrix: Any, settings: SolverOptions, from_linear: Callable[[], Any] | None = None
     ) -> None:
         """For quadratic elements, `from_linear` makes the matrix that interpolates linear ones."""
-        self._matrix = matrix
+        self.matrix = matrix
         size = matrix.getSize()[0]
         automatic = "direct" if size <= DIRECT_UNKNOWNS else "krylov"
         self.method = automatic if settings.method == "auto" else settings.method
@@ -84,11 +84,11 @@ class Solver:
         self, settings: SolverOptions, from_linear: Callable[[], Any] | None, slack: int
     ) -> int:
         """Make the Krylov solver and its preconditioner. Return MUMPS's status, or else 0."""
-        self._ksp = PETSc.KSP().create(self._matrix.comm)
-        self._ksp.setOperators(self._matrix)
+        self._ksp = PETSc.KSP().create(self.matrix.comm)
+        self._ksp.setOperators(self.matrix)
         prefix = f"eit_oed_{next(_prefixes)}_"
         self._ksp.setOptionsPrefix(prefix)
-        options = _options(self.method, self._matrix.getSize()[0], slack)
+        options = _options(self.method, self.matrix.getSize()[0], slack)
         if self.method == "krylov" and from_linear is not None and not _chooses_pc(settings):
             options |= self._two_levels(from_linear(), slack)
         options |= {k.lstrip("-"): v for k, v in settings.options.items()}
@@ -139,7 +139,7 @@ class Solver:
 
     def refactorise(self) -> None:
         """Follow new values of the matrix, with the ordering and the analysis of the old."""
-        self._ksp.setOperators(self._matrix)
+        self._ksp.setOperators(self.matrix)
         self._ksp.setUp()
         for slack in _SLACKS[1:]:
             if _mumps_status(self._ksp.getPC()) in _NO_WORKSPACE:
@@ -150,11 +150,11 @@ class Solver:
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for each column of `loads`, which holds this rank's own rows."""
-        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1])
+        sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1])
         columns = np.asfortranarray(loads, dtype=float)
-        b = PETSc.Mat().createDense(sizes, array=columns, comm=self._matrix.comm)
+        b = PETSc.Mat().createDense(sizes, array=columns, comm=self.matrix.comm)
         solution = np.zeros_like(columns)
-        x = PETSc.Mat().createDense(sizes, array=solution, comm=self._matrix.comm)
+        x = PETSc.Mat().createDense(sizes, array=solution, comm=self.matrix.comm)
         try:
             self._ksp.matSolve(b, x)
             reason, misfit = self._ksp.getConvergedReason(), self._misfit(columns, solution)
@@ -170,10 +170,10 @@ class Solver:
     def _misfit(self, loads: Floats, solution: Floats) -> float:
         """Return the relative residual of a random mixture of the columns, which stands for all."""
         mixture = np.random.default_rng(0).normal(size=loads.shape[1])
-        x, b = self._matrix.createVecs()
+        x, b = self.matrix.createVecs()
         x.array[:], b.array[:] = solution @ -mixture, loads @ mixture
         scale = b.norm()
-        self._matrix.multAdd(x, b, b)
+        self.matrix.multAdd(x, b, b)
         misfit = b.norm() / (scale or 1.0)
         for vector in (x, b):
             vector.destroy()
@@ -182,7 +182,7 @@ class Solver:
     def close(self) -> None:
         """Free PETSc's objects. All ranks must call this, which Python's collector would not."""
         self._ksp.destroy()
-        self._matrix.destroy()
+        self.matrix.destroy()
         PETSc.garbage_cleanup(PETSc.COMM_SELF)
 
     def __enter__(self) -> Self:

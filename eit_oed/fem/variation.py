@@ -73,7 +73,7 @@ class TotalVariation:
         """Return the last Θ⁻¹ where a symmetric `pattern` has entries."""
         assert self._solver is not None
         order = self._order
-        found = inverse.entries(self._solver.factors, pattern[order][:, order], self._domain.comm)
+        found = inverse.entries(self._solver, pattern[order][:, order], self._domain.comm)
         return found[self._sorting][:, self._sorting]
 
     def _solve(self, columns: Floats) -> Floats:
