@@ -1,5 +1,7 @@
 """Where a source lies in its scan, and which of its labels is which tissue."""
 
+import json
+
 import nibabel
 import numpy as np
 import pytest
@@ -11,10 +13,11 @@ from support import CENTRE, segmentation, surfaces, tiny
 import eit_oed
 from eit_oed import InputError
 from eit_oed.anatomy.labels import by_nesting
-from eit_oed.arrays import transform
+from eit_oed.arrays import transform, unit
 from eit_oed.formats.head_file import read_head
 from eit_oed.formats.segmentations import read_anatomy
-from eit_oed.geometry import chart
+from eit_oed.geometry import atlas, builtin, chart, landmarks, radii
+from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, CSF, GREY, SCALP, SKULL, WHITE
 
 BEM = ("outer_skin", "outer_skull", "inner_skull")
@@ -89,6 +92,49 @@ def test_fiducials_move_with_their_surfaces(tmp_path):
     np.testing.assert_allclose(transform(head.scan.matrix, head.fiducials[:3]), marks, atol=0.01)
 
 
+def test_any_surface_in_a_subjects_bem_folder_is_in_its_surface_ras(tmp_path):
+    to_own = np.linalg.inv(save_subject(tmp_path, "mri"))
+    paths = [tmp_path / "bem" / f"{name}.tri" for name in BEM]
+    for path, (nodes, triangles) in zip(paths, surfaces(), strict=True):
+        path.write_bytes(WRITERS["mne.tri"](transform(to_own, nodes), triangles))
+    assert_holds_the_surfaces(source := read_anatomy(paths))
+    assert source.framed_by.endswith("T1.mgz")
+
+
+def test_another_subjects_volume_is_not_used(tmp_path):
+    save_subject(tmp_path, "mri")
+    assert read_anatomy([(tmp_path / "bem").rename(tmp_path / "patient-2")]).from_file is None
+
+
+def test_surfaces_in_different_frames_are_told(tmp_path, caplog):
+    save_subject(tmp_path, "footer")
+    (tmp_path / "skin.tri").write_bytes(WRITERS["mne.tri"](*surfaces()[0]))
+    files = [tmp_path / "skin.tri", *(tmp_path / "bem" / f"{name}.surf" for name in BEM[1:])]
+    assert_holds_the_surfaces(read_anatomy(files))
+    assert "frames differ" in caplog.text
+
+
+@pytest.mark.parametrize("form", ["metres", "markups", "scanner"])
+def test_fiducials_as_other_programs_give_them(tmp_path, form):
+    to_scan = save_subject(tmp_path, "footer")
+    eit_oed.import_head(tmp_path, tmp_path / "plain.npz")
+    plain = read_head(tmp_path / "plain.npz")
+    marks = transform(plain.scan.matrix, landmarks.typical(plain)[:3])
+    own, names = transform(np.linalg.inv(to_scan), marks), ("Nz", "LPA", "RPA")
+    given = dict(zip(names, marks if form == "scanner" else own / 1e3, strict=True))
+    if form == "markups":
+        points = [
+            {"label": name, "position": (x * [-1, -1, 1]).tolist()}
+            for name, x in zip(names, own, strict=True)
+        ]
+        given = tmp_path / "F.mrk.json"
+        given.write_text(json.dumps({"markups": [{"controlPoints": points}]}))
+    result = eit_oed.import_head(tmp_path, tmp_path / "head.npz", fiducials=given)
+    head = read_head(tmp_path / "head.npz")
+    np.testing.assert_allclose(transform(head.scan.matrix, head.fiducials[:3]), marks, atol=0.01)
+    assert any("--fiducials" in text for text in result["warnings"]) == (form != "markups")
+
+
 def lines(rows, first=None):
     numbered = rows if first is None else [[first + i, *row] for i, row in enumerate(rows)]
     return "".join(" ".join(map(str, row)) + "\n" for row in numbered)
@@ -130,6 +176,17 @@ def test_fieldtrips_boundaries(tmp_path):
     assert_holds_the_surfaces(read_anatomy([tmp_path / "bnd.mat"]))
 
 
+def test_iso2meshs_faces_and_fieldtrips_volume(tmp_path):
+    paths = [tmp_path / f"{name}.mat" for name in BEM]
+    for path, (nodes, triangles) in zip(paths, surfaces(), strict=True):
+        faces = np.column_stack([triangles + 1, np.ones(len(triangles))])
+        scipy.io.savemat(path, {"node": nodes, "face": faces})
+    assert_holds_the_surfaces(read_anatomy(paths))
+    scipy.io.savemat(paths[0], {"seg": {"dim": [2, 2, 2], "transform": np.eye(4)}})
+    with pytest.raises(InputError, match="ft_write_mri"):
+        read_anatomy(paths[:1])
+
+
 @pytest.mark.parametrize(
     ("name", "remedy"), [("a.nrrd", "3D Slicer"), ("a.dcm", "dcm2niix"), ("a.vtp", "ParaView")]
 )
@@ -157,16 +214,76 @@ def tissues(*paths):
     return by_nesting(read_anatomy(paths), uniform=False).tissues
 
 
-def test_what_lies_inside_the_skull_is_never_skull(tmp_path):
+@pytest.mark.parametrize("number", [6, 8, 11])
+def test_what_lies_inside_the_skull_is_never_skull(tmp_path, number):
     volume = shells((5, 0), (7, 7), (3, 14), (2, 17), (1, 23))
-    volume[np.linalg.norm(X - [35, 0, 25], axis=-1) < 16] = 11
+    volume[np.linalg.norm(X - [35, 0, 25], axis=-1) < 16] = number
     volume[np.linalg.norm(X - [0, -40, 45], axis=-1) < 6] = 9
+    lesion = np.isin(volume, (9, number))
     result = eit_oed.import_head(save(tmp_path / "scan.nii", volume), tmp_path / "head.npz")
     head = read_head(tmp_path / "head.npz")
-    rays = chart.from_vectors(transform(np.linalg.inv(head.scan.matrix), X[volume > 8]))
+    assert (
+        head.tissue_at(transform(np.linalg.inv(head.scan.matrix), np.array([[35.0, 0, 25]])))
+        == BRAIN
+    )
+    rays = chart.from_vectors(transform(np.linalg.inv(head.scan.matrix), X[lesion]))
     assert np.max(head.radius(rays, SKULL) - head.radius(rays, BRAIN)) < 0.0078
     assert result["head"]["tissues"]["skull"]["thickness"] == pytest.approx(0.007, abs=4e-4)
-    assert "Label 11" in " ".join(result["warnings"])
+    assert f"Label {number}" in " ".join(result["warnings"])
+
+
+def test_csf_that_was_left_unlabelled_is_csf(tmp_path):
+    volume = shells((1, 0), (2, 7), (0, 14), (3, 18), (4, 34))
+    result = eit_oed.import_head(save(tmp_path / "scan.nii", volume), tmp_path / "head.npz")
+    fluid = 8e-9 * np.sum(shells((1, 14), (0, 18)))
+    assert result["head"]["tissues"]["csf"]["volume"] == pytest.approx(fluid, rel=0.1)
+    assert "have no label, and count as CSF" in " ".join(result["warnings"])
+
+
+def test_fsls_numbers_are_not_taken_for_spms(tmp_path):
+    path = save(tmp_path / "scan.nii", shells((5, 0), (4, 7), (1, 14), (2, 17), (3, 28)))
+    assert tissues(path) == {5: SCALP, 4: SKULL, 1: CSF, 2: GREY, 3: WHITE}
+
+
+@pytest.mark.parametrize(
+    ("depth", "inner"), [(18, [CSF, BRAIN]), (25, [BRAIN, BRAIN]), (32, [GREY, WHITE])]
+)
+def test_two_labels_inside_the_skull(tmp_path, caplog, depth, inner):
+    found = tissues(save(tmp_path / "scan.nii", shells((1, 0), (2, 7), (3, 14), (4, depth))))
+    assert [found[3], found[4]] == inner
+    assert ("cannot be told apart" in caplog.text) == (inner[0] == BRAIN)
+
+
+def test_spongy_bone_is_not_taken_for_csf(tmp_path):
+    volume = shells((1, 0), (2, 7), (3, 10), (2, 14), (4, 17))
+    with pytest.raises(InputError, match=r"spongy bone.*--labels"):
+        tissues(save(tmp_path / "scan.nii", volume))
+
+
+@pytest.mark.parametrize(
+    ("layer", "towards", "told"),
+    [(2, [-0.3, -0.85, -0.45], "skull is missing"), (1, [0, 0, 1], "skull is bare")],
+)
+def test_a_missing_patch_is_told_wherever_electrodes_go(tmp_path, layer, towards, told):
+    volume = shells((1, 0), (2, 7), (3, 14))
+    cone = X @ unit(np.array(towards, float)) > np.cos(0.3) * np.linalg.norm(X, axis=-1)
+    volume[cone & (volume == layer)] = layer - 1
+    path = save(tmp_path / "scan.nii", volume)
+    assert told in " ".join(eit_oed.import_head(path, tmp_path / "head.npz")["warnings"])
+
+
+def test_the_sites_follow_a_head_that_lay_rolled():
+    upright, points = builtin.adult_whole(), chart.spiral(6000, -1.0)
+    roll = Rotation.from_euler("y", 15, degrees=True).as_matrix()
+    before = chart.from_vectors(chart.directions(points) @ roll)
+    layers = [
+        radii.fit(points, upright.radius(before, k), np.ones(len(points)), 1e-3, closed=True)
+        for k in range(3)
+    ]
+    found, usual = (
+        atlas.site(head, "left temporal lobe")[0] for head in (Head("", np.stack(layers)), upright)
+    )
+    np.testing.assert_allclose(found, usual @ roll.T, atol=0.002)
 
 
 @pytest.mark.parametrize(
@@ -220,6 +337,25 @@ def test_a_probability_mask_ends_at_one_half(head, tmp_path, top):
     volume, centroid, _ = roi_of(head, save(tmp_path / "mask.nii", values))
     assert volume == pytest.approx(4 / 3 * np.pi * 0.015**3, rel=0.08)
     np.testing.assert_allclose(centroid, [30, -15, 45], atol=1)
+
+
+def test_many_labels_of_a_mask_are_no_grades(head, tmp_path):
+    values = np.uint8(np.linalg.norm(X - [-30, -15, 45], axis=-1) < 15)
+    for label in range(2, 12):
+        values[70, 35 + 2 * label, 75] = label
+    volume, centroid, warnings = roi_of(head, save(tmp_path / "mask.nii", values))
+    assert volume == pytest.approx(4 / 3 * np.pi * 0.015**3, rel=0.08)
+    assert centroid[0] == pytest.approx(-30, abs=1)
+    assert "all count as lesion" in warnings
+
+
+def test_a_graded_mask_in_bytes_tells_of_the_part_that_it_loses(head, tmp_path):
+    left, right = (np.exp(-np.sum((X - [x, -15, 45]) ** 2, axis=-1) / 200) for x in (-30, 30))
+    _, centroid, warnings = roi_of(
+        head, save(tmp_path / "m.nii", np.uint8(90 * left + 255 * right))
+    )
+    assert centroid[0] == pytest.approx(30, abs=1)
+    assert "separate parts" in warnings
 
 
 def test_a_header_that_contradicts_itself_is_told(head, tmp_path):

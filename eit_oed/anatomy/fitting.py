@@ -14,7 +14,7 @@ from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
 from eit_oed.geometry import chart, landmarks, radii, wearable
 from eit_oed.geometry.builtin import NECK_REACH
-from eit_oed.geometry.frames import Scan
+from eit_oed.geometry.frames import METRES, Scan, unit_by_size
 from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.geometry.radii import Radius
 from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP, SKULL
@@ -27,6 +27,8 @@ _THICKEST_BASE = 0.015
 """Below z = 0, bone beyond this distance from the brain belongs to face and spine."""
 _IMPLAUSIBLE, _OFF_THE_SCALP = 0.07, 0.02
 """A fiducial this far from its usual place is refused, and this far from the scalp doubted."""
+_SAME_PLACE, _PLAINLY = 0.003, 0.6
+"""Two frames that are closer (m) agree. Of two others, one fits if it misses by this part."""
 _RAYS = 6000
 """To a hemisphere."""
 _SMOOTHING = 0.02
@@ -120,17 +122,42 @@ def _check_order(found: Sounding) -> None:
         )
 
 
-def _placed(head: Head, scan: Scan, fiducials: Floats) -> Floats:
+def _in_scan_unit(fiducials: Floats, scan: Scan) -> Floats:
+    """Convert fiducials whose ears are a head's width apart only in another unit."""
+    unit = unit_by_size(float(np.linalg.norm(fiducials[1] - fiducials[2]))) or scan.unit
+    if unit != scan.unit:
+        logger.warning("--fiducials are read in %s, and the head is in %s.", unit, scan.unit)
+    return fiducials * METRES[unit] / METRES[scan.unit]
+
+
+def _in_head_frame(head: Head, scan: Scan, fiducials: Floats) -> Floats:
     """Take fiducials the way that the surfaces went, unless they plainly are in the scan."""
     to_head = np.linalg.inv(scan.matrix)
-    moved = transform(
-        to_head @ (np.eye(4) if scan.from_file is None else scan.from_file), fiducials
+    from_file = np.eye(4) if scan.from_file is None else scan.from_file
+    moved, unmoved = transform(to_head @ from_file, fiducials), transform(to_head, fiducials)
+    if (apart := np.nanmax(np.linalg.norm(moved - unmoved, axis=1))) < _SAME_PLACE:
+        return moved
+    # A shift along the scalp shows only against the usual places, which are less sure.
+    usual = landmarks.typical(head)[:3]
+    own, rival = (
+        np.mean(2 * np.abs(head.height_above(x)) + np.linalg.norm(x - usual, axis=1))
+        for x in (moved[:3], unmoved[:3])
     )
-    unmoved = transform(to_head, fiducials)
-    off, rival = (np.abs(head.height_above(x[:3])).mean() for x in (moved, unmoved))
-    if off > _OFF_THE_SCALP / 2 and rival < off / 2:
-        logger.warning("--fiducials fit the scalp in the scanner's RAS, and are taken to be in it.")
-        moved = unmoved
+    if rival < _PLAINLY * own:
+        logger.warning("--fiducials fit the head in the scanner's RAS, and are taken to be in it.")
+        return unmoved
+    if own > _PLAINLY * rival:
+        logger.warning(
+            "--fiducials are taken to be in the surfaces' own coordinates. If they were read off "
+            "the scan, they are %.0f mm off: look at the picture, and convert them.",
+            1e3 * apart,
+        )
+    return moved
+
+
+def _placed(head: Head, scan: Scan, fiducials: Floats) -> Floats:
+    """Return fiducials in the head frame, if they lie where a head can have them."""
+    moved = _in_head_frame(head, scan, _in_scan_unit(fiducials, scan))
     misses = np.linalg.norm(moved - landmarks.typical(head), axis=1)
     for index in np.flatnonzero(misses > _IMPLAUSIBLE):
         raise InputError(

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from eit_oed.anatomy.sounding import Sounding
 from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError, listing
-from eit_oed.geometry import chart, landmarks
+from eit_oed.geometry import chart, landmarks, wearable
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP
 
@@ -38,10 +38,14 @@ def report(head: Head, found: Sounding) -> None:
     x = head.surface(found.points)
     areas = np.vecdot(x, x) * 2 * np.pi * (1 - head.lowest) / len(x)
     bare = _patches(found.points, found.exposed)
+    # The skull's base has openings of its own, behind the face and the neck.
     vault = chart.directions(found.points)[:, 2] > -0.2
+    vault |= wearable.unwearable(head).least_distance(x) > 0
+    skinless = found.skinless & ~found.exposed
     for what, where in (
         ("The brain is bare or the scan ends", bare),
         ("The skull is missing", _patches(found.points, found.boneless) & vault & ~bare),
+        ("The skull is bare or the scan ends", _patches(found.points, skinless) & vault),
     ):
         if (area := areas[where].sum()) > _PATCH:
             logger.warning(

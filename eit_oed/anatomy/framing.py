@@ -85,7 +85,7 @@ def _frame_of(source: Segmentation) -> str:
     if np.allclose(source.from_file, np.eye(4)):
         return "the file's own coordinates"
     shift = ", ".join(f"{x:.1f}" for x in source.from_file[:3, 3])
-    return f"the scanner's RAS, in which the file's own origin is at ({shift})"
+    return f"the scanner's RAS, where the file's own origin is at ({shift}), by {source.framed_by}"
 
 
 def _unit(extent: float, chosen: str | None, declared: str | None) -> tuple[str, str]:

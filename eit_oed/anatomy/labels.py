@@ -3,11 +3,12 @@
 import logging
 import re
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 
 from eit_oed.anatomy.segmentation import Segmentation, sphere
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, unit
 from eit_oed.errors import InputError, listing
 from eit_oed.geometry.frames import METRES, unit_by_size
 from eit_oed.geometry.tissues import BRAIN, BRAIN_TISSUES, CSF, GREY, SCALP, SKULL, TISSUES, WHITE
@@ -20,6 +21,10 @@ _SIMNIBS = {5: SCALP, 6: SCALP, 10: SCALP, 4: SKULL, 7: SKULL, 8: SKULL}
 """SPM numbers scalp and skull alike. Blood (9) lies on both sides of the skull."""
 _THIN_SCALP, _THICK_SCALP, _THICK_CSF, _BARE_BRAIN = 0.0042, 0.020, 0.0062, 0.076
 """Median thicknesses, and the radius of a brain without its head, in metres."""
+_MOST_CSF, _LEAST_GREY = 0.35, 0.45
+"""As parts of all that they enclose."""
+_LAYER = 0.75
+"""A label that lies in fewer directions from the middle, as a hemisphere does, is no layer."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,7 @@ def by_nesting(source: Segmentation, *, uniform: bool) -> Labelling:
             f"{listing(source.names.values()) or 'no tissues'}. "
             f"Give surfaces of scalp, skull and brain, or a segmentation with {_EXAMPLE}."
         )
-    if known := _conventional(nest.order, source):
+    if known := _conventional(nest, source):
         return known.merged() if uniform else known
     scalp, skull, *inner = nest.order
     if doubt := _doubt(nest):
@@ -116,6 +121,12 @@ class _Nest:
     radius: float
     thickness: list[float]
     volume: list[float]
+    cover: list[float]
+    """The part of all directions in which each lies."""
+    enclosed: list[float]
+    """The volume inside each one's outer surface."""
+    sandwiched: bool
+    """Whether the second label lies on both sides of the third."""
 
     def describe(self, source: Segmentation) -> str:
         rows = zip(self.order, self.volume, self.thickness, strict=True)
@@ -138,24 +149,47 @@ def _nest(source: Segmentation) -> _Nest | None:
     thickness = (
         np.ma.median(np.ma.masked_invalid(-np.diff(nested, axis=0)), axis=1).filled(0).tolist()
     )
-    volume = (-np.diff(4 / 3 * np.pi * np.nanmean(nested**3, axis=1))).tolist()
+    enclosed = 4 / 3 * np.pi * np.nanmean(nested**3, axis=1)
+    volume = (-np.diff(enclosed)).tolist()
     if source.volumes is not None:
         volume = [metres**3 * source.volumes[label] for label in order]
-    return _Nest(order, float(np.nanmedian(nested[0])), thickness, volume)
+    cover, sandwiched = np.isfinite(nested).mean(axis=1).tolist(), False
+    if len(order) > 3:
+        second = metres * probe.first([order[1]], shells[order[3]])
+        sandwiched = np.mean(second < nested[2] - 5e-4) > cover[2] / 2
+    radius = float(np.nanmedian(nested[0]))
+    return _Nest(order, radius, thickness, volume, cover, enclosed.tolist(), sandwiched)
 
 
-def _conventional(order: list[int], source: Segmentation) -> Labelling | None:
+def _conventional(nest: _Nest, source: Segmentation) -> Labelling | None:
     """Recognise the numbers of SimNIBS and SPM, which differ in grey, white and 6."""
-    air, body = ([6], order[1:]) if order[0] == 6 else ([], order)
+    air, body = ([6], nest.order[1:]) if nest.order[0] == 6 else ([], nest.order)
     if not (body[0] == 5 and body[1] in (4, 7, 8) and {1, 2, 3} & set(body)):
         return None
     matter = [label for label in body if label in (1, 2)]
-    tissues = {n: tissue for n, tissue in _SIMNIBS.items() if n not in air}
+    volume = dict(zip(nest.order, nest.volume, strict=True))
+    beneath = matter and 3 in body[body.index(matter[0]) :]
+    if beneath and volume[3] > 0.25 * sum(volume[label] for label in matter):
+        return None  # more than ventricles: FSL, for one, gives white matter the 3
+    outer = list(takewhile(lambda label: label not in (1, 2, 3), body))
+    tissues = {
+        n: tissue
+        for n, tissue in _SIMNIBS.items()
+        if n in outer or (n in source.points and n not in air and not _within(source, n, body[1]))
+    }
     tissues |= {3: CSF if matter else BRAIN} | dict.fromkeys((1, 2), BRAIN)
     if len(matter) == 2:
         tissues |= {matter[0]: GREY, matter[1]: WHITE}
     present = {label: tissue for label, tissue in tissues.items() if label in source.points}
     return Labelling(present, "told by nesting, in the numbers of SimNIBS or SPM", air)
+
+
+def _within(source: Segmentation, label: int, skull: int) -> bool:
+    """Tell whether most of a label lies inside the skull, as a lesion with a spare number does."""
+    middle, points = _middle(source), source.points[label]
+    x = points[:: 1 + len(points) // 200] - middle
+    bone = source.probe(middle, unit(x + 1e-9)).first([skull], np.zeros(len(x)))
+    return bool(np.mean(np.linalg.norm(x, axis=1) < bone) > 0.5)
 
 
 def _doubt(nest: _Nest) -> str | None:
@@ -167,17 +201,20 @@ def _doubt(nest: _Nest) -> str | None:
         return "This looks like a brain without skull and scalp, which must be segmented too."
     if thin and len(nest.order) > 3:
         return "The outermost label is thin for a scalp, and the next may be fat."
+    if nest.sandwiched:
+        return "The second label lies on both sides of the third, which may be spongy bone."
     return None
 
 
 def _intracranial(nest: _Nest, source: Segmentation) -> list[int]:
     """Return the tissues of the labels inside the skull."""
     volume, film = nest.volume[2:], nest.thickness[2] < _THICK_CSF
-    if len(volume) == 2 and volume[0] > 0.6 * volume[1]:
+    layers = len(volume) if min(nest.cover[2:-1]) > _LAYER else 0
+    if layers == 2 and volume[0] > _LEAST_GREY * nest.enclosed[2]:
         return [GREY, WHITE]
-    if len(volume) == 2 and film:
+    if layers == 2 and film and volume[0] < _MOST_CSF * nest.enclosed[2]:
         return [CSF, BRAIN]
-    if len(volume) == 3 and film and volume[1] > 0.15 * volume[2]:
+    if layers == 3 and film and volume[1] > 0.15 * volume[2]:
         return [CSF, GREY, WHITE]
     if len(volume) > 1:
         logger.warning(

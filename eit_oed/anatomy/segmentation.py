@@ -47,6 +47,8 @@ class Segmentation:
     """The unit that the file declares."""
     from_file: Floats | None = field(default_factory=lambda: np.eye(4))
     """What took the file's own coordinates to the scan's. None if that is not known."""
+    framed_by: str | None = None
+    """What told it."""
 
 
 def sphere(count: int) -> Floats:

@@ -30,6 +30,11 @@ class Sounding:
         return ~(self.radii[SKULL] - self.radii[BRAIN] > _NONE)
 
     @property
+    def skinless(self) -> Mask:
+        """Where no scalp covers the skull."""
+        return ~(self.radii[SCALP] - self.radii[SKULL] > _NONE)
+
+    @property
     def exposed(self) -> Mask:
         """Where nothing covers the brain, or a ray meets no brain."""
         return ~(self.radii[SCALP] - self.radii[BRAIN] > _NONE)

@@ -96,7 +96,7 @@ def import_head(
     bottom: Annotated[
         float | None,
         Option(
-            help="Cut a dome at this height, in the source's coordinates and unit. "
+            help="Cut a dome at this height, in the scan's coordinates and unit. "
             "Default for --dome: 10 mm below the brain's centroid."
         ),
     ] = None,

@@ -13,6 +13,7 @@ from eit_oed.anatomy.labels import by_nesting, parse_labels
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing, suggestion
 from eit_oed.formats import electrode_files, files, head_file, segmentations
+from eit_oed.formats.montage import LANDMARK_OF
 from eit_oed.geometry.frames import METRES, to_ras
 from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.runs.result import Result
@@ -48,7 +49,7 @@ def import_head(
         axes: Where x, y and z point, as in "RAS" or "LPS".
         fiducials: NAS, LPA, RPA and optionally INI, in the sources' coordinates: a mapping,
             an electrode file that has them, or text like "NAS=0,85,-40 LPA=… RPA=…".
-        bottom: The height of a dome's bottom plane, in the sources' coordinates and unit.
+        bottom: The height of a dome's bottom plane, in the scan's coordinates and unit.
         pitch_deg: By how much the front of the plane z = 0 is raised. By default it is level,
             unless the head lay tipped in the scanner and no `bottom` is given.
         dome: Cut the head off at z = 0, as the paper does. `bottom` implies it.
@@ -141,7 +142,10 @@ def _fiducials(given: _Fiducials, axes: str | None) -> Floats | None:
                 else np.eye(3)
             )
             named = {name: turn @ x for name, x in montage.fiducials.items()}
-        marks = {k.upper(): np.array(x, dtype=float).reshape(3) for k, x in named.items()}
+        marks = {
+            LANDMARK_OF.get(name.lower(), name): np.array(x, dtype=float).reshape(3)
+            for name, x in named.items()
+        }
     except ValueError:
         raise problem from None
     rows = np.array([marks.get(name, np.full(3, np.nan)) for name in LANDMARKS])

@@ -1,6 +1,7 @@
 """Electrode positions in the formats of the field. MNE reads those of instruments' makers."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,6 +14,7 @@ from eit_oed.formats import bids, eidors, files
 from eit_oed.formats.electrode_tables import WHAT, collect, read_table
 from eit_oed.formats.montage import Montage
 from eit_oed.formats.tables import Row
+from eit_oed.geometry.frames import to_ras
 
 _SPHERICAL = (".elp", ".bvef", ".loc", ".locs", ".eloc", ".csd")
 """BESA, BrainVision, EEGLAB and CSD caps, which give angles."""
@@ -27,10 +29,10 @@ _DIGITISED = {
 def read_montage(path: Path) -> Montage:
     """Read an electrode file of any kind, with its BIDS sidecar if it has one."""
     suffix = path.suffix.lower()
+    readers: dict[str, Callable[[Path], Montage]]
     readers = dict.fromkeys((*_SPHERICAL, *_DIGITISED), _by_mne)
-    montage = (readers | {".elc": _elc, ".mat": eidors.read_electrodes}).get(suffix, read_table)(
-        path
-    )
+    readers |= {".elc": _elc, ".json": _markups, ".mat": eidors.read_electrodes}
+    montage = readers.get(suffix, read_table)(path)
     if len(montage.names) > limits.SITES:
         raise InputError(f"{path} has more than {limits.SITES} positions. Keep only electrodes.")
     if twice := [n for n, count in Counter(map(str.lower, montage.names)).items() if count > 1]:
@@ -93,3 +95,23 @@ def _elc(path: Path) -> Montage:
         )
     named = [replace(r, cells=[n, *r.cells[-3:]]) for r, n in zip(rows, labels, strict=True)]
     return replace(collect(named, [1, 2, 3], 0), unit=unit)
+
+
+def _markups(path: Path) -> Montage:
+    """3D Slicer's .mrk.json, which is in LPS unless it says otherwise."""
+    content = files.read_json(path, WHAT)
+    if "markups" not in content:
+        raise InputError(f"{path} is not 3D Slicer's markups. For BIDS, name the electrodes.tsv.")
+    with files.reading(path, WHAT):
+        lists = content["markups"]
+        (axes,) = {points.get("coordinateSystem", "LPS") for points in lists}
+        cells = [
+            [str(point["label"]), *map(str, point["position"])]
+            if point.get("positionStatus", "defined") == "defined"
+            else [str(point["label"]), "", "", ""]
+            for points in lists
+            for point in points["controlPoints"]
+        ]
+        to_ras(axes, f"{path}: coordinateSystem")
+        montage = collect([Row(path, n, row) for n, row in enumerate(cells, 1)], [1, 2, 3], 0)
+    return replace(montage, axes=axes)

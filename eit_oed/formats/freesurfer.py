@@ -4,6 +4,7 @@ They are in *surface RAS*, whose origin is the middle of the subject's conformed
 axes are those of that volume if it lay in LIA. The scanner's RAS is Norig·Torig⁻¹ times that.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.formats.surface_mesh import Mesh
+from eit_oed.geometry.frames import unit_by_size
 
 MAGIC = b"\xff\xff\xfe"
 _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
@@ -23,14 +25,14 @@ _SCANNER = 1
 
 
 def read_surface(path: Path) -> Mesh:
-    """Read a surface. Its place in the scan is in its footer, or else in the subject's volumes."""
+    """Read a surface. Its footer may give its place in the scan."""
     nodes, triangles, footer = nibabel.freesurfer.read_geometry(path, read_metadata=True)
     if _REAL_RAS in path.read_bytes():
-        return Mesh(nodes, triangles, axes="RAS")
+        return Mesh(nodes, triangles, axes="RAS", framed_by="the footer")
     if str(footer.get("valid", "0")).startswith("1"):
         to_scan = _to_scanner(np.array([footer[f"{axis}ras"] for axis in "xyzc"]))
-        return Mesh(nodes, triangles, axes="RAS", to_scan=to_scan)
-    return Mesh(nodes, triangles, axes="RAS", to_scan=_from_subject(path))
+        return Mesh(nodes, triangles, axes="RAS", to_scan=to_scan, framed_by="the footer")
+    return Mesh(nodes, triangles, axes="RAS", to_scan=None)
 
 
 def read_gifti(path: Path) -> Mesh:
@@ -49,7 +51,9 @@ def read_gifti(path: Path) -> Mesh:
                 for i, a in enumerate("XYZC")
             ]
             to_scan = _to_scanner(np.array(rows, dtype=float))
-    return Mesh(points.data, image.agg_data("triangle"), axes="RAS", to_scan=to_scan)
+    stated = _SCANNER in (system.dataspace, system.xformspace) or "VolGeomC_R" in notes
+    by = "GIfTI's metadata" if stated else None
+    return Mesh(points.data, image.agg_data("triangle"), None, "RAS", to_scan, by)
 
 
 def _to_scanner(geometry: Floats) -> Floats:
@@ -59,14 +63,21 @@ def _to_scanner(geometry: Floats) -> Floats:
     return matrix
 
 
-def _from_subject(path: Path) -> Floats | None:
-    """Return the transform of a conformed volume in the subject's `mri` folder, if any."""
-    for folder in list(path.absolute().parents)[:3]:
-        volumes = [folder / "mri" / f"{name}.mgz" for name in _VOLUMES] + sorted(
-            folder.glob("mri/*.mgz")
-        )
-        for volume in volumes:
+def in_subject(mesh: Mesh, path: Path) -> Mesh:
+    """Place a surface by a conformed volume in its subject's `mri` folder, if nothing else does.
+
+    That folder lies beside the surface, or beside the `bem` or `surf` that holds it.
+    """
+    if mesh.framed_by is not None or mesh.cells.shape[1] != 3:
+        return mesh
+    above = list(path.absolute().parents)[:2]
+    for subject in [above[0], *(f.parent for f in above if f.name in ("bem", "surf"))]:
+        usual = [subject / "mri" / f"{name}.mgz" for name in _VOLUMES]
+        for volume in usual + sorted(subject.glob("mri/*.mgz")):
             if volume.is_file() and volume.stem != "rawavg":  # which is not conformed
+                if unit_by_size(float(np.ptp(mesh.nodes, axis=0).max())) != "mm":
+                    return replace(mesh, to_scan=None)
                 header: Any = nibabel.load(volume).header
-                return header.get_vox2ras() @ np.linalg.inv(header.get_vox2ras_tkr())
-    return None
+                to_scan = header.get_vox2ras() @ np.linalg.inv(header.get_vox2ras_tkr())
+                return replace(mesh, to_scan=to_scan, framed_by=str(volume))
+    return mesh

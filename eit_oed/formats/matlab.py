@@ -12,6 +12,8 @@ from eit_oed.formats.surface_mesh import LABEL_NAMES, Mesh
 
 _VERTICES = ("nodes", "node", "vtx", "vertices", "pos", "pnt", "points", "p")
 _ELEMENTS = ("elems", "elem", "tri", "tet", "tets", "simp", "elements", "cells", "faces", "t")
+_FACES = "face"
+"""iso2mesh's triangles, whose fourth column is a label."""
 _SYSTEMS = dict.fromkeys(("ctf", "bti", "4d", "als", "eeglab"), "ALS") | dict.fromkeys(
     ("ras", "neuromag", "mni", "spm", "acpc", "tal", "itab", "scanras"), "RAS"
 )
@@ -53,6 +55,13 @@ def read_meshes(path: Path) -> list[Mesh]:
 
 
 def _mesh(path: Path, fields: dict[str, Any]) -> Mesh:
+    if {"dim", "transform"} <= set(fields) and not set(_ELEMENTS) & set(fields):
+        raise InputError(
+            f"{path} is a FieldTrip volume, which is not read. Give it one label for each tissue, "
+            "and save it as NIfTI with ft_write_mri."
+        )
+    if not set(_ELEMENTS) & set(fields) and np.ndim(faces := fields.get(_FACES, ())) == 2:
+        fields = fields | {"faces": faces[:, :3], "labels": faces[:, 3:4].ravel()}
     nodes, cells = (
         next((np.asarray(fields[n]) for n in names if np.ndim(fields.get(n, ())) == 2), None)
         for names in (_VERTICES, _ELEMENTS)

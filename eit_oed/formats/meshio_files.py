@@ -7,6 +7,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from eit_oed.arrays import Floats, Ints
 from eit_oed.formats.surface_mesh import LABEL_NAMES, Mesh
 
 READERS = {".msh": "gmsh", ".mesh": "medit"} | {
@@ -31,6 +32,17 @@ def read_mesh(path: Path) -> Mesh:
     # Only SimNIBS, whose meshes are in RAS, tags the scalp's surface 1005.
     simnibs = 1005 in mesh.cell_data_dict.get("gmsh:physical", {}).get("triangle", ())
     labels = data[label] if label else None
+    if labels is None and kind != "triangle":
+        labels = _by_value(list(data.values()))
     if simnibs and labels is not None:
         labels = labels % 1000
     return Mesh(mesh.points, blocks[kind][:, :4], labels, "RAS" if simnibs else None)
+
+
+def _by_value(fields: list[Floats]) -> Ints | None:
+    """Number the values of the first field that has only a few, such as a conductivity."""
+    for values in fields:
+        levels, index = np.unique(values, return_inverse=True)
+        if values.size == len(values) and 1 < len(levels) <= 20:
+            return index.ravel() + 1
+    return None

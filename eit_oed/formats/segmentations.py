@@ -1,5 +1,6 @@
 """Segmented heads in the formats of the field: volumes, surfaces, or labelled tetrahedra."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +25,8 @@ from eit_oed.formats import (
 from eit_oed.formats.surface_mesh import Mesh
 from eit_oed.meshing.tetrahedra import Tetrahedra
 
+logger = logging.getLogger(__name__)
+
 _WHAT = "a surface or a labelled mesh"
 _BEM = ("outer_skin", "outer_skull", "inner_skull")
 _READERS: dict[str, Callable[[Path], Mesh]] = dict.fromkeys(
@@ -45,7 +48,9 @@ def read_anatomy(paths: Sequence[Path]) -> Segmentation:
     if volumes:
         raise InputError(f"{volumes[0]} is a volume, and other files are not. Give one kind.")
     named = [(path.name, mesh) for path in paths for mesh in _meshes(path)]
-    to_scan = next((mesh.to_scan for _, mesh in named if mesh.to_scan is not None), None)
+    known = sorted((m for _, m in named if m.to_scan is not None), key=lambda m: not m.framed_by)
+    to_scan = known[0].to_scan if known else None
+    _compare_frames(named)
     surfaces, names, sizes = {}, {}, {}
     for number, (name, mesh) in enumerate(named, 1):
         matrix = to_scan if mesh.to_scan is None else mesh.to_scan
@@ -64,7 +69,23 @@ def read_anatomy(paths: Sequence[Path]) -> Segmentation:
     found = segmentation.from_surfaces(
         surfaces, names, stated.pop() if len(stated) == 1 else None, sizes or None
     )
-    return replace(found, from_file=to_scan)
+    return replace(found, from_file=to_scan, framed_by=known[0].framed_by if known else None)
+
+
+def _compare_frames(named: list[tuple[str, Mesh]]) -> None:
+    """Warn if some surfaces are moved into the scan, and others that say nothing are not."""
+    moved = {
+        name: not np.allclose(mesh.to_scan, np.eye(4), atol=1e-3)
+        for name, mesh in named
+        if mesh.to_scan is not None
+    }
+    left = [name for name, mesh in named if not (moved.get(name, True) or mesh.framed_by)]
+    if left and any(moved.values()):
+        logger.warning(
+            "The files' frames differ: the scanner's RAS is taken for %s, but %s had to be moved "
+            "there. If all are in FreeSurfer's surface RAS, put them in the subject's bem folder.",
+            *(listing(left), listing(name for name in moved if moved[name])),
+        )
 
 
 def _in_folder(folder: Path) -> list[Path]:
@@ -103,7 +124,8 @@ def _meshes(path: Path) -> list[Mesh]:
                 f"{path} is of no known kind. Give volumes ({listing(nifti.SUFFIXES)}), "
                 f"or meshes ({listing(_SUFFIXES, most=20)})."
             )
-        return [_checked(mesh) for mesh in ([reader(path)] if reader else matlab.read_meshes(path))]
+        meshes = [reader(path)] if reader else matlab.read_meshes(path)
+        return [freesurfer.in_subject(_checked(mesh), path) for mesh in meshes]
 
 
 def _checked(mesh: Mesh) -> Mesh:

@@ -20,3 +20,5 @@ class Mesh:
     axes: str | None = None
     to_scan: Floats | None = field(default_factory=lambda: np.eye(4))
     """4 × 4, from those coordinates to the scan's. None if they differ by an unknown amount."""
+    framed_by: str | None = None
+    """What tells that, if anything does."""

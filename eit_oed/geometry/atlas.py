@@ -36,6 +36,8 @@ _BOX = np.array([[-70, -106, -1.0], [70, 72, 86]])
 _SIDES = {"left": (-1,), "right": (1,), "": (-1, 1)}
 _ROUND, _PLAIN = 1.15, 0.05
 """A brain shows no pitch if its moments differ by less, or it is an ellipsoid to within this."""
+_ROLLS, _UPRIGHT, _ROLLED = np.radians(np.arange(-30, 31)), np.radians(2.5), 0.9
+"""A head is rolled if one of these leaves less of its asymmetry than any that is near upright."""
 
 
 def site_names() -> list[str]:
@@ -66,7 +68,7 @@ def to_head(head: Head) -> Floats:
     matrix = np.eye(4)
     if head.closed:
         centroid, moments = _moments(x)
-        turn = _turn(x - centroid, moments)
+        turn = _turn(head, x, centroid, moments)
         matrix[:3, :3] = turn * np.sqrt(np.diag(turn.T @ moments @ turn)) / _EXTENTS
         matrix[:3, 3] = centroid - matrix[:3, :3] @ _CENTROID
         return matrix
@@ -84,14 +86,20 @@ def _moments(x: Floats) -> tuple[Floats, Floats]:
     return centroid, 3 / 5 * (x.T * cones) @ x / cones.sum() - np.outer(centroid, centroid)
 
 
-def _turn(x: Floats, moments: Floats) -> Floats:
-    """Return the template's axes as columns, from the long axis of a brain about its centroid."""
+def _turn(head: Head, outline: Floats, centroid: Floats, moments: Floats) -> Floats:
+    """Return the template's axes as columns, from a brain's long axis and its plane of symmetry."""
+    x = outline - centroid
     values, vectors = np.linalg.eigh(moments)
     quadric = np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(-1, 9)])
     unevenness = np.std(quadric @ np.linalg.lstsq(quadric, np.ones(len(x)))[0]) / 2
     long = vectors[:, 2] * np.sign(vectors[1, 2])
     if values[2] < _ROUND * values[1] or unevenness < _PLAIN or long[1] < 0.7:
         return np.eye(3)
-    right = unit(np.cross(long, [0, 0, 1]))
+    level = unit(np.cross(long, [0, 0, 1]))
+    rights = chart.equator(_ROLLS) @ np.array([level, np.cross(level, long)])
+    mirrored = (outline[::8] - 2 * np.outer(x[::8] @ right, right) for right in rights)
+    misfit = np.array([np.abs(head.height_above(y, BRAIN)).mean() for y in mirrored])
+    rolled = misfit.min() < _ROLLED * misfit[np.abs(_ROLLS) < _UPRIGHT].min()
+    right = rights[np.argmin(misfit)] if rolled else level
     forward = chart.equator(np.array(-_RISE)) @ np.array([long, np.cross(right, long)])
     return np.column_stack([right, forward, np.cross(right, forward)])
