@@ -262,7 +262,7 @@ def test_spongy_bone_is_not_taken_for_csf(tmp_path):
 
 @pytest.mark.parametrize(
     ("layer", "towards", "told"),
-    [(2, [-0.3, -0.85, -0.45], "skull is missing"), (1, [0, 0, 1], "skull is bare")],
+    [(2, [-0.3, -0.85, -0.45], "skull is missing"), (1, [0, 0, 1], "scalp is missing")],
 )
 def test_a_missing_patch_is_told_wherever_electrodes_go(tmp_path, layer, towards, told):
     volume = shells((1, 0), (2, 7), (3, 14))

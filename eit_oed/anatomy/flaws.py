@@ -39,13 +39,14 @@ def report(head: Head, found: Sounding) -> None:
     areas = np.vecdot(x, x) * 2 * np.pi * (1 - head.lowest) / len(x)
     bare = _patches(found.points, found.exposed)
     # The skull's base has openings of its own, behind the face and the neck.
-    vault = chart.directions(found.points)[:, 2] > -0.2
-    vault |= wearable.unwearable(head).least_distance(x) > 0
-    skinless = found.skinless & ~found.exposed
+    height = chart.directions(found.points)[:, 2]
+    vault = (height > -0.2) | (wearable.unwearable(head).least_distance(x) > 0)
+    # Removing face and ears from a scan bares the bone around them.
+    skinless = found.skinless & ~found.exposed & (height > 0.3)
     for what, where in (
         ("The brain is bare or the scan ends", bare),
         ("The skull is missing", _patches(found.points, found.boneless) & vault & ~bare),
-        ("The skull is bare or the scan ends", _patches(found.points, skinless) & vault),
+        ("The scalp is missing or the scan ends", _patches(found.points, skinless)),
     ):
         if (area := areas[where].sum()) > _PATCH:
             logger.warning(
