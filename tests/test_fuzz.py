@@ -61,6 +61,11 @@ PARSERS |= {
 PARSERS |= {
     "frames.csv": ("frame,A,B,M,N,V\n1,1,2,3,4,0.5\n2,1,2,3,4,0.25\n", lambda p: table(p).frames),
     "frame.eit": (sciospec_frame(), lambda p: sciospec.read_frames(p, FOUR, 1e3).frames),
+    "F.mrk.json": (
+        '{"markups": [{"coordinateSystem": "RAS", "controlPoints": ['
+        '{"label": "A", "position": [1, 2, 3]}, {"label": "B", "position": [4, 5, 6]}]}]}',
+        PARSERS["cap.csv"][1],
+    ),
     "coordsystem.json": (
         '{"EEGCoordinateSystem": "CTF", "FiducialsCoordinates": {"NAS": [1, 2, 3]}}',
         lambda p: [*bids.with_sidecar(Montage([], np.empty((0, 3)), []), p).fiducials.values()],

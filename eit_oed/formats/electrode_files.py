@@ -107,7 +107,7 @@ def _markups(path: Path) -> Montage:
         (axes,) = {points.get("coordinateSystem", "LPS") for points in lists}
         cells = [
             [str(point["label"]), *map(str, point["position"])]
-            if point.get("positionStatus", "defined") == "defined"
+            if point.get("positionStatus") not in ("undefined", "missing")
             else [str(point["label"]), "", "", ""]
             for points in lists
             for point in points["controlPoints"]

@@ -27,7 +27,6 @@ def chart_derivative(function: Callable[[Floats], Floats], points: Floats) -> Fl
         np.stack([function(chart.mirrored(own + h, south)) for h in step * np.eye(2)])
         for step in (_STEP, -_STEP)
     )
-    # i and j are axes of the chart, m is the electrode.
     mirror = chart.mirror_jacobian(points, south)
     # Electrode m; axis i of the chart and j of its mirrored one; k runs over the values.
     return np.einsum("mij,j...mk->i...mk", mirror, ahead - behind) / (2 * _STEP)
@@ -59,7 +58,6 @@ def unit_steps(head: Head, points: Floats, like: Floats | None = None) -> Floats
 
 def unit_motions(head: Head, points: Floats, like: Floats | None = None) -> Floats:
     """Return the change of `poses` per metre along each of the two `frames`: (2, M, 6)."""
-    # m is the electrode, k the tangent, j the chart's axis and p the pose's component.
     # Electrode m, tangent k, axis j of the chart, and p over the pose.
     return np.einsum("mkj,jmp->kmp", unit_steps(head, points, like), motions(head, points))
 
