@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from support import CENTRE, segmentation, surfaces, tiny
+from support import CENTRE, segmentation, small_design, surfaces, tiny
 
 import eit_oed
 from eit_oed import InputError
@@ -19,6 +19,9 @@ from eit_oed.formats.segmentations import read_anatomy
 from eit_oed.geometry import atlas, builtin, chart, landmarks, radii
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, CSF, GREY, SCALP, SKULL, WHITE
+from eit_oed.models import remeshed
+from eit_oed.runtime.parallel import SELF
+from eit_oed.study import loading, setup
 
 BEM = ("outer_skin", "outer_skull", "inner_skull")
 GRID = np.array([[2.0, 0, 0, -110], [0, 2, 0, -110], [0, 0, 2, -110], [0, 0, 0, 1]])
@@ -371,3 +374,18 @@ def test_analyze_has_no_orientation(tmp_path, caplog):
     nibabel.save(nibabel.AnalyzeImage(shells((1, 0)), GRID), tmp_path / "scan.img")
     read_anatomy([tmp_path / "scan.img"])
     assert "left and right may be swapped" in caplog.text
+
+
+def test_the_bones_of_the_face_stay_bone(tmp_path):
+    volume, jaw = shells((1, 0), (2, 7), (3, 14)), np.linalg.norm(X - [0, 62, -72], axis=-1)
+    volume[(jaw < 34) & (volume == 0)] = 1
+    volume[(jaw < 14) & (volume == 1)] = 2
+    path = tmp_path / "head.npz"
+    found = eit_oed.import_head(save(tmp_path / "scan.nii", volume), path)["head"]["tissues"]
+    assert found["scalp"]["bone"] == pytest.approx(4 / 3 * np.pi * 0.014**3, rel=0.25)
+    body = setup.prepare(loading.load(tiny(head={"model": path})), SELF).bodies[0]
+    mesh = remeshed.mesh_for(body, small_design().points, SELF)
+    away = np.linalg.norm(transform(body.head.scan.matrix, mesh.centres) - [0, 62, -72], axis=1)
+    sigma, soft = body.medium(mesh).sigma[:, 0], mesh.layers == SCALP
+    np.testing.assert_allclose(sigma[soft & (away > 30)], 0.2)
+    assert sigma[soft & (away < 14)].min() == pytest.approx(0.06, rel=0.1)

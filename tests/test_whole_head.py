@@ -78,7 +78,7 @@ def test_the_head_is_closed_and_keeps_its_tissues(patient):
 
 def test_tissues_are_told_by_nesting_and_a_dome_has_the_same_frame(patient, tmp_path):
     told = imported(tmp_path, five_tissues())[0]
-    np.testing.assert_array_equal(told.interior.tissues, patient[1].interior.tissues)
+    np.testing.assert_array_equal(told.interior.values, patient[1].interior.values)
     dome = imported(tmp_path, five_tissues(), dome=True, force=True)[0]
     assert (dome.closed, dome.interior) == (False, None)
     np.testing.assert_array_equal(dome.scan.matrix, told.scan.matrix)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.anatomy import flaws, framing, interior
+from eit_oed.anatomy import face, flaws, framing, interior
 from eit_oed.anatomy.framing import Choices
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
@@ -70,6 +70,8 @@ def fit_head(
     flaws.report(head, found)
     if not labels.uniform:
         head = replace(head, interior=interior.tissue_map(head, source, labels))
+    if closed and source.volumes is not None:
+        head = replace(head, bone=face.bone_map(head, source, labels))
 
     points = head.spiral(_RAYS // 2) @ np.array([[0.6, 0.8], [-0.8, 0.6]])
     before, fitted = (

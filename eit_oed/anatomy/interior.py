@@ -27,10 +27,7 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
     what has no label, such as a ventricle that was left empty, is fluid.
     """
     assert head.scan is not None
-    outline = head.surface(head.spiral(2000), BRAIN)
-    to_head = np.diag([_VOXEL, _VOXEL, _VOXEL, 1.0])
-    to_head[:3, 3] = outline.min(axis=0) - 2 * _VOXEL
-    shape = np.ceil(np.ptp(outline, axis=0) / _VOXEL).astype(int) + 5
+    to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000), BRAIN), _VOXEL)
     index = np.indices(shape, dtype=np.float32).reshape(3, -1).T
     found = source.section(transform(head.scan.matrix @ to_head, index), head.scan.matrix[:3, 3])
     found = found.reshape(shape)

@@ -12,7 +12,7 @@ from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import transform
 from eit_oed.errors import listing
 from eit_oed.geometry.head import Head
-from eit_oed.geometry.tissues import BRAIN, LAYERS, TISSUES
+from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP, TISSUES, Voxels
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +37,8 @@ def describe(fit: Fit, source: Segmentation, labels: Labelling) -> dict[str, Any
         float(x[:, 2].max() - head.closed * x[:, 2].min()),
     ]
     summary["tissues"] = _tissues(head)
+    if head.bone is not None:
+        summary["tissues"]["scalp"]["bone"] = _bone(head, head.bone)
     summary["fit"] = {
         name: {"rms": float(np.sqrt(np.nanmean(d**2))), "largest": float(np.nanmax(np.abs(d)))}
         for name, d in zip(LAYERS, fit.distances, strict=True)
@@ -71,6 +73,13 @@ def _tissues(head: Head) -> dict[str, dict[str, float]]:
         entry = tissues.setdefault(TISSUES[tissue], {"volume": 0.0})
         entry["volume"] += float(head.volume(BRAIN) * counts[tissue] / counts.sum())
     return tissues
+
+
+def _bone(head: Head, bone: Voxels) -> float:
+    """Return the volume of bone in the scalp's layer."""
+    x = transform(bone.to_head, np.argwhere(bone.values).astype(float))
+    percent = bone(x[head.layer_at(x) == SCALP]).sum()
+    return float(percent / 100 * np.linalg.det(bone.to_head))
 
 
 def _tell_of(label: int, head: Head, source: Segmentation) -> None:

@@ -92,7 +92,8 @@ def _head(head: Mapping[str, Any]) -> Iterator[str]:
     for name, size in head["tissues"].items():
         thickness = f", {1e3 * size['thickness']:.1f} mm thick" if "thickness" in size else ""
         title = "CSF" if name == "csf" else name.capitalize()
-        yield f"{title}: {1e6 * size['volume']:.0f} mL{thickness}."
+        bone = f", with {1e6 * size['bone']:.0f} mL of bone" if "bone" in size else ""
+        yield f"{title}: {1e6 * size['volume']:.0f} mL{thickness}{bone}."
     for name, fit in head["fit"].items():
         rms, largest = 1e3 * fit["rms"], 1e3 * fit["largest"]
         yield f"Fit of the {name}: {rms:.2f} mm RMS, at most {largest:.1f} mm."

@@ -30,7 +30,9 @@ def head_arrays(head: Head) -> dict[str, Any]:
     if head.fiducials is not None:
         arrays["fiducials"] = head.fiducials
     if isinstance(head.interior, Voxels):
-        arrays |= {"tissues": head.interior.tissues, "tissues_to_head": head.interior.to_head}
+        arrays |= {"tissues": head.interior.values, "tissues_to_head": head.interior.to_head}
+    if head.bone is not None:
+        arrays |= {"bone": head.bone.values, "bone_to_head": head.bone.to_head}
     return arrays
 
 
@@ -46,25 +48,29 @@ def read_head(path: Path) -> Head:
         files.check_format(path, int(arrays["format"]), FORMAT)
         given = arrays["coefficients"].astype(float)
         coefficients = given.reshape(3, *[2] * (given.ndim == 4), *[given.shape[-1]] * 2)
-        scan, fiducials, interior = None, None, None
+        scan, fiducials = None, None
         if "to_scan" in arrays:
             matrix = _affine(arrays["to_scan"])
             own, axes = arrays.get("file_to_scan", np.eye(4)), str(arrays.get("scan_axes", "RAS"))
             scan = Scan(matrix, str(arrays["scan_unit"]), axes, _affine(own) if own.size else None)
         if "fiducials" in arrays:
             fiducials = arrays["fiducials"].astype(float).reshape(4, 3)
-        if "tissues" in arrays:
-            interior = Voxels(
-                arrays["tissues"].astype(np.uint8), _affine(arrays["tissues_to_head"])
-            )
-            if interior.tissues.ndim != 3 or interior.tissues.max() >= len(TISSUES):
-                raise ValueError("its tissues are no map")
-        head = Head(str(arrays["name"]), coefficients, scan, fiducials, interior)
+        interior, bone = _voxels(arrays, "tissues", len(TISSUES) - 1), _voxels(arrays, "bone", 100)
+        head = Head(str(arrays["name"]), coefficients, scan, fiducials, interior, bone=bone)
         radii = np.stack([head.radius(head.spiral(2000), layer) for layer in range(3)])
     nested = np.all(np.diff(radii, axis=0) < -1e-4) and radii.min() > 0.002 and radii.max() < 0.3
     if not nested or (scan and scan.unit not in METRES):
         raise InputError(f"{path} does not hold three nested layers in metres. Import it again.")
     return head
+
+
+def _voxels(arrays: dict[str, Any], key: str, most: int) -> Voxels | None:
+    if key not in arrays:
+        return None
+    values = arrays[key].astype(np.uint8)
+    if values.ndim != 3 or values.max() > most:
+        raise ValueError(f"its map of {key} is unsound")
+    return Voxels(values, _affine(arrays[f"{key}_to_head"]))
 
 
 def _affine(values: Any) -> Any:

@@ -9,7 +9,7 @@ from eit_oed.arrays import Floats, Ints, Mask, unit
 from eit_oed.geometry import chart
 from eit_oed.geometry.frames import Scan
 from eit_oed.geometry.radii import Radius
-from eit_oed.geometry.tissues import BRAIN, BRAIN_TISSUES, SCALP, Interior
+from eit_oed.geometry.tissues import BRAIN, BRAIN_TISSUES, SCALP, Interior, Voxels
 
 LANDMARKS = ("NAS", "LPA", "RPA", "INI")
 
@@ -31,6 +31,8 @@ class Head:
     """None if all inside the skull is one uniform brain."""
     faceless: bool = False
     """A phantom, on which an electrode can be worn anywhere."""
+    bone: Voxels | None = None
+    """The percentage of bone, of face and spine, in the scalp's layer. None if there is none."""
 
     @property
     def closed(self) -> bool:

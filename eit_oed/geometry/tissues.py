@@ -21,13 +21,20 @@ type Interior = Callable[[Floats], Ints]
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    """An `Interior` on a grid. Beyond the grid, its outermost voxels go on."""
+    """Whole numbers on a grid, such as an `Interior`. Beyond it, its outermost voxels go on."""
 
-    tissues: Ints
+    values: Ints
     to_head: Floats
     """4 × 4, from a voxel's index to the head frame."""
 
     def __call__(self, x: Floats) -> Ints:
-        """Return the tissue of the voxel that holds each point (n, 3)."""
+        """Return the value of the voxel that holds each point (n, 3)."""
         index = np.rint(transform(np.linalg.inv(self.to_head), x)).astype(np.intp)
-        return self.tissues.take(np.ravel_multi_index(tuple(index.T), self.tissues.shape, "clip"))
+        return self.values.take(np.ravel_multi_index(tuple(index.T), self.values.shape, "clip"))
+
+    @staticmethod
+    def grid_about(x: Floats, voxel: float) -> tuple[Floats, tuple[int, ...]]:
+        """Return `to_head` and the shape of a grid that holds some points, with a margin."""
+        to_head = np.diag([voxel, voxel, voxel, 1.0])
+        to_head[:3, 3] = x.min(axis=0) - 2 * voxel
+        return to_head, tuple(np.ceil(np.ptp(x, axis=0) / voxel).astype(int) + 5)

@@ -9,7 +9,6 @@ from eit_oed.fem.jacobians import (
     ContactJacobian,
     TissueJacobian,
 )
-from eit_oed.fem.medium import isotropic
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import SCALP
 from eit_oed.models.problem import Body, Nuisance
@@ -35,8 +34,9 @@ class NuisanceJacobian:
         if sizes.scalp:
             mesh = cem.domain.mesh
             changes = sizes.scalp_changes(mesh.centres)
-            scalp = TissueJacobian(cem, fields, cem.domain.in_layer(SCALP), isotropic(changes.T))
-            self._parts.append((body.conductivity[SCALP], scalp))
+            changes = changes.T[:, :, None] * cem.medium.sigma
+            scalp = TissueJacobian(cem, fields, cem.domain.in_layer(SCALP), changes)
+            self._parts.append((1.0, scalp))
         count = len(points)
         blocks = [size * part.matrix() for size, part in self._parts]
         self.matrix = np.hstack([np.empty((count * (count - 1) // 2, 0)), *blocks])

@@ -14,6 +14,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.fem.medium import Medium, laminate
 from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import SKULL
 from eit_oed.meshing.layers import BrainMesh, HeadMesh, mesh_brain
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.models.lesions import Probes
@@ -38,7 +39,11 @@ class Body:
             inside, conductivity = self._inside, self.conductivity
         else:
             inside = laminate(self.brain.mixture, conductivity)
-        return inside.extended(conductivity[mesh.layers[len(self.brain.cells) :]])
+        outer = conductivity[mesh.layers[len(self.brain.cells) :]]
+        if self.head.bone is not None:  # no direction is singled out, so the mean is geometric
+            bony = self.head.bone(mesh.centres[len(self.brain.cells) :]) / 100
+            outer = outer * (conductivity[SKULL] / outer) ** bony
+        return inside.extended(outer)
 
     def tissues(self, mesh: HeadMesh) -> Ints:
         """Return the main tissue of each of a mesh's cells."""

@@ -76,7 +76,7 @@ def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float
     size = float(np.sqrt(body.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
     body = body.remeshed(Resolution(size, size, flips=body.resolution.flips))
     brain, mesh = body.brain, mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
-    model = Insulated(mesh, body.medium(mesh))
+    model = Insulated(mesh, medium := body.medium(mesh))
 
     scalp_nodes = np.unique(mesh.scalp)
     a, b, c = unit(mesh.nodes[mesh.scalp.T])
@@ -99,7 +99,7 @@ def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float
     scalp = []
     if nuisance.scalp:
         changes = nuisance.scalp_changes(mesh.centres)
-        for change in changes.T * body.conductivity[SCALP] * (mesh.layers == SCALP):
+        for change in changes.T * medium.sigma[:, 0] * (mesh.layers == SCALP):
             stiffness = model.stiffness(isotropic(-change))[count:, count:].astype(dtype)
             scalp.append(u[:, count:] @ (stiffness @ u[:, count:].T))
     transfer = u[:, scalp_nodes]
