@@ -197,8 +197,8 @@ def test_gradient_of_the_remeshed_criterion(case):
     def objective(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
 
-    # Below 8e-5, D's remainders are rounding. Above 2e-5, the shift's are still of third order.
-    check_gradients(objective, design, 2e-5 if case == "shift" else 8e-5)
+    # Below 8e-5, D's remainders are rounding. Above 2e-5, two cases' are still of third order.
+    check_gradients(objective, design, 2e-5 if case in ("shift", "short-prior") else 8e-5)
 
 
 @pytest.mark.parametrize(

@@ -176,7 +176,7 @@ def test_crossing_layers_are_thickened_and_reported(tmp_path):
         ({"axes": "RRS"}, "no set of axes"),
         ({"bottom": 500.0}, "does not cut the brain"),
         ({"fiducials": "NAS=0,1"}, "--fiducials"),
-        ({"fiducials": "NAS=0,0.08,-0.03 LPA=-0.07,0,-0.04 RPA=0.07,0,-0.04"}, "--fiducials"),
+        ({"fiducials": "NAS=128,208,98 LPA=58,128,88 RPA=198,128,88"}, "--fiducials"),
         ({"fiducials": "NAS=3,85,-25 LPA=80,-17,-30 RPA=-75,-17,-30"}, "--fiducials"),
     ],
 )

@@ -68,11 +68,6 @@ class Grid:
 
         def assemble(**values: Floats | float) -> sparse.csr_array:
             nonlocal bound, matrix
-            for name, value in values.items():
-                if np.iscomplexobj(value):
-                    parts: list[Any] = [np.real(value), np.imag(value)]
-                    real, imaginary = (assemble(**values | {name: part}) for part in parts)
-                    return real + 1j * imaginary
             if bound is None:
                 bound = self.form(form, where, **(real_steady | values))
                 matrix = fem.create_matrix(bound)
@@ -90,7 +85,8 @@ class Grid:
             return part if shape[1] == size else part[:, :size]
 
         real_steady = {k: v for k, v in steady.items() if not np.iscomplexobj(v)}
-        return partial(assemble, **{k: v for k, v in steady.items() if k not in real_steady})
+        others = {k: v for k, v in steady.items() if k not in real_steady}
+        return partial(_by_parts, assemble, **others)
 
     def assign(self, values: Mapping[str, Floats | float]) -> None:
         """Give coefficients new values, also in the forms that are bound already."""
@@ -105,6 +101,20 @@ class Grid:
                 self._values[symbol] = fem.Function(space)
             where = space.dofmap.list[:, 0] if symbol.ufl_element().discontinuous else slice(None)
             self._values[symbol].x.array.reshape(np.shape(value))[where] = value
+
+
+def _by_parts(assemble: Callable[..., sparse.csr_array], **values: Any) -> sparse.csr_array:
+    """Assemble for the real and the imaginary part of each complex coefficient.
+
+    As a closure that called itself, this would hold the grid's communicators until Python's next
+    collection.
+    """
+    for name, value in values.items():
+        if np.iscomplexobj(value):
+            parts = np.real(value), np.imag(value)
+            real, imaginary = (_by_parts(assemble, **values | {name: part}) for part in parts)
+            return real + 1j * imaginary
+    return assemble(**values)
 
 
 def _distribute(mesh: Tetrahedra, mine: Ints, comm: Comm) -> Any:
