@@ -16,20 +16,22 @@ _VOXEL, _BLUR = 0.002, 0.003
 """In metres. Blurred, the map gives a cell much the same wherever a new mesh puts its centre."""
 _MISFIT = 0.0015
 """Bone that lies closer to the skull's smooth surface is only that surface's misfit."""
-_LEAST = 5e-6
-"""The volume (m³) of bone that is worth a map."""
+_LEAST = 0.01
+"""A map is made if so much of all bone lies farther out."""
 
 
 def bone_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels | None:
     """Return the percentage of bone in the scalp's layer, or None if there is hardly any."""
     assert head.scan is not None
+    some = np.vstack([source.points[label] for label in labels.of(SKULL)])
+    beyond = head.height_above(transform(np.linalg.inv(head.scan.matrix), some), SKULL) > _MISFIT
+    if beyond.mean() < _LEAST:
+        return None
     to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000)), _VOXEL)
     x = transform(to_head, np.indices(shape, dtype=np.float32).reshape(3, -1).T)
     found = source.section(transform(head.scan.matrix, x), head.scan.matrix[:3, 3])
     layer = (head.height_above(x, SKULL) > _MISFIT) & (head.height_above(x, SCALP) < 0)
     bone = layer & np.isin(found, labels.of(SKULL))
-    if bone.sum() * _VOXEL**3 < _LEAST:
-        return None
     part, whole = (
         ndimage.gaussian_filter(mask.reshape(shape).astype(np.float32), _BLUR / _VOXEL)
         for mask in (bone, layer)
