@@ -204,7 +204,7 @@ def test_bad_files(tmp_path):
 @pytest.mark.parametrize(
     ("source", "options"),
     [
-        *((f"scatterbrains/subject{n:02}.nii.gz", {}) for n in (1, 3, 9)),  # checks/heads: all
+        *((f"scatterbrains/subject{n:02}.nii.gz", {}) for n in (1, 3, 9)),
         ("colin27_tri", {}),
         ("spm_gifti", {}),
         ("tizzard/SAH077.mat", {"axes": "LPS"}),
