@@ -261,7 +261,7 @@ def _run_study(
 
 def _load(command: str) -> Any:
     """Import a command's function and its libraries, while gmsh starts on a spare core."""
-    gc.disable()  # modules are no garbage, now or later, and searching them takes a fifth longer
+    gc.disable()  # modules are no garbage, now or later, so the collector can skip them
     if cores.allowed() > 1:
         from eit_oed.meshing import process
 
