@@ -2,7 +2,6 @@
 
 import gc
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,16 +9,10 @@ import typer
 from typer import Argument, Option
 
 import eit_oed
-from eit_oed.cli import display, summaries
+from eit_oed.cli import display
+from eit_oed.cli.app import Force, app, run
+from eit_oed.cli.import_head import import_head
 from eit_oed.runtime import cores, launcher, signals
-
-app = typer.Typer(
-    help="Where to put EIT electrodes on a head. Research software, not a medical device.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
 
 Study = Annotated[Path, Argument(help="The study, a TOML file. `eit-oed init` writes one.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -27,7 +20,6 @@ Set = Annotated[
     list[str] | None,
     Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key. Any number of times."),
 ]
-Force = Annotated[bool, Option("--force", help="Overwrite what is there.")]
 Baseline = Annotated[Path | None, Option(metavar="FILE", help="Data from before the change.")]
 
 
@@ -71,63 +63,7 @@ def init(file: Annotated[Path, Argument()] = Path("study.toml"), force: Force = 
         print(f"Wrote {file}. Next: eit-oed design {file} --out runs/first")
 
 
-@app.command("import-head")
-def import_head(
-    files: Annotated[
-        list[Path], Argument(help="A labelled volume or mesh, three surfaces, or their folder.")
-    ],
-    out: Annotated[Path, Option(metavar="HEAD", help="The head file to write (.npz).")],
-    labels: Annotated[
-        str | None,
-        Option(
-            help='As in "scalp=1 skull=2 csf=3 grey=4 white=5", or with brain=3,4,5 for one '
-            "uniform tissue. Default: by nesting."
-        ),
-    ] = None,
-    unit: Annotated[str | None, Option(help="m, cm or mm. Default: by size.")] = None,
-    axes: Annotated[str | None, Option(help="Where x, y and z point, as in RAS or LPS.")] = None,
-    fiducials: Annotated[
-        str | None,
-        Option(
-            help='"NAS=x,y,z LPA=x,y,z RPA=x,y,z INI=x,y,z" in the source\'s '
-            "coordinates, or an electrode file that has them."
-        ),
-    ] = None,
-    bottom: Annotated[
-        float | None,
-        Option(
-            help="Cut a dome at this height, in the scan's coordinates and unit. "
-            "Default for --dome: 10 mm below the brain's centroid."
-        ),
-    ] = None,
-    pitch_deg: Annotated[
-        float | None,
-        Option(
-            help="How far the front of the plane z = 0 is raised. "
-            "Default: as far as the head is tipped, or level with --bottom."
-        ),
-    ] = None,
-    dome: Annotated[
-        bool, Option("--dome", help="Keep only the upper head, as the paper does.")
-    ] = False,
-    force: Force = False,
-) -> None:
-    """Make a head file from a segmentation, and a picture of the fit beside it."""
-    _run(
-        None,
-        lambda: eit_oed.import_head(
-            files,
-            out,
-            labels=labels,
-            unit=unit,
-            axes=axes,
-            fiducials=fiducials,
-            bottom=bottom,
-            pitch_deg=pitch_deg,
-            dome=dome,
-            force=force,
-        ),
-    )
+app.command("import-head")(import_head)
 
 
 @app.command()
@@ -227,7 +163,7 @@ def compare(
     force: Force = False,
 ) -> None:
     """Set finished runs side by side."""
-    _run(out, lambda: eit_oed.compare(runs, out, force=force))
+    run(out, lambda: eit_oed.compare(runs, out, force=force))
 
 
 @app.command()
@@ -256,7 +192,7 @@ def _run_study(
         result: eit_oed.Result = function(study, out, overrides=overrides, **options)
         return result
 
-    _run(out, task)
+    run(out, task)
 
 
 def _load(command: str) -> Any:
@@ -270,15 +206,3 @@ def _load(command: str) -> Any:
     gc.freeze()
     gc.enable()
     return function
-
-
-def _run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:
-    rank = launcher.start_mpi()
-    with display.showing(rank):
-        result = task()
-    if rank == 0:
-        print(
-            "\n".join(
-                [*summaries.lines(result), *([f"Report: {out / 'report.html'}"] if out else [])]
-            )
-        )
