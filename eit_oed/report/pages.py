@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from eit_oed import __version__
 from eit_oed.arrays import Floats
-from eit_oed.geometry import chart, landmarks
-from eit_oed.report import charts, slices, view3d, views
+from eit_oed.geometry import chart
+from eit_oed.report import charts, sheet, slices, view3d, views
 from eit_oed.report.backdrop import Backdrop, Layout, Maps, Picture
 from eit_oed.report.charts import embedded
 from eit_oed.report.colours import ELECTRODE
@@ -131,13 +131,6 @@ def _numbers(electrodes: Sequence[Entries]) -> list[int]:
     return [entry.get("number", m) for m, entry in enumerate(electrodes, 1)]
 
 
-def _directions(offset: Sequence[float]) -> str:
-    """Put an offset in the head frame into words."""
-    words = (("left", "right"), ("back", "forward"), ("down", "up"))
-    steps = [(round(1e3 * d), pair[d > 0]) for d, pair in zip(offset, words, strict=True)]
-    return ", ".join(f"{abs(mm)} {word}" for mm, word in steps if mm) or "on the site"
-
-
 def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("eit_oed.report"),
@@ -153,17 +146,14 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
         "norm": np.linalg.norm,
-        "directions": _directions,
+        "directions": sheet.directions,
     }
     if backdrop is not None:
-        marks = landmarks.landmarks(backdrop.head)
-        known, vertex = backdrop.head.fiducials, landmarks.ten_ten(backdrop.head)["Cz"][None]
         environment.globals |= {
             "head": backdrop.head,
             "study": backdrop.study,
             "warnings": backdrop.warnings,
             "plotly": view3d.library(),
-            "measured_landmarks": 0 if known is None else int(np.isfinite(known[:, 0]).sum()),
-            "to_vertex": [landmarks.tape(backdrop.head, mark, vertex)[0] for mark in marks],
+            **sheet.values(backdrop.head),
         }
     return environment.get_template(template).render(version=__version__, **values)
