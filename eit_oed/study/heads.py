@@ -13,8 +13,9 @@ from eit_oed.geometry.frames import UNREGISTERED, Scan
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, TISSUES
 from eit_oed.meshing.layers import BrainMesh
-from eit_oed.study import schema, values
-from eit_oed.study.schema import Ball, Conductivities, Lesion, Roi, Study
+from eit_oed.study import values
+from eit_oed.study.head_schema import CONCENTRIC, Conductivities
+from eit_oed.study.schema import Ball, Lesion, Roi, Study
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ def load_heads(study: Study) -> list[Head]:
     """Return the study's heads."""
 
     def head(model: str) -> Head:
-        if model in schema.CONCENTRIC:
+        if model in CONCENTRIC:
             return builtin.concentric(study.head.radii or builtin.RADII, closed=model == "sphere")
         if model == "adult-whole":
             return builtin.adult_whole()

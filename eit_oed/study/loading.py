@@ -14,13 +14,15 @@ from pydantic_core import ErrorDetails
 from eit_oed.errors import InputError, suggestion
 from eit_oed.formats import files
 from eit_oed.study import schema, values
-from eit_oed.study.schema import Section, Study
+from eit_oed.study.head_schema import HEADS
+from eit_oed.study.schema import Study
+from eit_oed.study.section import Section
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
 """A study's file, or its content."""
 
 _WORDS_OR_PATHS = {
-    "head.model": schema.HEADS,
+    "head.model": HEADS,
     "electrodes.file": (),
     "electrodes.candidates": (schema.TEN_TEN,),
     "currents.pattern": schema.PATTERNS,

@@ -1,14 +1,11 @@
 """The keys of a study, their defaults and their bounds. docs/study.md explains each."""
 
-from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     PrivateAttr,
     model_validator,
@@ -17,6 +14,8 @@ from pydantic import (
 from eit_oed import limits, units
 from eit_oed.errors import InputError
 from eit_oed.study import values
+from eit_oed.study.head_schema import Head
+from eit_oed.study.section import Section
 from eit_oed.study.values import (
     Conductivity,
     Contacts,
@@ -32,46 +31,8 @@ from eit_oed.study.values import (
 )
 
 FORMAT = 1
-CONCENTRIC = ("hemisphere", "sphere")
-HEADS = ("adult", "adult-whole", *CONCENTRIC)
 PATTERNS = ("star", "adjacent", "optimal", "pairs")
 TEN_TEN = "10-10"
-
-
-class Section(BaseModel):
-    """A table of a study."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-
-class Conductivities(Section):
-    scalp: Conductivity = 0.2
-    skull: Conductivity = 0.06
-    brain: Conductivity = 0.2
-    csf: Conductivity | None = None
-    grey: Conductivity | None = None
-    white: Conductivity | None = None
-
-
-class Head(Section):
-    model: Annotated[list[str], Listed, Field(min_length=1, max_length=32)] = ["adult"]
-    radii: (
-        Annotated[
-            list[Annotated[float, values.metres(0.02, 0.2)]], Field(min_length=3, max_length=4)
-        ]
-        | None
-    ) = None
-    conductivity: Annotated[Conductivities, BeforeValidator(values.spelt_out)] = Conductivities()
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.radii and not set(CONCENTRIC) & set(self.model):
-            raise ValueError('radii belong to "sphere" and "hemisphere". Set one, or remove them.')
-        if self.radii and min(a - b for a, b in pairwise(self.radii)) < 0.000999:
-            raise ValueError(
-                "radii are those of scalp, skull, CSF if any, and brain. Each must be 1 mm less."
-            )
-        return self
 
 
 class Ball(Section):
