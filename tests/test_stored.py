@@ -1,7 +1,8 @@
-"""What earlier releases stored still opens. The files in tests/format1 are never written again.
+"""What earlier releases stored still opens. The files in tests/format* are never written again.
 
 In tests/format1/patient, each command ran on a head that was imported from `support.segmentation`.
-Its folder has the result, and the checkpoint as it was just before the run ended.
+Its folder has the result, and the checkpoint as it was just before the run ended. In
+tests/format2, commit 4284d84 did the same on a whole head, and also stopped a design by a signal.
 """
 
 import json
@@ -81,3 +82,43 @@ def test_results_of_format_1_are_compared():
     runs = eit_oed.compare(folders)["runs"]
     assert [run["sqrt_psi"] for run in runs] == [result_in(f)["sqrt_psi"] for f in folders]
     assert [run["comparable"] for run in runs] == [True, True, True, False]
+
+
+WHOLE = TESTS / "format2"
+WHOLE_TABLES = {"data": WHOLE / "measurements.csv", "baseline": WHOLE / "baseline.csv"}
+
+
+def test_a_head_of_format_2_gives_the_same_score():
+    assert np.load(WHOLE / "head.npz")["format"] == 2
+    found, stored = eit_oed.evaluate(WHOLE / "study.toml"), result_in(WHOLE / "design")
+    assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi_initial"], rel=0.002)
+    for now, then in zip(found["electrodes"], stored["electrodes_initial"], strict=True):
+        np.testing.assert_allclose(now["scan_position"], then["scan_position"], atol=1e-9)
+
+
+@pytest.mark.parametrize("folder", ["stopped", "design"])
+def test_a_search_resumes_from_a_checkpoint_of_format_2(tmp_path, folder):
+    shutil.copytree(WHOLE / folder / "checkpoint", tmp_path / "checkpoint")
+    assert json.loads((tmp_path / "checkpoint/run.json").read_text())["format"] == 2
+    found, stored = eit_oed.design(WHOLE / "study.toml", tmp_path), result_in(WHOLE / "design")
+    assert found["resumed_from"]["steps"] == len(list(WHOLE.glob(f"{folder}/checkpoint/*.npz")))
+    assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.01)
+    np.testing.assert_allclose(positions(found), positions(stored), atol=0.01)
+
+
+def test_a_reconstruction_resumes_from_a_checkpoint_of_format_2(tmp_path):
+    shutil.copytree(WHOLE / "reconstruct/checkpoint", tmp_path / "checkpoint")
+    found = eit_oed.reconstruct(WHOLE / "study.toml", tmp_path, **WHOLE_TABLES)
+    stored = result_in(WHOLE / "reconstruct")
+    assert found["functional"] == stored["functional"]
+    np.testing.assert_allclose(found["anomaly"]["centroid"], stored["anomaly"]["centroid"])
+    assert found["lesion"]["volume"] == pytest.approx(stored["lesion"]["volume"], rel=0.01)
+
+
+def test_a_finished_result_is_recognised_and_compared(tmp_path):
+    stored = result_in(WHOLE / "design")
+    for name in stored["files"]:
+        (tmp_path / name).touch()
+    shutil.copy(WHOLE / "design/result.json", tmp_path)
+    assert eit_oed.design(WHOLE / "study.toml", tmp_path) == stored
+    assert eit_oed.compare([WHOLE / "design", tmp_path])["runs"][1]["comparable"]
