@@ -10,7 +10,8 @@ from eit_oed.bayes import tv
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry import regions
-from eit_oed.models import reconstruction, remeshed
+from eit_oed.imaging import reconstruction
+from eit_oed.models import remeshed
 from eit_oed.runtime.parallel import SELF
 
 CENTRE = [0.035, -0.04, 0.036]

@@ -114,7 +114,8 @@ from support import small_design, small_problem
 from eit_oed.fem import inverse
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.variation import TotalVariation
-from eit_oed.models import reconstruction, remeshed
+from eit_oed.models import remeshed
+from eit_oed.imaging import reconstruction
 from eit_oed.runtime.parallel import WORLD
 inverse._SHARES, body = {teams}, small_problem().body
 mesh = remeshed.mesh_for(body, small_design().points, WORLD)

@@ -103,6 +103,7 @@ ROOMS = [
     "search",
     "fem",
     "models",
+    "imaging",
     "formats",
     "study",
     "report",

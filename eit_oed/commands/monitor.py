@@ -11,7 +11,7 @@ from eit_oed.bayes.criteria import Posterior
 from eit_oed.commands.steps import arguments, data
 from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.commands.steps.imaging import check_calibration, lesion_entry
-from eit_oed.models.imaging import Imaging
+from eit_oed.imaging.difference import Imaging
 from eit_oed.study import lesions
 
 

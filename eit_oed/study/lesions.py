@@ -4,8 +4,8 @@ import numpy as np
 
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
-from eit_oed.models.imaging import Assumptions
-from eit_oed.models.lesion_fit import Ball
+from eit_oed.imaging.difference import Assumptions
+from eit_oed.imaging.lesion_fit import Ball
 from eit_oed.models.simulation import Inclusion
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import Study

@@ -17,9 +17,9 @@ from eit_oed.commands.steps import data
 from eit_oed.geometry import atlas, discs
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import CSF, SKULL
+from eit_oed.imaging.difference import Imaging
+from eit_oed.imaging.lesion_fit import Ball
 from eit_oed.models import simulation
-from eit_oed.models.imaging import Imaging
-from eit_oed.models.lesion_fit import Ball
 from eit_oed.models.lesions import radius_of
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF

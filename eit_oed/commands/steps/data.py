@@ -13,8 +13,9 @@ from eit_oed.bayes.noise import Noise
 from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.errors import InputError
 from eit_oed.formats import recording
-from eit_oed.models import agreement, simulation
-from eit_oed.models.observation import Data
+from eit_oed.imaging import agreement
+from eit_oed.imaging.observation import Data
+from eit_oed.models import simulation
 from eit_oed.models.problem import Body
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs.run import PathLike

@@ -13,9 +13,10 @@ from eit_oed.commands.steps import data, scoring
 from eit_oed.commands.steps.data import Measured
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL, TISSUES
-from eit_oed.models import calibration, reconstruction, simulation
-from eit_oed.models.imaging import Assumptions, Imaging
-from eit_oed.models.lesion_fit import Lesion
+from eit_oed.imaging import calibration, reconstruction
+from eit_oed.imaging.difference import Assumptions, Imaging
+from eit_oed.imaging.lesion_fit import Lesion
+from eit_oed.models import simulation
 from eit_oed.models.lesions import radius_of
 from eit_oed.models.problem import Body
 from eit_oed.report.backdrop import Picture

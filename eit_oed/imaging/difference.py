@@ -8,11 +8,12 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection, tv
 from eit_oed.fem.medium import Medium
-from eit_oed.models import calibration, simulation
+from eit_oed.imaging import calibration
+from eit_oed.imaging.lesion_fit import Ball, Finder, Lesion
+from eit_oed.imaging.observation import Data, Observation
+from eit_oed.models import simulation
 from eit_oed.models.forward import Forward, Solution
-from eit_oed.models.lesion_fit import Ball, Finder, Lesion
 from eit_oed.models.lesions import Balls, radius_of
-from eit_oed.models.observation import Data, Observation
 from eit_oed.models.problem import Nuisance
 from eit_oed.models.simulation import Inclusion
 

@@ -17,8 +17,8 @@ from eit_oed.bayes import detection
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
+from eit_oed.imaging.observation import Observation, shrinking
 from eit_oed.models.lesions import Balls, radius_of
-from eit_oed.models.observation import Observation, shrinking
 
 COVERAGE = 0.9
 """Of every interval."""
