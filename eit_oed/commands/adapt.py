@@ -5,8 +5,17 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from eit_oed.commands.steps import imaging, reports, scoring
-from eit_oed.commands.steps.data import (
+from eit_oed.errors import InputError
+from eit_oed.formats import measurements
+from eit_oed.models import simulation
+from eit_oed.report.backdrop import Picture
+from eit_oed.runs import imaging, reports, scoring
+from eit_oed.runs.redesign import Redesign, redesign
+from eit_oed.runs.result import Result
+from eit_oed.runs.run import Overrides, PathLike, Run, execute
+from eit_oed.runtime.journal import Journal, Record
+from eit_oed.runtime.parallel import SELF, Comm
+from eit_oed.study.data import (
     Measured,
     for_a_search,
     one_head,
@@ -14,16 +23,7 @@ from eit_oed.commands.steps.data import (
     simulated,
     with_noise,
 )
-from eit_oed.commands.steps.experiment import Experiment
-from eit_oed.commands.steps.redesign import Redesign, redesign
-from eit_oed.errors import InputError
-from eit_oed.formats import measurements
-from eit_oed.models import simulation
-from eit_oed.report.backdrop import Picture
-from eit_oed.runs.result import Result
-from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runtime.journal import Journal, Record
-from eit_oed.runtime.parallel import SELF, Comm
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
 

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from eit_oed.bayes.criteria import OwnCriterion
-from eit_oed.commands.steps import reports
-from eit_oed.commands.steps.experiment import Experiment
-from eit_oed.commands.steps.redesign import redesign
 from eit_oed.errors import InputError
+from eit_oed.runs import reports
+from eit_oed.runs.redesign import redesign
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 
 

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from eit_oed.bayes.design import average
-from eit_oed.commands.steps import reports, scoring
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.geometry import chart
+from eit_oed.runs import reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 
 

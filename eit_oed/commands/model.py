@@ -12,14 +12,14 @@ from threadpoolctl import threadpool_limits
 from eit_oed.arrays import Floats, Ints, frozen
 from eit_oed.bayes.criteria import OwnCriterion
 from eit_oed.commands.monitor import Monitor
-from eit_oed.commands.steps import arguments, data, reports
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
+from eit_oed.runs import reports
 from eit_oed.runs.run import Overrides, PathLike, world
 from eit_oed.runtime.parallel import Comm, on_root
-from eit_oed.study import loading
+from eit_oed.study import arguments, data, loading
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 
 if TYPE_CHECKING:

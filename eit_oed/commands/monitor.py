@@ -8,11 +8,10 @@ from threadpoolctl import ThreadpoolController
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import Posterior
-from eit_oed.commands.steps import arguments, data
-from eit_oed.commands.steps.experiment import Experiment
-from eit_oed.commands.steps.imaging import check_calibration, lesion_entry
 from eit_oed.imaging.difference import Imaging
-from eit_oed.study import lesions
+from eit_oed.runs.imaging import check_calibration, lesion_entry
+from eit_oed.study import arguments, data, lesions
+from eit_oed.study.experiment import Experiment
 
 
 class Frame(NamedTuple):

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from eit_oed.commands.steps import reports
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.errors import InputError
 from eit_oed.formats import files
+from eit_oed.runs import reports
 from eit_oed.runs.run import Overrides, PathLike, world
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import loading
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 
 

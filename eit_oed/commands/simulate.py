@@ -3,13 +3,14 @@
 from functools import partial
 from pathlib import Path
 
-from eit_oed.commands.steps import data, reports, scoring
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.formats import measurements, paraview
 from eit_oed.models import remeshed, simulation
+from eit_oed.runs import imaging, reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
+from eit_oed.study import data
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 
 
@@ -49,7 +50,7 @@ def _simulate(run: Run, experiment: Experiment) -> Result:
         "noise_std": noise.std,
         "mesh": scoring.mesh_entry(body, mesh),
     }
-    picture = data.truth(experiment)
+    picture = imaging.truth(experiment)
 
     def write(out: Path) -> None:
         measurements.write_table(out / "measurements.csv", numbers, design.protocol, after)

@@ -21,6 +21,8 @@ from eit_oed.formats import kinds
 
 logger = logging.getLogger(__name__)
 
+type PathLike = str | os.PathLike[str]
+
 PARTIAL = ".part-"
 """Starts the name of a file that is still being written."""
 _MARKS = (

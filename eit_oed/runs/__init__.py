@@ -1,1 +1,1 @@
-"""A run's folder, lock, checkpoint and result."""
+"""A run: its folder, lock and checkpoint, the stages that commands share, and its result."""

@@ -1,7 +1,6 @@
 """What every run has around its work: a locked folder, a checkpoint, timings and warnings."""
 
 import logging
-import os
 import platform
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from eit_oed import __version__
 from eit_oed.fem import compiler, solver
+from eit_oed.formats import files
 from eit_oed.formats.bids import sidecar_of
 from eit_oed.runs import folder
 from eit_oed.runs.result import Result
@@ -25,7 +25,7 @@ from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import loading
 from eit_oed.study.schema import Study
 
-type PathLike = str | os.PathLike[str]
+type PathLike = files.PathLike
 type Overrides = Mapping[str, Any] | None
 
 logger = logging.getLogger("eit_oed")

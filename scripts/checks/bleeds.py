@@ -13,7 +13,6 @@ import numpy as np
 from common.runner import row
 
 import eit_oed
-from eit_oed.commands.steps import data
 from eit_oed.geometry import atlas, discs
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import CSF, SKULL
@@ -23,7 +22,7 @@ from eit_oed.models import simulation
 from eit_oed.models.lesions import radius_of
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import lesions, loading
+from eit_oed.study import data, lesions, loading
 
 SITES = ("putamen", "thalamus", "cerebellum", "frontal lobe", "temporal lobe", "parietal lobe")
 NOISE, COUNT = 2e-6, 24

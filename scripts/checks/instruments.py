@@ -11,10 +11,9 @@ from common.runner import PUTAMEN, row
 
 import eit_oed
 from eit_oed.bayes import detection
-from eit_oed.commands.steps import data
 from eit_oed.models import simulation
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import loading
+from eit_oed.study import data, loading
 
 TANK = Path(os.environ.get("EIT_OED_DATA", ""), "measured/head_tank")
 

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,6 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.priors import Prior
-from eit_oed.commands.steps import data, scoring
-from eit_oed.commands.steps.data import Measured
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL, TISSUES
 from eit_oed.imaging import calibration, reconstruction
@@ -20,11 +19,13 @@ from eit_oed.models import simulation
 from eit_oed.models.lesions import radius_of
 from eit_oed.models.problem import Body
 from eit_oed.report.backdrop import Picture
+from eit_oed.runs import scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
 from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.study import lesions
+from eit_oed.study.data import Measured
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +80,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         found.change[: len(body.brain.nodes)],
         posterior.variance if posterior else None,
     )
-    picture = replace(data.truth(experiment), change=change, variance=variance)
+    picture = replace(truth(experiment), change=change, variance=variance)
     if detected:
         centroid, volume, peak = reconstruction.anomaly(body.brain, change)
         result["anomaly"] = (
@@ -99,6 +100,18 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     _warn(result, lesion, assumed)
     fields = {"change": found.change} | ({} if variance is None else {"variance": variance})
     return Image(result, posterior, picture, fields)
+
+
+def truth(experiment: Experiment) -> Picture:
+    """Return the picture of the study's inclusions, which is empty if it has none."""
+    body, points = experiment.body, experiment.design.points
+    if not (inclusions := lesions.inclusions(experiment.setup.study, body.head)):
+        return Picture(points, None)
+    return Picture(
+        points,
+        partial(simulation.true_change, body, inclusions),
+        centre=np.array(inclusions[0].center),
+    )
 
 
 def check_calibration(imaging: Imaging) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.errors import InputError, listing, suggestion
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry import chart
 from eit_oed.geometry.tissues import BRAIN, TISSUES
+from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
 

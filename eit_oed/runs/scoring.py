@@ -9,7 +9,6 @@ import numpy as np
 from eit_oed.arrays import Floats, transform
 from eit_oed.bayes import detection
 from eit_oed.bayes.design import Score, average
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.formats import eidors, measurements, paraview, positions
 from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
@@ -18,6 +17,7 @@ from eit_oed.models.problem import Body
 from eit_oed.models.remeshed import Evaluation
 from eit_oed.report.backdrop import Maps
 from eit_oed.runs.result import Result
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.setup import Setup
 
 

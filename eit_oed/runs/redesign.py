@@ -10,19 +10,19 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Score, average
 from eit_oed.bayes.noise import Noise
-from eit_oed.commands.steps import robustness, scoring
-from eit_oed.commands.steps.experiment import Experiment
-from eit_oed.commands.steps.optimisation import Models, optimise
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Body, Problem
 from eit_oed.models.responses import Responses, tabulate
 from eit_oed.report.backdrop import Maps
+from eit_oed.runs import robustness, scoring
+from eit_oed.runs.optimisation import Models, optimise
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
 from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal
 from eit_oed.search.space import DesignSpace, Outcome
+from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
 

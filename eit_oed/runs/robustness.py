@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from eit_oed.bayes.design import Design
-from eit_oed.commands.steps.optimisation import Models
 from eit_oed.geometry import discs
+from eit_oed.runs.optimisation import Models
 from eit_oed.runtime.journal import Record
 
 _DRAWS_PER_STEP = 25

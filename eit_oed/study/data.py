@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +9,16 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes import noise
 from eit_oed.bayes.noise import Noise
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.errors import InputError
 from eit_oed.formats import recording
+from eit_oed.formats.files import PathLike
 from eit_oed.imaging import agreement
 from eit_oed.imaging.observation import Data
 from eit_oed.models import simulation
 from eit_oed.models.problem import Body
-from eit_oed.report.backdrop import Picture
-from eit_oed.runs.run import PathLike
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import instrument, lesions
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
@@ -166,18 +164,6 @@ def simulated(
     return [
         volts + experiment.noise.deviations(volts) * rng.normal(size=len(volts)) for volts in clean
     ]
-
-
-def truth(experiment: Experiment) -> Picture:
-    """Return the picture of the study's inclusions, which is empty if it has none."""
-    body, points = experiment.body, experiment.design.points
-    if not (inclusions := lesions.inclusions(experiment.setup.study, body.head)):
-        return Picture(points, None)
-    return Picture(
-        points,
-        partial(simulation.true_change, body, inclusions),
-        centre=np.array(inclusions[0].center),
-    )
 
 
 def _rms(values: Floats) -> float:

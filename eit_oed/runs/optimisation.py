@@ -10,12 +10,12 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Design, Score, average
-from eit_oed.commands.steps import reports
 from eit_oed.errors import MeshingError
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
 from eit_oed.models.problem import Problem
 from eit_oed.models.remeshed import Evaluation
+from eit_oed.runs import reports
 from eit_oed.runs.run import Run
 from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal, Record

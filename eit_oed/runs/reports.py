@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from eit_oed.arrays import Floats
-from eit_oed.commands.steps.experiment import Experiment
 from eit_oed.formats import files
 from eit_oed.report.backdrop import Backdrop, Maps, Picture
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
+from eit_oed.study.experiment import Experiment
 from eit_oed.study.setup import Setup
 
 if TYPE_CHECKING:
