@@ -12,7 +12,7 @@ from support import small_design, small_problem
 
 from eit_oed import symmetric
 from eit_oed.bayes import modes, priors, protocol
-from eit_oed.bayes.criteria import Posterior
+from eit_oed.bayes.posterior import Posterior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import ComputationError
 from eit_oed.fem.cem import electrode_model
@@ -156,7 +156,7 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
         [design.protocol.measure(basis @ symmetric.unpack(e) @ basis.T) for e in np.eye(10)]
     )
     whitened = gains @ np.linalg.lstsq(to_volts, data)[0] / problem.noise.std
-    errors = evaluation.judged.posterior.mean(whitened) - modes @ unknowns[:70]
+    errors = evaluation.linearised.posterior.mean(whitened) - modes @ unknowns[:70]
     weight = body.brain.mass_matrix(lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02))
     squared = np.sum(errors * (weight @ errors), axis=0)
     assert abs(squared.mean() - evaluation.score.psi) < 3 * squared.std() / np.sqrt(draws)

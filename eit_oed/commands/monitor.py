@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.criteria import Posterior
+from eit_oed.bayes.posterior import Posterior
 from eit_oed.imaging.difference import Imaging
 from eit_oed.runs.imaging import check_calibration, lesion_entry
 from eit_oed.study import arguments, data, lesions

@@ -19,7 +19,7 @@ from eit_oed.geometry import chart, discs
 from eit_oed.geometry.discs import contact_impedance
 from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
-from eit_oed.models.judging import Jacobians, Judged, Pullback
+from eit_oed.models.linearised import Jacobians, Linearised, Pullback
 from eit_oed.models.problem import Problem
 from eit_oed.models.responses import Responses
 from eit_oed.runtime.parallel import SELF
@@ -90,7 +90,9 @@ class FastModel:
         if self._last is None or self._last[0] != key:
             self._last = key, self._linearise(design, basis)
         jacobians, pull = self._last[1]
-        return Judged(self.problem, design.protocol, jacobians).score(pull if gradient else None)
+        return Linearised(self.problem, design.protocol, jacobians).score(
+            pull if gradient else None
+        )
 
     def _linearise(self, design: Design, basis: Floats) -> tuple[Jacobians, Pullback]:
         where = self._stencil(design.points)

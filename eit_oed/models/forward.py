@@ -18,7 +18,7 @@ from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian, TissueJ
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.models import remeshed
-from eit_oed.models.nuisance import NuisanceJacobian
+from eit_oed.models.drift import NuisanceJacobian
 from eit_oed.models.problem import Body, Nuisance
 from eit_oed.runtime.parallel import Comm, total
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints
-from eit_oed.bayes.criteria import Criterion
 from eit_oed.bayes.noise import Noise
+from eit_oed.bayes.posterior import Criterion
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.fem.medium import Medium, laminate

@@ -22,8 +22,8 @@ from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import HeadMesh, mesh_head
-from eit_oed.models.judging import Jacobians, Judged
-from eit_oed.models.nuisance import NuisanceJacobian
+from eit_oed.models.drift import NuisanceJacobian
+from eit_oed.models.linearised import Jacobians, Linearised
 from eit_oed.models.problem import Body, Problem
 from eit_oed.runtime.parallel import Comm, on_root, share, total
 
@@ -37,7 +37,7 @@ class Evaluation:
     """All that one remeshed solve tells about a design."""
 
     score: Score
-    judged: Judged
+    linearised: Linearised
     resistance: Floats
     mesh: HeadMesh
 
@@ -132,6 +132,6 @@ def evaluate_on(cem: Cem, problem: Problem, design: Design, *, gradient: bool) -
             result[:, axis] += by.resistance[:, 0] @ moving.matrix()
         return result + others.direct_gradient(by.nuisance)
 
-    judged = Judged(problem, design.protocol, jacobians)
-    score = judged.score(pull if gradient else None)
-    return Evaluation(score, judged, cem.resistance, cem.domain.mesh)
+    linearised = Linearised(problem, design.protocol, jacobians)
+    score = linearised.score(pull if gradient else None)
+    return Evaluation(score, linearised, cem.resistance, cem.domain.mesh)

@@ -47,7 +47,7 @@ def describe(experiment: Experiment, found: Sequence[Evaluation]) -> Result:
             for body, evaluation in zip(setup.bodies, found, strict=True)
         ]
     if problems[0].criterion == "D":
-        information = [e.judged.posterior.information() for e in found]
+        information = [e.linearised.posterior.information() for e in found]
         result["information"] = float(np.mean(information))
         for head, nats in zip(result.get("heads", []), information, strict=False):
             head["information"] = nats
@@ -100,8 +100,10 @@ def detectable_entry(setup: Setup, score: Score) -> dict[str, float]:
 
 def maps(setup: Setup, evaluation: Evaluation) -> Maps:
     """Return what an evaluation on the first head says about each of the brain's nodes."""
-    least = setup.probes[0].spread(evaluation.judged.least_volumes(), setup.bodies[0].brain.nodes)
-    return Maps(np.sqrt(evaluation.judged.posterior.variance()), least)
+    least = setup.probes[0].spread(
+        evaluation.linearised.least_volumes(), setup.bodies[0].brain.nodes
+    )
+    return Maps(np.sqrt(evaluation.linearised.posterior.variance()), least)
 
 
 def write_positions(experiment: Experiment, folder: Path) -> None:

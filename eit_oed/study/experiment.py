@@ -8,9 +8,9 @@ import numpy as np
 
 from eit_oed.arrays import Floats, steady
 from eit_oed.bayes import protocol
-from eit_oed.bayes.criteria import OwnCriterion
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
+from eit_oed.bayes.posterior import OwnCriterion
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.geometry import layouts

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection
-from eit_oed.bayes.criteria import Posterior
 from eit_oed.bayes.design import Score
+from eit_oed.bayes.posterior import Posterior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.models.problem import Problem
 
@@ -31,7 +31,7 @@ type Pullback = Callable[[Jacobians], Floats]
 """From the derivatives of the loss by the Jacobians to its derivative by the positions."""
 
 
-class Judged:
+class Linearised:
     """Jacobians, as one protocol's readings see them through their noise."""
 
     def __init__(self, problem: Problem, protocol: Protocol, jacobians: Jacobians) -> None:
