@@ -26,6 +26,7 @@ from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.study import lesions
 from eit_oed.study.data import Measured
+from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
 
