@@ -21,6 +21,18 @@ CURRENT = _prefixed("a", "amp ampere")
 FREQUENCY = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
 RESISTANCE = {"ω": 1.0, "kω": 1e3, "ohm": 1.0, "ohms": 1.0, "kohm": 1e3, "kohms": 1e3}
 VOLUME = {"ml": 1e-6, "cm3": 1e-6, "cc": 1e-6, "m3": 1.0}
+TIME = {"ms": 1e-3, "s": 1.0, "h": 3600.0, "d": 86400.0} | {
+    word + plural: seconds
+    for words, seconds in (
+        ("sec second", 1.0),
+        ("min minute", 60.0),
+        ("hr hour", 3600.0),
+        ("day", 86400.0),
+        ("week", 604800.0),
+    )
+    for word in words.split()
+    for plural in ("", "s")
+}
 CONDUCTIVITY = {"s/m": 1.0, "ms/m": 1e-3, "ms/cm": 0.1, "s/cm": 100.0}
 
 

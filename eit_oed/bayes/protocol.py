@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from eit_oed import symmetric
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,69 @@ class Protocol:
         pattern, electrode = np.nonzero(read)
         means = read / np.maximum(read.sum(axis=1, keepdims=True), 1)
         return pattern, np.eye(read.shape[1])[electrode] - means[pattern]
+
+    @cached_property
+    def references(self) -> Ints:
+        """For each reading, the number of the set of potentials against whose mean it is taken.
+
+        It is −1 for any other reading, such as the difference between two electrodes.
+        """
+        pattern, sense = self.rows()
+        groups, counts, start = np.full(len(pattern), -1), np.count_nonzero(sense, axis=1), 0
+        while start < len(pattern):
+            rows, read = slice(start, start + counts[start]), np.flatnonzero(sense[start])
+            block = sense[rows][:, read]
+            alike = (
+                len(block) == len(read) > 1
+                and not np.ptp(pattern[rows])
+                and not np.ptp(counts[rows])
+            )
+            if alike and np.allclose(block, np.eye(len(read)) - 1 / len(read), 0, 1e-9):
+                groups[rows], start = start, rows.stop
+            else:
+                start += 1
+        return np.where(groups < 0, -1, np.cumsum(groups == np.arange(len(groups))) - 1)
+
+    @cached_property
+    def reads(self) -> Mask:
+        """(readings, M): the electrodes that each reading needs. A potential needs only its own."""
+        sense = self.rows()[1]
+        return np.where(self.references[:, None] < 0, sense != 0, sense > 0)
+
+    @cached_property
+    def drives(self) -> Mask:
+        """(readings, M): the electrodes that carry current during each reading."""
+        return self.currents[self.rows()[0]] != 0
+
+    def referred(self, values: Floats) -> Floats:
+        """Take potentials (..., readings) against the mean of their set. NaN is passed over."""
+        rows = np.flatnonzero(self.references >= 0)
+        if not rows.size:
+            return values
+        own, starts = values[..., rows], np.flatnonzero(np.diff(self.references[rows], prepend=-1))
+        known = np.isfinite(own)
+        sums, counts = (
+            np.add.reduceat(a, starts, axis=-1) for a in (np.where(known, own, 0), 1 * known)
+        )
+        result = values.copy()
+        result[..., rows] -= (sums / np.where(counts > 1, counts, np.nan))[
+            ..., self.references[rows]
+        ]
+        return result
+
+    def restricted(self, keep: Mask) -> "tuple[Protocol, Mask]":
+        """Return the protocol of some readings, and which are left: a lone potential is none."""
+        (pattern, sense), groups = self.rows(), self.references
+        counts = np.bincount(groups[keep] + 1, minlength=groups.max() + 2)
+        keep = keep & ((groups < 0) | (counts[groups + 1] > 1))
+        if keep.all():
+            return self, keep
+        sense, own, reads = sense[keep], groups[keep], self.reads[keep]
+        for group in np.unique(own[own >= 0]):
+            ones = reads[own == group]
+            sense[own == group] = ones - ones.mean(axis=0)
+        used, index = np.unique(pattern[keep], return_inverse=True)
+        return Protocol(self.currents[used], index, sense), keep
 
     def measure(self, resistance: Floats) -> Floats:
         """Return the vector (2.7) of the readings that a resistance matrix gives."""

@@ -1,7 +1,7 @@
 """EIDORS's structs in MAT files: models out, and electrodes, stimulation and data in."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,16 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, Mask
 from eit_oed.bayes.design import Design
-from eit_oed.errors import InputError
+from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, matlab, recording
 from eit_oed.formats.montage import Montage
 from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.geometry.discs import MEAN_PROFILE
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.problem import Body
+from eit_oed.models.conductor import Body
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None
 def read_electrodes(path: Path) -> Montage:
     """Read the middle of each of a forward model's electrodes."""
     with files.reading(path, "an EIDORS model"):
-        found = matlab.fields(matlab.load(path))
+        found = _model(path, matlab.load(path), "electrode")
         if not (electrodes := matlab.structs(found.get("electrode"))) or "nodes" not in found:
             raise InputError(
                 f"{path} holds no EIDORS model with nodes and electrodes. Save its fmdl."
@@ -79,7 +79,7 @@ def read_recording(path: Path, numbering: Numbering, role: str | None) -> Record
     """Read a model's stimulation, and for the `role` "data" or "baseline" its measurements."""
     with files.reading(path, "an EIDORS model"):
         variables = matlab.load(path)
-        found = matlab.fields(variables)
+        found = matlab.fields(variables) | _model(path, variables, "stimulation")
         lists = (matlab.structs(value) for value in (found.get("stimulation"), *found.values()))
         stimulation = next((items for items in lists if items and "stim_pattern" in items[0]), None)
         if stimulation is None:
@@ -88,7 +88,7 @@ def read_recording(path: Path, numbering: Numbering, role: str | None) -> Record
         for entry in stimulation:
             scale = 1e-3 if str(entry.get("stimulation")).lower() == "ma" else 1.0
             drive, sense = (_dense(entry[key]) for key in ("stim_pattern", "meas_pattern"))
-            blocks.append(sense.reshape(-1, drive.size))
+            blocks.append(_against_mean(path, sense.reshape(-1, drive.size)))
             currents += [scale * drive.ravel()] * len(blocks[-1])
         sense = np.vstack(blocks)
         if sense.shape[1] != numbering.last:
@@ -96,20 +96,57 @@ def read_recording(path: Path, numbering: Numbering, role: str | None) -> Record
                 f"{path} is for {sense.shape[1]} electrodes, and the study has {numbering.last}. "
                 "Give the study the layout that was measured with."
             )
-        if (
-            max(
-                np.abs(np.sum(rows, axis=1)).max() / np.abs(rows).max()
-                for rows in (currents, sense)
-            )
-            > 1e-6
-        ):
+        if not np.all(_balanced(np.array(currents))):
             raise InputError(
-                f"{path}: a stim_pattern or meas_pattern does not sum to zero. Mend it."
+                f"{path}: a stim_pattern does not sum to zero, so its current leaves by the ground "
+                "node, which is no electrode. Use 'balance_inj', or drive pairs of electrodes."
             )
         frames: Floats = np.zeros((1, len(sense)))
         if role is not None:
             frames = _measured(path, variables, role, len(sense), found.get("meas_select"))
     return recording.on_layout(path, recording.from_rows(currents, sense, frames), numbering)
+
+
+def _model(path: Path, variables: dict[str, Any], field: str) -> dict[str, Any]:
+    """Return the fields of the one model that has a `field`. Its copies count as one."""
+    models = {name: own for name, own in _nested("", variables) if np.size(own.get(field, ()))}
+    different = {
+        repr((own[field], np.shape(own.get("nodes", ())) if field == "electrode" else 0)): name
+        for name, own in models.items()
+    }
+    if len(different) > 1:
+        raise InputError(
+            f"{path} holds several models, each with its own {field}: "
+            f"{listing(different.values())}. Save one."
+        )
+    return next(iter(models.values()), {})
+
+
+def _nested(name: str, struct: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    if "stim_pattern" not in struct:
+        yield name or "the file itself", {key.lower(): value for key, value in struct.items()}
+    for key, value in struct.items():
+        if isinstance(value, dict):
+            yield from _nested(f"{name}.{key}".lstrip("."), value)
+
+
+def _balanced(rows: Floats) -> Mask:
+    return np.abs(rows.sum(axis=1)) <= 1e-6 * np.abs(rows).max(initial=0)
+
+
+def _against_mean(path: Path, sense: Floats) -> Floats:
+    """Take one pattern's monopolar readings, which are against a ground, against their mean."""
+    if np.all(_balanced(sense)):
+        return sense
+    electrodes = sense.argmax(axis=1)
+    if np.array_equal(sense, np.eye(sense.shape[1])[electrodes]) and np.all(
+        np.diff(electrodes) > 0
+    ):
+        return sense - sense.mean(axis=0)
+    raise InputError(
+        f"{path}: a meas_pattern does not sum to zero, and does not read single electrodes in "
+        "their order either. Use 'balance_meas' and 'no_rotate_meas'."
+    )
 
 
 def _dense(matrix: Any) -> Floats:
@@ -137,12 +174,10 @@ def _measured(path: Path, variables: dict[str, Any], role: str, count: int, sele
         )
     values = fitting[names[0]].reshape(len(fitting[names[0]]), -1)
     values = values if len(values) == count else values[np.ravel(select) != 0]
-    if len(values) != count or not np.isfinite(values).all():
-        raise InputError(f"{path}: {names[0]} has gaps, or does not fit meas_select. Mend it.")
-    logger.info(
-        "%s: the %s is %s%s.", path, role, names[0], ", its real part" * np.iscomplexobj(values)
-    )
-    return values.real.T
+    if len(values) != count:
+        raise InputError(f"{path}: {names[0]} does not fit meas_select. Mend it.")
+    logger.info("%s: the %s is %s.", path, role, names[0])
+    return np.where(np.isfinite(values), values, np.nan).T
 
 
 def _structs(rows: Sequence[tuple[Any, ...]], *names: str) -> Any:

@@ -61,23 +61,35 @@ def read_text(path: Path, what: str, most_bytes: int = limits.TEXT_BYTES) -> str
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252 text, and end every line with a line feed."""
     with reading(path, what, most_bytes):
         data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding_of(data))
     except UnicodeDecodeError as error:
-        text = _legacy(path, what, data, error)
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text[:2000]:
+        text = legacy_text(path, what, data, error)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
+    refuse_binary(path, what, text)
+    return text.rstrip("\x1a\0")
+
+
+def encoding_of(start: bytes) -> str:
+    """Return the Unicode encoding that a file's first bytes point to."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def refuse_binary(path: Path, what: str, start: str) -> None:
+    """Refuse a file whose decoded start is no text."""
+    if "\0" in start.rstrip("\x1a\0")[:2000]:
         kinds.refuse_known(path, what)
         raise InputError(f"{path} is no text file. Save {what} as text.")
-    return text
 
 
-def _legacy(path: Path, what: str, data: bytes, error: UnicodeDecodeError) -> str:
+def legacy_text(
+    path: Path, what: str, data: bytes, error: UnicodeDecodeError, skipped: int = 0
+) -> str:
     """Decode what is not Unicode as Windows-1252, and say so if that may have changed a word."""
-    line = data.count(b"\n", 0, error.start) + 1
+    line = data.count(b"\n", 0, error.start) + 1 + skipped
     text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if error.encoding != "utf-8":
         raise InputError(f"{path}, line {line}: its UTF-16 or UTF-32 is broken. Save {what} again.")

@@ -1,316 +1,297 @@
-"""Tables of measurements and of protocols. docs/data.md describes them."""
+"""Tables of measurements and of protocols, read frame by frame. docs/data.md describes them."""
 
 import logging
-import re
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from eit_oed import limits, units
-from eit_oed.arrays import Floats
-from eit_oed.bayes.protocol import Protocol
-from eit_oed.errors import listing
-from eit_oed.formats import recording, tables
-from eit_oed.formats.numbering import ABSENT, Numbering
+from eit_oed.errors import InputError, listing
+from eit_oed.formats import files, recording, tables, workbook
+from eit_oed.formats.measurement_columns import HEADINGS, Columns, is_header
+from eit_oed.formats.measurement_rows import FrameReader, Setup
+from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.formats.tables import Row
+from eit_oed.formats.times import Clock
 
 logger = logging.getLogger(__name__)
 
 _WHAT = "a table of measurements"
-_HEADINGS = "Head the columns source, sink, plus, minus, volts; or source, sink, U1, U2, and so on."
-_SYNONYMS = {
-    "source": ("cs+", "i+"),
-    "sink": ("cs_", "i_"),
-    "plus": ("v+",),
-    "minus": ("v_",),
-    "volts": ("voltage", "volt", "v", "u"),
-    "current": ("i", "amps", "amperes", "amplitude"),
-    "frame": (),
-}
-_MEANING = {other: name for name, others in _SYNONYMS.items() for other in (name, *others)}
-_GEOPHYSICS = {"a": "source", "b": "sink", "m": "plus", "n": "minus"}
 _PREAMBLE = 60
-"""Rows that may stand before the data, or repeat the header."""
+"""Rows that may stand before the data."""
+_SAME_FREQUENCY = 0.02
 
 
-class _Columns:
-    """What the columns of one table mean."""
+@dataclass
+class _Frame:
+    """Rows that belong together."""
 
-    def __init__(self, header: Row, numbering: Numbering) -> None:
-        self.header, self._numbering = header, numbering
-        self.named: dict[str, int] = {}
-        self.currents: dict[int, int] = {}
-        self.potentials: dict[int, int] = {}
-        """The electrode of each column that holds one's current, or one's potential."""
-        headings = [tables.heading(cell) for cell in header.cells]
-        self._units = [unit for _, unit in headings]
-        meaning = _meanings(header)
-        for column, (name, _) in enumerate(headings):
-            if name in meaning:
-                self._add(self.named, meaning[name], column)
-        for column in set(range(len(headings))) - set(self.named.values()):
-            self._of_electrode(column, headings[column][0])
-        for columns in (self.potentials, self.currents):
-            if len({bool(self._units[column]) for column in columns}) > 1:
-                raise header.error("only some electrodes' columns have a unit. Give it to each.")
-
-    def value(self, row: Row, column: int, known: dict[str, float]) -> float | None:
-        """Return a cell in SI units, or None if it is marked as missing."""
-        name, unit = self.header.text(column), self._units[column]
-        if unit and unit not in known:
-            usual = "V, mV or uV" if known is units.VOLTAGE else "A, mA or uA"
-            raise self.header.error(f"the unit of {name} is unknown. Use {usual}.")
-        value = row.number(column, name)
-        return None if value is None else known.get(unit, 1.0) * value
-
-    def _add(self, table: dict[str, int], name: str, column: int) -> None:
-        if table.setdefault(name, column) != column:
-            raise self.header.error(f"two columns give the {name}. Remove one.")
-
-    def _of_electrode(self, column: int, name: str) -> None:
-        cell, find = self.header.cells[column], self._numbering.find
-        bare = re.sub(r"\s*[(\[].*", "", cell)
-        numbered = re.fullmatch(r"(i|u|v|ch|channel|)_?(\d+)", name)
-        electrode = next(
-            (
-                m
-                for key in (bare, name, re.sub("^[uv]_?", "", name))
-                if (m := find(key)) is not None
-            ),
-            None,
-        )
-        table = self.potentials
-        if numbered and numbered[1] == "i" and "source" not in self.named:
-            table, electrode = self.currents, find(int(numbered[2]))
-        elif numbered and numbered[1] != "i" and (electrode is None or numbered[1] == "u"):
-            electrode = find(int(numbered[2]))
-        elif electrode is None:
-            return
-        if electrode is None:
-            raise self.header.error(
-                f"there is a column {bare}, but the study has {self._numbering.last} electrodes, "
-                "counted from 1. Give the study the layout that was measured with."
-            )
-        if electrode != ABSENT and electrode in table.values():
-            raise self.header.error(
-                f"two columns belong to {self._numbering.label(electrode)}. Remove one."
-            )
-        table[column] = electrode
+    name: str
+    clock: str
+    """The time of its first row, as text."""
+    rows: list[Row] = field(default_factory=list)
+    setups: list[Setup] = field(default_factory=list)
+    firsts: dict[bytes, Row] = field(default_factory=dict)
+    """The first row of each channel."""
 
 
-class _Reader:
-    """Turns rows into currents and readings, and counts what it leaves out."""
+class Table:
+    """One pass over a table. `frequency` picks among rows that state theirs."""
 
     def __init__(
-        self, columns: _Columns, numbering: Numbering, amplitude: float, *, valued: bool
+        self,
+        path: Path,
+        numbering: Numbering,
+        amplitude: float,
+        frequency: float | None = None,
+        *,
+        measured: bool = True,
     ) -> None:
-        self._columns, self._numbering, self._amplitude = columns, numbering, amplitude
-        self._valued, self._count = valued, len(numbering.names)
-        self._find = cache(numbering.find)
-        self.needs_absent: list[int] = []
-        self.without_value: list[int] = []
+        self._path, self._numbering, self._amplitude = path, numbering, amplitude
+        self._frequency, self._picks, self._measured = frequency, frequency is not None, measured
+        self._other_frequencies: set[float] = set()
+        self._unexplained: set[str] = set()
+        self._first: _Frame | None = None
+        self._clock: Clock | None = None
 
-    def read(self, row: Row) -> tuple[Floats, Floats, Floats] | None:
-        """Return a row's currents (M,), the weights (k, M) of its readings and their volts (k,)."""
-        currents, named = self._currents(row), self._columns.named
-        sense = self._pair(row, "plus", "minus") if "plus" in named else np.zeros(self._count)
-        if currents is None or sense is None:
-            self.needs_absent.append(row.line)
-            return None
-        if "plus" in named:
-            volts = self._columns.value(row, named["volts"], units.VOLTAGE) if self._valued else 0.0
-            if volts is not None:
-                return currents, sense[None], np.array([volts])
-        else:
-            values = np.full(self._count, np.nan if self._columns.potentials else 0.0)
-            for column, m in self._columns.potentials.items():
-                if m != ABSENT:
-                    values[m] = (
-                        self._columns.value(row, column, units.VOLTAGE) if self._valued else 0.0
+    def read(self, *, timed: bool = False) -> Recording:
+        """Return all frames, with their times if `timed`. A frame's rows may lie anywhere."""
+        frames, latest = list[_Frame](), dict[str, _Frame]()
+        for part in filter(None, self._frames(self._batches(follow=False, limited=True))):
+            earlier = latest.get(part.name) if "frame" in self._columns.named else None
+            if earlier is None or not earlier.firsts.keys().isdisjoint(part.firsts):
+                if earlier is not None and len(frames) == len(latest):
+                    logger.warning(
+                        "%s, line %d: the label %s comes again, and starts a further frame.",
+                        *(self._path, part.rows[0].line, part.name),
                     )
-            if (read := np.isfinite(values)).sum() > 1:
-                return (
-                    currents,
-                    np.eye(self._count)[read] - read / read.sum(),
-                    values[read] - values[read].mean(),
-                )
-        self.without_value.append(row.line)
-        return None
-
-    def _pair(self, row: Row, first: str, second: str) -> Floats | None:
-        """Return +1 at one electrode and −1 at another, or None if either is absent."""
-        ends = []
-        for name in (first, second):
-            text = row.text(self._columns.named[name])
-            if (electrode := self._find(text)) is None:
-                raise row.error(
-                    f"{name} is {text[:40]!r}, which is none of the study's electrodes. "
-                    f"Number them from 1 to {self._numbering.last}, or use their names."
-                )
-            ends.append(electrode)
-        if ABSENT in ends:
-            return None
-        if ends[0] == ends[1]:
-            raise row.error(f"{first} and {second} are the same electrode. Make them differ.")
-        weights = np.zeros(self._count)
-        weights[ends[0]], weights[ends[1]] = 1, -1
-        return weights
-
-    def _currents(self, row: Row) -> Floats | None:
-        columns = self._columns
-        if "source" in columns.named:
-            column = columns.named.get("current")
-            current = (
-                self._amplitude if column is None else columns.value(row, column, units.CURRENT)
+                frames.append(part)
+                latest[part.name] = part
+            else:
+                earlier.rows += part.rows
+                earlier.setups += part.setups
+                earlier.firsts |= part.firsts
+        parts = [self._recording(frame, number, timed) for number, frame in enumerate(frames, 1)]
+        self.tell()
+        if parts and not self._measured and not any(np.isfinite(part.raw).any() for part in parts):
+            parts = [replace(part, raw=np.zeros_like(part.raw)) for part in parts]  # says nothing
+        if not parts or (whole := recording.concatenated(parts, self._path)) is None:
+            raise self._columns.header.error(
+                "no measurement that can be used follows the header. Add the rows."
             )
-            if not current:
-                raise row.error("the current is zero or missing. Check this row.")
-            pair = self._pair(row, "source", "sink")
-            return None if pair is None else current * pair
-        currents = np.zeros(self._count + 1)  # the last takes what absent electrodes carry
-        for column, m in columns.currents.items():
-            currents[m] = currents[m] or columns.value(row, column, units.CURRENT) or 0.0
-        if currents[ABSENT]:
-            return None
-        if not currents.any() or abs(currents.sum()) > 1e-3 * np.abs(currents).sum():
-            raise row.error("the currents are zero, or do not sum to zero. Check this row.")
-        return (currents - currents.sum() * np.abs(currents) / np.abs(currents).sum())[:-1]
+        if len(parts) == 1 and whole.lines is not None and parts[0].lines is not None:
+            self._tell_lines(np.setdiff1d(parts[0].lines, whole.lines).tolist(), "having no value")
+        return whole
 
+    def stream(self, *, follow: bool = False, timed: bool = True) -> Iterator[Recording | None]:
+        """Yield frame after frame, in bounded memory. While a followed table rests, yield None."""
+        number = 0
+        for frame in self._frames(self._batches(follow=follow, limited=False)):
+            number += frame is not None
+            yield None if frame is None else self._recording(frame, number, timed)
+        self.tell()
 
-def read_table(path: Path, numbering: Numbering, amplitude: float, *, measured: bool) -> Recording:
-    """Read measurements, or with `measured` false a protocol, whose voltages may be left out."""
-    columns, rows = _header_and_rows(path, numbering)
-    named = columns.named
-    _check_columns(columns, measured=measured)
-    values = (
-        [named["volts"]]
-        if "volts" in named
-        else []
-        if "plus" in named
-        else list(columns.potentials)
-    )
-    # A protocol's empty columns of values say nothing about what is read.
-    valued = measured or not all(tables.is_missing(row.text(k)) for row in rows for k in values)
-    reader = _Reader(columns, numbering, amplitude, valued=valued)
-    frames: dict[str, list[tuple[Floats, Floats, Floats]]] = defaultdict(list)
-    sizes: dict[str, int] = defaultdict(int)
-    label = ""
-    for row in rows:
-        if "frame" in named:  # a merged cell names only its first row
-            label = row.text(named["frame"]) or label
-        if found := reader.read(row):
-            frames[label].append(found)
-            sizes[label] += len(found[2])
-            if sizes[label] > limits.MEASUREMENTS:
-                raise row.error(
-                    f"a frame has over {limits.MEASUREMENTS} values. Add a column frame."
+    def tell(self) -> None:
+        """Warn of rows that were left out."""
+        absent = listing(self._numbering.absent.values())
+        reason = f"as they need an electrode that is not in the layout ({absent})"
+        self._tell_lines(self._reader.needs_absent, reason)
+        if others := listing(f"{f:g}" for f in sorted(self._other_frequencies)):
+            if self._first is None:
+                raise InputError(
+                    f"{self._path} was measured at {others} Hz. "
+                    "Set currents.frequency to one of these."
                 )
-    used = {k for name, k in named.items() if name != "current" or "source" in named}
-    tables.tell_unused(columns.header, rows, [*used, *values, *columns.currents])
-    _tell(path, reader, numbering)
-    parts = []
-    for readings in frames.values():
-        currents = [drive for drive, _, volts in readings for _ in volts]
-        _, sense, volts = zip(*readings, strict=True)
-        parts.append(recording.from_rows(currents, np.vstack(sense), np.concatenate(volts)[None]))
-    if not parts or (whole := recording.joined(parts, f"The frames of {path}")) is None:
-        raise columns.header.error(
-            "no measurement that can be used follows the header. Add the rows."
-        )
-    return whole
+            logger.warning(
+                "%s: the rows at %s Hz are left out, for currents.frequency.", self._path, others
+            )
 
-
-def write_table(
-    path: Path, numbers: Sequence[int], protocol: Protocol, volts: Floats | None
-) -> None:
-    """Write measurements, or without `volts` a protocol, in the form that `read_table` reads."""
-    currents, (pattern, sense) = protocol.currents, protocol.rows()
-    drive: list[list[float]] = currents.tolist()
-    header = [f"I{m}" for m in numbers]
-    if np.all(np.count_nonzero(currents, axis=1) == 2):
-        header = ["source", "sink", "current"]
-        drive = [[numbers[row.argmax()], numbers[row.argmin()], row.max()] for row in currents]
-    values = np.zeros(len(pattern)) if volts is None else volts
-    rows: list[list[str | float]] = []
-    if recording.is_pair(sense).all():
-        header += ["plus", "minus", "volts"]
-        for k, weights, value in zip(pattern, sense, values, strict=True):
-            rows.append([*drive[k], numbers[weights.argmax()], numbers[weights.argmin()], value])
-    else:
-        header += [f"U{m}" for m in numbers]
-        electrode = sense.argmax(axis=1)
-        new = np.flatnonzero((np.diff(pattern) != 0) | (np.diff(electrode) <= 0)) + 1
-        for members in np.split(np.arange(len(pattern)), new):
-            read = dict(zip(np.array(numbers)[electrode[members]], values[members], strict=True))
-            rows.append([*drive[pattern[members[0]]], *(read.get(m, "n/a") for m in numbers)])
-    tables.write_rows(path, [header, *rows], ",")
-
-
-def _meanings(header: Row) -> dict[str, str]:
-    names = {tables.heading(cell)[0] for cell in header.cells}
-    return _MEANING | (_GEOPHYSICS if {"a", "b"} <= names and "source" not in names else {})
-
-
-def _is_header(row: Row) -> bool:
-    meaning, names = _meanings(row), [tables.heading(cell)[0] for cell in row.cells]
-    known = [meaning.get(name, name) for name in names]
-    return (
-        len(names) > 1
-        and not all(map(tables.is_number, row.cells[2:4] or ["x"]))
-        and any(re.fullmatch(r"source|sink|i_?0*1", name) for name in known)
-    )
-
-
-def _header_and_rows(path: Path, numbering: Numbering) -> tuple[_Columns, list[Row]]:
-    """Find the header, which NumPy writes as a comment, and read as many rows as it allows."""
-    start = tables.read_rows(path, _WHAT, _PREAMBLE, start_only=True)
-    candidates = [row for row in start if not row.commented] + [
-        r.uncommented() for r in start[::-1] if r.commented
-    ]
-    if (line := next((row.line for row in candidates if _is_header(row)), None)) is None:
-        raise start[0].error(f"no header is found. {_HEADINGS}")
-    framed = any("frame" in cell.lower() for row in start if row.line == line for cell in row.cells)
-    rows = tables.read_rows(
-        path, _WHAT, limits.FRAME_ROWS if framed else limits.MEASUREMENTS + _PREAMBLE
-    )
-    at = next(i for i, row in enumerate(rows) if row.line == line)
-    tables.check_preamble(rows[:at])
-    header, rows = tables.under_header(rows[at].uncommented(), rows[at + 1 :])
-    rows = [
-        replace(row, cells=[f"'{row.cells[0]}", *row.cells[1:]])
-        if row.commented and numbering.find(row.cells[0]) is not None
-        else row
-        for row in rows
-    ]
-    return _Columns(header, numbering), tables.without_comments(rows, 2)
-
-
-def _check_columns(columns: _Columns, *, measured: bool) -> None:
-    needed = [] if columns.currents else ["source", "sink"]
-    if columns.named.keys() & {"plus", "minus", "volts"}:
-        needed += ["plus", "minus", *["volts"] * measured]
-    elif measured and not columns.potentials:
-        needed.append("volts")
-    if absent := [name for name in needed if name not in columns.named]:
-        raise columns.header.error(f"the column {absent[0]} is missing. {_HEADINGS}")
-
-
-def _tell(path: Path, reader: _Reader, numbering: Numbering) -> None:
-    """Warn of rows that were left out, and of numbers that may be meant as names."""
-    absent = listing(numbering.absent.values())
-    for lines, reason in (
-        (reader.needs_absent, f"as they need an electrode that is not in the layout ({absent})"),
-        (reader.without_value, "having no value"),
-    ):
+    def _tell_lines(self, lines: list[int], reason: str) -> None:
         if lines:
             logger.warning(
-                "%s: %d rows are left out, %s: line %s.", path, len(lines), reason, listing(lines)
+                "%s: %d rows are left out, %s: line %s.",
+                self._path,
+                len(lines),
+                reason,
+                listing(lines),
             )
+
+    def _batches(self, *, follow: bool, limited: bool) -> Iterator[list[Row]]:
+        """Find the header, which NumPy writes as a comment, and yield the rows of data."""
+        batches: Iterator[list[Row]]
+        if self._path.suffix.lower() in workbook.SUFFIXES:
+            if follow:
+                raise InputError(
+                    f"{self._path} is a workbook, which cannot be followed. Write a CSV file."
+                )
+            batches = iter([tables.read_rows(self._path, _WHAT, limits.FRAME_ROWS)])
+        else:
+            batches = tables.stream_rows(self._path, _WHAT, follow=follow)
+        start: list[Row] = []
+        for start in batches:
+            if start:
+                break
+            yield []
+        header, rows = self._header(start)
+        self._columns = Columns(header, self._numbering, measured=self._measured)
+        self._reader = FrameReader(self._columns, self._numbering, self._amplitude)
+        if limited:
+            self._check_size()
+        used = set(range(len(header.cells))) - set(self._columns.unknown)
+        tables.tell_unused(header, [row for row in rows if not row.commented], used)
+        _check_numbers(self._path, self._numbering)
+        for batch in chain([rows], batches):
+            own = [self._as_data(row) for row in batch if not self._repeats_header(row)]
+            tables.check_widths(header, own)
+            if (data := tables.without_comments(own, 2)) or not batch:
+                yield data
+
+    def _header(self, start: list[Row]) -> tuple[Row, list[Row]]:
+        if all(row.commented for row in start):
+            raise InputError(f"{self._path} has no rows. Give the path of {_WHAT}.")
+        opening = start[:_PREAMBLE]
+        plain, comments = ([row for row in opening if row.commented == c] for c in (False, True))
+        candidates = plain + [row.uncommented() for row in comments[::-1]]
+        if (line := next((row.line for row in candidates if is_header(row)), None)) is None:
+            raise start[0].error(f"no header is found. {HEADINGS}")
+        at = next(i for i, row in enumerate(start) if row.line == line)
+        tables.check_preamble(start[:at])
+        self._heading = start[at].uncommented()
+        return tables.under_header(self._heading, start[at + 1 :])
+
+    def _check_size(self) -> None:
+        """Refuse a table that is too long to hold, before its rows are parsed."""
+        framed = self._columns.named.keys() & {"frame", "time"}
+        most = limits.FRAME_ROWS if framed else limits.MEASUREMENTS + _PREAMBLE
+        if self._path.suffix.lower() not in workbook.SUFFIXES:
+            with files.reading(self._path, _WHAT, limits.TEXT_BYTES):
+                content = self._path.read_bytes()
+            if max(content.count(b"\n"), content.count(b"\r")) > most:
+                raise tables.too_long(self._path, _WHAT, most)
+
+    def _repeats_header(self, row: Row) -> bool:
+        return (row.uncommented() if row.commented else row).cells == self._heading.cells
+
+    def _as_data(self, row: Row) -> Row:
+        """An electrode's name may begin as a comment does."""
+        if row.commented and self._numbering.find(row.cells[0]) is not None:
+            return replace(row, cells=[f"'{row.cells[0]}", *row.cells[1:]])
+        return row
+
+    def _frames(self, batches: Iterable[list[Row]]) -> Iterator[_Frame | None]:
+        """Group consecutive rows. When they rest, a frame of the usual length is over."""
+        frame: _Frame | None = None
+        name = clock = last = ""
+        usual, shared = 0, False  # the rows of a frame, and whether the first frame's share a time
+        for batch in batches:
+            if not batch:
+                if frame is not None and len(frame.rows) == usual:
+                    yield frame
+                    frame = None
+                yield None
+                continue
+            named, each = (
+                self._columns.named,
+                1 if self._columns.by_row else len(self._columns.values),
+            )
+            for row in batch:  # a merged cell has its text in its first row
+                name = row.text(named["frame"]) or name if "frame" in named else name
+                clock = row.text(named["time"]) or clock if "time" in named else clock
+                if not self._at_frequency(row) or (setup := self._reader.setup(row)) is None:
+                    continue
+                channel = self._reader.channel(setup)
+                if frame is not None:
+                    again = channel in frame.firsts and "time" in named
+                    later = clock != frame.clock and (again or (shared and "frame" not in named))
+                    if later or name != frame.name:
+                        shared = last == frame.clock if not usual else shared
+                        usual = max(usual, len(frame.rows))
+                        yield frame
+                        frame = None
+                frame, last = frame or _Frame(name, clock), clock
+                frame.rows.append(row)
+                frame.setups.append(setup)
+                if (first := frame.firsts.setdefault(channel, row)) is not row:
+                    self._check_repeat(first, row)
+                if len(frame.rows) * each > limits.MEASUREMENTS:
+                    raise row.error(
+                        f"a frame has over {limits.MEASUREMENTS} values. Add a column frame."
+                    )
+        if frame is not None:
+            yield frame
+
+    def _at_frequency(self, row: Row) -> bool:
+        if (column := self._columns.named.get("frequency")) is None:
+            return True
+        if (value := self._columns.value(row, column, units.FREQUENCY)) is None:
+            raise row.error("the frequency is missing. Give it in each row.")
+        self._frequency = self._frequency or value
+        if abs(value - self._frequency) <= _SAME_FREQUENCY * self._frequency:
+            return True
+        if not self._picks:
+            raise row.error(
+                f"this row is at {value:g} Hz, and the first at {self._frequency:g} Hz. "
+                "Set currents.frequency to one of them."
+            )
+        self._other_frequencies.add(value)
+        return False
+
+    def _differences(self, first: Row, row: Row) -> list[str]:
+        """Name the unknown columns in which two rows differ, other than by counting the rows."""
+        found = []
+        for column in self._columns.unknown:
+            before, now = (tables.as_number(r.text(column)) for r in (first, row))
+            counts = (
+                before is not None and now is not None and now - before == row.line - first.line
+            )
+            if first.text(column) != row.text(column) and not counts:
+                found.append(self._columns.header.text(column) or f"column {column + 1}")
+        return found
+
+    def _check_repeat(self, first: Row, row: Row) -> None:
+        if self._measured and (columns := self._differences(first, row)):
+            raise row.error(
+                f"it repeats the readings of line {first.line}, but differs in {listing(columns)}, "
+                "so the two are not averaged. Head that column frame, time or frequency, "
+                "or remove it."
+            )
+
+    def _recording(self, frame: _Frame, number: int, timed: bool) -> Recording:
+        self._first = first = self._first or frame
+        for channel in frame.firsts.keys() & first.firsts.keys() if self._columns.unknown else ():
+            self._unexplained.update(
+                self._differences(first.firsts[channel], frame.firsts[channel])
+            )
+        found = self._reader.frame(frame.rows, frame.setups, frame.name or str(number))
+        times = np.array([self._time(frame)]) if timed else None
+        return replace(found, times=times, unexplained=sorted(self._unexplained))
+
+    def _time(self, frame: _Frame) -> float:
+        columns = self._columns
+        if (column := columns.named.get("time")) is None:
+            raise columns.header.error("the column time is missing. Add it, as in time (min).")
+        self._clock = self._clock or Clock(columns.header, column, columns.units[column])
+        return self._clock(frame.rows[0], frame.clock, self._reader.marks)
+
+
+def read_table(
+    path: Path,
+    numbering: Numbering,
+    amplitude: float,
+    *,
+    measured: bool,
+    frequency: float | None = None,
+) -> Recording:
+    """Read measurements, or with `measured` false a protocol, whose voltages may be left out."""
+    return Table(path, numbering, amplitude, frequency, measured=measured).read()
+
+
+def _check_numbers(path: Path, numbering: Numbering) -> None:
+    """Warn of numbers that may be meant as names."""
     pairs = zip(numbering.names, numbering.numbers, strict=True)
     if shifted := [name for name, number in pairs if name.isdecimal() and int(name) != number]:
         logger.warning(

@@ -9,7 +9,7 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.formats import files
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.problem import Body
+from eit_oed.models.conductor import Body
 
 
 def write_fields(path: Path, body: Body, mesh: HeadMesh, fields: Mapping[str, Floats]) -> None:

@@ -1,22 +1,24 @@
 """What an instrument recorded, from a file of any kind, and what several recordings share."""
 
 import logging
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from eit_oed.arrays import Floats, Mask
+from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
 from eit_oed.formats.numbering import Numbering
 
 logger = logging.getLogger(__name__)
 
-type _Channel = tuple[bytes, bytes, int]
-"""The currents, the weights of a pair or else nothing, and the electrode of a potential."""
+type _Channel = tuple[bytes, bytes | int, int]
+"""The currents up to their strength; the electrode of a potential, or else the weights; and which
+repeat of these it is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,84 +26,130 @@ class Recording:
     """A protocol, with what was measured under it."""
 
     protocol: Protocol
-    frames: Floats
-    """(frames, readings). Potentials have their pattern's mean removed."""
+    raw: Floats
+    """(frames, readings), as in the file. NaN marks a gap, and potentials have any reference."""
+    names: Sequence[str] = ()
+    """What the file calls each frame, if it does."""
+    lines: Ints | None = None
+    """Like `raw`: the line of a table that holds each value."""
+    times: Floats | None = None
+    """Of each frame in seconds, if they were asked for. Those of a calendar count from 1970."""
+    unexplained: Sequence[str] = ()
+    """Columns that are not understood, and in which the frames differ."""
+
+    @cached_property
+    def frames(self) -> Floats:
+        """`raw`, with each set of potentials against its mean."""
+        return self.protocol.referred(self.raw)
 
     @property
     def volts(self) -> Floats:
         """The mean of the frames."""
         return self.frames.mean(axis=0)
 
+    def only(self, readings: Mask) -> "Recording | None":
+        """Keep some readings, or return None if none is left."""
+        if not readings.any():
+            return None
+        protocol, kept = self.protocol.restricted(readings)
+        lines = None if self.lines is None else self.lines[:, kept]
+        left = replace(self, protocol=_plain(protocol), raw=self.raw[:, kept], lines=lines)
+        return left if kept.any() else None
 
-def is_pair(sense: Floats) -> Mask:
-    """Tell which readings are differences, and not potentials against a mean."""
-    return sense.max(axis=1) >= 1
 
+def from_rows(currents: Sequence[Floats] | Floats, sense: Floats, frames: Floats) -> Recording:
+    """Return a recording, given the currents and the weights of each reading.
 
-def joined(parts: Sequence[Recording], what: str) -> Recording | None:
-    """Return the frames of several recordings, on the readings that all have, or None if none.
-
-    Potentials are referred anew to the mean of the electrodes that all read. A pattern of another
-    strength is rescaled. `what` names the parts in a warning.
+    Complex values lose the phase that all of a frame's readings share.
     """
-    first = parts[0].protocol
-    if all(same(first, part.protocol) for part in parts[1:]):
-        return Recording(first, np.vstack([part.frames for part in parts]))
-    drives: dict[bytes, Floats] = {}
-    found = [_by_channel(part, drives) for part in parts]
-    shared = [key for key in found[0] if all(key in other for other in found)]
-    if 0 < len(shared) < (most := max(map(len, found))):
-        logger.warning(
-            "%s share only %d of %d readings. The rest is left out.", what, len(shared), most
-        )
-    groups: dict[tuple[bytes, bytes], list[int]] = defaultdict(list)
-    for drive, pair, electrode in shared:
-        groups[drive, pair].append(electrode)
-    currents, sense, volts = [], [], []
-    for (drive, pair), read in groups.items():
-        repeats = [[table[drive, pair, m] for m in read] for table in found]
-        if len({len(values) for table in repeats for values in table}) > 1:
-            repeats = [[[np.mean(values, axis=0)] for values in table] for table in repeats]
-        values = np.concatenate(repeats, axis=2).swapaxes(0, 1)  # repeat, electrode, frame
-        weights = np.frombuffer(pair)[None] if pair else np.eye(first.currents.shape[1])[read]
-        if not pair:
-            weights, values = (
-                weights - weights.mean(axis=0),
-                values - values.mean(axis=1, keepdims=True),
-            )
-        if weights.any():
-            currents += [np.frombuffer(drive)] * len(values) * len(read)
-            sense += [weights] * len(values)
-            volts += list(values)
-    return from_rows(currents, np.vstack(sense), np.vstack(volts).T) if volts else None
+    protocol = protocol_of(currents, sense)
+    return Recording(protocol, in_phase(protocol, frames))
 
 
-def from_rows(currents: Sequence[Floats], sense: Floats, frames: Floats) -> Recording:
-    """Return a recording, given the currents and the weights of each reading."""
+def protocol_of(currents: Sequence[Floats] | Floats, sense: Floats) -> Protocol:
+    """Return a protocol, given the currents and the weights of each reading."""
     index: dict[bytes, int] = {}
     pattern = [index.setdefault((row + 0.0).tobytes(), len(index)) for row in currents]
     drives = np.array([np.frombuffer(key) for key in index])
-    general = Protocol(drives, np.array(pattern), sense)
-    return Recording(Protocol(drives) if same(general, Protocol(drives)) else general, frames)
+    return _plain(Protocol(drives, np.array(pattern), sense))
+
+
+def in_phase(protocol: Protocol, values: Floats) -> Floats:
+    """Return the real part of frames, after turning each by its instrument's phase.
+
+    Tissue is nearly resistive, so undriven readings lie on one line through the origin. Its angle
+    is the delay in the instrument, and is taken to be less than 90°.
+    """
+    if not np.iscomplexobj(values) or not np.nan_to_num(values.imag).any():
+        return np.real(values)
+    undriven = ~np.any(protocol.drives & protocol.reads, axis=1)
+    sizes = np.abs(values)
+    wild = sizes > 1e3 * np.median(sizes[sizes > 0])
+    own = protocol.referred(np.where((undriven | ~undriven.any()) & ~wild, values, np.nan))
+    squares = np.nan_to_num(own) ** 2
+    if not squares.any():
+        return values.real
+    usual = np.percentile(np.abs(squares[squares != 0]), 75)  # so that no spike turns a frame
+    line = np.sum(squares / np.maximum(np.abs(squares), usual), axis=1, keepdims=True)
+    return np.real(values * np.exp(-0.5j * np.angle(line)))
+
+
+def aligned(part: Recording, protocol: Protocol) -> Recording:
+    """Return a recording in the order of another protocol, with NaN for what it lacks.
+
+    A pattern of another strength is rescaled.
+    """
+    if part.protocol is protocol:
+        return part
+    index, scales = _matching(part.protocol, protocol)
+    lines = None if part.lines is None else part.lines[:, index] * (index >= 0)
+    return replace(part, protocol=protocol, raw=part.raw[:, index] * scales, lines=lines)
+
+
+def concatenated(frames: Sequence[Recording], source: Path) -> Recording | None:
+    """Return one file's frames on the readings that at least half of them have, or None."""
+    kinds = Counter(frame.protocol for frame in frames)
+    counts: Counter[_Channel] = Counter()
+    for protocol, count in kinds.items():
+        counts.update(dict.fromkeys(_channels(protocol), count))
+    usual = {channel for channel, count in counts.items() if 2 * count >= len(frames)}
+    if not usual:
+        return None
+    if rare := len(counts) - len(usual):
+        logger.warning("%s: %d readings are left out, which most frames lack.", source, rare)
+    protocol = _holding(usual, [kind for kind, _ in kinds.most_common()])
+    parts = [aligned(frame, protocol) for frame in frames]
+    whole = Recording(
+        protocol,
+        np.vstack([part.raw for part in parts]),
+        [name for part in parts for name in part.names],
+        _stacked([part.lines for part in parts]),
+        _stacked([part.times for part in parts]),
+        parts[-1].unexplained,
+    )
+    return whole.only(np.isfinite(whole.raw).any(axis=0))
+
+
+def on_shared_readings(parts: Sequence[Recording], what: str) -> list[Recording] | None:
+    """Return recordings on the readings that all have, in the order of the first, or None."""
+    first = parts[0].protocol
+    if all(same(first, part.protocol) for part in parts[1:]):
+        return [replace(part, protocol=first) for part in parts]
+    repeats = {max(repeat for *_, repeat in _channels(part.protocol)) for part in parts}
+    parts = parts if len(repeats) == 1 else [_repeats_averaged(part) for part in parts]
+    most, first = max(part.raw.shape[1] for part in parts), parts[0].protocol
+    shared = np.all([_matching(part.protocol, first)[0] >= 0 for part in parts], axis=0)
+    if (left := parts[0].only(shared)) is None:
+        return None
+    if (count := left.raw.shape[1]) < most:
+        logger.warning("%s share only %d of %d readings. The rest is left out.", what, count, most)
+    return [aligned(part, left.protocol) for part in parts]
 
 
 def restricted(found: Recording, read: Mask) -> Recording | None:
     """Keep the readings that need only the electrodes `read` (patterns, M), or return None."""
-    (pattern, sense), currents = found.protocol.rows(), found.protocol.currents
-    pairs = is_pair(sense)
-    needs = np.where(pairs[:, None], sense != 0, sense > 0)
-    keep = ~np.any(needs & ~read[pattern], axis=1)
-    pattern, sense, frames = pattern[keep], sense[keep].copy(), found.frames[:, keep].copy()
-    for k in np.unique(pattern[~pairs[keep]]):
-        rows = (pattern == k) & ~pairs[keep]
-        sense[rows] = np.round(sense[rows] - sense[rows].mean(axis=0), 15)
-        frames[:, rows] -= frames[:, rows].mean(axis=1, keepdims=True)
-    left = sense.any(axis=1)
-    return (
-        from_rows(list(currents[pattern[left]]), sense[left], frames[:, left])
-        if left.any()
-        else None
-    )
+    protocol = found.protocol
+    return found.only(~np.any(protocol.reads & ~read[protocol.rows()[0]], axis=1))
 
 
 def on_layout(path: Path, found: Recording, numbering: Numbering) -> Recording:
@@ -115,9 +163,8 @@ def on_layout(path: Path, found: Recording, numbering: Numbering) -> Recording:
         raise InputError(f"{path}: every reading needs {absent}. Give those a place in the layout.")
     logger.warning("%s: readings that need %s are left out.", path, absent)
     pattern, sense = left.protocol.rows()
-    return from_rows(
-        list(left.protocol.currents[pattern][:, present]), sense[:, present], left.frames
-    )
+    currents = left.protocol.currents[pattern][:, present]
+    return replace(left, protocol=protocol_of(currents, sense[:, present]))
 
 
 def same(a: Protocol, b: Protocol) -> bool:
@@ -130,13 +177,70 @@ def same(a: Protocol, b: Protocol) -> bool:
     )
 
 
-def _by_channel(part: Recording, drives: dict[bytes, Floats]) -> dict[_Channel, list[Floats]]:
-    """Return each channel's repeats. Patterns that differ in strength count as their first."""
-    (pattern, sense), own = part.protocol.rows(), part.protocol.currents
-    first = [drives.setdefault((np.round(row / row.max(), 3) + 0).tobytes(), row) for row in own]
-    scales = np.max(first, axis=1) / own.max(axis=1)
-    values: dict[_Channel, list[Floats]] = defaultdict(list)
-    for k, weights, pair, volts in zip(pattern, sense, is_pair(sense), part.frames.T, strict=True):
-        channel = (weights.tobytes(), 0) if pair else (b"", int(weights.argmax()))
-        values[first[k].tobytes(), *channel].append(scales[k] * volts)
-    return values
+def _plain(protocol: Protocol) -> Protocol:
+    """Return a protocol without its rows, if it reads all potentials."""
+    complete = Protocol(protocol.currents)
+    return complete if protocol.sense is not None and same(protocol, complete) else protocol
+
+
+def _stacked[A: (Floats, Ints)](parts: list[A | None]) -> A | None:
+    known = [part for part in parts if part is not None]
+    return np.concatenate(known) if len(known) == len(parts) else None
+
+
+@lru_cache(maxsize=8)
+def _channels(protocol: Protocol) -> list[_Channel]:
+    pattern, sense = protocol.rows()
+    drives = [(np.round(row / row.max(), 3) + 0).tobytes() for row in protocol.currents]
+    seen: Counter[tuple[bytes, bytes | int]] = Counter()
+    channels = []
+    for k, weights, group, electrode in zip(
+        pattern.tolist(),
+        np.round(sense, 9) + 0,
+        protocol.references.tolist(),
+        sense.argmax(axis=1).tolist(),
+        strict=True,
+    ):
+        key = drives[k], weights.tobytes() if group < 0 else electrode
+        channels.append((*key, seen[key]))
+        seen[key] += 1
+    return channels
+
+
+@lru_cache(maxsize=8)
+def _matching(own: Protocol, other: Protocol) -> tuple[Ints, Floats]:
+    """Return where each of `other`'s readings is among `own`'s, and their currents' ratio."""
+    places = {channel: index for index, channel in enumerate(_channels(own))}
+    index = np.array([places.get(channel, -1) for channel in _channels(other)])
+    ours, theirs = (p.currents.max(axis=1)[p.rows()[0]] for p in (own, other))
+    return index, np.where(index < 0, np.nan, theirs / ours[index])
+
+
+def _holding(channels: set[_Channel], protocols: list[Protocol]) -> Protocol:
+    """Return a protocol with just these channels, from the rows of some that have them."""
+    left, currents, sense = set(channels), [], []
+    for protocol in protocols:
+        own = np.array([channel in left for channel in _channels(protocol)])
+        if own.all() and len(own) == len(channels):
+            return protocol
+        if own.any():
+            part = protocol.restricted(own)[0]
+            currents.append(part.currents[part.rows()[0]])
+            sense.append(part.rows()[1])
+            left -= set(_channels(protocol))
+    return protocol_of(np.vstack(currents), np.vstack(sense))
+
+
+def _repeats_averaged(part: Recording) -> Recording:
+    channels = _channels(part.protocol)
+    firsts = {key[:2]: index for index, key in enumerate(channels) if not key[2]}
+    if len(firsts) == len(channels):
+        return part
+    target = np.array([firsts[key[:2]] for key in channels])
+    strength = part.protocol.currents.max(axis=1)[part.protocol.rows()[0]]
+    values = part.frames * strength[target] / strength
+    sums, counts = np.zeros((2, *values.T.shape))
+    np.add.at(sums, target, np.nan_to_num(values.T))
+    np.add.at(counts, target, np.isfinite(values.T))
+    means = replace(part, raw=(sums / np.where(counts, counts, np.nan)).T)
+    return means.only(target == np.arange(len(target))) or part

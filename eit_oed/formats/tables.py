@@ -5,14 +5,18 @@ import io
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 
+import numpy as np
+
 from eit_oed import units
+from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, kinds, workbook
+from eit_oed.formats import files, kinds, text_stream, workbook
 
 logger = logging.getLogger(__name__)
 
@@ -24,14 +28,18 @@ _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
 _FORMULA = ("=", "+", "-", "@", "'", "#", "%")
 _COMMENT = ("#", "%", "//")
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None})
-_UNITS = {*units.LENGTH, *units.VOLTAGE, *units.CURRENT, "deg", "°"}
-_STATED = _UNITS - {"a", "na"}
+_STATED = {*units.LENGTH, *units.VOLTAGE, *units.CURRENT, "deg", "°"} - {"a", "na"}
 """The units that are no words of a title."""
+_UNITS = _STATED | {"a", "na", "rad", *units.TIME, *units.FREQUENCY}
+_AS_NAN = dict.fromkeys([*_MISSING, *map(str.upper, _MISSING), "NaN"], "nan")
+_NO_NUMBER = re.compile(r"[^0-9eE+.;na-]")
+_START = 200
+"""The lines from which a table's delimiter is told."""
 _CELLS_PER_ROW = 16
 """On average, in a table that has the most rows allowed."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Row:
     """The cells of one line, trimmed."""
 
@@ -133,17 +141,14 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
         )
         lines = list(islice(filled, most + 1))
         with files.reading(path, what):
-            delimiter = _delimiter(
-                [line for _, line in lines[:200] if not line.lstrip().startswith(_COMMENT)]
-                or [line for _, line in lines[:200]]
-            )
+            delimiter = _delimiter_of(lines)
             if not start_only and (
                 len(lines) > most or sum(map(text.count, "\t;,")) > 2 * _CELLS_PER_ROW * most
             ):
-                raise _too_long(path, what, most)
+                raise too_long(path, what, most)
             numbered = [(n, _split(line, delimiter)) for n, line in lines[:most]]
     if len(numbered) > most and not start_only:
-        raise _too_long(path, what, most)
+        raise too_long(path, what, most)
     rows = [Row(path, n, cells) for n, cells in numbered if any(cells)]
     data = [row for row in rows if not row.commented]
     if not data:
@@ -152,6 +157,75 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
         _check_marks(data, delimiter)
     indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in data)
     return [row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows]
+
+
+def stream_rows(path: Path, what: str, *, follow: bool = False) -> Iterator[list[Row]]:
+    """Yield what `read_rows` gives in batches, for a text file of any size that may still grow.
+
+    The first batch tells the delimiter. An empty one says that no further line is there yet.
+    """
+    kinds.refuse_known(path, what)
+    count, delimiter, indent, lines = 0, "", 0, list[tuple[int, str]]()
+    for batch in chain(text_stream.lines_of(path, what, follow=follow), [[]]):
+        lines += [(n, line) for n, line in enumerate(batch, count + 1) if line.strip()]
+        count += len(batch)
+        if not delimiter and len(lines) < (_START if batch else 1 + 3 * follow):
+            yield from [] if batch else [[]]
+            continue
+        with files.reading(path, what, 2**62):
+            first, delimiter = not delimiter, delimiter or _delimiter_of(lines)
+            rows = [
+                Row(path, n, cells) for n, line in lines if any(cells := _split(line, delimiter))
+            ]
+        if first and (data := [row for row in rows if not row.commented]):
+            _check_marks(data[:_START], delimiter)
+            indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in data)
+        if indent:
+            rows = [
+                row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows
+            ]
+        if rows or not batch:
+            yield rows
+        lines = []
+
+
+class DecimalMarks:
+    """Refuses a table that has numbers with a point and numbers with a comma."""
+
+    def __init__(self) -> None:
+        self.mark = ""
+
+    def note(self, row: Row, number: str) -> None:
+        """Take note of one number."""
+        mark = "," if "," in number else "." if "." in number else self.mark
+        if self.mark not in ("", mark):
+            raise row.error(
+                f"{number} has another decimal mark than the numbers before it. Use one "
+                "throughout, and no thousands separator."
+            )
+        self.mark = mark
+
+
+def numbers(header: Row, rows: Sequence[Row], columns: list[int], marks: DecimalMarks) -> Floats:
+    """Return some columns' numbers (rows, columns), with NaN for what is marked as missing."""
+    with suppress(IndexError, ValueError):  # all at once, if there is nothing unusual
+        cells = [row.cells[column] for row in rows for column in columns]
+        text = ";".join(map(_AS_NAN.get, cells, cells))
+        if marks.mark == "," and "." not in text:
+            text = text.replace(",", ".")
+        elif marks.mark != ".":
+            raise ValueError
+        values = np.array(text.split(";"), dtype=float).reshape(len(rows), len(columns))
+        if not (_NO_NUMBER.search(text) or np.any(np.abs(values) > 1e100)):
+            return values
+
+    def number(row: Row, column: int) -> float:
+        if (value := row.number(column, header.text(column))) is None:
+            return np.nan
+        marks.note(row, row.cells[column])
+        return value
+
+    return np.array([[number(row, column) for column in columns] for row in rows])
 
 
 def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
@@ -166,10 +240,15 @@ def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
             for a, b in zip(header.cells, below, strict=False)
         ]
         header, rows = replace(header, cells=cells), rows[1:]
+    check_widths(header, rows)
+    return header, rows
+
+
+def check_widths(header: Row, rows: Sequence[Row]) -> None:
+    """Refuse a row that has more cells than its header."""
     for row in rows:
         if any(row.cells[len(header.cells) :]) and not row.commented:
             raise row.error("this row has more cells than the header. Is a decimal comma unquoted?")
-    return header, rows
 
 
 def tell_unused(header: Row | None, rows: Sequence[Row], used: Iterable[int | None]) -> None:
@@ -193,12 +272,11 @@ def without_comments(rows: Sequence[Row], least_numbers: int) -> list[Row]:
 
 def write_rows(path: Path, rows: Iterable[Sequence[str | float]], delimiter: str) -> None:
     """Write a table in which no name can act as a comment or a spreadsheet's formula."""
-    text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
-        [_as_text(cell) if isinstance(cell, str) else f"{cell:.12g}" for cell in row]
-        for row in rows
-    )
-    files.write_text(path, text.getvalue())
+    with files.writing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(
+            [_as_text(cell) if isinstance(cell, str) else f"{cell:.12g}" for cell in row]
+            for row in rows
+        )
 
 
 def name_in(cell: str) -> str:
@@ -212,7 +290,8 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(_FORMULA) else name
 
 
-def _too_long(path: Path, what: str, most: int) -> InputError:
+def too_long(path: Path, what: str, most: int) -> InputError:
+    """Return the error for a table of more than `most` rows."""
     return InputError(
         f"{path} is too long: {what} may have about {most:,} rows. Check that it is the right "
         "file, and average or leave out what repeats."
@@ -220,12 +299,28 @@ def _too_long(path: Path, what: str, most: int) -> InputError:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    if (
+        delimiter != " "
+        and line[:1].isdecimal()
+        and line.isascii()
+        and not (" " in line or '"' in line)
+    ):
+        return (
+            line.split(delimiter)
+            if delimiter == "\t" or "\t" not in line
+            else _split(f" {line}", delimiter)
+        )
     if line.lstrip().startswith(_COMMENT) and delimiter not in line.strip().lstrip("#%/ "):
         delimiter = next((mark for mark in "\t;," if mark in line), " ")  # NumPy's own header
     if delimiter == " ":
         line = re.sub(r" ([(\[][^\W\d]+[)\]])", r"\1", " ".join(line.split()))  # as in volts (mV)
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.replace("\u200b", "").strip() for cell in cells]
+
+
+def _delimiter_of(lines: list[tuple[int, str]]) -> str:
+    start = [line for _, line in lines[:_START]]
+    return _delimiter([line for line in start if not line.lstrip().startswith(_COMMENT)] or start)
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -15,7 +15,7 @@ from eit_oed.formats.files import PathLike
 from eit_oed.imaging import agreement
 from eit_oed.imaging.observation import Data
 from eit_oed.models import simulation
-from eit_oed.models.problem import Body
+from eit_oed.models.conductor import Body
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
@@ -49,7 +49,6 @@ def one_head(
         study = study.model_copy(update={"electrodes": electrodes})
     experiment = Experiment.of(study, comm, designing=designing, data=data)
     lesions.inclusions(study, experiment.body.head)
-    lesions.assumptions(experiment.setup)
     instrument.contacts(study, experiment.setup.placement.numbering, true=True)
     return experiment
 
@@ -69,13 +68,13 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
         experiment.comm,
         lambda: [instrument.read_recording(study, p, numbering, role) for role, p in paths.items()],
     )
-    if (both := recording.joined(parts, f"{data} and {baseline}")) is None:
+    if (both := recording.on_shared_readings(parts, f"{data} and {baseline}")) is None:
         raise InputError(
             f"{data} and {baseline} have no measurement in common. "
             "Record both with the same currents and electrodes."
         )
-    experiment = replace(experiment, design=replace(experiment.design, protocol=both.protocol))
-    frames = np.split(both.frames, [len(parts[0].frames)])[: len(parts)]
+    experiment = replace(experiment, design=replace(experiment.design, protocol=both[0].protocol))
+    frames = [part.frames for part in both]
     measured = with_noise(experiment, frames, str(data))
     for path, own in reversed(list(zip(paths.values(), frames, strict=True))):
         check(measured, str(path), own.mean(axis=0))
@@ -107,13 +106,12 @@ def frames_like(experiment: Experiment, path: PathLike, role: str) -> Floats:
         experiment.comm,
         lambda: instrument.read_recording(setup.study, Path(path), setup.placement.numbering, role),
     )
-    own = recording.Recording(protocol, np.empty((0, len(protocol.rows()[0]))))
-    both = recording.joined([own, found], f"The study and {path}")
-    if both is None or not recording.same(both.protocol, protocol):
+    frames = recording.aligned(found, protocol).frames
+    if np.isnan(frames).any():
         raise InputError(
             f"{path} lacks readings of the study's protocol. Name it as currents.pattern."
         )
-    return both.frames
+    return frames
 
 
 def with_noise(experiment: Experiment, frames: list[Floats], source: str) -> Measured:

@@ -65,13 +65,15 @@ def read_recording(study: Study, path: Path, numbering: Numbering, role: str | N
     elif suffix == ".mat":
         found = eidors.read_recording(path, numbering, role)
     else:
-        found = measurements.read_table(path, numbering, section.amplitude, measured=bool(role))
+        found = measurements.read_table(
+            path, numbering, section.amplitude, measured=bool(role), frequency=section.frequency
+        )
     amounts.check_current(study, str(path), found.protocol.amplitude)
     if section.readings != "undriven":
         return found
     if (left := recording.restricted(found, found.protocol.currents == 0)) is None:
         raise InputError(f'{path} reads only driven electrodes. Set currents.readings = "all".')
-    if dropped := found.frames.shape[1] - left.frames.shape[1]:
+    if dropped := found.raw.shape[1] - left.raw.shape[1]:
         logger.warning(
             "%s: %d readings of driven electrodes are left out, for currents.readings.",
             *(path, dropped),
