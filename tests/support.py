@@ -19,8 +19,9 @@ from eit_oed.geometry import builtin, chart, layouts, regions
 from eit_oed.geometry.clearance import Rules
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import Resolution
-from eit_oed.models.fast import FastModel
-from eit_oed.models.problem import Body, Problem
+from eit_oed.models.conductor import Body
+from eit_oed.models.fast import FastModel, tissues_for
+from eit_oed.models.problem import Problem
 from eit_oed.models.responses import tabulate
 
 TESTS = Path(__file__).parent
@@ -96,7 +97,11 @@ def small_problem(degree=1, length=0.05, whole=False):
 
 
 def fast_model(problem, design, dtype=np.float32):
-    return FastModel(problem, design, tabulate(problem.body, problem.nuisance, dtype))
+    return FastModel(
+        problem,
+        design,
+        tabulate(problem.body, tissues_for(problem.criterion, problem.nuisance), dtype),
+    )
 
 
 def small_design(count=5, seed=0):

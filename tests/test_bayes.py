@@ -11,7 +11,9 @@ from scipy.spatial.distance import cdist
 from support import small_design, small_problem
 
 from eit_oed import symmetric
+from eit_oed.arrays import unit
 from eit_oed.bayes import modes, priors, protocol
+from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.posterior import Posterior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import ComputationError
@@ -20,7 +22,6 @@ from eit_oed.fem.domain import Domain
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import SCALP
 from eit_oed.models import remeshed
-from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.parallel import SELF
 
 NODES = np.random.default_rng(0).uniform(0, 0.1, (1300, 3))
@@ -142,7 +143,7 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     columns = [response("cells", mode) for mode in in_cells.T]
     if nuisance.contact:
         steps, one = discs.unit_steps(body.head, design.points), np.eye(5)
-        scalp = nuisance.scalp_changes(mesh.nodes[mesh.cells].mean(axis=1))
+        scalp = 0.05 / np.sqrt(2) * np.column_stack([np.ones(len(mesh.cells)), unit(mesh.centres)])
         columns += [response("cells", 0.2 * (mesh.layers == SCALP) * change) for change in scalp.T]
         columns += [response("contacts", 0.2 * design.contacts * e) for e in one]
         columns += [
@@ -156,7 +157,7 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
         [design.protocol.measure(basis @ symmetric.unpack(e) @ basis.T) for e in np.eye(10)]
     )
     whitened = gains @ np.linalg.lstsq(to_volts, data)[0] / problem.noise.std
-    errors = evaluation.linearised.posterior.mean(whitened) - modes @ unknowns[:70]
+    errors = evaluation.whitened.posterior.mean(whitened) - modes @ unknowns[:70]
     weight = body.brain.mass_matrix(lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02))
     squared = np.sum(errors * (weight @ errors), axis=0)
     assert abs(squared.mean() - evaluation.score.psi) < 3 * squared.std() / np.sqrt(draws)

@@ -8,6 +8,8 @@ from scipy import sparse
 from support import fast_model, small_design, small_problem, taylor_order
 
 from eit_oed import symmetric
+from eit_oed.bayes.criteria import BY_NAME, UserCriterion
+from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol, adjacent, grounded_basis
 from eit_oed.fem import forms
@@ -24,9 +26,11 @@ from eit_oed.fem.medium import isotropic
 from eit_oed.geometry import chart, discs
 from eit_oed.geometry.tissues import BRAIN, SCALP
 from eit_oed.models import remeshed
+from eit_oed.models.first_lesion import FirstLesion
+from eit_oed.models.growth import patterns
 from eit_oed.models.lesions import Balls
-from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.parallel import SELF
+from eit_oed.study.bedside_schema import LIVING
 
 DESIGN = small_design()
 BASIS = grounded_basis(5)
@@ -146,19 +150,19 @@ def inverse_strength(jacobian, _weights):
 
 CASES = {
     "A": ({}, DESIGN),
-    "D": ({"criterion": "D"}, DESIGN),
+    "D": ({"criterion": BY_NAME["D"]}, DESIGN),
     "contact": ({"nuisance": Nuisance(contact=0.2)}, DESIGN),
     "shift": ({"nuisance": Nuisance(shift=0.002)}, DESIGN),
     "scalp": ({"nuisance": Nuisance(scalp=0.1)}, DESIGN),
-    "D-nuisance": ({"criterion": "D", "nuisance": ALL_NUISANCE}, DESIGN),
+    "D-nuisance": ({"criterion": BY_NAME["D"], "nuisance": ALL_NUISANCE}, DESIGN),
     "four-electrode": ({}, replace(DESIGN, protocol=four_electrode())),
     "undriven": ({}, replace(DESIGN, protocol=Protocol(adjacent(5, 3.0), undriven=True))),
     "snr": ({"noise": Noise(0.05, 0.02), "nuisance": ALL_NUISANCE}, DESIGN),
     "detect": (
-        {"criterion": "detect", "noise": Noise(0.05, 0.02), "nuisance": ALL_NUISANCE},
+        {"criterion": BY_NAME["detect"], "noise": Noise(0.05, 0.02), "nuisance": ALL_NUISANCE},
         DESIGN,
     ),
-    "own": ({"criterion": inverse_strength, "nuisance": ALL_NUISANCE}, DESIGN),
+    "own": ({"criterion": UserCriterion(inverse_strength), "nuisance": ALL_NUISANCE}, DESIGN),
 }
 
 
@@ -215,6 +219,31 @@ def test_gradients_below_the_equator_on_it_and_at_the_lower_pole(model):
     problem = replace(small_problem(whole=True), nuisance=ALL_NUISANCE)
     design = DESIGN.moved(points)
     mesh = remeshed.mesh_for(problem.body, points, SELF)
+
+    def exact(trial, gradient):
+        return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
+
+    check_gradients(
+        fast_model(problem, design, np.float64) if model == "fast" else exact, design, 2e-5
+    )
+
+
+@pytest.mark.parametrize("model", ["remeshed", "fast"])
+@pytest.mark.parametrize("readings", ["all", "undriven"])
+@pytest.mark.parametrize("criterion", ["growth", "A"])
+def test_gradients_in_a_living_head_with_a_first_bleed(model, readings, criterion):
+    bleed = FirstLesion.ball(np.array([0.03, -0.01, 0.02]), 2e-5, 0.7, None)
+    body = replace(small_problem(whole=True).body, lesion=bleed)
+    problem = replace(
+        small_problem(whole=True),
+        body=body,
+        noise=Noise(0.01, 1e-3 * (readings == "all")),
+        criterion=BY_NAME[criterion],
+        nuisance=Nuisance(**LIVING | {"gain": 0.005}, living=True),
+        growth=patterns(body, bleed, body.conductivity),
+    )
+    design = (DESIGN, CASES["undriven"][1])[readings == "undriven"]
+    mesh = remeshed.mesh_for(body, design.points, SELF)
 
     def exact(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score

@@ -9,7 +9,7 @@ from support import TESTS, tiny, write_study
 import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import protocol
-from eit_oed.formats import measurements, recording
+from eit_oed.formats import measurement_writer, measurements, recording
 from eit_oed.formats.electrode_files import read_montage
 from eit_oed.formats.numbering import Numbering
 from eit_oed.study import loading as studies
@@ -125,7 +125,9 @@ def test_bad_tables(tmp_path, content, message):
 )
 def test_tables_survive_writing(tmp_path, content):
     first = table(saved(tmp_path, content))
-    measurements.write_table(tmp_path / "again.csv", [1, 2, 3, 4], first.protocol, first.volts)
+    measurement_writer.write_table(
+        tmp_path / "again.csv", [1, 2, 3, 4], first.protocol, first.volts
+    )
     again = table(tmp_path / "again.csv")
     np.testing.assert_array_equal(again.volts, first.volts)
     np.testing.assert_array_equal(
@@ -136,8 +138,8 @@ def test_tables_survive_writing(tmp_path, content):
 def test_a_baseline_is_matched_by_channel(tmp_path):
     after = table(saved(tmp_path, "source,sink,U1,U2,U3,U4\n1,2,9,1,2,6\n1,3,1,2,3,4\n"))
     before = table(saved(tmp_path, "source,sink,U1,U2,U3,U4\n1,4,0,1,0,0\n1,2,,10,10,13\n"))
-    both = recording.joined([after, before], "Both")
-    scheme, (now, then) = both.protocol, both.frames
+    after, before = recording.on_shared_readings([after, before], "Both")
+    scheme, now, then = after.protocol, after.volts, before.volts
     np.testing.assert_allclose([now, then], [[-2, -1, 3], [-1, -1, 2]])
     np.testing.assert_allclose(scheme.sense @ [99, 1, 2, 6], now)
 
@@ -145,8 +147,8 @@ def test_a_baseline_is_matched_by_channel(tmp_path):
 def test_a_baseline_of_another_strength_is_rescaled(tmp_path):
     header = "source,sink,current_mA,plus,minus,volts\n"
     after, before = (table(saved(tmp_path, header + r)) for r in ("1,2,2,3,4,7", "1,2,4,3,4,10"))
-    both = recording.joined([after, before], "Both")
-    scheme, (now, then) = both.protocol, both.frames
+    after, before = recording.on_shared_readings([after, before], "Both")
+    scheme, now, then = after.protocol, after.volts, before.volts
     assert (scheme.amplitude, now.tolist(), then.tolist()) == (0.002, [7], [5])
 
 

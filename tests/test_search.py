@@ -21,10 +21,10 @@ from support import (
 import eit_oed
 from eit_oed.bayes import protocol
 from eit_oed.bayes.design import Design, Score
+from eit_oed.bayes.error_model import Nuisance
 from eit_oed.cli import summaries
 from eit_oed.geometry import chart, landmarks, layouts
 from eit_oed.models import remeshed
-from eit_oed.models.problem import Nuisance
 from eit_oed.runtime.journal import Journal
 from eit_oed.runtime.parallel import SELF
 from eit_oed.search import currents, multistart

@@ -39,13 +39,20 @@ class Score:
     """The criterion at a design. The gradients are of `loss`, and empty unless asked for."""
 
     loss: float
-    psi: float
+    psi: float = np.nan
     information: float = np.nan
     """In nats. Only the D-criterion computes it."""
     detectable: Floats = field(default_factory=lambda: np.full(2, np.nan))
     """The median and the worst of the least detectable volumes in m³, if they were computed."""
+    growth_std: float = np.nan
+    """The deviation of a first lesion's growth in m³, if there is one."""
     by_points: Floats = field(default_factory=lambda: np.empty((0, 2)))
     by_currents: Floats = field(default_factory=lambda: np.empty((0, 0)))
+
+    @property
+    def sqrt_psi(self) -> float:
+        """The expected L² error over the ROI."""
+        return float(np.sqrt(self.psi))
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Score":
@@ -67,4 +74,5 @@ def average(scores: Sequence[Score]) -> Score:
     means: dict[str, Any] = {
         k: np.mean([vars(s)[k] for s in scores], axis=0) for k in vars(scores[0])
     }
-    return Score(**means)
+    median, worst = np.transpose([score.detectable for score in scores])
+    return replace(Score(**means), detectable=np.array([median.mean(), worst.max()]))

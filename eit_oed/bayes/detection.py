@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.error_model import matched_filters
 
 FALSE_ALARM = 1e-5
 """At one place. A search of the whole brain tries about a hundred independent places."""
@@ -36,6 +37,5 @@ def loss(probes: Floats, nuisance: Floats) -> tuple[float, Floats, Floats]:
 
 def _strength(probes: Floats, nuisance: Floats) -> tuple[Floats, Floats]:
     """Return d², and the matched filters (2I + NNᵀ)⁻¹b."""
-    left, values, _ = np.linalg.svd(nuisance, full_matrices=False)
-    filters = (probes - left * (values**2 / (2 + values**2)) @ (left.T @ probes)) / 2
+    filters = matched_filters(probes, nuisance)
     return np.sum(probes * filters, axis=0) + (_NEEDED / _UNSEEN) ** 2, filters

@@ -11,6 +11,9 @@ _PRIOR_FRAMES = 10
 """A reading's own variance is drawn towards that of its kind, as if by so many frames."""
 _DRIFT_MARGIN = 3.0
 """How much farther than their trend the readings may drift along it."""
+_ROUGH = 2.0
+"""Frames tell their drift only roughly. In a tank, drift passed for lesions of up to twice the
+threshold's size."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,8 @@ class DataNoise:
     """Of each reading, independently."""
     drift: Floats
     """(readings, k): further errors, each of which is its column times a standard normal number."""
-    learned: bool = False
-    """Whether this is an estimate, and so too rough for a χ² test."""
+    caution: float = 1.0
+    """The factor by which a change must exceed a noise that is only estimated."""
 
 
 def stated(noise: Noise, recordings: Sequence[Floats]) -> DataNoise:
@@ -67,13 +70,13 @@ def learned(recordings: Sequence[Floats]) -> DataNoise:
         freedom + _PRIOR_FRAMES
     )
     if not trends:  # too few frames to tell a drift, which may then be as large as the noise
-        return DataNoise(np.sqrt(2 * len(recordings) * white), np.empty((len(size), 0)), True)
+        return DataNoise(np.sqrt(2 * len(recordings) * white), np.empty((len(size), 0)), _ROUGH)
     chance = 1 + 3 * np.sqrt(2 / len(size))  # white noise has trends too, up to this size
     excess = [np.mean(trend**2 / white) - chance / leverage for trend, leverage in trends]
     rate = max(np.average(excess, weights=[leverage**2 for _, leverage in trends]), 0)
     variance = white * (sum(1 / len(frames) for frames in recordings) + rate * span**2)
     drift = _DRIFT_MARGIN * span * np.column_stack([trend for trend, _ in trends])
-    return DataNoise(np.sqrt(variance), drift, True)
+    return DataNoise(np.sqrt(variance), drift, _ROUGH)
 
 
 def _by_size(variances: Floats, size: Floats) -> Floats:

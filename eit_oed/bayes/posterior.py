@@ -1,13 +1,11 @@
-"""The posterior of y = Bκ + Nν + e, and the criteria that judge it.
+"""The Gaussian posterior of y = Bκ + Nν + e, with its trace, its information and their gradients.
 
 B and N are whitened: the noise e and the nuisance parameters ν are standard normal. With the
 gain G = ΓBᵀ(BΓBᵀ + NNᵀ + I)⁻¹, the posterior has mean Gy and covariance Γ − GBΓ.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.linalg import multi_dot
@@ -16,12 +14,7 @@ from scipy import linalg
 from eit_oed.arrays import Floats
 from eit_oed.bayes.modes import chunks
 from eit_oed.bayes.priors import Prior
-from eit_oed.errors import ComputationError, InputError
-
-type Classical = Literal["A", "D"]
-type OwnCriterion = Callable[[Floats, Floats], tuple[float, Floats]]
-"""From the whitened Jacobian and its columns' weights to a positive loss, and its derivative."""
-type Criterion = Classical | Literal["detect"] | OwnCriterion
+from eit_oed.errors import ComputationError
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +29,7 @@ class Posterior:
 
     def psi(self) -> float:
         """Return Ψ_A = tr(WΓ_post) of (4.1): the task (1.1) for the L² error over the ROI."""
-        explained = np.einsum("ij,ji->", self.prior.weight @ self._gain, self._seen)  # tr(WG·BΓ)
-        return self.prior.expected_norm - float(explained)
+        return self.prior.expected_norm - float(np.einsum("ij,ji->", self._weighted, self._seen))
 
     def information(self) -> float:
         """Return the expected information about the ROI's principal components, in nats."""
@@ -59,45 +51,24 @@ class Posterior:
             )
         return np.maximum(self.prior.variance - explained, 0)
 
-    def loss(self, criterion: Classical) -> float:
-        """Return what a search minimises, which is positive.
+    def psi_gradient(self) -> tuple[Floats, Floats]:
+        """Return the derivatives of Ψ_A by B and by N: 2GᵀWGBΓ − 2GᵀWΓ and 2GᵀWGN."""
+        return self._gradient(self._gain, self._weighted, self.prior.covariance(self._weighted))
 
-        For A it is Ψ_A. For D it is exp(−2·information/q): the geometric mean, over the q
-        components, of posterior over prior variance.
-        """
-        if criterion == "A":
-            return self.psi()
-        return float(np.exp(-2 * self.information() / self.prior.features.shape[1]))
+    def information_gradient(self) -> tuple[Floats, Floats]:
+        """Return those of `information`: the same, if −2W is the components' precision."""
+        gain, covariance = self._features
+        weighted = np.linalg.solve(covariance, gain) / -2
+        return self._gradient(gain, weighted, self.prior.features @ weighted)
 
-    def gradient(self, criterion: Classical) -> tuple[Floats, Floats]:
-        """Return the derivatives of `loss` by B and by N: 2GᵀWGBΓ − 2GᵀWΓ and 2GᵀWGN.
-
-        D has the derivatives of A, if W is the inverse posterior covariance of the components.
-        """
-        if criterion == "A":
-            gain = self._gain
-            weighted = self.prior.weight @ gain
-            spread = self.prior.covariance(weighted)
-        else:
-            features = self.prior.features
-            gain, covariance = self._features
-            weighted = np.linalg.solve(covariance, gain) * self.loss("D") / features.shape[1]
-            spread = features @ weighted
+    def _gradient(self, gain: Floats, weighted: Floats, spread: Floats) -> tuple[Floats, Floats]:
         by_jacobian = multi_dot([gain.T, weighted, self._seen]) - spread.T
         return 2 * by_jacobian, 2 * gain.T @ (weighted @ self.nuisance)
 
-    def own_loss(self, criterion: OwnCriterion) -> tuple[float, Floats, Floats]:
-        """Return a user's loss, and its derivatives by B and by N, whose columns weigh nothing."""
-        both, count = np.hstack([self.jacobian, self.nuisance]), self.jacobian.shape[1]
-        weights = np.pad(self.prior.weight.diagonal(), (0, self.nuisance.shape[1]))
-        answer = criterion(both, weights)
-        sound = isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]) == 0
-        if not (sound and 0 < answer[0] < np.inf and np.shape(answer[1]) == both.shape):
-            raise InputError(
-                "criterion: it must return a positive loss, and that loss's derivative with the "
-                f"Jacobian's shape, here {both.shape}. For a logarithm, return its exponential."
-            )
-        return float(answer[0]), answer[1][:, :count], answer[1][:, count:]
+    @cached_property
+    def _weighted(self) -> Floats:
+        """WG."""
+        return self.prior.weight @ self._gain
 
     @cached_property
     def _seen(self) -> Floats:

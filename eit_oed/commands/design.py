@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from eit_oed.bayes.posterior import OwnCriterion
+from eit_oed.bayes.criteria import OwnCriterion
 from eit_oed.errors import InputError
 from eit_oed.runs import reports
 from eit_oed.runs.redesign import redesign

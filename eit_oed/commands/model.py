@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from eit_oed.arrays import Floats, Ints, frozen
-from eit_oed.bayes.posterior import OwnCriterion
+from eit_oed.bayes.criteria import OwnCriterion
 from eit_oed.commands.monitor import Monitor
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import TISSUES
@@ -180,7 +180,7 @@ class Model:
 
     def posterior_std(self) -> Floats:
         """Return the posterior standard deviation of the change at `brain_nodes`, from (3.2)."""
-        return np.sqrt(self._experiment.evaluations[0].linearised.posterior.variance())
+        return np.sqrt(self._experiment.evaluations[0].whitened.posterior.variance())
 
     def moved(self, positions: ArrayLike) -> "Model":
         """Return the model with its electrodes at other `positions`, and with the same noise.

@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from eit_oed.formats import measurements, paraview
+from eit_oed.formats import measurement_writer, paraview
 from eit_oed.models import remeshed, simulation
 from eit_oed.runs import imaging, reports, scoring
 from eit_oed.runs.result import Result
@@ -53,8 +53,8 @@ def _simulate(run: Run, experiment: Experiment) -> Result:
     picture = imaging.truth(experiment)
 
     def write(out: Path) -> None:
-        measurements.write_table(out / "measurements.csv", numbers, design.protocol, after)
-        measurements.write_table(out / "baseline.csv", numbers, design.protocol, before)
+        measurement_writer.write_table(out / "measurements.csv", numbers, design.protocol, after)
+        measurement_writer.write_table(out / "baseline.csv", numbers, design.protocol, before)
         scoring.write_positions(experiment, out)
         fields = {"true_change": picture.truth(mesh.nodes)} if picture.truth else {}
         paraview.write_fields(out / "fields.vtu", body, mesh, fields)

@@ -11,7 +11,6 @@ from eit_oed.fem.domain import Domain
 from eit_oed.fem.medium import Medium
 from eit_oed.fem.sampling import Sampling
 from eit_oed.fem.solver import Solver
-from eit_oed.geometry.tissues import BRAIN
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
@@ -27,20 +26,14 @@ class Insulated:
         self._domain, self._medium = Domain(mesh, 1, SELF), medium
         self._order: Ints = np.argsort(self._domain.nodes)
 
-    def stiffness(self, sigma: Floats) -> sparse.csr_array:
-        """Return ∫ σ ∇φᵢ·∇φⱼ dx, for laminates (cells, 2) along the medium's."""
-        values = replace(self._medium, sigma=sigma).on(self._domain.cells)
-        matrix = self._domain.assembler(forms.conduction)(
-            kappa=np.zeros(len(self._order)), **values
-        )
-        return matrix[self._order][:, self._order]
-
     def potentials(self, nodes: Ints, back: Floats, dtype: type[np.floating]) -> Floats:
         """Return the potentials (len(nodes), all nodes) for a unit current into each of `nodes`.
 
         It returns through the nodal currents `back`, against whose mean potential it is measured.
         """
-        stiffness = self.stiffness(self._medium.sigma)
+        values, kappa = self._medium.on(self._domain.cells), np.zeros(len(self._order))
+        stiffness = self._domain.assembler(forms.conduction)(kappa=kappa, **values)
+        stiffness = stiffness[self._order][:, self._order]
         stiffness[0, 0] *= 2  # grounds one node, through which no current flows
         solver = Solver.serial(stiffness)
 
@@ -52,13 +45,16 @@ class Insulated:
 
         return np.vstack(cores.spread(solved, np.array_split(nodes, -(-len(nodes) // _BLOCK))))
 
-    def brain_gradient(self) -> list[sparse.csr_array]:
-        """Return ∫ φᵢ f Eₖ(φⱼ) dx for the brain's nodes i. E is the field in a cell's brain part f.
+    def mean_fields(self, share: Floats, groups: Ints) -> list[sparse.csr_array]:
+        """Return, for each axis, the matrix from u to ∫ S∥ E dx over each group of cells.
 
-        Across a laminate that field is √(S/f) times the cell's mean gradient.
+        `share` (cells, 2) is a tissue's S, and E the field in that tissue: across a laminate, it
+        is √(S/S∥) times the cell's mean gradient. Cells of group −1 are left out.
         """
-        domain, share = self._domain, self._medium.share
-        medium = replace(self._medium, share=share * share[:, :1])
-        sampling = Sampling(domain, medium, domain.in_layer(BRAIN))
-        hats = sampling.hats[:, np.argsort(sampling.nodes)]
-        return [sparse.csr_array(hats.T @ axis[:, self._order]) for axis in sampling.axes]
+        domain = self._domain
+        cells = np.flatnonzero(groups[domain.cells] >= 0)
+        sampling = Sampling(domain, replace(self._medium, share=share * share[:, :1]), cells)
+        points = domain.space(forms.symbols(1).q).dofmap.list[cells, 0]
+        where = groups[domain.cells[cells[np.argsort(points)]]], np.arange(len(cells))
+        sums = sparse.csr_array((sampling.hats.sum(axis=1), where))
+        return [sparse.csr_array(sums @ axis[:, self._order]) for axis in sampling.axes]

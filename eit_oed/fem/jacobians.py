@@ -15,6 +15,7 @@ from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Pairs
+from eit_oed.fem.medium import Medium
 from eit_oed.fem.sampling import Sampling
 from eit_oed.runtime.parallel import total
 
@@ -25,8 +26,11 @@ _ENTRIES = 10_000_000
 class ConductivityJacobian:
     """−∫ φⱼ S∇uₐ·∇u_b dx over some of this rank's cells, for the hat functions φⱼ of `nodes`."""
 
-    def __init__(self, cem: Cem, fields: Pairs, cells: Ints | None = None) -> None:
-        self._sampling = Sampling(cem.domain, cem.medium, cells)
+    def __init__(
+        self, cem: Cem, fields: Pairs, cells: Ints | None = None, medium: Medium | None = None
+    ) -> None:
+        """S is the `share` of the model's medium, or of another."""
+        self._sampling = Sampling(cem.domain, medium or cem.medium, cells)
         self.nodes: Ints = self._sampling.nodes
         self._fields = self._sampling.fields(fields.inside)
         self._no_currents = np.zeros_like(fields.electrodes)

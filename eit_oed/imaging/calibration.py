@@ -9,8 +9,8 @@ from eit_oed.arrays import Floats
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
 from eit_oed.imaging.observation import Whitening, shrinking
+from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Forward, Solution
-from eit_oed.models.problem import Body
 
 PRIOR = 0.35
 """The standard deviation of each tissue's log σ about the study's value."""

@@ -7,14 +7,14 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection, tv
+from eit_oed.bayes.error_model import Nuisance
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
 from eit_oed.imaging.lesion_fit import Ball, Finder, Lesion
-from eit_oed.imaging.observation import Data, Observation
+from eit_oed.imaging.observation import Data, Observation, drift_jacobians
 from eit_oed.models import simulation
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.lesions import Balls, radius_of
-from eit_oed.models.problem import Nuisance
 from eit_oed.models.simulation import Inclusion
 
 
@@ -52,9 +52,13 @@ class Imaging:
         self.background = self.medium(first, self.calibration.conductivity)
         if self.calibration.fitted:
             reference = forward.solve(self.background)
-        self.observation = Observation(
-            forward.design.protocol, data, reference, assumptions.nuisance
+        protocol, nuisance = forward.design.protocol, assumptions.nuisance
+        volts = protocol.measure(reference.resistance) if data.baseline is None else data.baseline
+        self.drift = drift_jacobians(
+            forward, reference, self.calibration.conductivity, nuisance, protocol, volts
         )
+        """The readings' Jacobian by each source of nuisance."""
+        self.observation = Observation(protocol, data, reference, nuisance, self.drift)
         self.rows = self.observation.cleaner @ self.observation.whitening.gains
         """Takes a solution's products to the cleaned coordinates."""
         self.change = self.observation.cleaner @ self.observation.change

@@ -6,17 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.error_model import ANY_CONTACT, ChannelGains, Jacobians, Nuisance, stacked
 from eit_oed.bayes.noise import DataNoise
 from eit_oed.bayes.protocol import Protocol, row_space
 from eit_oed.errors import InputError
-from eit_oed.models.forward import Solution
-from eit_oed.models.problem import Nuisance
+from eit_oed.models.forward import Forward, Solution
+from eit_oed.models.tissue_changes import of_drift
 
-_SCALE_DRIFT, _SCALE = 0.05, 0.5
-"""The standard deviation of the readings' overall scale: between two recordings, and of one."""
-_ROUGH = 2.0
-"""Frames tell their drift only roughly. In a tank, drift passed for lesions of up to twice the
-threshold's size."""
+_SCALE = 0.5
+"""The standard deviation of the readings' overall scale, where there is no baseline."""
 _VISIBLE = 0.1
 """A combination of contacts that shows less, if it doubles, is not worth projecting out."""
 
@@ -33,15 +31,47 @@ class Data:
 class Whitening:
     """Coordinates of the readings that reciprocity leaves independent, each with unit noise."""
 
-    def __init__(self, protocol: Protocol, deviations: Floats) -> None:
+    def __init__(
+        self, protocol: Protocol, deviations: Floats, others: Floats | None = None
+    ) -> None:
+        """`others` (readings, k) break reciprocity, as gains do, and get coordinates too."""
         self._deviations = deviations
         self._basis, gains = row_space(sparse.diags_array(1 / deviations) @ protocol.expansion())
+        if others is not None:
+            white = others / deviations[:, None]
+            left, sizes, _ = np.linalg.svd(white - self._basis @ self(others), full_matrices=False)
+            further = left[:, sizes > 1e-6 * np.abs(white).max()]
+            self._basis = np.hstack([self._basis, further])
+            gains = np.pad(gains, ((0, further.shape[1]), (0, 0)))
         self.gains: Floats = gains
         """Takes a `Solution`'s products and Jacobians to these coordinates."""
 
     def __call__(self, volts: Floats) -> Floats:
         """Take readings, or columns of them, to these coordinates."""
         return self._basis.T @ (volts.T / self._deviations).T
+
+
+def drift_jacobians(
+    forward: Forward,
+    solution: Solution,
+    conductivity: Floats,
+    nuisance: Nuisance,
+    protocol: Protocol,
+    volts: Floats,
+) -> Jacobians:
+    """Return the readings' Jacobian by each source of nuisance, about measured `volts`."""
+    sources = nuisance.between_recordings
+    changes = of_drift(forward.body.head, sources, nuisance.length)
+    products = solution.by_changes(changes, conductivity) | {"contact": solution.by_contacts}
+    if "shift" in sources:
+        products["shift"] = solution.by_shifts
+    expansion = protocol.expansion()
+    blocks = {name: expansion @ block for name, block in products.items()} | {
+        "scale": volts[:, None]
+    }
+    if "gain" in sources:
+        blocks["gain"] = ChannelGains(protocol, solution.products).matrix
+    return blocks
 
 
 def shrinking(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]:
@@ -64,18 +94,25 @@ class Observation:
     """Data against a reference solution, which is the head as the baseline saw it."""
 
     def __init__(
-        self, protocol: Protocol, data: Data, reference: Solution, nuisance: Nuisance
+        self,
+        protocol: Protocol,
+        data: Data,
+        reference: Solution,
+        nuisance: Nuisance,
+        drift: Jacobians,
     ) -> None:
-        self.whitening = white = Whitening(protocol, data.noise.deviations)
-        self.reference = reference
-        self.caution = _ROUGH if data.noise.learned else 1.0
+        self.whitening = white = Whitening(protocol, data.noise.deviations, drift.get("gain"))
+        self.reference, self.caution = reference, data.noise.caution
         """The factor by which a change must exceed the noise, beyond what the noise's law asks."""
-        predicted = white.gains @ reference.products
-        before = predicted if data.baseline is None else white(data.baseline)
+        before = white.gains @ reference.products if data.baseline is None else white(data.baseline)
         self.change = white(data.volts) - before
-        scale = before * (_SCALE if data.baseline is None else _SCALE_DRIFT)
-        drifts = white.gains @ reference.by_nuisance(nuisance), white(data.noise.drift), scale
-        self._nuisance = np.column_stack(drifts)
+        sizes = nuisance.between_recordings
+        if data.baseline is None:
+            sizes |= {"scale": _SCALE, "contact": ANY_CONTACT}
+        self._any_contact = sizes.get("contact") == ANY_CONTACT
+        if self._any_contact:
+            del sizes["contact"]
+        self._nuisance = white(np.hstack([stacked(drift, sizes), data.noise.drift]))
         self.cleaner, self.freedom = self.cleaner_at(reference)
         if self.freedom < 2:
             raise InputError(
@@ -85,7 +122,8 @@ class Observation:
 
     def cleaner_at(self, solution: Solution) -> tuple[Floats, int]:
         """Return `shrinking` for the nuisance, and for the contacts as they act in a solution."""
-        return shrinking(self._nuisance, self.whitening.gains @ solution.by_contacts)
+        free = self.whitening.gains @ solution.by_contacts if self._any_contact else None
+        return shrinking(self._nuisance, free)
 
     def residual(self, solution: Solution) -> Floats:
         """Return the whitened change that a solution leaves unexplained, with its nuisance."""

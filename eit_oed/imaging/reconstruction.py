@@ -15,8 +15,8 @@ from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry.head import Head
 from eit_oed.imaging.difference import Imaging
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
+from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Solution
-from eit_oed.models.problem import Body
 from eit_oed.runtime import progress
 from eit_oed.runtime.journal import Journal, Record
 

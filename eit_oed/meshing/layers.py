@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import MeshingError
 from eit_oed.geometry.head import Head
-from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+from eit_oed.geometry.tissues import BRAIN, BRAIN_TISSUES, SCALP, SKULL
 from eit_oed.meshing import film, process
 from eit_oed.meshing.clouds import NO_ELECTRODES, Footprint, buried_nodes
 from eit_oed.meshing.mixture import Mixture, mixture
@@ -38,6 +38,14 @@ class BrainMesh(Tetrahedra):
     def tissue_volumes(self) -> Floats:
         """The integral of each node's hat function over brain tissue, which leaves out CSF."""
         return self.at_nodes(self.volumes * self.mixture.brain)
+
+    def tissue_conductivity(self, conductivity: Floats) -> Floats:
+        """Return the mean conductivity of the brain tissue at each node, given each kind's."""
+        kinds = list(BRAIN_TISSUES)
+        sums = self.at_nodes(
+            self.volumes * (self.mixture.fractions[:, kinds] @ conductivity[kinds])
+        )
+        return (sums + 1e-15 * conductivity[BRAIN]) / (self.tissue_volumes + 1e-15)
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,13 +69,17 @@ class Tetrahedra:
 
     def in_ball(self, centre: Point, radius: float) -> Floats:
         """Return the part of each cell that lies in a ball."""
+        return self.in_region(ball(centre, radius), centre, radius)
+
+    def in_region(self, region: Region, centre: Point, radius: float) -> Floats:
+        """Return the part of each cell that lies in a region, which a ball encloses."""
         distance = np.linalg.norm(self.nodes - centre, axis=1)[self.cells]
         edges = np.linalg.norm(
             self.nodes[self.cells[:, 1:]] - self.nodes[self.cells[:, :1]], axis=2
         )
         near, parts = distance[:, 0] < radius + edges.max(axis=1), np.zeros(len(self.cells))
         if near.any():
-            weights = Tetrahedra(self.nodes, self.cells[near])._weights(ball(centre, radius))
+            weights = Tetrahedra(self.nodes, self.cells[near])._weights(region)
             parts[near] = np.concatenate([w.sum(axis=1) for w in weights])
         return parts
 

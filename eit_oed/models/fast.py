@@ -6,12 +6,17 @@ electrodes shunt the scalp, so this model ranks layouts and the remeshed one sco
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes.criteria import Criterion
 from eit_oed.bayes.design import Design, Score
+from eit_oed.bayes.error_model import TISSUE_SOURCES, Jacobians, Nuisance
 from eit_oed.bayes.priors import informed
 from eit_oed.fem import forms
 from eit_oed.fem.jacobians import ContactJacobian
@@ -19,9 +24,11 @@ from eit_oed.geometry import chart, discs
 from eit_oed.geometry.discs import contact_impedance
 from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
-from eit_oed.models.linearised import Jacobians, Linearised, Pullback
+from eit_oed.models.conductor import Body
+from eit_oed.models.linearised import Linearised, Pullback
 from eit_oed.models.problem import Problem
-from eit_oed.models.responses import Responses
+from eit_oed.models.responses import Quadrature, Responses
+from eit_oed.models.tissue_changes import Change, of_drift, of_growth
 from eit_oed.runtime.parallel import SELF
 
 _SAMPLES = 900
@@ -59,29 +66,18 @@ class FastModel:
     """An `Objective` for one problem. Each rank builds its own, bit for bit the same."""
 
     def __init__(self, problem: Problem, typical: Design, tables: Responses) -> None:
-        self._tables = tables
-        quadrature = (
-            problem.body.brain.interpolation(tables.nodes) * -tables.volumes[:, None]
-        ).tocsr()
-        prior, near = problem.prior, quadrature
-        if prior.modes is not None:  # on a fine mesh, the quadrature touches few of the nodes
-            touched = np.unique(quadrature.indices)
-            prior, near = replace(prior, modes=prior.modes[touched]), quadrature[:, touched]
-        samples = self._sample_products(problem.body.head, typical) / problem.noise.std @ near
-        prior = informed(prior, samples, _LEAST_SIGNAL, _MOST_MODES)
-        probes = problem.probes if problem.criterion == "detect" else None
-        seen = [
-            near @ prior.modes,
-            *([(quadrature @ probes.changes).toarray()] if probes else []),
-        ]
-        self._modes, self._unknowns = (
-            np.hstack(seen).astype(tables.gradient.dtype),
-            seen[0].shape[1],
-        )
-        self.problem = replace(problem, prior=prior, probes=probes)
+        self._tables, self.problem = tables, _reduced(problem)
+        problem, changes = self.problem, _changes(self.problem)
+        self._columns: list[tuple[str, slice, Floats]] = []
+        """A block's name, some points of the tables, and the weights of ∇u·∇u′ there."""
+        if "signal" in problem.criterion.uses:
+            self._add_signal(typical)
+        for change in changes:
+            if (rule := tables.rules.get(change.tissue)) is not None:
+                self._add(change.name, rule, _weights(problem.body, rule, change))
+        self._absent = problem.sources & {"csf", "posture"} if "csf" not in tables.rules else set()
         self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
-        self._known: dict[bytes, Floats] = {}
-        self._contact = _contact_constant(problem, typical) if problem.nuisance.contact else 0.0
+        self._contact = _contact_constant(problem, typical) if "contact" in problem.sources else 0.0
 
     def __call__(self, design: Design, gradient: bool) -> Score:
         """Score a design. Other currents on the same layout reuse its Jacobians, if they can."""
@@ -90,45 +86,64 @@ class FastModel:
         if self._last is None or self._last[0] != key:
             self._last = key, self._linearise(design, basis)
         jacobians, pull = self._last[1]
-        return Linearised(self.problem, design.protocol, jacobians).score(
-            pull if gradient else None
+        linearised = Linearised(self.problem, design.protocol, jacobians)
+        return linearised.score(pull if gradient else None)
+
+    def affinity(self, sites: Floats) -> Floats:
+        """Return how strongly the field of an electrode at each site meets what is sought."""
+        name, where, weights = self._columns[0]
+        sought = self.problem.prior.weight.diagonal() if name == "signal" else 1.0
+        interest = (
+            np.sum(sought * weights.astype(float) ** 2, axis=1)
+            / self._tables.rules["brain"].weights
         )
+        fields = self._tables.gradient.reshape(len(self._tables.gradient), 3, -1)[:, :, where]
+        # s is the scalp's node, k an axis and q a point of the brain.
+        strength = np.einsum(
+            "skq,skq,q->s", fields, fields, (interest / interest.max()).astype(fields.dtype)
+        )
+        return strength[self._nearest(sites)]
+
+    def _add(self, name: str, rule: Quadrature, weights: Floats) -> None:
+        self._columns.append((name, rule.columns, -weights.astype(self._tables.gradient.dtype)))
+
+    def _add_signal(self, typical: Design) -> None:
+        """Cut the prior down to the modes that electrodes can see, and add their columns."""
+        problem, rule = self.problem, self._tables.rules["brain"]
+        prior = problem.prior
+        near = (problem.body.brain.interpolation(rule.points) * rule.weights[:, None]).tocsr()
+        if prior.modes is not None:  # on a fine mesh, the quadrature touches few of the nodes
+            touched = np.unique(near.indices)
+            prior, near = replace(prior, modes=prior.modes[touched]), near[:, touched]
+        samples = self._sample_products(problem.body.head, typical) / problem.noise.std @ near
+        prior = informed(prior, samples, _LEAST_SIGNAL, _MOST_MODES)
+        self._add("signal", rule, near @ prior.modes)
+        self.problem = replace(problem, prior=prior)
 
     def _linearise(self, design: Design, basis: Floats) -> tuple[Jacobians, Pullback]:
-        where = self._stencil(design.points)
-        brain, pull_brain = self._brain(self._responses(design.points, where), basis)
-        blocks = self._nuisance(design, where, basis)
-        nuisance = np.hstack([brain[:, :0], *(columns for columns, _ in blocks)])
-        resistance = brain[:, :0]
-        if self.problem.noise.proportion:
+        where, sources = self._stencil(design.points), self.problem.sources
+        jacobians, pull_tissues = self._tissues(where, basis)
+        jacobians |= dict.fromkeys(
+            self._absent, np.empty((len(symmetric.pairs(basis.shape[1])[0]), 0))
+        )
+        if "contact" in sources:  # it changes the voltage of its own electrode, wherever that sits
+            own = symmetric.pack(basis.T[:, None] * basis.T)
+            jacobians["contact"] = -self._contact / design.contacts * own
+        blocks: dict[str, _Block] = {}
+        if "shift" in sources:
+            blocks["shift"] = self._shifts(design.points, where, self._tables.transfer, basis)
+        if "scale" in sources:
             between = where.of_two(self._tables.transfer)
             between[:, :, 0, 0] += np.diag(
                 contact_impedance(design.contacts, self.problem.body.radius)
             )
-            blocks.append(_two_point(between, basis))
-            resistance = blocks[-1][0]
+            blocks["scale"] = _two_point(between, basis)
 
         def pull(by: Jacobians) -> Floats:
-            ends = np.cumsum([columns.shape[1] for columns, _ in blocks], dtype=int)
-            parts = zip(blocks, np.hsplit(np.hstack(by[2:]), ends), strict=False)
-            return sum((back(z) for (_, back), z in parts), start=pull_brain(np.hstack(by[:2])))
+            others = (back(by[name]) for name, (_, back) in blocks.items() if name in by)
+            return sum(others, start=pull_tissues(by))
 
-        signal, probes = np.hsplit(brain, [self._unknowns])
-        return Jacobians(signal, probes, nuisance, resistance), pull
-
-    def affinity(self, sites: Floats) -> Floats:
-        """Return how strongly the field of an electrode at each site meets the ROI's variance."""
-        interest = (
-            self._modes[:, : self._unknowns] ** 2
-            @ self.problem.prior.weight.diagonal()
-            / self._tables.volumes
-        )
-        gradient = self._tables.gradient
-        # s is the scalp's node, and q a component at a point of the brain.
-        strength = np.einsum(
-            "sq,sq,q->s", gradient, gradient, np.tile(interest, 3).astype(gradient.dtype)
-        )
-        return strength[self._nearest(sites)]
+        return jacobians | {name: columns for name, (columns, _) in blocks.items()}, pull
 
     def _nearest(self, points: Floats) -> Ints:
         return self._tables.bumps.nodes(chart.directions(points))[:, 0]
@@ -140,42 +155,33 @@ class FastModel:
         by_chart = chart.direction_derivatives(points) @ slopes
         return _Stencil(nodes, np.hstack([values[:, None], by_chart]))
 
-    def _responses(self, points: Floats, where: _Stencil) -> Floats:
-        """Return each electrode's ∇u and its derivatives (M, 3, 3Q). Many trials move only one."""
-        keys, known = [point.tobytes() for point in points], self._known
-        found = [
-            known[key] if key in known else where.of_one(self._tables.gradient, m)
-            for m, key in enumerate(keys)
-        ]
-        self._known = dict(zip(keys, found, strict=True))
-        return np.stack(found)
-
-    def _brain(self, responses: Floats, basis: Floats) -> _Block:
-        """−∫ mode ∇uₐ·∇u_b dx."""
-        size, basis = basis.shape[1], basis.astype(responses.dtype)
+    def _tissues(self, where: _Stencil, basis: Floats) -> tuple[Jacobians, Pullback]:
+        """−∫ δ ∇uₐ·∇u_b dx, for each change δ of a tissue."""
+        table = self._tables.gradient
+        responses = np.stack([where.of_one(table, m) for m in range(len(basis))])
+        size, basis = basis.shape[1], basis.astype(table.dtype)
         fields = (basis.T @ responses[:, 0]).reshape(size, 3, -1)
-        # a and b are current patterns, k is an axis, and q a point of the brain.
+        # a and b are current patterns, k is an axis, and q a point of the tables.
         products = np.vstack([np.einsum("kq,bkq->bq", fields[a], fields[a:]) for a in range(size)])
+        jacobians: Jacobians = {}
+        for name, points, weights in self._columns:
+            jacobians[name] = jacobians.get(name, 0.0) + (products[:, points] @ weights).astype(
+                float
+            )
 
-        def pull(cotangent: Floats) -> Floats:
-            weights = cotangent.astype(fields.dtype) @ self._modes.T
+        def pull(by: Jacobians) -> Floats:
+            by_products = np.zeros_like(products)
+            for name, points, weights in self._columns:
+                if name in by:
+                    by_products[:, points] += by[name].astype(table.dtype) @ weights.T
             by_field = [
-                np.einsum("bq,bkq->kq", symmetric.partners(weights, a), fields) for a in range(size)
+                np.einsum("bq,bkq->kq", symmetric.partners(by_products, a), fields)
+                for a in range(size)
             ]
             by_response = basis @ np.reshape(by_field, (size, -1))
             return np.matvec(responses[:, 1:], by_response).astype(float)
 
-        return (products @ self._modes).astype(float), pull
-
-    def _nuisance(self, design: Design, where: _Stencil, basis: Floats) -> list[_Block]:
-        sizes, blocks = self.problem.nuisance, list[_Block]()
-        if sizes.contact:  # it changes the voltage of its own electrode, wherever that sits
-            own = symmetric.pack(basis.T[:, None] * basis.T)
-            columns = -sizes.contact * self._contact / design.contacts * own
-            blocks.append((columns, lambda _: np.zeros_like(design.points)))
-        if sizes.shift:
-            blocks.append(self._shifts(design.points, where, self._tables.transfer, basis))
-        return blocks + [_two_point(where.of_two(table), basis) for table in self._tables.scalp]
+        return jacobians, pull
 
     def _shifts(self, points: Floats, where: _Stencil, table: Floats, basis: Floats) -> _Block:
         """The change of the transfer resistances as each electrode moves along each tangent."""
@@ -185,7 +191,7 @@ class FastModel:
         def along_scalp(s: Floats) -> Floats:
             """The change (2, M, k) of the currents as each electrode shifts along a tangent."""
             slopes = self._tables.bumps.weights(chart.directions(s), where.nodes)[1]
-            turn = self.problem.nuisance.shift / head.radius(s)[:, None, None]
+            turn = 1 / head.radius(s)[:, None, None]
             return (turn * discs.frames(head, s, like) @ slopes).swapaxes(0, 1)
 
         # Rows 3 and 4 are the shifts, and rows 5 to 8 their derivatives in the chart.
@@ -216,7 +222,52 @@ class FastModel:
             self._tables.gradient[self._nearest(chart.from_vectors(d))] for d in (first, second)
         )
         strength = np.sum(typical.protocol.currents**2) * len(typical.points) / _SAMPLES
-        return (a * b).reshape(_SAMPLES, 3, -1).sum(axis=1).astype(float) * np.sqrt(strength)
+        in_brain = (a * b).reshape(_SAMPLES, 3, -1)[:, :, self._tables.rules["brain"].columns]
+        return in_brain.sum(axis=1).astype(float) * np.sqrt(strength)
+
+
+def _reduced(problem: Problem) -> Problem:
+    """Return a problem without the parts that its criterion does not use."""
+    unused: dict[str, Any] = {
+        k: None for k in ("probes", "growth") if k not in problem.criterion.uses
+    }
+    return replace(problem, **unused)
+
+
+def tissues_for(criterion: Criterion, nuisance: Nuisance) -> set[str]:
+    """Return the tissues, beside the brain, whose fields the tables must hold."""
+    moves_csf = "growth" in criterion.uses or nuisance.posture > 0
+    return {
+        name for name in TISSUE_SOURCES if name in nuisance.stated or (name == "csf" and moves_csf)
+    }
+
+
+def _changes(problem: Problem) -> list[Change]:
+    changes = of_growth(problem.growth)
+    if problem.probes is not None:
+        changes.append(Change("probes", "brain", sparse.csr_array(problem.probes.changes)))
+    return changes + of_drift(problem.body.head, problem.sources, problem.nuisance.length)
+
+
+def _weights(body: Body, rule: Quadrature, change: Change) -> Floats:
+    """Return the integral of a change over each of a rule's blocks."""
+    brain, values = body.brain, change.values
+    if isinstance(values, sparse.csr_array):  # too sharp to sample, so each node is shared out
+        nodes = np.flatnonzero(np.diff(values.indptr))
+        distance, near = KDTree(rule.points).query(brain.nodes[nodes], k=4)
+        shares = 1 / (distance**2 + 0.003**2)
+        shares *= (brain.tissue_volumes[nodes] / shares.sum(axis=1))[:, None]
+        where = near.ravel(), np.repeat(np.arange(len(nodes)), 4)
+        scatter = sparse.csr_array((shares.ravel(), where), shape=(len(rule.points), len(nodes)))
+        return (scatter @ values[nodes]).toarray()
+    if not callable(values):
+        return rule.weights[:, None] * (brain.interpolation(rule.points) @ values[:])
+    weights = rule.weights
+    if change.tissue == "brain":
+        weights = weights * (
+            brain.interpolation(rule.points) @ brain.tissue_conductivity(body.conductivity)
+        )
+    return weights[:, None] * values(rule.points)
 
 
 def _two_point(between: Floats, basis: Floats) -> _Block:

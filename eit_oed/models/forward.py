@@ -10,6 +10,7 @@ import numpy as np
 from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.design import Design
+from eit_oed.bayes.error_model import Jacobians
 from eit_oed.bayes.protocol import grounded_basis
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, electrode_model
@@ -18,8 +19,9 @@ from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian, TissueJ
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.models import remeshed
-from eit_oed.models.drift import NuisanceJacobian
-from eit_oed.models.problem import Body, Nuisance
+from eit_oed.models.conductor import Body
+from eit_oed.models.contact_drift import ContactDrift
+from eit_oed.models.tissue_changes import Change, TissueChanges
 from eit_oed.runtime.parallel import Comm, total
 
 _STEP = 1e-6
@@ -60,11 +62,12 @@ class Solution:
     @cached_property
     def by_shifts(self) -> Floats:
         """The Jacobian by metres along each electrode's first tangent, and then its second."""
-        return self.by_nuisance(Nuisance(shift=1.0))
+        drift = ContactDrift(self._body.head, self._points, self.cem, self._fields, ["shift"])
+        return drift.blocks["shift"]
 
-    def by_nuisance(self, sizes: Nuisance) -> Floats:
-        """Return the Jacobian by nuisance parameters, in units of their standard deviations."""
-        return NuisanceJacobian(self._body, sizes, self._points, self.cem, self._fields).matrix
+    def by_changes(self, changes: list[Change], conductivity: Floats) -> Jacobians:
+        """Return the Jacobians by changes of tissues, which here have these conductivities."""
+        return TissueChanges(self._body, conductivity, self.cem, self._fields, changes).blocks
 
     def by_tissues(
         self, medium: Callable[[Floats], Medium], sigma: Floats, groups: Floats

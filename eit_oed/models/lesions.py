@@ -52,7 +52,7 @@ class Balls:
         """Spread up to `most` probes evenly over the nodes that hold much of some `weights`."""
         share = weights / self.brain.node_volumes
         inside = self.brain.nodes[share >= min(0.5, share.max() / 2)]
-        points = _spread(inside, most, spacing)
+        points = farthest_points(inside, most, spacing)
         rows, values = [], []
         for centre in points:
             nodes, shares = self._shares(centre, _PROBE)
@@ -76,7 +76,7 @@ def radius_of(volume: float) -> float:
     return float(np.cbrt(3 * volume / (4 * np.pi)))
 
 
-def _spread(x: Floats, most: int, spacing: float) -> Floats:
+def farthest_points(x: Floats, most: int, spacing: float) -> Floats:
     """Take the middle one of some points, and then always the farthest from those taken."""
     taken = [int(np.argmin(np.linalg.norm(x - x.mean(axis=0), axis=1)))]
     squares = np.full(len(x), np.inf)

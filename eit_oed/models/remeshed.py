@@ -8,24 +8,24 @@ from scipy import sparse
 
 from eit_oed import symmetric
 from eit_oed.arrays import Floats
+from eit_oed.bayes.criteria import Whitened
 from eit_oed.bayes.design import Design, Score
+from eit_oed.bayes.error_model import Jacobians
 from eit_oed.errors import MeshingError
-from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Electrodes, electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.jacobians import (
-    ConductivityJacobian,
-    ContactJacobian,
     adjoint_gradient,
 )
 from eit_oed.geometry import discs
-from eit_oed.geometry.tissues import BRAIN
 from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import HeadMesh, mesh_head
-from eit_oed.models.drift import NuisanceJacobian
-from eit_oed.models.linearised import Jacobians, Linearised
-from eit_oed.models.problem import Body, Problem
-from eit_oed.runtime.parallel import Comm, on_root, share, total
+from eit_oed.models.conductor import Body
+from eit_oed.models.contact_drift import ContactDrift
+from eit_oed.models.linearised import Linearised
+from eit_oed.models.problem import Problem
+from eit_oed.models.tissue_changes import Change, TissueChanges, of_drift, of_growth
+from eit_oed.runtime.parallel import Comm, on_root, share
 
 _KEPT = 4
 _meshes: dict[tuple[Body, bytes], HeadMesh] = {}
@@ -37,7 +37,7 @@ class Evaluation:
     """All that one remeshed solve tells about a design."""
 
     score: Score
-    linearised: Linearised
+    whitened: Whitened
     resistance: Floats
     mesh: HeadMesh
 
@@ -103,35 +103,26 @@ def evaluate(
 
 def evaluate_on(cem: Cem, problem: Problem, design: Design, *, gradient: bool) -> Evaluation:
     """Score a design on its `background`, which is set up already."""
-    body, comm, basis = problem.body, cem.domain.comm, problem.readout(design.protocol)[0]
+    body, basis = problem.body, problem.readout(design.protocol)[0]
     fields = cem.drive(basis)
-    brain = ConductivityJacobian(cem, fields, cem.domain.in_layer(BRAIN))
-    count = len(body.brain.nodes)
-    unknowns = (
-        sparse.eye_array(count, format="csr")
-        if problem.prior.modes is None
-        else problem.prior.modes
-    )
-    probes = sparse.csr_array((count, 0) if problem.probes is None else problem.probes.changes)
-    changes = unknowns[brain.nodes], probes[brain.nodes]
-    others = NuisanceJacobian(body, problem.nuisance, design.points, cem, fields)
-    resistance = symmetric.pack(basis.T @ cem.resistance @ basis)[:, None]
-    signal, seen = brain.times(changes)
-    jacobians = Jacobians(
-        total(comm, signal),
-        total(comm, seen),
-        others.matrix,
-        resistance[:, : bool(problem.noise.proportion)],
-    )
+    count, sources = len(body.brain.nodes), problem.sources
+    modes = problem.prior.modes
+    changes = [
+        Change("signal", "brain", sparse.eye_array(count, format="csr") if modes is None else modes)
+    ]
+    if problem.probes is not None:
+        changes.append(Change("probes", "brain", sparse.csr_array(problem.probes.changes)))
+    changes += of_growth(problem.growth) + of_drift(body.head, sources, problem.nuisance.length)
+    tissues = TissueChanges(body, body.conductivity, cem, fields, changes)
+    contacts = ContactDrift(body.head, design.points, cem, fields, sources)
+    jacobians = tissues.blocks | contacts.blocks
+    jacobians["scale"] = symmetric.pack(basis.T @ cem.resistance @ basis)[:, None]
 
     def pull(by: Jacobians) -> Floats:
-        load = sum(others.loads(by.nuisance), start=brain.load_through(changes, by[:2]))
-        result = adjoint_gradient(cem, fields, load, others.motions)
-        for axis, motion in enumerate(others.motions if by.resistance.size else ()):
-            moving = ContactJacobian(cem, fields, forms.moving_contact, motion=motion)
-            result[:, axis] += by.resistance[:, 0] @ moving.matrix()
-        return result + others.direct_gradient(by.nuisance)
+        first, *others = tissues.loads(by) + contacts.loads(by)
+        through_fields = adjoint_gradient(cem, fields, sum(others, start=first), contacts.motions)
+        return through_fields + contacts.direct_gradient(by)
 
     linearised = Linearised(problem, design.protocol, jacobians)
-    score = linearised.score(pull if gradient else None)
-    return Evaluation(score, linearised, cem.resistance, cem.domain.mesh)
+    score = linearised.completed(linearised.score(pull if gradient else None))
+    return Evaluation(score, linearised.whitened, cem.resistance, cem.domain.mesh)

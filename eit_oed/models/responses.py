@@ -6,6 +6,7 @@ a dozen of those solutions. Bumps are laid out over the directions from the orig
 nodes are evenly spread on any head.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +15,11 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints, unit
 from eit_oed.fem.insulated import Insulated
-from eit_oed.fem.medium import isotropic
-from eit_oed.geometry.tissues import SCALP
 from eit_oed.meshing.clouds import NO_ELECTRODES
 from eit_oed.meshing.layers import mesh_head
 from eit_oed.meshing.sizes import Resolution
-from eit_oed.models.problem import Body, Nuisance
+from eit_oed.meshing.tetrahedra import Tetrahedra
+from eit_oed.models.conductor import Body
 
 _SCALP_NODES = 1100
 """On the upper half of the scalp. This sets the mesh size: 7.5 mm on an adult."""
@@ -27,6 +27,9 @@ _LEAST_REACH = 2.2
 """Of a bump, in node spacings. A narrower one would ripple as it passes over the nodes."""
 _DISC_REACH = 1.8
 """Of a bump with the spread of a disc's current, which crowds at the rim, in radii of the disc."""
+_BLOCKS = {"brain": 0.009, "csf": 0.013, "skull": 0.013, "scalp": 0.013}
+"""The edge, in metres, of the cubes over which each tissue's field is averaged."""
+_SLIVER = 0.25
 
 
 class Bumps:
@@ -56,26 +59,36 @@ class Bumps:
 
 
 @dataclass(frozen=True, eq=False)
+class Quadrature:
+    """A rule for integrals over one tissue, with a point for each block of its cells."""
+
+    points: Floats
+    weights: Floats
+    """∫ S dx over each block."""
+    columns: slice
+    """Its place among the Q points of all tissues."""
+
+
+@dataclass(frozen=True, eq=False)
 class Responses:
     """Solutions for a unit current into each of S scalp nodes, which returns through all."""
 
     bumps: Bumps
-    nodes: Floats
-    volumes: Floats
-    """With `nodes`, a quadrature rule of Q points for the brain's tissue."""
+    rules: dict[str, Quadrature]
+    """By tissue. The brain's comes first."""
     gradient: Floats
-    """(S, 3Q): ∇u at those points."""
+    """(S, 3Q): the electric field at their points."""
     transfer: Floats
     """(S, S): the potential at one node for the current into another."""
-    scalp: list[Floats]
-    """For each change δ of the scalp, −∫δ∇u·∇u′ between two nodes: (S, S)."""
 
 
-def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float32) -> Responses:
-    """Solve for all nodes on this rank. Tables for nuisance parameters are made only if needed."""
+def tabulate(
+    body: Body, tissues: Collection[str], dtype: type[np.floating] = np.float32
+) -> Responses:
+    """Solve for all nodes on this rank. Keep the fields in the brain, and in further `tissues`."""
     size = float(np.sqrt(body.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
     body = body.remeshed(Resolution(size, size, flips=body.resolution.flips))
-    brain, mesh = body.brain, mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
+    mesh = mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
     model = Insulated(mesh, medium := body.medium(mesh))
 
     scalp_nodes = np.unique(mesh.scalp)
@@ -87,20 +100,30 @@ def tabulate(body: Body, nuisance: Nuisance, dtype: type[np.floating] = np.float
     bumps = Bumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
     u = model.potentials(scalp_nodes, areas, dtype)
 
-    count = len(brain.nodes)
-    points = np.flatnonzero(brain.tissue_volumes > 0.02 * brain.node_volumes)
-    volumes = brain.tissue_volumes[points]
-    recovery = sparse.vstack(
-        [g[points][:, :count] / volumes[:, None] for g in model.brain_gradient()], "csr", dtype
-    )
+    rules, axes, count = {}, [], 0
+    for tissue in ["brain", *sorted(set(tissues) - {"brain"})]:
+        share = body.acting_on(tissue, mesh, medium, body.conductivity).share
+        if share.any():
+            groups, points, weights = _blocks(mesh, share[:, 0], _BLOCKS[tissue])
+            rules[tissue] = Quadrature(points, weights, slice(count, count := count + len(points)))
+            axes.append([axis / weights[:, None] for axis in model.mean_fields(share, groups)])
+    recovery = sparse.vstack([own[k] for k in range(3) for own in axes], "csr", dtype)
     gradient = np.empty((len(u), recovery.shape[0]), dtype)
     for rows in np.array_split(np.arange(len(u)), 16):
-        gradient[rows] = (recovery @ u[rows, :count].T).T
-    scalp = []
-    if nuisance.scalp:
-        changes = nuisance.scalp_changes(mesh.centres)
-        for change in changes.T * medium.sigma[:, 0] * (mesh.layers == SCALP):
-            stiffness = model.stiffness(isotropic(-change))[count:, count:].astype(dtype)
-            scalp.append(u[:, count:] @ (stiffness @ u[:, count:].T))
-    transfer = u[:, scalp_nodes]
-    return Responses(bumps, brain.nodes[points], volumes, gradient, transfer, scalp)
+        gradient[rows] = (recovery @ u[rows].T).T
+    return Responses(bumps, rules, gradient, u[:, scalp_nodes])
+
+
+def _blocks(mesh: Tetrahedra, share: Floats, size: float) -> tuple[Ints, Floats, Floats]:
+    """Group a tissue's cells into cubes. Return each cell's group, their centres and weights."""
+    cells, groups = np.flatnonzero(share > 0), np.full(len(share), -1)
+    x, weights = mesh.centres[cells], (mesh.volumes * share)[cells]
+    cube = np.unique(np.floor(x / size) @ [1, 1e3, 1e6], return_inverse=True)[1]
+    sums = np.bincount(cube, weights)
+    centres = np.column_stack([np.bincount(cube, weights * axis) for axis in x.T]) / sums[:, None]
+    # A sliver at the tissue's edge joins its nearest neighbour.
+    whole = np.flatnonzero(sums > _SLIVER * np.percentile(sums, 75))
+    groups[cells] = KDTree(centres[whole]).query(centres)[1][cube]
+    sums = np.bincount(groups[cells], weights)
+    moments = [np.bincount(groups[cells], weights * axis) for axis in x.T]
+    return groups, np.column_stack(moments) / sums[:, None], sums

@@ -12,8 +12,8 @@ from eit_oed.fem.medium import Medium
 from eit_oed.geometry import regions
 from eit_oed.geometry.tissues import CSF, TISSUES
 from eit_oed.meshing.layers import HeadMesh
+from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Forward
-from eit_oed.models.problem import Body
 from eit_oed.runtime.parallel import Comm, on_root
 
 REFINEMENT = 0.7

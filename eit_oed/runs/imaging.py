@@ -16,8 +16,8 @@ from eit_oed.imaging import calibration, reconstruction
 from eit_oed.imaging.difference import Assumptions, Imaging
 from eit_oed.imaging.lesion_fit import Lesion
 from eit_oed.models import simulation
+from eit_oed.models.conductor import Body
 from eit_oed.models.lesions import radius_of
-from eit_oed.models.problem import Body
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import scoring
 from eit_oed.runs.result import Result

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Score, average
 from eit_oed.bayes.noise import Noise
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.fast import FastModel
-from eit_oed.models.problem import Body, Problem
+from eit_oed.models.conductor import Body
+from eit_oed.models.fast import FastModel, tissues_for
+from eit_oed.models.problem import Problem
 from eit_oed.models.responses import Responses, tabulate
 from eit_oed.report.backdrop import Maps
 from eit_oed.runs import robustness, scoring
@@ -71,10 +73,9 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
         "stop_reason": outcome.stop_reason,
         "resumed_from": run.resumed_from,
     }
-    if (criterion := start.problems[0].criterion) == "D":
-        result["information_history"] = [float(score.information) for score in outcome.history]
-    elif criterion != "A":
-        result["loss_history"] = [float(score.loss) for score in outcome.history]
+    result |= cast(Result, start.problems[0].criterion.history(outcome.history))
+    if setup.first is not None:
+        result["growth_std_initial"] = float(before.growth_std)
     maps = {"Before": initial, "After": scoring.maps(setup, after[0])}
     return Redesign(result | extras, end, maps, after[0].mesh)
 
@@ -87,14 +88,15 @@ def _opening(
     wanted = study.search.method == "global" or study.robustness.draws > 0
 
     def tables() -> dict[Body, Responses]:
-        return {body: tabulate(body, setup.nuisance) for body in setup.bodies if wanted}
+        tissues = tissues_for(start.objective, setup.nuisance)
+        return {body: tabulate(body, tissues) for body in setup.bodies if wanted}
 
     def scored() -> tuple[Noise, Score, Maps]:
         found = start.evaluations
         return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
 
     with run.timed("fast model"):
-        _ = start.beliefs or setup.priors, setup.probes  # once, for both cores
+        _ = start.beliefs or setup.priors, setup.probes, setup.growth  # once, for both cores
         both = cores.beside(tables, scored)
     responses, (noise, score, maps) = both
 
@@ -130,7 +132,5 @@ def _extras(models: Models, space: DesignSpace, outcome: Outcome) -> Result:
 def _optimum(models: Models, outcome: Outcome, suffix: str) -> dict[str, float]:
     """Return the scores that a search ended with, under keys that end in `suffix`."""
     best = outcome.history[-1]
-    scores = {f"sqrt_psi_{suffix}": float(np.sqrt(best.psi))}
-    if models.problems[0].criterion == "D":
-        scores[f"information_{suffix}"] = float(best.information)
-    return scores
+    figures = {"sqrt_psi": best.sqrt_psi} | models.problems[0].criterion.figures(best)
+    return {f"{key}_{suffix}": value for key, value in figures.items()}

@@ -28,6 +28,8 @@ class Result(TypedDict, total=False):
     sqrt_psi_prior: float
     detectable: dict[str, float]
     information: float
+    growth_std: float
+    detectable_growth: float
     heads: list[dict[str, Any]]
 
     potentials: list[list[float]]
@@ -37,6 +39,7 @@ class Result(TypedDict, total=False):
     electrodes_initial: list[dict[str, Any]]
     sqrt_psi_initial: float
     detectable_initial: dict[str, float]
+    growth_std_initial: float
     reduction: float
     history: list[float]
     information_history: list[float]

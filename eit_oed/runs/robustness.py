@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.bayes.design import Design
+from eit_oed.bayes.design import Design, Score
+from eit_oed.bayes.growth import UNSEEN
 from eit_oed.geometry import discs
 from eit_oed.runs.optimisation import Models
 from eit_oed.runtime.journal import Record
@@ -13,7 +14,7 @@ _DRAWS_PER_STEP = 25
 
 
 def assess(models: Models, design: Design) -> dict[str, Any]:
-    """Return the relative rise of √Ψ for random misplacements, and for each lost electrode."""
+    """Return the relative rise of the expected error for misplaced and for lost electrodes."""
     study, count = models.run.study, len(design.points)
     size, draws = study.robustness.misplacement, study.robustness.draws
     head = models.problems[0].body.head
@@ -22,22 +23,25 @@ def assess(models: Models, design: Design) -> dict[str, Any]:
         design.moved(discs.displaced(head, design.points, size * offset)) for offset in offsets
     ]
     trials += [design.without(m) for m in range(count) if count > 2]
-    nominal, prior = (
-        models.fast(design, False).psi,
-        np.mean([p.prior.expected_norm for p in models.problems]),
-    )
+    key = models.problems[0].criterion.error_key
+    prior = float(np.mean([p.prior.expected_norm for p in models.problems]))
 
-    def psi(trial: Design) -> float:
+    def variance(trial: Design) -> float:
         measures = trial.protocol.currents.any() and len(trial.protocol.rows()[0])
-        return models.fast(trial, False).psi if measures else float(prior)
+        score = models.fast(trial, False) if measures else Score(prior, prior, growth_std=UNSEEN)
+        return float(getattr(score, key)) ** 2
 
     def batch(i: int) -> Record:
-        return {"psi": [psi(t) for t in trials[i * _DRAWS_PER_STEP : (i + 1) * _DRAWS_PER_STEP]]}
+        return {
+            "psi": [variance(t) for t in trials[i * _DRAWS_PER_STEP : (i + 1) * _DRAWS_PER_STEP]]
+        }
 
+    nominal = variance(design)
     records = models.journal.steps("robustness", batch, -(-len(trials) // _DRAWS_PER_STEP))
     rise = np.sqrt(np.concatenate([record["psi"] for record in records]) / nominal) - 1
     low, median, high = np.percentile(rise[:draws], [5, 50, 95])
     return {
+        "of": key,
         "misplacement": size,
         "rise": {"p05": low, "median": median, "p95": high},
         "draws": rise[:draws].tolist(),

@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from eit_oed.arrays import Floats, transform
 from eit_oed.bayes import detection
 from eit_oed.bayes.design import Score, average
-from eit_oed.formats import eidors, measurements, paraview, positions
+from eit_oed.formats import eidors, measurement_writer, paraview, positions
 from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
+from eit_oed.imaging import power
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.problem import Body
+from eit_oed.models.conductor import Body
 from eit_oed.models.remeshed import Evaluation
 from eit_oed.report.backdrop import Maps
 from eit_oed.runs.result import Result
+from eit_oed.study import lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.setup import Setup
 
@@ -46,14 +48,25 @@ def describe(experiment: Experiment, found: Sequence[Evaluation]) -> Result:
             }
             for body, evaluation in zip(setup.bodies, found, strict=True)
         ]
-    if problems[0].criterion == "D":
-        information = [e.linearised.posterior.information() for e in found]
-        result["information"] = float(np.mean(information))
-        for head, nats in zip(result.get("heads", []), information, strict=False):
-            head["information"] = nats
+    figures = [_figures(experiment, evaluation) for evaluation in found]
+    result |= cast(Result, {key: float(np.mean([f[key] for f in figures])) for key in figures[0]})
+    for head, own in zip(result.get("heads", []), figures, strict=False):
+        head |= own
     if (entry := setup.placement.alignment()) is not None:
         result["alignment"] = entry
     return result
+
+
+def _figures(experiment: Experiment, evaluation: Evaluation) -> dict[str, float]:
+    """Return what the criterion, and any first lesion, add to one head's score."""
+    criterion, setup = experiment.objective, experiment.setup
+    figures = criterion.figures(criterion.evaluate(evaluation.whitened, False)[0])
+    if setup.first is not None:
+        figures["growth_std"] = float(evaluation.score.growth_std)
+        figures["detectable_growth"] = power.detectable_growth(
+            evaluation.whitened, lesions.watch(setup.study)
+        )
+    return figures
 
 
 def electrode_entries(experiment: Experiment, head: Head | None = None) -> list[dict[str, Any]]:
@@ -100,10 +113,8 @@ def detectable_entry(setup: Setup, score: Score) -> dict[str, float]:
 
 def maps(setup: Setup, evaluation: Evaluation) -> Maps:
     """Return what an evaluation on the first head says about each of the brain's nodes."""
-    least = setup.probes[0].spread(
-        evaluation.linearised.least_volumes(), setup.bodies[0].brain.nodes
-    )
-    return Maps(np.sqrt(evaluation.linearised.posterior.variance()), least)
+    least = setup.probes[0].spread(evaluation.whitened.least_volumes(), setup.bodies[0].brain.nodes)
+    return Maps(np.sqrt(evaluation.whitened.posterior.variance()), least)
 
 
 def write_positions(experiment: Experiment, folder: Path) -> None:
@@ -121,7 +132,7 @@ def write_layout(
     setup, design = experiment.setup, experiment.design
     write_positions(experiment, folder)
     eidors.write_eidors(folder / "eidors.mat", experiment.body, design, mesh)
-    measurements.write_table(
+    measurement_writer.write_table(
         folder / "protocol.csv", setup.placement.numbering.numbers, design.protocol, None
     )
     fields = fields | {

@@ -34,8 +34,8 @@ def check(study: Study) -> None:
         logger.warning(
             'electrodes.impedance is %g ohms. For kilo-ohms, write "%g kohm".', ohms, ohms
         )
-    for key in ("contact", "scalp"):
-        if (value := getattr(study.nuisance, key)) > 1:
+    for key in ("contact", "scalp", "skull", "csf", "brain", "gain", "posture"):
+        if (value := getattr(study.nuisance, key) or 0) > 1:
             logger.warning(
                 "nuisance.%s is %.0f %%. For %g %%, write %g.", key, 100 * value, value, value / 100
             )

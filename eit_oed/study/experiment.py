@@ -8,16 +8,17 @@ import numpy as np
 
 from eit_oed.arrays import Floats, steady
 from eit_oed.bayes import protocol
+from eit_oed.bayes.criteria import BY_NAME, AOptimality, Criterion, OwnCriterion, UserCriterion
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
-from eit_oed.bayes.posterior import OwnCriterion
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.geometry import layouts
 from eit_oed.geometry.clearance import Rules
 from eit_oed.models import remeshed
+from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Forward
-from eit_oed.models.problem import Body, Problem
+from eit_oed.models.problem import Problem
 from eit_oed.models.remeshed import Evaluation
 from eit_oed.runtime.parallel import Comm
 from eit_oed.study.schema import Study
@@ -68,6 +69,12 @@ class Experiment:
         return self.setup.bodies[0]
 
     @property
+    def objective(self) -> Criterion:
+        """The criterion that a search minimises."""
+        named = BY_NAME[self.setup.study.search.criterion]
+        return named if self.criterion is None else UserCriterion(self.criterion)
+
+    @property
     def names(self) -> list[str]:
         """Those of the electrodes, as they now lie."""
         return self.setup.placement.names(self.design.points)
@@ -102,12 +109,11 @@ class Experiment:
     @cached_property
     def problems(self) -> list[Problem]:
         """The design problem on each head."""
-        setup, study = self.setup, self.setup.study
-        criterion, nuisance = self.criterion or study.search.criterion, setup.nuisance
+        setup = self.setup
         return [
-            Problem(body, prior, self.noise, criterion, nuisance, probes)
-            for body, prior, probes in zip(
-                setup.bodies, self.beliefs or setup.priors, setup.probes, strict=True
+            Problem(body, prior, self.noise, self.objective, setup.nuisance, probes, growth)
+            for body, prior, probes, growth in zip(
+                setup.bodies, self.beliefs or setup.priors, setup.probes, setup.growth, strict=True
             )
         ]
 
@@ -125,7 +131,7 @@ class Experiment:
         found = []
         for index, forward in enumerate(self.forwards):
             with forward.solving() as cem:
-                problem = replace(self.problems[index], criterion="A")
+                problem = replace(self.problems[index], criterion=AOptimality())
                 found.append(remeshed.evaluate_on(cem, problem, self.design, gradient=True))
         return found
 

@@ -1,11 +1,9 @@
 """From a study to the lesions that it simulates, and to what it assumes of one that is sought."""
 
-import numpy as np
-
 from eit_oed.geometry.head import Head
-from eit_oed.geometry.tissues import BRAIN
 from eit_oed.imaging.difference import Assumptions
 from eit_oed.imaging.lesion_fit import Ball
+from eit_oed.imaging.power import Watch
 from eit_oed.models.simulation import Inclusion
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import Study
@@ -28,13 +26,14 @@ def inclusions(study: Study, head: Head) -> list[Inclusion]:
 
 def assumptions(setup: Setup) -> Assumptions:
     """Return what imaging assumes."""
-    study, head, first = setup.study, setup.bodies[0].head, None
-    if study.lesion.volume is not None:
-        first = Ball(centre(study, "lesion", study.lesion, head), study.lesion.volume)
-        if head.layer_at(np.array([first.centre]))[0] != BRAIN:
-            raise study.error(
-                "lesion.center", "it lies outside the brain. Check its frame and unit."
-            )
+    study, head, ball = setup.study, setup.bodies[0].head, None
+    if study.lesion.volume is not None and not study.lesion_in_background:
+        ball = Ball(centre(study, "lesion", study.lesion, head), study.lesion.volume)
     return Assumptions(
-        setup.lesion_conductivity, study.robustness.misplacement, setup.nuisance, first
+        setup.lesion_conductivity, study.robustness.misplacement, setup.nuisance, ball
     )
+
+
+def watch(study: Study) -> Watch:
+    """Return the study's settings for the monitor."""
+    return Watch(**study.monitor.model_dump())

@@ -27,6 +27,7 @@ _WORDS_OR_PATHS = {
     "electrodes.candidates": (schema.TEN_TEN,),
     "currents.pattern": schema.PATTERNS,
     "roi.mask": (),
+    "lesion.mask": (),
 }
 _DISPLACES = {
     "head.model": ("radii",),
@@ -38,8 +39,9 @@ _DISPLACES = {
     "roi.center": ("scan_center", "site"),
     "roi.scan_center": ("center", "site"),
     "roi.site": ("center", "scan_center"),
-    "lesion.center": ("scan_center",),
-    "lesion.scan_center": ("center",),
+    "lesion.center": ("scan_center", "mask"),
+    "lesion.scan_center": ("center", "mask"),
+    "lesion.mask": ("center", "scan_center", "volume"),
     "electrodes.contact": ("impedance",),
     "electrodes.impedance": ("contact",),
     "noise.std": ("relative",),

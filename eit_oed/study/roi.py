@@ -22,7 +22,7 @@ _MUCH_CSF = 0.25
 _WHOLE = 'Use a whole head: "adult-whole", or one imported without --dome and --bottom.'
 
 
-def on_heads(study: Study, heads: Sequence[Head]) -> list[Region]:
+def on_heads(study: Study, heads: Sequence[Head], default: Region | None) -> list[Region]:
     """Return, for each head, the brain tissue that lies in all that the section gives.
 
     A site is found in each head's own brain. Scan coordinates are those of the first head.
@@ -36,6 +36,8 @@ def on_heads(study: Study, heads: Sequence[Head]) -> list[Region]:
         parts.append(regions.ball(centre(study, "roi", roi, heads[0]), roi.radius))
     if roi.mask is not None:
         parts.append(_lesion(study, Path(roi.mask), heads[0]))
+    if default is not None and not (parts or roi.site):
+        parts.append(default)
     return [regions.intersection([*parts, *_site(study, head), head.is_brain]) for head in heads]
 
 

@@ -14,6 +14,8 @@ from pydantic import (
 from eit_oed import limits, units
 from eit_oed.errors import InputError
 from eit_oed.study import values
+from eit_oed.study.bedside_schema import Lesion as Lesion
+from eit_oed.study.bedside_schema import Monitor, Nuisance, Stay
 from eit_oed.study.head_schema import Head
 from eit_oed.study.section import Section
 from eit_oed.study.values import (
@@ -158,7 +160,9 @@ class Solver(Section):
 
 class Search(Section):
     method: Annotated[Literal["global", "descent"], Lower] = "global"
-    criterion: Annotated[Literal["A", "D", "detect"], BeforeValidator(values.criterion)] = "A"
+    criterion: Annotated[
+        Literal["A", "D", "detect", "growth"], BeforeValidator(values.criterion)
+    ] = "A"
     iterations: Annotated[int, Field(ge=0, le=100_000)] | None = None
     starts: Annotated[int, Field(ge=1, le=100_000)] | None = None
     seed: Seed = 0
@@ -166,12 +170,6 @@ class Search(Section):
     trials: Annotated[int, Field(ge=1, le=1000)] = 30
     alpha: Fraction = 1 / 2
     beta: Fraction = 5 / 6
-
-
-class Nuisance(Section):
-    contact: Annotated[float, Field(ge=0, le=10)] = 0.0
-    shift: Annotated[float, values.metres(0, 0.02)] = 0.0
-    scalp: Annotated[float, Field(ge=0, le=10)] = 0.0
 
 
 class Robustness(Section):
@@ -191,26 +189,6 @@ class Simulation(Section):
     def _one_kind(self) -> Self:
         if self.contact and self.impedance:
             raise ValueError("contact and impedance both describe the contacts. Keep one.")
-        return self
-
-
-class Lesion(Section):
-    conductivity: Conductivity | None = None
-    center: Point | None = None
-    scan_center: ScanPoint | None = None
-    volume: (
-        Annotated[
-            float, values.in_units(units.VOLUME, "20 mL"), AfterValidator(values.cubic_metres)
-        ]
-        | None
-    ) = None
-
-    @model_validator(mode="after")
-    def _whole(self) -> Self:
-        if bool(self.center) + bool(self.scan_center) != bool(self.volume):
-            raise ValueError(
-                "a first lesion needs its volume, and center or scan_center. Give both."
-            )
         return self
 
 
@@ -242,6 +220,8 @@ class Study(Section):
     inclusion: Annotated[list[Inclusion], Listed] = []
     simulation: Simulation = Simulation()
     lesion: Lesion = Lesion()
+    monitor: Monitor = Monitor()
+    stay: Stay = Stay()
     tv: Tv = Tv()
     _source: str = PrivateAttr("the study")
     _files: dict[str, Path] = PrivateAttr(default_factory=dict)
@@ -256,6 +236,17 @@ class Study(Section):
     def files(self) -> dict[str, Path]:
         """The files that the study names, by key."""
         return self._files
+
+    @property
+    def has_stay(self) -> bool:
+        """Whether `simulate` is to write a stay."""
+        return "stay" in self.model_fields_set
+
+    @property
+    def lesion_in_background(self) -> bool:
+        """Whether a first lesion is part of the model. A ball alone only marks where to look."""
+        bedside = self.nuisance.preset or self.search.criterion == "growth" or self.has_stay
+        return bool(self.lesion.mask or (self.lesion.volume and (bedside or self.lesion.kind)))
 
     def continuing(self, checkpoint: int) -> Self:
         """Note the format of the run's checkpoint, whose steps hold values at a mesh's nodes."""
@@ -280,4 +271,7 @@ class Study(Section):
         if self.electrodes.impedance:
             del content["electrodes"]["contact"]
         # What is not used leaves no trace, so that earlier releases' folders are still recognised.
-        return {key: value for key, value in content.items() if value or key != "lesion"}
+        unused = {"monitor", "stay"} - self.model_fields_set | (
+            set() if content["lesion"] else {"lesion"}
+        )
+        return {key: value for key, value in content.items() if key not in unused}

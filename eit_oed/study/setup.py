@@ -11,25 +11,28 @@ from scipy import sparse
 from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.bayes import priors
+from eit_oed.bayes.criteria import BY_NAME
 from eit_oed.bayes.design import Design
+from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.priors import Prior
 from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
-from eit_oed.geometry.tissues import BRAIN_TISSUES
+from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
+from eit_oed.models.conductor import Body
+from eit_oed.models.first_lesion import FirstLesion
+from eit_oed.models.growth import GrowthPatterns, patterns
 from eit_oed.models.lesions import Balls, Probes
-from eit_oed.models.problem import Body, Nuisance
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import amounts, electrodes, instrument, roi
 from eit_oed.study.electrodes import Placement
+from eit_oed.study.first_lesion import BLOOD, RIM, first_lesion
 from eit_oed.study.heads import check_tissues, conductivities, load_heads
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
 
-BLOOD = 0.7
-"""In S/m, from Gabriel et al. 1996."""
 _PROBES, _PROBE_SPACING = 200, 0.006
 
 
@@ -43,6 +46,8 @@ class Setup:
     """The ROI's mass matrix on each body's brain."""
     placement: Placement
     start: Design
+    first: FirstLesion | None
+    """The lesion on the admission scan."""
 
     @property
     def lesion_conductivity(self) -> float:
@@ -52,7 +57,9 @@ class Setup:
     @property
     def nuisance(self) -> Nuisance:
         """What else may change between two recordings."""
-        return Nuisance(**self.study.nuisance.model_dump())
+        section = self.study.nuisance
+        sizes = section.model_dump(exclude={"preset"}, exclude_none=True)
+        return Nuisance(**sizes, living=section.preset == "living")
 
     @cached_property
     def priors(self) -> list[Prior]:
@@ -66,9 +73,16 @@ class Setup:
         """The places in each head's ROI at which the least detectable bleed is computed."""
         return [
             Balls(body.brain, body.conductivity, self.lesion_conductivity).probes(
-                weight.sum(axis=1), _PROBES, _PROBE_SPACING
+                weight.sum(axis=1) * _may_bleed(body), _PROBES, _PROBE_SPACING
             )
             for body, weight in zip(self.bodies, self.weights, strict=True)
+        ]
+
+    @cached_property
+    def growth(self) -> list[GrowthPatterns | None]:
+        """How the first lesion may grow in each head, if there is one."""
+        return [
+            patterns(b, self.first, b.conductivity) if self.first else None for b in self.bodies
         ]
 
     @cached_property
@@ -96,7 +110,9 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
         instrument.protocol_of(study, numbering),
     )
     start = Design(placement.start.points, contacts, protocol)
-    regions = roi.on_heads(study, heads)
+    first = first_lesion(study, heads[0])
+    background = first if study.lesion_in_background else None
+    regions = roi.on_heads(study, heads, background.region(RIM) if background else None)
     resolution = _resolution(study, heads, len(contacts))
     conductivity = conductivities(study)
     solver = SolverOptions(study.solver.method, study.solver.petsc_options)
@@ -112,18 +128,58 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
                 f"{np.round(brain.nodes.max(axis=0), 3).tolist()} m. Widen or move it.",
             )
         bodies.append(
-            Body(head, conductivity, section.radius, section.gap, resolution, brain, solver)
+            Body(
+                head,
+                conductivity,
+                section.radius,
+                section.gap,
+                resolution,
+                brain,
+                solver,
+                background,
+            )
         )
     check_tissues(study, [body.brain for body in bodies])
     _check_contrast(study, bodies[0], designing=designing)
-    return Setup(study, bodies, weights, placement, start)
+    if background is not None:
+        _check_lesion(study, background, bodies)
+    return Setup(study, bodies, weights, placement, start, first)
+
+
+def _may_bleed(body: Body) -> Floats | float:
+    """Return a weight for each node, which is nearly zero in what is blood already."""
+    if body.lesion is None or body.lesion.ischaemia is not None:
+        return 1.0
+    return np.where(body.brain.at_nodes(body.lesion_parts) > 0, 1e-3, 1.0)
+
+
+def _check_lesion(study: Study, lesion: FirstLesion, bodies: Sequence[Body]) -> None:
+    for body in bodies:
+        if not (body.lesion_parts * body.brain.mixture.brain).any():
+            raise study.error(
+                "lesion",
+                f"the mesh of {body.head.name} has no brain tissue in it. Lower mesh.size.",
+            )
+        if not body.brain.mixture.fractions[:, CSF].any():
+            logger.warning(
+                "The head %s has no CSF, so the CSF that a bleed drives out is not modelled. "
+                "In a patient that signal is the larger one. Use a head with CSF.",
+                body.head.name,
+            )
+    if lesion.ischaemia is None and lesion.blood < bodies[0].mean_brain_conductivity(
+        bodies[0].conductivity
+    ):
+        logger.warning(
+            "lesion.conductivity is below the brain's. For an infarct in which a bleed may begin, "
+            'remove it and set lesion.kind = "ischaemic".'
+        )
 
 
 def _check_contrast(study: Study, body: Body, *, designing: bool) -> None:
     present = [t for t in BRAIN_TISSUES if body.brain.mixture.fractions[:, t].any()]
     if np.allclose(body.conductivity[present], study.lesion.conductivity or BLOOD, rtol=0.01):
         problem = "it is the brain's own, so no lesion is detectable. Give another."
-        if designing and study.search.criterion == "detect":
+        if designing and BY_NAME[study.search.criterion].uses != ("signal",):
             raise study.error("lesion.conductivity", problem)
         logger.warning("lesion.conductivity: %s", problem)
 

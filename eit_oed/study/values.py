@@ -50,6 +50,21 @@ def metres(least: float, most: float, *, position: bool = False) -> WrapValidato
     return WrapValidator(check)
 
 
+def seconds(least: float, most: float) -> WrapValidator:
+    """Bound a time, which may be written with a unit."""
+
+    def check(given: Any, as_float: ValidatorFunctionWrapHandler) -> float:
+        value: float = as_float(with_unit(given, units.TIME, "30 min"))
+        if not least <= value <= most:
+            raise ValueError(
+                f"{value:g} is not between {least:g} and {most:g} seconds. "
+                'Write a unit, as in "30 min".'
+            )
+        return value
+
+    return WrapValidator(check)
+
+
 def gamma(value: Any) -> Any:
     """Accept "auto" or a positive number."""
     if str(value).lower() == "auto":
@@ -89,6 +104,20 @@ def cubic_metres(value: float) -> float:
     return value
 
 
+def growth(value: float) -> float:
+    """Bound a simulated growth."""
+    if not 0 <= value <= 6e-5:
+        raise ValueError(f'{value:g} m³ is not between 0 and 60 mL. Write it as in "6 mL".')
+    return value
+
+
+def lesion_kind(value: Any) -> Any:
+    """Accept either spelling."""
+    return (
+        value.strip().lower().replace("ischemic", "ischaemic") if isinstance(value, str) else value
+    )
+
+
 def spelt_out(conductivity: Any) -> Any:
     """Replace the word "literature" by its values."""
     if not isinstance(conductivity, str):
@@ -120,3 +149,5 @@ Impedances = Annotated[
 Contacts = Annotated[list[Annotated[float, Field(ge=1e-2, le=1e7)]], Listed]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
+Duration = Annotated[float, seconds(120, 1e7)]
+Moment = Annotated[float, seconds(0, 1e7)]

@@ -50,7 +50,7 @@ def power(_: Path, draws: int = 20_000) -> None:
         }
         experiment = data.one_head(loading.load(PUTAMEN, overrides), SELF)
         probes, protocol = experiment.setup.probes[0], experiment.design.protocol
-        least = experiment.evaluations[0].linearised.least_volumes()[0]
+        least = experiment.evaluations[0].whitened.least_volumes()[0]
         jacobian = experiment.forwards[0].healthy.by_nodes(np.arange(probes.changes.shape[0]))
         template = protocol.expansion() @ (jacobian @ probes.changes)[:, 0]
         around = rng.uniform(-0.02, 0.02, (200_000, 3))  # CSF does not count, and does not bleed

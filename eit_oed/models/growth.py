@@ -1,0 +1,103 @@
+"""What a first lesion's growth does to the conductivity, for each m³ of new blood.
+
+Blood spreads to one side of a bleed, or begins in one part of an infarct. The skull is closed, so
+CSF gives up some share of the new volume (mass effect). It conducts better than blood, and its
+signal is the larger one, with the opposite sign.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from eit_oed.arrays import Floats, unit
+from eit_oed.geometry import chart
+from eit_oed.geometry.tissues import CSF
+from eit_oed.meshing.layers import BrainMesh
+from eit_oed.models.conductor import Body
+from eit_oed.models.first_lesion import FirstLesion
+
+_SIDES = 12
+_REACHES = (0.015, 0.04, np.inf)
+"""The CSF that gives way falls off over one of these distances from the lesion, in metres."""
+_LOPSIDED = 0.5
+"""How unevenly it does so from one side of the lesion to the other."""
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthPatterns:
+    """Changes at the brain's nodes. The first column is the mean, the others its deviations."""
+
+    blood: sparse.csr_array
+    """Of the brain's conductivity, κ."""
+    csf: Floats
+    """Of the CSF's, relative."""
+
+
+def patterns(body: Body, lesion: FirstLesion, conductivity: Floats) -> GrowthPatterns:
+    """Return the ways in which a lesion may grow, given each tissue's conductivity."""
+    brain, healthy = body.brain, body.brain.tissue_conductivity(conductivity)
+    parts = lesion.parts(brain) * brain.mixture.brain
+    inside = brain.at_nodes(brain.volumes * parts)
+    if lesion.ischaemia is None:
+        # A thin shell of blood meets the field inside the bleed, and the mesh blurs that with the
+        # field outside. This factor is exact for a ball.
+        ratio = lesion.blood / healthy
+        contrast = (lesion.blood - healthy) * 2 * (2 + ratio) / (5 + ratio**2)
+        places = _surface(brain, inside / np.maximum(brain.tissue_volumes, 1e-15))
+    else:
+        infarct = lesion.ischaemia * healthy
+        contrast, places = (
+            3 * infarct * (lesion.blood - infarct) / (lesion.blood + 2 * infarct),
+            inside,
+        )
+    blood = _to_each_side(brain, places, lesion.centre) * contrast[:, None]
+    fluid = displaced_csf(body, lesion.centre, lesion.radius, conductivity)
+    return GrowthPatterns(
+        sparse.csr_array(np.hstack([blood, np.zeros_like(fluid[:, 1:])])),
+        np.hstack([fluid[:, :1], np.zeros_like(blood[:, 1:]), fluid[:, 1:]]),
+    )
+
+
+def displaced_csf(body: Body, centre: Floats, radius: float, conductivity: Floats) -> Floats:
+    """Return the CSF's relative change for each m³ that a ball grows: its mean, and deviations.
+
+    The share that CSF gives up is uniform between none and all. Brain tissue takes its place.
+    """
+    brain = body.brain
+    volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
+    if not volumes.any():
+        return np.zeros((len(volumes), 1))
+    offsets = brain.nodes - centre + 1e-9
+    distance = np.maximum(np.linalg.norm(offsets, axis=1) - radius, 0)
+    profiles = np.exp(-distance[:, None] / _REACHES)
+    profiles /= volumes @ profiles
+    mean = profiles.mean(axis=1, keepdims=True)
+    sides = unit(offsets) - volumes @ (mean * unit(offsets))
+    # The share has the mean 1/2, the variance 1/12 and the mean square 1/3.
+    spread = np.hstack([(profiles - mean) / np.sqrt(len(_REACHES)), _LOPSIDED * mean * sides])
+    loss = 1 - body.mean_brain_conductivity(conductivity) / conductivity[CSF]
+    return -loss * np.hstack([mean / 2, mean / np.sqrt(12), spread / np.sqrt(3)])
+
+
+def _surface(brain: BrainMesh, share: Floats) -> Floats:
+    """Return each node's part of a lesion's surface, from the gradient of the lesion's share."""
+    cells = np.flatnonzero(np.ptp(share[brain.cells], axis=1) > 0)
+    corners, values = brain.nodes[brain.cells[cells]], share[brain.cells[cells]]
+    slopes = np.linalg.solve(
+        corners[:, 1:] - corners[:, :1], (values[:, 1:] - values[:, :1])[..., None]
+    )
+    areas = np.zeros(len(brain.cells))
+    areas[cells] = np.linalg.norm(slopes[..., 0], axis=1)
+    return brain.at_nodes(areas * brain.volumes * brain.mixture.brain)
+
+
+def _to_each_side(brain: BrainMesh, places: Floats, centre: Floats) -> Floats:
+    """Return the density of a unit volume on some `places`: its mean over sides, and deviations."""
+    sides = chart.directions(chart.spiral(_SIDES, -1.0))
+    lobes = places[:, None] * np.maximum(unit(brain.nodes - centre + 1e-9) @ sides.T, 0) ** 2
+    odds = lobes.sum(axis=0) / lobes.sum()  # a bleed against the skull cannot grow into it
+    lobes /= np.maximum(lobes.sum(axis=0), 1e-30)
+    mean = lobes @ odds[:, None]
+    columns = np.hstack([mean, (lobes - mean) * np.sqrt(odds)])
+    return columns / np.maximum(brain.tissue_volumes, 1e-15)[:, None]

@@ -1,0 +1,55 @@
+"""How a tissue's conductivity wanders: as a whole, and as a smooth Gaussian random field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+from eit_oed.arrays import Floats, unit
+from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+from eit_oed.models.lesions import farthest_points
+
+type Field = Callable[[Floats], Floats]
+"""From points (n, 3) to some relative changes there (n, k)."""
+
+_MOST_PIVOTS, _PIVOT_SPACING = 240, 0.9
+"""The spacing is in correlation lengths."""
+
+
+def tissue_field(head: Head, tissue: str, length: float | None) -> Field:
+    """Return the modes of a field of variance one, half of which is the same everywhere."""
+    layer = {"scalp": SCALP, "skull": SKULL}.get(tissue, BRAIN)
+    return _Modes(side_to_side if length is None else _nystroem(head, layer, length))
+
+
+def side_to_side(x: Floats) -> Floats:
+    """Return the three changes from one side of the head to the other."""
+    return unit(x + 1e-9)
+
+
+@dataclass(frozen=True)
+class _Modes:
+    varying: Field
+
+    def __call__(self, x: Floats) -> Floats:
+        return np.column_stack([np.ones(len(x)), self.varying(x)]) / np.sqrt(2)
+
+
+@lru_cache(maxsize=6)
+def _nystroem(head: Head, layer: int, length: float) -> Field:
+    """Return modes whose squared exponential correlation is exact at evenly spread pivots."""
+    x = head.surface(head.spiral(1000), layer)
+    if layer == BRAIN:
+        x = np.vstack([depth * x[:: round(depth**-2)] for depth in np.arange(0.95, 0.1, -0.12)])
+    pivots = farthest_points(x, _MOST_PIVOTS, _PIVOT_SPACING * length)
+
+    def correlations(y: Floats) -> Floats:
+        return np.exp(-cdist(y, pivots, "sqeuclidean") / (2 * length**2))
+
+    root = linalg.cholesky(correlations(pivots) + 1e-9 * np.eye(len(pivots)))
+    mixing = linalg.solve_triangular(root, np.eye(len(pivots)))
+    return lambda y: correlations(y) @ mixing

@@ -1,0 +1,104 @@
+"""The keys for a living patient: drift, the first lesion, the monitor and a simulated stay."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from eit_oed import units
+from eit_oed.study import values
+from eit_oed.study.section import Section
+from eit_oed.study.values import Conductivity, Duration, Listed, Lower, Moment, Point, ScanPoint
+
+LIVING = {
+    "scalp": 0.01,
+    "skull": 0.01,
+    "csf": 0.01,
+    "brain": 0.005,
+    "shift": 1e-4,
+    "gain": 5e-4,
+    "contact": 0.2,
+    "temperature": 1.0,
+    "posture": 0.15,
+    "length": 0.02,
+    "time": 1800.0,
+    "slow_time": 7200.0,
+}
+"""A patient at rest. docs/error-model.md says which of these are measured, and which assumed."""
+
+Relative = Annotated[float, Field(ge=0, le=10)]
+
+
+class Nuisance(Section):
+    preset: Annotated[Literal["living"], Lower] | None = None
+    contact: Relative = 0.0
+    shift: Annotated[float, values.metres(0, 0.02)] = 0.0
+    scalp: Relative = 0.0
+    skull: Relative | None = None
+    csf: Relative | None = None
+    brain: Relative | None = None
+    gain: Relative | None = None
+    temperature: Annotated[float, Field(ge=0, le=20)] | None = None
+    posture: Relative | None = None
+    length: Annotated[float, values.metres(0.015, 0.1)] | None = None
+    time: Duration | None = None
+    slow_time: Duration | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _preset(cls, given: Any) -> Any:
+        return LIVING | given if isinstance(given, dict) and given.get("preset") else given
+
+
+class Lesion(Section):
+    conductivity: Conductivity | None = None
+    center: Point | None = None
+    scan_center: ScanPoint | None = None
+    volume: (
+        Annotated[
+            float, values.in_units(units.VOLUME, "20 mL"), AfterValidator(values.cubic_metres)
+        ]
+        | None
+    ) = None
+    mask: str | None = None
+    kind: Annotated[Literal["bleed", "ischaemic"], BeforeValidator(values.lesion_kind)] | None = (
+        None
+    )
+    ischaemia: Annotated[float, Field(ge=0.01, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if bool(self.center) + bool(self.scan_center) != bool(self.volume):
+            raise ValueError(
+                "a first lesion needs its volume, and center or scan_center. Give both."
+            )
+        if self.mask and self.volume:
+            raise ValueError("mask and volume both give the first lesion. Keep one.")
+        if self.kind and not (self.mask or self.volume):
+            raise ValueError("kind describes a first lesion. Give its mask, or center and volume.")
+        if self.ischaemia and self.kind != "ischaemic":
+            raise ValueError('ischaemia belongs to an infarct. Set kind = "ischaemic".')
+        return self
+
+
+class Monitor(Section):
+    false_alarm_every: Annotated[float, values.seconds(3600, 1e10)] = units.TIME["week"]
+    baseline: Duration = 3600.0
+    interval: Annotated[float, values.seconds(0.01, 3600)] = 60.0
+    within: Duration = 5400.0
+
+
+class Stay(Section):
+    duration: Annotated[float, values.seconds(120, 1e7)] = 6 * 3600.0
+    growth: Annotated[
+        float, values.in_units(units.VOLUME, "6 mL"), AfterValidator(values.growth)
+    ] = 0.0
+    start: Moment = 9000.0
+    over: Moment = 1800.0
+    squeeze: Annotated[float, Field(ge=0, le=1)] = 0.5
+    drift: Annotated[float, Field(ge=0, le=10)] = 1.0
+    tails: Annotated[float, Field(gt=2, le=1000)] | None = None
+    fever: Annotated[float, Field(ge=-10, le=10)] = 0.0
+    turns: Annotated[list[Moment], Listed] = []
+    refits: Annotated[list[Moment], Listed] = []
+    tissue_error: Annotated[float, Field(ge=0, le=0.5)] = 0.2
+    misplacement: Annotated[float, values.metres(0, 0.005)] = 0.0015
