@@ -9,6 +9,8 @@ MEASUREMENTS = 50_000
 """Values of one frame."""
 FRAME_ROWS = 250_000
 """Rows of a table with frames."""
+BASELINE_VALUES = 50_000_000
+"""Values of a monitor's baseline. The frames after it may be any number."""
 TEXT_BYTES = 16 * 2**20
 """A study, an electrode file or a measurement table."""
 FILE_BYTES = 2 * 2**30

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, Ints
 
+MEDIAN_SQUARE = 0.4549
+"""Of a standard normal number."""
 _PRIOR_FRAMES = 10
 """A reading's own variance is drawn towards that of its kind, as if by so many frames."""
 _DRIFT_MARGIN = 3.0
@@ -14,6 +16,7 @@ _DRIFT_MARGIN = 3.0
 _ROUGH = 2.0
 """Frames tell their drift only roughly. In a tank, drift passed for lesions of up to twice the
 threshold's size."""
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -69,19 +72,43 @@ def learned(recordings: Sequence[Floats]) -> DataNoise:
     white = (scatter + _PRIOR_FRAMES * _by_size(scatter / freedom, size)) / (
         freedom + _PRIOR_FRAMES
     )
-    if not trends:  # too few frames to tell a drift, which may then be as large as the noise
-        return DataNoise(np.sqrt(2 * len(recordings) * white), np.empty((len(size), 0)), _ROUGH)
+    averaged = sum(1 / len(frames) for frames in recordings) * unseen_drift(recordings) ** 2
+    if not trends:
+        return DataNoise(np.sqrt(averaged * white), np.empty((len(size), 0)), _ROUGH)
     chance = 1 + 3 * np.sqrt(2 / len(size))  # white noise has trends too, up to this size
     excess = [np.mean(trend**2 / white) - chance / leverage for trend, leverage in trends]
     rate = max(np.average(excess, weights=[leverage**2 for _, leverage in trends]), 0)
-    variance = white * (sum(1 / len(frames) for frames in recordings) + rate * span**2)
+    variance = white * (averaged + rate * span**2)
     drift = _DRIFT_MARGIN * span * np.column_stack([trend for trend, _ in trends])
     return DataNoise(np.sqrt(variance), drift, _ROUGH)
+
+
+def unseen_drift(recordings: Sequence[Floats]) -> float:
+    """Return the factor on a learned noise for drift that so few frames cannot show.
+
+    With two frames each that drift may be as large as the noise, and it fades as there are more.
+    """
+    counts = np.array([len(frames) for frames in recordings])
+    return float(np.sqrt(1 + np.sum(6 / np.maximum(counts, 2) ** 2) / np.sum(1 / counts)))
+
+
+def between_frames(frames: Floats, size: Floats) -> Floats:
+    """Return rough deviations of one frame's noise, from frames that may have gaps and spikes."""
+    squares, size = np.diff(frames, axis=0) ** 2 / 2, np.nan_to_num(size)
+    variances = np.full(len(size), (_ROUNDING * np.abs(size).max() or 1.0) ** 2)
+    for kind in _kinds(size):
+        if (known := squares[:, kind][np.isfinite(squares[:, kind])]).size:
+            variances[kind] += np.median(known) / MEDIAN_SQUARE
+    return np.sqrt(variances)
+
+
+def _kinds(size: Floats) -> list[Ints]:
+    return np.array_split(np.argsort(np.abs(size)), 1 + len(size) // 100)
 
 
 def _by_size(variances: Floats, size: Floats) -> Floats:
     """Return the mean variance of the readings that are about as large as each."""
     means = np.empty_like(variances)
-    for kind in np.array_split(np.argsort(np.abs(size)), 1 + len(size) // 100):
+    for kind in _kinds(size):
         means[kind] = variances[kind].mean()
     return np.maximum(means, 1e-6 * variances.mean())

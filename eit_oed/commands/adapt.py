@@ -24,6 +24,7 @@ from eit_oed.study.data import (
     with_noise,
 )
 from eit_oed.study.experiment import Experiment
+from eit_oed.study.instrument import volts_factor
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
 
@@ -79,10 +80,8 @@ def _prepare(
         return one_head(study, comm, designing=True), None
     start = one_head(study, comm, designing=True, data=True)
     measured = read(for_a_search(one_head(study, comm, data=True)), data, baseline)
-    if study.currents.pattern == "star":
-        start = replace(
-            start, design=replace(start.design, protocol=measured.experiment.design.protocol)
-        )
+    if study.currents.pattern == "star" and measured.recorded is not None:
+        start = replace(start, design=replace(start.design, protocol=measured.recorded))
     return replace(start, fixed_noise=measured.experiment.noise), measured
 
 
@@ -138,5 +137,8 @@ def _write_round(
     imaging.write_volumes(experiment.body, image.picture, out / name)
     numbers = experiment.setup.placement.numbering.numbers
     measurement_writer.write_table(
-        out / name / "measurements.csv", numbers, experiment.design.protocol, measured.data.volts
+        out / name / "measurements.csv",
+        numbers,
+        experiment.design.protocol,
+        measured.data.volts / volts_factor(experiment.setup.study),
     )

@@ -1,5 +1,6 @@
 """Writing tables of measurements and of protocols, which mean exactly what was computed."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
@@ -38,7 +39,8 @@ def write_frames(
 def _filled(rows: list[tuple[_Cells, list[int]]], volts: Floats) -> Iterator[_Cells]:
     values = volts.tolist()
     return (
-        [*setup, *("n/a" if r < 0 else values[r] for r in readings)] for setup, readings in rows
+        [*setup, *("n/a" if r < 0 or math.isnan(values[r]) else values[r] for r in readings)]
+        for setup, readings in rows
     )
 
 

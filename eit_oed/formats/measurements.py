@@ -26,6 +26,10 @@ _PREAMBLE = 60
 _SAME_FREQUENCY = 0.02
 
 
+class NoTimesError(InputError):
+    """Times were asked of a recording that has none."""
+
+
 @dataclass
 class _Frame:
     """Rows that belong together."""
@@ -89,9 +93,12 @@ class Table:
 
     def stream(self, *, follow: bool = False, timed: bool = True) -> Iterator[Recording | None]:
         """Yield frame after frame, in bounded memory. While a followed table rests, yield None."""
-        number = 0
+        number, told = 0, False
         for frame in self._frames(self._batches(follow=follow, limited=False)):
             number += frame is not None
+            if frame is None and number and not told:  # a followed table never ends
+                self.tell()
+                told = True
             yield None if frame is None else self._recording(frame, number, timed)
         self.tell()
 
@@ -273,7 +280,8 @@ class Table:
     def _time(self, frame: _Frame) -> float:
         columns = self._columns
         if (column := columns.named.get("time")) is None:
-            raise columns.header.error("the column time is missing. Add it, as in time (min).")
+            error = columns.header.error("the column time is missing. Add it, as in time (min).")
+            raise NoTimesError(str(error))
         self._clock = self._clock or Clock(columns.header, column, columns.units[column])
         return self._clock(frame.rows[0], frame.clock, self._reader.marks)
 

@@ -38,9 +38,7 @@ def check(
     Only readings of undriven electrodes are compared, since the others depend on the contacts.
     """
     pattern, sense = protocol.rows()
-    used = (protocol.currents[pattern] != 0) | _read(sense)
-    if unused := [labels[m] for m in np.flatnonzero(~used.any(axis=0))]:
-        logger.warning("%s never drives or reads %s of the study.", source, listing(unused))
+    used = protocol.drives | protocol.reads
     keep, referred = _undriven(protocol)
     if keep.sum() < _FEWEST:
         return
@@ -69,36 +67,61 @@ def check(
                 f"({best:.0%} off, against {misfit:.0%}). "
                 "Check their leads, and their order in the study."
             )
-    _judge(source, misfit, scale, bool(unused))
+    _judge(source, misfit, scale, partial=not used.any(axis=0).all())
+
+
+def tell_unused(source: str, protocol: Protocol, labels: list[str]) -> None:
+    """Warn of electrodes that a recording never touches."""
+    used = np.any(protocol.drives | protocol.reads, axis=0)
+    if unused := [labels[m] for m in np.flatnonzero(~used)]:
+        logger.warning("%s never drives or reads %s of the study.", source, listing(unused))
+
+
+def check_signs(source: str, protocol: Protocol, raw: Floats, resistance: Floats) -> None:
+    """Refuse magnitudes. Potentials that are all positive against some ground are no such thing."""
+    if np.any(raw < 0) or (known := np.isfinite(raw)).sum() < _FEWEST:
+        return
+    model = protocol.measure(resistance)
+    measured, signed, unsigned = (
+        np.nan_to_num(protocol.referred(np.where(known, values, np.nan)))
+        for values in (raw, model, np.abs(model))
+    )
+    as_signed, as_unsigned = (abs(measured @ v) / np.linalg.norm(v) for v in (signed, unsigned))
+    if as_unsigned > 1.1 * as_signed:
+        raise InputError(
+            f"{source}: no value is negative, so these are magnitudes, and their signs are needed. "
+            "Export real parts, or add a column phase."
+        )
 
 
 def check_scale(
     source: str, protocol: Protocol, volts: Floats, baseline: Floats, noise: float
 ) -> None:
     """Refuse readings that are on another scale than their baseline. No stroke does that."""
-    keep, referred = _undriven(protocol)
-    if keep.sum() < _FEWEST:
-        return
-    now, before = referred(volts[keep]), referred(baseline[keep])
-    if before @ before < 50 * len(before) * noise**2:  # too noisy to tell
-        return
-    if abs((scale := now @ before / (before @ before)) - 1) > _OTHER_GAIN:
+    if scale := other_scale(protocol, volts, baseline, noise):
         raise InputError(
             f"{source} is {scale:.3g} times its baseline, and a lesion's volume would be off by as "
             "much. Give both the same unit and gain, and state each one's current."
         )
 
 
-def _read(sense: Floats) -> Mask:
-    """Tell which electrodes each reading needs. A potential does not need those of its mean."""
-    return np.where(sense.max(axis=1, keepdims=True) >= 1, sense != 0, sense > 0)
+def other_scale(protocol: Protocol, volts: Floats, baseline: Floats, noise: float) -> float | None:
+    """Return the ratio of readings to their baseline, if it is far from one."""
+    known = np.isfinite(volts + baseline) & ~np.any(protocol.drives & protocol.reads, axis=1)
+    now, before = (protocol.referred(np.where(known, v, np.nan)) for v in (volts, baseline))
+    now, before = now[np.isfinite(before)], before[np.isfinite(before)]
+    if len(before) < _FEWEST or before @ before < 50 * len(before) * noise**2:  # too noisy to tell
+        return None
+    large = np.abs(before) >= np.median(np.abs(before))
+    ratios = np.percentile(now[large] / before[large], [25, 50, 75])
+    alike = np.ptp(ratios) < 0.5 * abs(ratios[1])  # or else single channels are at fault
+    return float(ratios[1]) if alike and abs(ratios[1] - 1) > _OTHER_GAIN else None
 
 
 def _undriven(protocol: Protocol) -> tuple[Mask, Callable[[Floats], Floats]]:
     """Return the undriven readings, and what refers those potentials to their pattern's mean."""
-    pattern, sense = protocol.rows()
-    keep = ~np.any((protocol.currents[pattern] != 0) & _read(sense), axis=1)
-    group = np.where(sense.max(axis=1) >= 1, 0, pattern + 1)[keep]
+    keep = ~np.any(protocol.drives & protocol.reads, axis=1)
+    group = protocol.references[keep] + 1
 
     def referred(values: Floats) -> Floats:
         means = np.bincount(group, values) / np.maximum(np.bincount(group), 1)

@@ -1,7 +1,7 @@
 """The conductivities of a few tissues, fitted to the readings of the healthy head."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Calibration:
     root: Floats
     """L, where LLᵀ is the covariance of the logarithms of the `tissue_groups`."""
     fitted: bool = False
+    refusal: str = ""
+    """Why a baseline was not fitted."""
 
     @property
     def size_error(self) -> float:
@@ -79,8 +81,10 @@ def calibrate(
         a = clean @ white.gains @ solution.by_tissues(medium, sigma, groups)
         b = clean @ (white(baseline) - predicted) + a @ logs
         misfit = np.sum((b - a @ np.linalg.lstsq(a, b)[0]) ** 2) / max(freedom - len(groups), 1)
-        if freedom < 3 * len(groups) or misfit > _HOPELESS**2:
-            return unfitted(body)
+        if freedom < 3 * len(groups):
+            return replace(unfitted(body), refusal="it has too few readings")
+        if misfit > _HOPELESS**2:
+            return replace(unfitted(body), refusal="no conductivities make the model fit it")
         variance = max(1.0, misfit * freedom / len(forward.design.points))
         covariance = np.linalg.inv(a.T @ a / variance + np.eye(len(groups)) / PRIOR**2)
         step = np.clip(covariance @ a.T @ b / variance - logs, -_LONGEST_STEP, _LONGEST_STEP)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.error_model import Jacobians
-from eit_oed.bayes.protocol import grounded_basis
+from eit_oed.bayes.protocol import Protocol, grounded_basis
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, electrode_model
 from eit_oed.fem.domain import Domain
@@ -96,6 +97,12 @@ class Forward:
     def healthy(self) -> Solution:
         """The solution for the body as it is."""
         return self.solve(self.body.medium(self.mesh))
+
+    def reading(self, protocol: Protocol) -> "Forward":
+        """Return the same mesh and solution for other readings."""
+        other = copy(self)
+        other.design = replace(self.design, protocol=protocol)
+        return other
 
     @contextmanager
     def solving(self) -> Iterator[Cem]:

@@ -20,13 +20,17 @@ _ON_THE_SCALP = 0.002
 _MOST_CONDUCTIVITY = 100.0
 
 
-def numbers(name: str, given: Any, shape: tuple[int, ...] | None, *, real: bool = True) -> Floats:
-    """Return an argument as finite numbers of a shape, or of any."""
+def numbers(
+    name: str, given: Any, shape: tuple[int, ...] | None, *, real: bool = True, gaps: bool = False
+) -> Floats:
+    """Return an argument as finite numbers of a shape, or of any. With `gaps`, NaN is allowed."""
     try:
         values = np.array(given)
     except ValueError:
         values = np.array(None)
-    if values.dtype.kind not in ("iuf" if real else "iufc") or not np.isfinite(values).all():
+    if values.dtype.kind not in ("iuf" if real else "iufc") or not np.all(
+        np.isfinite(values) | (gaps & np.isnan(values))
+    ):
         raise InputError(f"{name} must hold finite{' real' * real} numbers. Mend its values.")
     if shape not in (None, values.shape):
         raise InputError(f"{name} has the shape {values.shape}. Give it the shape {shape}.")

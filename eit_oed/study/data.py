@@ -1,25 +1,32 @@
 """The data of a run: read from files and checked against the model, or simulated."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import noise
-from eit_oed.bayes.noise import Noise
-from eit_oed.errors import InputError
+from eit_oed.bayes.noise import DataNoise, Noise
+from eit_oed.bayes.protocol import Protocol
+from eit_oed.errors import InputError, listing
 from eit_oed.formats import recording
 from eit_oed.formats.files import PathLike
-from eit_oed.imaging import agreement
+from eit_oed.formats.frame_stream import time_of
+from eit_oed.formats.recording import Recording
+from eit_oed.imaging import agreement, faults, screening
+from eit_oed.imaging.findings import Findings, Place
 from eit_oed.imaging.observation import Data
+from eit_oed.imaging.screen import Screen, usual_frame
 from eit_oed.models import simulation
 from eit_oed.models.conductor import Body
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.schema import Study
+from eit_oed.study.stay import Frames
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +43,10 @@ class Measured:
 
     experiment: Experiment
     data: Data
+    screening: list[dict[str, Any]] = field(default_factory=list)
+    """What was left out of them, as in a result."""
+    recorded: Protocol | None = None
+    """The protocol before that."""
 
 
 def one_head(
@@ -61,7 +72,7 @@ def for_a_search(experiment: Experiment) -> Experiment:
 
 
 def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> Measured:
-    """Read recordings, keep the readings that both have, and check them against the model."""
+    """Read recordings, keep the sound readings that both have, and check them against the model."""
     study, numbering = experiment.setup.study, experiment.setup.placement.numbering
     paths = {role: Path(p) for role, p in (("data", data), ("baseline", baseline)) if p is not None}
     parts = on_root(
@@ -73,52 +84,121 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
             f"{data} and {baseline} have no measurement in common. "
             "Record both with the same currents and electrodes."
         )
-    experiment = replace(experiment, design=replace(experiment.design, protocol=both[0].protocol))
-    frames = [part.frames for part in both]
-    measured = with_noise(experiment, frames, str(data))
-    for path, own in reversed(list(zip(paths.values(), frames, strict=True))):
-        check(measured, str(path), own.mean(axis=0))
-    check_scale(measured, str(data), measured.data.volts)
-    return measured
-
-
-def check(measured: Measured, source: str, volts: Floats) -> None:
-    """Refuse readings that cannot have come from the experiment."""
-    experiment, level = measured.experiment, float(np.median(measured.data.noise.deviations))
-    labels = list(
-        map(experiment.setup.placement.numbering.label, range(len(experiment.design.points)))
+    sources = [str(data), f"{baseline}{' as the baseline' * (baseline == data)}"][: len(both)]
+    for source, part in zip(sources, both, strict=True):
+        if part.unexplained:
+            raise InputError(
+                f"{source}: its frames differ in {listing(part.unexplained)}, so they are not "
+                "averaged. Head that column time or frequency, or remove it."
+            )
+    screen, findings = screen_for(experiment, sources[-1], both[-1]), no_findings(experiment)
+    if len(both) > 1:
+        usual = usual_frame(screen.protocol, both[0].raw)
+        agreement.check_signs(sources[0], screen.protocol, both[0].raw[0], _resistance(experiment))
+        agreement.check_scale(sources[0], screen.protocol, usual, screen.usual, screen.level)
+    protocol, keep, frames = screening.screened(
+        screen, dict(zip(sources, both, strict=True)), findings
     )
-    resistance = experiment.forwards[0].healthy.resistance
-    agreement.check(source, experiment.design.protocol, volts, level, resistance, labels)
+    for sentence in findings.sentences():
+        logger.warning("%s", sentence)
+    experiment = experiment.reading(protocol)
+    white = None
+    if experiment.setup.nuisance.living and len(longest := max(frames, key=len)) > 1:
+        whole = np.full((len(longest), len(keep)), np.nan)
+        whole[:, keep] = longest
+        white = screen.white_noise(whole)[keep]
+    measured = with_noise(experiment, frames, str(data), white)
+    check(experiment, sources[0], protocol, measured.data.volts, screen.level)
+    return replace(measured, screening=findings.entries(), recorded=screen.protocol)
 
 
-def check_scale(measured: Measured, source: str, volts: Floats) -> None:
-    """Refuse readings whose unit or gain is not that of the baseline, if there is one."""
-    if (baseline := measured.data.baseline) is not None:
-        level = float(np.median(measured.data.noise.deviations))
-        agreement.check_scale(source, measured.experiment.design.protocol, volts, baseline, level)
+def screen_for(experiment: Experiment, source: str, usual: Recording) -> Screen:
+    """Return the screen for frames like those of a recording, unless that is not of this layout."""
+    experiment = experiment.reading(usual.protocol)
+    protocol, stated = usual.protocol, experiment.setup.study.noise.std != "auto"
+    agreement.tell_unused(source, protocol, labels(experiment))
+    agreement.check_signs(source, protocol, usual.raw[0], _resistance(experiment))
+    screen = Screen(
+        experiment.forwards[0], protocol, usual.raw, experiment.noise if stated else None
+    )
+    findings, sound = no_findings(experiment), np.isfinite(screen.usual)
+    if sound.mean() < 0.5:
+        for fault in screen.lasting:
+            findings.add(fault, Place(source))
+        raise screening.too_little(source, findings)
+    left, sound = protocol.restricted(sound)
+    check(experiment, source, left, left.referred(screen.usual[sound]), screen.level)
+    return screen
 
 
-def frames_like(experiment: Experiment, path: PathLike, role: str) -> Floats:
-    """Read a file's frames, in the order of the experiment's own readings."""
+def no_findings(experiment: Experiment) -> Findings:
+    """Return an empty list of what screening leaves out."""
+    return Findings(labels(experiment), experiment.setup.placement.numbering.numbers)
+
+
+def labels(experiment: Experiment) -> list[str]:
+    """Return what messages call the electrodes."""
+    numbering = experiment.setup.placement.numbering
+    return [numbering.label(m) for m in range(len(experiment.design.points))]
+
+
+def check(
+    experiment: Experiment, source: str, protocol: Protocol, volts: Floats, noise_level: float
+) -> None:
+    """Refuse readings that cannot have come from the experiment."""
+    agreement.check(
+        source, protocol, volts, noise_level, _resistance(experiment), labels(experiment)
+    )
+
+
+def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats:
+    """Read a file's frames in the order of the experiment's readings, with NaN for gaps."""
     setup, protocol = experiment.setup, experiment.design.protocol
     found = on_root(
         experiment.comm,
         lambda: instrument.read_recording(setup.study, Path(path), setup.placement.numbering, role),
     )
-    frames = recording.aligned(found, protocol).frames
-    if np.isnan(frames).any():
+    found = recording.aligned(found, protocol)
+    lacking = np.isnan(found.raw).all(axis=0)
+    if lacking.mean() > 0.5:
         raise InputError(
             f"{path} lacks readings of the study's protocol. Name it as currents.pattern."
         )
-    return frames
+    agreement.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
+    findings, model, frames = no_findings(experiment), protocol.measure(_resistance(experiment)), []
+    for index, raw in enumerate(found.raw):
+        evident = faults.evident(protocol, raw, model, found.raw[index - 1] if index else None)
+        for fault in evident:
+            name = found.names[index] if found.names else str(index + 1)
+            lines = None if found.lines is None else found.lines[index]
+            findings.add(fault, Place(str(path), name, lines))
+        frames.append(Screen.without(raw, evident))
+    for sentence in findings.sentences():
+        logger.warning("%s", sentence)
+    return protocol.referred(np.array(frames))
 
 
-def with_noise(experiment: Experiment, frames: list[Floats], source: str) -> Measured:
-    """Return the data of one recording, or of one and its baseline, with their noise."""
+def times_of(experiment: Experiment, path: PathLike) -> Floats:
+    """Read the time of each of a file's frames, in seconds from the first."""
+    frames = Frames(experiment.setup, Path(path), follow=False)
+    found = on_root(experiment.comm, lambda: np.array([time_of(frame) for frame in frames]))
+    return found - found[:1]
+
+
+def with_noise(
+    experiment: Experiment, frames: list[Floats], source: str, white: Floats | None = None
+) -> Measured:
+    """Return the data of one recording, or of one and its baseline, with their noise.
+
+    In a living head the frames scatter by more than their noise, so `white` gives one frame's.
+    """
     study, means = experiment.setup.study, [own.mean(axis=0) for own in frames]
-    scatter = any(np.ptp(own, axis=0).any() for own in frames)
-    seen = noise.learned(frames) if scatter else None
+    seen = None
+    if white is not None:
+        averaged = np.sqrt(sum(1 / len(own) for own in frames))
+        seen = DataNoise(averaged * white, np.empty((len(white), 0)))
+    elif any(np.ptp(own, axis=0).any() for own in frames) and not experiment.setup.nuisance.living:
+        seen = noise.learned(frames)
     if study.noise.std == "auto":
         if seen is None:
             raise study.error(
@@ -127,15 +207,15 @@ def with_noise(experiment: Experiment, frames: list[Floats], source: str) -> Mea
                 "Add a column frame, or give volts.",
             )
         found = seen
-        experiment = replace(
-            experiment, fixed_noise=Noise(_rms(seen.deviations) / np.sqrt(len(frames)))
-        )
+        level = Noise(_rms(seen.deviations) / np.sqrt(len(frames)))
+        experiment = experiment.reading(experiment.design.protocol, level)
     else:
         found = noise.stated(experiment.noise, frames)
+        margin = 1.0 if white is not None else noise.unseen_drift(frames)
         if (
             seen is not None
             and max(map(len, frames)) > 3
-            and (ratio := _rms(seen.deviations) / _rms(found.deviations)) > _NOISIER
+            and (ratio := _rms(seen.deviations) / _rms(found.deviations) / margin) > _NOISIER
         ):
             logger.warning(
                 "The frames scatter and drift %.1f times as much as the study's noise allows, so "
@@ -162,6 +242,10 @@ def simulated(
     return [
         volts + experiment.noise.deviations(volts) * rng.normal(size=len(volts)) for volts in clean
     ]
+
+
+def _resistance(experiment: Experiment) -> Floats:
+    return experiment.forwards[0].healthy.resistance
 
 
 def _rms(values: Floats) -> float:

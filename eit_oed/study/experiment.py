@@ -86,6 +86,16 @@ class Experiment:
             self, design=design, fixed_noise=None if unknown else self.noise, meshed=None
         )
 
+    def reading(self, readings: Protocol, noise: Noise | None = None) -> "Experiment":
+        """Return the experiment with another protocol, on the meshes that are solved already."""
+        other = replace(
+            self,
+            design=replace(self.design, protocol=readings),
+            fixed_noise=noise or self.fixed_noise,
+        )
+        vars(other)["forwards"] = [forward.reading(readings) for forward in self.forwards]
+        return other
+
     @cached_property
     def forwards(self) -> list[Forward]:
         """The layout's mesh on each head."""

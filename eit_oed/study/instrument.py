@@ -1,6 +1,7 @@
 """From a study to the contacts and the protocol of its instrument."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -68,8 +69,23 @@ def read_recording(study: Study, path: Path, numbering: Numbering, role: str | N
         found = measurements.read_table(
             path, numbering, section.amplitude, measured=bool(role), frequency=section.frequency
         )
+    return as_studied(study, path, replace(found, raw=found.raw * volts_factor(study)))
+
+
+def volts_factor(study: Study) -> float:
+    """Return what takes a file's volts to the convention, peak or rms, of its current."""
+    current = study.currents.current_as or "peak"
+    return (
+        {"peak": 2**0.5, "rms": 2**-0.5}[current]
+        if study.currents.volts_as not in (None, current)
+        else 1.0
+    )
+
+
+def as_studied(study: Study, path: Path, found: Recording) -> Recording:
+    """Check a recording's current, and keep the readings that the study uses."""
     amounts.check_current(study, str(path), found.protocol.amplitude)
-    if section.readings != "undriven":
+    if study.currents.readings != "undriven":
         return found
     if (left := recording.restricted(found, found.protocol.currents == 0)) is None:
         raise InputError(f'{path} reads only driven electrodes. Set currents.readings = "all".')

@@ -88,6 +88,8 @@ class Currents(Section):
     frequency: (
         Annotated[float, Field(gt=0, le=1e9), values.in_units(units.FREQUENCY, "2 kHz")] | None
     ) = None
+    current_as: Annotated[Literal["peak", "rms"], Lower] | None = None
+    volts_as: Annotated[Literal["peak", "rms"], Lower] | None = None
 
     @model_validator(mode="after")
     def _readable(self) -> Self:

@@ -1,0 +1,202 @@
+"""Readings that no change of the head can explain, found by greedy deletion tests.
+
+A change of the head moves many readings together, and keeps reciprocity. Under a wide Gaussian
+prior for such changes, the other readings predict each reading, each electrode and each pattern.
+A set is an outlier if it misses its prediction by far more than the rest miss theirs.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtri
+
+from eit_oed.arrays import Floats, Ints, Mask
+from eit_oed.bayes.noise import MEDIAN_SQUARE
+from eit_oed.bayes.protocol import Protocol
+
+_CHANCE = 1e-10
+"""That sound readings pass for an outlier, in one test."""
+_NOISIER = 3.0
+"""A set of readings may be so many times as noisy as the rest, and still be sound."""
+_PENALTY = 4.0
+"""Each further reading that is left out must explain so much χ²."""
+_FREE, _MOST_SETS, _BAND = 1e6, 40, 40
+
+
+@dataclass(frozen=True, eq=False)
+class Suspect:
+    """Readings that one fault would spoil."""
+
+    part: str
+    """"value", "pair", "pattern"; or of one electrode its "channel", its "gain" or its "lead"."""
+    index: int
+    """Of that reading, pattern or electrode. For a pair, of its first reading."""
+    readings: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Tests:
+    """The tests that are left without some readings. The precision is I − span·spanᵀ."""
+
+    span: Floats
+    rows: sparse.csr_array
+    """Takes a residual to independent standard normal numbers for each suspect."""
+    owners: Ints
+    freedom: Floats
+
+
+class OutlierTest:
+    """Tests differences between two frames of one protocol."""
+
+    def __init__(
+        self, protocol: Protocol, sizes: Floats, deviations: Floats, changes: Floats, gains: Floats
+    ) -> None:
+        """Prepare for readings of some `sizes`, whose differences have white noise.
+
+        The columns `changes` have standard normal weights, and `gains` are by each channel's gain.
+        """
+        self._protocol, self._deviations, self._gains = protocol, deviations, gains
+        references = protocol.references[:, None] == np.arange(protocol.references.max() + 1)
+        offsets = _FREE * deviations.max() * references
+        left, values, _ = np.linalg.svd(
+            np.hstack([changes, offsets]) / deviations[:, None], full_matrices=False
+        )
+        self._span = (left * values / np.hypot(1, values))[:, values > 0.1]
+        self._sets = _sets(protocol)
+        self._suspects = [
+            Suspect("value", r, np.array([r])) for r in range(len(sizes))
+        ] + self._sets
+        self._by_gain = np.array([suspect.part == "gain" for suspect in self._suspects])
+        self._bands = np.array_split(np.argsort(np.abs(sizes)), min(1 + len(sizes) // _BAND, 6))
+        self._without = lru_cache(8)(self._tests)
+
+    def __call__(self, change: Floats, tolerated: Floats | float, least: float) -> list[Suspect]:
+        """Return the outliers of a change, which has NaN for readings that are left out already.
+
+        An error is harmless below `tolerated`, in volts for each reading or as a part of the
+        change. The noise's variance is estimated, but as no less than `least` times the stated one.
+        """
+        found: list[Suspect] = []
+        while len(found) < _MOST_SETS and (worst := self._worst(change, found, least, 1.0)):
+            found.append(worst)
+        for suspect in found[:]:  # each again, now that the others no longer blur it
+            found.remove(suspect)
+            if (worst := self._worst(change, found, least, _NOISIER)) is not None:
+                found.append(worst)
+        while len(found) < _MOST_SETS and found:
+            if (worst := self._worst(change, found, least, _NOISIER)) is None:
+                break
+            found.append(worst)
+        if not found:
+            return []
+        errors = self.errors(change, found)
+        if np.ndim(tolerated) == 0:
+            real = np.abs(self._protocol.referred(change - errors))
+            tolerated = tolerated * (real + np.nanmedian(real))
+        excess = np.nan_to_num(errors / (tolerated + 1e-300)) ** 2
+        return [suspect for suspect in found if excess[suspect.readings].mean() > 1]
+
+    def errors(self, change: Floats, suspects: list[Suspect]) -> Floats:
+        """Return by how much the suspects' readings miss what the others predict."""
+        white, span = self._white(change, suspects), self._span
+        out = np.flatnonzero(_marked(change, suspects))
+        own = np.eye(len(out)) - span[out] @ span[out].T
+        predicted = np.linalg.pinv(own, 1e-10, hermitian=True) @ (span[out] @ (span.T @ white))
+        errors = np.zeros(len(change))
+        errors[out] = change[out] - predicted * self._deviations[out]
+        return errors
+
+    def variance(self, change: Floats) -> float:
+        """Return the variance of a change's white noise, over the stated one."""
+        return float(np.median(self._statistics(change, [])[1]))
+
+    def _white(self, change: Floats, suspects: list[Suspect]) -> Floats:
+        return np.where(_marked(change, suspects), 0, change) / self._deviations
+
+    def _statistics(self, change: Floats, found: list[Suspect]) -> tuple[Floats, Floats, Floats]:
+        """Return each suspect's χ², each reading's robust variance, and the degrees of freedom."""
+        tests, white = self._without(_marked(change, found).tobytes()), self._white(change, found)
+        numbers = tests.rows @ (white - tests.span @ (tests.span.T @ white))
+        squares = np.bincount(tests.owners, numbers**2, len(self._suspects))
+        variances = np.zeros(len(change))
+        for band in self._bands:
+            if (tested := band[tests.freedom[band] > 0]).size:
+                variances[band] = np.median(squares[tested]) / MEDIAN_SQUARE
+        return squares, variances, tests.freedom
+
+    def _worst(
+        self, change: Floats, found: list[Suspect], least: float, noisier: float
+    ) -> Suspect | None:
+        squares, variances, freedom = self._statistics(change, found)
+        usual = max(float(np.median(variances)), least)
+        variances = np.maximum(variances, usual)
+        scales = np.append(variances, [variances[own.readings].mean() for own in self._sets])
+        if (gains := self._by_gain & (freedom > 0)).any():
+            scales[gains] = np.maximum(scales[gains], np.median(squares[gains]) / MEDIAN_SQUARE)
+        needed = np.maximum(_thresholds(len(change))[freedom.astype(int)], noisier**2 * freedom)
+        # Where a gain and its channel explain the same, the same readings go.
+        merit = np.where(squares > needed * scales, squares - _PENALTY * usual * freedom, -np.inf)
+        return self._suspects[np.argmax(merit)] if np.isfinite(merit.max()) else None
+
+    def _tests(self, marked: bytes) -> _Tests:
+        span, out = self._span, np.flatnonzero(np.frombuffer(marked, dtype=bool))
+        if out.size:
+            columns = -span @ span[out].T
+            columns[out, np.arange(len(out))] += 1
+            span = np.hstack([span, columns @ _inverse_root(columns[out]).T])
+        count, kept = len(span), ~np.frombuffer(marked, dtype=bool)
+        precision = 1 - np.vecdot(span, span)
+        single = np.flatnonzero(kept & (precision > 1e-9))
+        values, places = [precision[single] ** -0.5], [single]
+        lengths, owners = [1] * len(single), single.tolist()
+        for number, suspect in enumerate(self._sets, count):
+            own = suspect.readings[kept[suspect.readings]]
+            along = np.eye(len(own))
+            if suspect.part == "gain":
+                along = (self._gains[own, suspect.index] / self._deviations[own])[None]
+                along = along / (np.linalg.norm(along) + 1e-300)
+            seen = along @ span[own]
+            rows = _inverse_root(along @ along.T - seen @ seen.T) @ along
+            values.append(rows.ravel())
+            places.append(np.tile(own, len(rows)))
+            lengths += [len(own)] * len(rows)
+            owners += [number] * len(rows)
+        arrays = np.concatenate(values), np.concatenate(places), np.cumsum([0, *lengths])
+        owned = np.array(owners, dtype=int)
+        freedom = np.bincount(owned, minlength=len(self._suspects)).astype(float)
+        return _Tests(span, sparse.csr_array(arrays, shape=(len(owners), count)), owned, freedom)
+
+
+def _marked(change: Floats, suspects: list[Suspect]) -> Mask:
+    out = np.isnan(change)
+    for suspect in suspects:
+        out[suspect.readings] = True
+    return out
+
+
+def _inverse_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T
+
+
+@lru_cache(4)
+def _thresholds(most: int) -> Floats:
+    return np.append(np.inf, chdtri(np.arange(1, most + 1), _CHANCE))
+
+
+def _sets(protocol: Protocol) -> list[Suspect]:
+    """Return the sets of several readings that share a piece of the instrument."""
+    pattern, sense = protocol.rows()
+    sets = [("pattern", k, pattern == k) for k in range(len(protocol.currents))]
+    for m, (read, driven) in enumerate(zip(protocol.reads.T, protocol.drives.T, strict=True)):
+        sets += [("gain", m, read), ("channel", m, read)]
+        sets += [("lead", m, read | driven)] * bool(np.any(driven & ~read))
+    _, firsts, pairs = np.unique(sense, axis=0, return_index=True, return_inverse=True)
+    sets += [("pair", r, pairs == k) for k, r in enumerate(firsts) if protocol.references[r] < 0]
+    return [
+        Suspect(part, int(index), np.flatnonzero(own))
+        for part, index, own in sets
+        if 1 < own.sum() <= len(own) / 2
+    ]

@@ -1,0 +1,144 @@
+"""The screen that every frame passes: against the model, and against a usual frame."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.bayes import noise as noises
+from eit_oed.bayes.error_model import ChannelGains, Nuisance, stacked
+from eit_oed.bayes.noise import Noise
+from eit_oed.bayes.protocol import Protocol
+from eit_oed.imaging import faults
+from eit_oed.imaging.faults import Fault
+from eit_oed.imaging.observation import drift_jacobians
+from eit_oed.imaging.outliers import OutlierTest
+from eit_oed.models.forward import Forward
+
+_TISSUES = {"scalp": 0.1, "skull": 0.1, "csf": 0.1, "brain": 0.1}
+_ANY_CHANGE = _TISSUES | {"shift": 1e-3, "contact": 1.0, "scale": 0.1, "gain": 3e-4}
+"""All that a head may do between two frames, generously, so that none of it is screened away."""
+_MODEL_ERRORS = {name: 3 * size for name, size in _ANY_CHANGE.items()} | {"gain": 0.01}
+_LENGTH = 0.03
+_MISFIT, _TOLERATED_MISFIT = 0.005, 0.1
+"""Of one reading against the model, relative: its usual error, and the least that is a fault."""
+_TOLERATED_CHANGE = 0.1
+"""An error below this part of the real change does no harm."""
+_MOST_FRAMES = 120
+"""So many frames are enough to tell the usual one."""
+
+
+class Screen:
+    """Finds the faults of frames that are like those of one recording."""
+
+    def __init__(
+        self, forward: Forward, protocol: Protocol, recording: Floats, noise: Noise | None
+    ) -> None:
+        """`recording` (frames, readings) is as in its file. Without a `noise`, that tells it."""
+        self.protocol, self._resistance = protocol, forward.healthy.resistance
+        self._model = protocol.measure(self._resistance)
+        frames = np.array(
+            [
+                self.without(raw, faults.evident(protocol, raw, self._model, None))
+                for raw in recording[:: 1 + len(recording) // _MOST_FRAMES]
+            ]
+        )
+        usual = usual_frame(protocol, frames)
+        self.deviations = (
+            noises.between_frames(protocol.referred(frames - usual), usual)
+            if noise is None
+            else noise.deviations(np.where(np.isnan(usual), self._model, usual))
+        )
+        """Of one frame's white noise."""
+        self._least = 1.0 if noise else 0.01
+        scale = _scale(protocol, usual, self._model)
+        self._model, self._resistance = scale * self._model, scale * self._resistance
+        sources = Nuisance(shift=1.0, length=_LENGTH, scalp=1.0, skull=1.0, csf=1.0, brain=1.0)
+        blocks = drift_jacobians(
+            forward,
+            forward.healthy,
+            forward.body.conductivity,
+            sources,
+            protocol,
+            self._model / scale,
+        )
+        blocks["gain"] = ChannelGains(protocol, forward.healthy.products).matrix
+        blocks = {name: scale * block for name, block in blocks.items()}
+
+        sizes = np.abs(self._model) + np.median(np.abs(self._model))
+        deviations = np.hypot(self.deviations, _MISFIT * sizes)
+        test = OutlierTest(
+            protocol, sizes, deviations, stacked(blocks, _MODEL_ERRORS), blocks["gain"]
+        )
+        misfit = protocol.referred(usual - self._model)
+        self.lasting = self._named(test, misfit, self._model, _TOLERATED_MISFIT * sizes, 1.0)
+        """The faults of the usual frame."""
+        self.usual = self._model + protocol.referred(self.without(misfit, self.lasting))
+        """That frame, with NaN for its bad readings."""
+        blocks["scale"] = np.where(np.isnan(self.usual), self._model, self.usual)[:, None]
+        self._test = OutlierTest(
+            protocol, sizes, 2**0.5 * self.deviations, stacked(blocks, _ANY_CHANGE), blocks["gain"]
+        )
+
+    @property
+    def level(self) -> float:
+        """The usual deviation of a reading."""
+        return float(np.median(self.deviations))
+
+    def __call__(self, raw: Floats, previous: Floats | None = None) -> list[Fault]:
+        """Return a frame's own faults, beyond the lasting ones."""
+        found = faults.evident(self.protocol, raw, self._model, previous)
+        change = self.protocol.referred(self.without(raw, found) - self.usual)
+        if np.isnan(change).mean() < 0.5:
+            found += self.between(change)
+        return [fault for fault in found if np.isfinite(self.usual[fault.readings]).any()]
+
+    def between(self, change: Floats, averaging: float = 1.0) -> list[Fault]:
+        """Return the faults in the difference of two frames, or of two means of so many."""
+        least = self._least / averaging
+        return self._named(self._test, change, self.usual, _TOLERATED_CHANGE, least)
+
+    def white_noise(self, frames: Floats) -> Floats:
+        """Return the deviations of what no change of the head explains, from frame to frame."""
+        changes = np.diff(frames[:_MOST_FRAMES], axis=0)
+        return self.deviations * np.sqrt(np.mean([self._test.variance(c) for c in changes]))
+
+    @staticmethod
+    def without(values: Floats, found: Sequence[Fault]) -> Floats:
+        """Return readings with NaN for those that have a fault."""
+        return np.where(faults.marked(found, len(values)), np.nan, values)
+
+    def _named(
+        self,
+        test: OutlierTest,
+        change: Floats,
+        expected: Floats,
+        tolerated: Floats | float,
+        least: float,
+    ) -> list[Fault]:
+        if not (suspects := test(change, tolerated, least)):
+            return []
+        errors = test.errors(change, suspects)
+        found = [faults.diagnosed(self.protocol, own, expected, errors) for own in suspects]
+        return faults.with_swaps(found, self.protocol, self._resistance, np.nan_to_num(errors))
+
+
+def usual_frame(protocol: Protocol, frames: Floats) -> Floats:
+    """Return each reading's median over frames with gaps, whatever their potentials' references."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        usual = np.nanmedian(protocol.referred(frames), axis=0)
+        for _ in range(3 * (len(frames) > 1)):
+            usual = usual + np.nanmedian(protocol.referred(frames - usual), axis=0)
+    return usual
+
+
+def _scale(protocol: Protocol, measured: Floats, model: Floats) -> float:
+    """Return the usual ratio of the larger undriven readings to the model's."""
+    undriven = ~np.any(protocol.drives & protocol.reads, axis=1)
+    known = np.isfinite(measured) & (undriven | (undriven.sum() < 6))
+    measured, model = (protocol.referred(np.where(known, v, np.nan)) for v in (measured, model))
+    if not np.isfinite(model).any():
+        return 1.0
+    large = np.abs(model) >= np.nanmedian(np.abs(model))
+    return float(np.median(measured[large] / model[large])) or 1.0
