@@ -14,9 +14,9 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.error_model import ANY_CONTACT, Jacobians, Nuisance, stacked
 from eit_oed.imaging.history import History
 
-_BANDS, _LEAST_BAND = 12, 12
-"""Channels of about the same drift form a band, which has one learned size."""
-_FLOOR = 0.02
+_BAND_RATIO, _LEAST_BAND = 4.0, 12
+"""Channels whose drift is within this ratio form a band, which has one learned size."""
+_FLOOR = 0.003
 """The drift that no source describes, as a part of a frame's noise variance."""
 _VISIBLE = 0.1
 """A direction that its source moves by less than this part of the noise is not worth giving up."""
@@ -58,12 +58,11 @@ class Channels:
             if len(extra)
             else (np.empty(0), np.empty((0, 0)))
         )
-        count = int(np.clip(len(rows) // _LEAST_BAND, 1, _BANDS))
         ranks = np.append(np.arange(len(rows)), np.searchsorted(variances[:-1], own))
         return cls(
             np.vstack([rows, mixing.T @ extra]),
             np.append(variances, own) + _FLOOR,
-            ranks * count // max(len(rows), 1),
+            _bands(variances + _FLOOR)[ranks],
             len(own),
         )
 
@@ -136,6 +135,15 @@ def learned(
     precision = np.sum(slope**2) / 2 + 1
     walk = np.sum(slope * (squares / total - 1)) / 2 / precision - 2 / np.sqrt(precision)
     return Variances(noise, scale * channels.drift, max(float(walk), 0.0))
+
+
+def _bands(drift: Floats) -> Ints:
+    """Number the bands of channels, which are sorted by their drift. The last one has number 0."""
+    bands, top = np.zeros(len(drift), dtype=int), len(drift) - 1
+    for channel in range(top, _LEAST_BAND - 2, -1):
+        if top - channel >= _LEAST_BAND and drift[channel] * _BAND_RATIO < drift[top]:
+            bands[: (top := channel) + 1] += 1
+    return bands
 
 
 def _split(columns: Floats) -> tuple[Floats, Floats]:

@@ -44,7 +44,7 @@ class TemporalFilter:
         since = history.times[:, None] - self.onsets
         self._ramps = np.clip(since / np.tile(_DURATIONS, len(history) - 1), 0, 1)
         self._seen = self._rows @ self._ramps
-        self._seconds = np.outer(np.diff(history.ends), _DURATION_ODDS).ravel()
+        self._seconds = np.outer(np.diff(history.ends) + 1e-3, _DURATION_ODDS).ravel()
 
     def evidence(
         self, series: Floats, noise: Floats, drift: Floats

@@ -10,12 +10,19 @@ from eit_oed.bayes import detection, tv
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
+from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter, residual
 from eit_oed.imaging.lesion_fit import Ball, Finder, Lesion
 from eit_oed.imaging.observation import Data, Observation, drift_jacobians
-from eit_oed.models import simulation
+from eit_oed.models import growth, simulation
+from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.lesions import Balls, radius_of
 from eit_oed.models.simulation import Inclusion
+from eit_oed.models.tissue_changes import of_growth
+
+_DEPTH_ERROR = 0.2
+"""Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
+by so much in the current that reaches the depth of the brain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +34,7 @@ class Assumptions:
     """The standard deviation of each electrode's place along either tangent, in metres."""
     nuisance: Nuisance = field(default_factory=Nuisance)
     first: Ball | None = None
-    """The lesion that was there when the baseline was recorded."""
+    """A lesion that was there when the baseline was recorded, and is fitted anew as a ball."""
 
 
 class Imaging:
@@ -63,6 +70,10 @@ class Imaging:
         """Takes a solution's products to the cleaned coordinates."""
         self.change = self.observation.cleaner @ self.observation.change
 
+    def cleaned(self, volts: Floats) -> Floats:
+        """Take a change of the readings, or columns of them, to the cleaned coordinates."""
+        return self.observation.cleaner @ self.observation.whitening(volts)
+
     def medium(self, ball: Ball | None, conductivity: Floats) -> Medium:
         """Return the head with a lesion, or without."""
         return simulation.with_inclusions(
@@ -77,17 +88,77 @@ class Imaging:
         )
 
     @cached_property
+    def balls(self) -> Balls:
+        """Lesions in the calibrated brain."""
+        brain = self.forward.body.brain
+        return Balls(brain, self.calibration.conductivity, self._assumed.conductivity)
+
+    @cached_property
+    def first(self) -> FirstLesion | None:
+        """The lesion that was there when the baseline was recorded."""
+        if (ball := self._assumed.first) is None:
+            return self.forward.body.lesion
+        return FirstLesion.ball(ball.centre, ball.volume, self._assumed.conductivity, None)
+
+    @cached_property
+    def by_growth(self) -> Floats:
+        """The products' Jacobian by that lesion's growth: its mean and deviations, for each m³."""
+        reference, sigma = self.observation.reference, self.calibration.conductivity
+        if self.first is None:
+            return np.empty((len(reference.products), 0))
+        patterns = growth.patterns(self.forward.body, self.first, sigma)
+        return reference.by_changes(of_growth(patterns), sigma)["growth"]
+
+    @property
+    def growth_size_error(self) -> float:
+        """The standard deviation of the logarithm of a growth that the linear model reads."""
+        return float(np.hypot(self.calibration.size_error, _DEPTH_ERROR))
+
+    @cached_property
     def finder(self) -> Finder:
-        """The linear model of one lesion."""
-        body, assumed = self.forward.body, self._assumed
-        balls = Balls(body.brain, self.calibration.conductivity, assumed.conductivity)
-        return Finder(body.head, balls, self.jacobian, self.observation, assumed.first)
+        """The linear model of one lesion. It is blind to the growth of one in the background."""
+        body = self.forward.body
+        finder = Finder(body.head, self.balls, self.jacobian, self.observation, self._assumed.first)
+        return finder if body.lesion is None else finder.ignoring(ANY_VOLUME * self._growth)
+
+    def growth(self, change: Floats, avoided: Floats | None = None) -> Volume:
+        """Return the growth of the lesion in the background that a cleaned change shows.
+
+        The columns `avoided` are further errors, with standard normal weights.
+        """
+        spatial = growth_filter(self._growth, np.ones(len(change)), avoided)
+        left = self.finder.visible(change)
+        left = left if avoided is None else residual(left, avoided, np.ones(len(change)))
+        noise = max(
+            float(np.sqrt(left @ left / self.observation.freedom)), self.observation.caution
+        )
+        return Volume(
+            float(spatial.weights @ change),
+            float(noise * np.linalg.norm(spatial.weights)),
+            float(np.hypot(spatial.shape_error, self.growth_size_error)),
+        )
+
+    def columns_of(self, lesion: Lesion | None) -> Floats:
+        """Return columns with standard normal weights for any bleed where one was found."""
+        if lesion is None:
+            return np.empty((len(self.change), 0))
+        centres = lesion.ball.centre + 0.005 * np.vstack([np.eye(3), -np.eye(3)])
+        changes = (self.balls.change(centre, lesion.ball.volume) for centre in centres)
+        return np.column_stack([self.jacobian[:, nodes] @ values for nodes, values in changes])
+
+    @cached_property
+    def _growth(self) -> Floats:
+        return self.rows @ self.by_growth
 
     def shows_change(self) -> bool:
         """Tell whether the data are more than noise, as a whole or at any one place."""
         squares = float(self.change @ self.change) / self.observation.caution**2
-        anywhere = np.abs(self.finder.scan(self.change)).max() > detection.THRESHOLD
-        return tv.exceeds_noise(squares, self.observation.freedom) or bool(anywhere)
+        scores = self.finder.scan(self.finder.visible(self.change))
+        anywhere = bool(np.abs(scores).max() > detection.THRESHOLD)
+        if self.forward.body.lesion is not None:
+            grown = self.growth(self.change)
+            anywhere |= abs(grown.value) > detection.THRESHOLD * grown.deviation
+        return tv.exceeds_noise(squares, self.observation.freedom) or anywhere
 
     def lesion(self) -> Lesion | None:
         """Fit one lesion with the nonlinear model, or return None if the data show none."""

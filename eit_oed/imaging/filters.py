@@ -3,12 +3,33 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.growth import EXPANSION
 
-ANY_VOLUME = 5e-5
+ANY_VOLUME = 3e-5
 """The deviation, in m³, of a bleed that may have any size."""
+COVERAGE = 0.9
+"""Of every interval."""
+HALF_WIDTH = float(ndtri((1 + COVERAGE) / 2))
+
+
+@dataclass(frozen=True)
+class Volume:
+    """An estimate in m³, with an error that is added and one that multiplies."""
+
+    value: float
+    deviation: float
+    size_error: float
+    """The standard deviation of that factor's logarithm."""
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Its lower and its upper end."""
+        scaled = np.sort(self.value * np.expm1(HALF_WIDTH * self.size_error * np.array([-1, 1])))
+        below, above = np.hypot(HALF_WIDTH * self.deviation, scaled)
+        return float(self.value - below), float(self.value + above)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +78,12 @@ def whitened_out(signals: Floats, errors: Floats, precision: Floats) -> Floats:
     return root * (white - left * (sizes**2 / (1 + sizes**2)) @ (left.T @ white))
 
 
-def fitted(values: Floats, columns: Floats, precision: Floats) -> Floats:
-    """Return the part of rows (k, channels) that columns with standard normal weights explain."""
+def weights_of(values: Floats, columns: Floats, precision: Floats) -> Floats:
+    """Return the posterior mean of the columns' standard normal weights, given channels' values."""
     weighted = columns.T * precision
-    weights = np.linalg.solve(weighted @ columns + np.eye(len(weighted)), weighted @ values.T)
-    return (columns @ weights).T
+    return np.linalg.solve(weighted @ columns + np.eye(len(weighted)), weighted @ values)
 
 
-def any_growth(patterns: Floats) -> Floats:
-    """Return columns with standard normal weights that hold a growth of any size and kind."""
-    return ANY_VOLUME * patterns
+def residual(values: Floats, columns: Floats, precision: Floats) -> Floats:
+    """Return what such columns leave unexplained."""
+    return values - columns @ weights_of(values, columns, precision)

@@ -46,7 +46,7 @@ class History:
     def interval(self) -> float:
         """The usual time from one frame to the next, of late."""
         steps = np.diff(self.starts)[-12:] / self.counts[:-1][-12:]
-        return float(np.median(steps)) if steps.size else _SHORTEST
+        return max(float(np.median(steps)), 1e-3) if steps.size else _SHORTEST
 
     def extended(self, time: float, frame: Floats, barriers: Floats) -> Self:
         """Add a frame. No two blocks merge across one of the `barriers` in time."""
@@ -102,7 +102,8 @@ class History:
         """
         root = 1 / np.sqrt(self.counts)
         blind = np.column_stack([np.ones(len(self)), *([] if ignored is None else ignored.T)])
-        rows = np.linalg.qr(blind / root[:, None], "complete")[0][:, blind.shape[1] :].T / root
+        vectors, sizes, _ = np.linalg.svd(blind / root[:, None])
+        rows = vectors[:, np.sum(sizes > 1e-9) :].T / root
         variances, vectors = np.linalg.eigh(rows @ correlation @ rows.T)
         return vectors.T @ rows, np.maximum(variances, 0)
 

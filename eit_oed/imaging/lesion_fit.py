@@ -5,23 +5,22 @@ and tell how much the ball's signal depends on what is not known about the head.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import ndtri
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
+from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.imaging.observation import Observation, shrinking
 from eit_oed.models.lesions import Balls, radius_of
 
-COVERAGE = 0.9
-"""Of every interval."""
 _PLACES, _SPACING = 1500, 0.007
 _LEAST, _MOST = 5e-8, 3e-4
 """Bounds of the volume, in m³."""
@@ -95,6 +94,26 @@ class Finder:
         self._places, self._strength = probes.points, np.linalg.norm(templates, axis=1) + 1e-30
         self._filters = templates / self._strength[:, None]
         self._before = 0.0 if first is None else self._linear(first)
+        self._ignored = np.empty((len(jacobian), 0))
+
+    def ignoring(self, columns: Floats) -> Self:
+        """Return a finder that is blind to what further columns of unit size visibly do."""
+        vectors, sizes, _ = np.linalg.svd(self.visible(columns), full_matrices=False)
+        blind, other = vectors[:, sizes > 1], copy(self)
+        other._ignored, other._freedom = (
+            np.hstack([self._ignored, blind]),
+            self._freedom - blind.shape[1],
+        )
+        other._columns = self._columns - self._columns @ blind @ blind.T
+        filters = self._filters - self._filters @ blind @ blind.T
+        left = np.linalg.norm(filters, axis=1) + 1e-30
+        other._filters, other._strength = filters / left[:, None], self._strength * left
+        other._before = 0.0 if self._first is None else other._linear(self._first)
+        return other
+
+    def visible(self, change: Floats) -> Floats:
+        """Return a change, or columns of them, without what is ignored."""
+        return change - self._ignored @ (self._ignored.T @ change)
 
     def scan(self, change: Floats) -> Floats:
         """Return the evidence for a lesion at each place, in standard deviations.
@@ -112,7 +131,7 @@ class Finder:
 
         Without `truth` the fit is linear, and `size_error` must allow for that.
         """
-        scores = self.scan(change)
+        scores = self.scan(change := self.visible(change))
         if self._first is not None:
             start = self._first
         elif scores.max() < max(detection.THRESHOLD, -float(scores.min())):
@@ -131,7 +150,7 @@ class Finder:
 
     def _corrected(self, ball: Ball, change: Floats, truth: Truth) -> _Fit:
         """Fit again, with the linear model made to agree with the nonlinear one at `ball`."""
-        (signal, doubts), linear = truth(ball), self._linear(ball) - self._before
+        (signal, doubts), linear = map(self.visible, truth(ball)), self._linear(ball) - self._before
         gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
         target = change - signal + gain * linear
         fit = self._refine(ball, target, gain, shrinking(doubts)[0])
@@ -186,9 +205,7 @@ class Finder:
         covariance = np.linalg.inv(jacobian.T @ jacobian + np.diag(_VAGUE))
         deviations = np.sqrt(covariance.diagonal() * np.maximum(residual @ residual / freedom, 1.0))
         grown = min(abs(1 - self._first.volume / ball.volume), 1.0) if self._first else 1.0
-        half = ndtri((1 + COVERAGE) / 2) * np.hypot(
-            deviations, [100 * _PLACE_ERROR] * 3 + [grown * size_error]
-        )
+        half = HALF_WIDTH * np.hypot(deviations, [100 * _PLACE_ERROR] * 3 + [grown * size_error])
         volume = ball.inside(self._head)
         sizes = np.clip(ball.volume * np.exp([-half[3], half[3]]), 0, 10 * _MOST)
         low, high = (replace(ball, volume=size).inside(self._head) for size in sizes)

@@ -50,6 +50,10 @@ class Whitening:
         """Take readings, or columns of them, to these coordinates."""
         return self._basis.T @ (volts.T / self._deviations).T
 
+    def on_readings(self, rows: Floats) -> Floats:
+        """Turn rows that act on these coordinates into rows that act on volts."""
+        return rows @ self._basis.T / self._deviations
+
 
 def drift_jacobians(
     forward: Forward,

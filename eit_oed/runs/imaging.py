@@ -14,9 +14,11 @@ from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL, TISSUES
 from eit_oed.imaging import calibration, reconstruction
 from eit_oed.imaging.difference import Assumptions, Imaging
+from eit_oed.imaging.filters import Volume
 from eit_oed.imaging.lesion_fit import Lesion
 from eit_oed.models import simulation
 from eit_oed.models.conductor import Body
+from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.lesions import radius_of
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import scoring
@@ -74,9 +76,14 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         "conductivity": _fitted(imaging),
         "contacts": found.contacts.tolist(),
         "functional": found.functional,
+        "screening": measured.screening,
         "noise_std": experiment.noise.std,
         "mesh": scoring.mesh_entry(body, imaging.forward.mesh),
     }
+    if body.lesion is not None:
+        growth = imaging.growth(imaging.change, imaging.columns_of(lesion))
+        result["new_lesion"] = result["lesion"]
+        result["lesion"] = grown_entry(body.head, body.lesion, growth, explains=lesion is None)
     change, variance = (
         found.change[: len(body.brain.nodes)],
         posterior.variance if posterior else None,
@@ -116,15 +123,28 @@ def truth(experiment: Experiment) -> Picture:
 
 
 def check_calibration(imaging: Imaging) -> None:
-    """Warn if the baseline moves all tissues alike, as a wrong current or gain would."""
+    """Warn if the baseline told nothing, or moves all tissues alike, as a wrong gain would."""
+    if imaging.calibration.refusal:
+        logger.warning(
+            "The conductivities were not fitted to the baseline, since %s. The study's are used, "
+            "and a lesion's volume is only as right as they are.",
+            imaging.calibration.refusal,
+        )
     ratios = imaging.calibration.conductivity / imaging.forward.body.conductivity
     ratios = ratios[[SCALP, SKULL, BRAIN]]
     if ratios.min() > _ALL_ALIKE or ratios.max() < 1 / _ALL_ALIKE:
+        factor, blood = float(np.exp(np.log(ratios).mean())), imaging.balls.conductivity
+        fitted = imaging.forward.body.mean_brain_conductivity(imaging.calibration.conductivity)
+        # A ball's signal is in proportion to its volume times (b − σ) / (b + 2σ).
+        true, assumed = ((blood - s) / (blood + 2 * s) for s in (fitted / factor, fitted))
         logger.warning(
             "The baseline makes all tissues about %.2g times as conductive as the study says. If "
-            "the cause is rather currents.amplitude, the gain, or rms values taken for peaks, then "
-            "a lesion's volume is off by about that factor, and its interval does not hold.",
-            np.exp(np.log(ratios).mean()),
+            "the cause is rather currents.amplitude, the gain, or rms values taken for peaks (see "
+            "currents.volts_as), then %s, and its interval does not hold.",
+            factor,
+            f"a lesion's volume is about {true / assumed:.2g} times the true one"
+            if true * assumed > 0
+            else "a lesion's contrast has the wrong sign",
         )
 
 
@@ -148,6 +168,26 @@ def lesion_entry(head: Head, lesion: Lesion, assumed: Assumptions) -> dict[str, 
     return entry
 
 
+def grown_entry(
+    head: Head, first: FirstLesion, growth: Volume, *, explains: bool
+) -> dict[str, Any]:
+    """Return the `lesion` of a result, for a first lesion that is part of the background."""
+    before = first.volume if first.ischaemia is None else 0.0
+    return (
+        {"scan_center": None}
+        | scoring.located(head, "center", first.centre)
+        | {
+            "center_interval": np.column_stack([first.centre, first.centre]).tolist(),
+            "volume": before + growth.value,
+            "volume_interval": [before + end for end in growth.interval],
+            "conductivity": first.blood,
+            "explains": explains,
+            "growth": growth.value,
+            "growth_interval": list(growth.interval),
+        }
+    )
+
+
 def write_volumes(body: Body, picture: Picture, folder: Path) -> None:
     """Write the brain's reconstruction and variance as NIfTI over the scan."""
     from eit_oed.formats import nifti
@@ -169,6 +209,8 @@ def _fitted(imaging: Imaging) -> dict[str, float] | None:
 def _warn(result: Result, lesion: Lesion | None, assumed: Assumptions) -> None:
     if not result["change_detected"]:
         logger.warning("The data show no change above the noise.")
+    elif "new_lesion" in result and lesion is None:
+        pass
     elif lesion is None or not lesion.explains:
         logger.warning(
             "One lesion of %g S/m does not explain the data%s. There may be several, or one of "
@@ -176,6 +218,15 @@ def _warn(result: Result, lesion: Lesion | None, assumed: Assumptions) -> None:
             assumed.conductivity,
             f": it leaves {lesion.unexplained:.0%} of the change" if lesion else "",
         )
+    elif (anomaly := result["anomaly"]) is not None and lesion.explains:
+        distance = float(np.linalg.norm(anomaly["centroid"] - lesion.ball.centre))
+        if distance > radius_of(lesion.ball.volume):
+            logger.warning(
+                "The picture's anomaly lies %.0f mm from the fitted lesion, and outside it. Trust "
+                "the lesion: with few electrodes, a smaller change nearer the skull fits about as "
+                "well, and total variation prefers that.",
+                1e3 * distance,
+            )
     if result["misfit"] > _POOR_FIT:
         logger.warning(
             "The model misses the data by %.1f noise deviations, so do not trust the picture. "

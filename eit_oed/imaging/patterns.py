@@ -1,0 +1,95 @@
+"""The patterns in space by which the monitor tells a bleed from all else that changes a head."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.bayes.error_model import ChannelGains, Nuisance
+from eit_oed.imaging.channels import Channels
+from eit_oed.imaging.difference import Imaging
+from eit_oed.imaging.observation import Whitening
+from eit_oed.models import growth
+from eit_oed.models.tissue_changes import Change
+
+_PLACES, _SPACING = 150, 0.016
+_APART = 0.02
+"""A bleed that begins farther than this from the first one's edge is a new one. In metres."""
+_REFIT = {"shift": 0.003, "contact": 1.0, "gain": 0.01}
+"""What may happen to an electrode that is put back, as standard deviations."""
+_TURN = 0.5
+"""The same for the CSF's thickness, when the patient turns over."""
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Changes of the readings, as columns, and the channels in which they are sought."""
+
+    channels: Channels
+    rows: Floats
+    """(channels, readings): from volts to channels."""
+    growth: Floats
+    """(channels, p): the first lesion's mean and deviations, for each m³. Without one, p is 0."""
+    places: Floats
+    """(n, 3): where a new bleed is sought."""
+    blood: Floats
+    """(channels, n): a new bleed at each place, for each m³."""
+    csf: Floats
+    """(channels, n): the same volume of CSF giving way."""
+    steps: Floats
+    """(M + 1, readings, 4), in volts: putting back each electrode, and last turning over."""
+    size_error: float
+    """The standard deviation of a volume's logarithm that comes from the model."""
+
+    @classmethod
+    def of(cls, imaging: Imaging, deviations: Floats, nuisance: Nuisance) -> Self:
+        """Return those of a calibrated head. `deviations` are of one frame's noise."""
+        body, protocol = imaging.forward.body, imaging.forward.design.protocol
+        solution, sigma = imaging.observation.reference, imaging.calibration.conductivity
+        white, expansion = (
+            Whitening(protocol, deviations, imaging.drift.get("gain")),
+            protocol.expansion(),
+        )
+        channels = Channels.of({k: white(block) for k, block in imaging.drift.items()}, nuisance)
+        rows = protocol.referred(white.on_readings(channels.rows))
+
+        weights = body.brain.tissue_volumes
+        if (first := imaging.first) is not None:
+            distance = np.linalg.norm(body.brain.nodes - first.centre, axis=1)
+            weights = weights * (distance > min(first.radius + _APART, np.median(distance)))
+        probes = imaging.balls.probes(weights, _PLACES, _SPACING)
+        fluid = [2 * growth.displaced_csf(body, x, 0.01, sigma)[:, 0] for x in probes.points]
+        changes = [
+            Change("blood", "brain", probes.changes.tocsr()),
+            Change("csf", "csf", np.column_stack(fluid)),
+        ]
+        bleeds = solution.by_changes(changes, sigma)
+
+        count = protocol.currents.shape[1]
+        steps = np.zeros((count + 1, len(deviations), 4))
+        steps[:-1] = np.stack(
+            [
+                *np.hsplit(_REFIT["shift"] * expansion @ solution.by_shifts, 2),
+                _REFIT["contact"] * expansion @ solution.by_contacts,
+                _REFIT["gain"] * ChannelGains(protocol, solution.products).matrix,
+            ]
+        ).T
+        steps[-1, :, :3] = _TURN * imaging.drift.get("posture", 0.0)
+        seen = rows @ expansion
+        return cls(
+            channels,
+            rows,
+            seen @ imaging.by_growth,
+            probes.points,
+            seen @ bleeds["blood"],
+            seen @ bleeds["csf"],
+            steps,
+            imaging.growth_size_error,
+        )
+
+    def new_bleed(self, place: int) -> Floats:
+        """Return columns for each m³ of a new bleed about one place, whatever its shape."""
+        near = np.argsort(np.linalg.norm(self.places - self.places[place], axis=1))[1:7]
+        own = self.blood[:, [place]]
+        return np.hstack([own, self.csf[:, [place]], 0.2 * (self.blood[:, near] - own)])

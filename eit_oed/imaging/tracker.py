@@ -1,0 +1,229 @@
+"""The monitor's filter: from frame after frame to a bleed's growth, an alarm, and events.
+
+Each estimate is made anew from the whole history, with one spatial filter. So an electrode that is
+lost, or one that was just put back, is ignored in the past as well, and leaves no step.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from eit_oed.arrays import Floats, Ints
+from eit_oed.imaging import channels, filters
+from eit_oed.imaging.channels import Variances
+from eit_oed.imaging.course import TemporalFilter
+from eit_oed.imaging.events import Event, EventFinder, Steps, free_readings
+from eit_oed.imaging.filters import ANY_VOLUME, Volume
+from eit_oed.imaging.history import History
+from eit_oed.imaging.patterns import Patterns
+
+_LOST = 3
+"""A reading that is missing for so many frames is not used until some time after it is back."""
+_FEWEST_BLOCKS = 6
+"""The drift must have been seen in so many blocks before a step can stand out from it."""
+_LEARN_EVERY, _LEARN_FROM = 300.0, 6 * 3600.0
+_RELEASE = 3.0
+"""An alarm ends when the logarithm of its statistic has fallen so far below the threshold."""
+_SUSPECTED = 2.0
+"""From so far below its threshold, a new bleed is kept out of the first one's growth."""
+_ML = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class NewBleed:
+    """A bleed that has begun away from any first lesion."""
+
+    centre: Floats
+    volume: Volume
+    onset: float
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What the recording so far says. Without a first lesion, growth is that of a new bleed."""
+
+    growth: Volume
+    alarm: bool
+    onset: float
+    """When the likeliest growth began."""
+    new_bleed: NewBleed | None
+
+
+@dataclass
+class State:
+    """All that a tracker has gathered. Its arrays are in volts, but for the variances."""
+
+    history: History
+    variances: Variances
+    offset: Floats
+    """The sum of the events that have been taken out."""
+    last: Floats
+    missing_for: Ints
+    events: list[Event] = field(default_factory=list)
+    baseline_end: float = np.inf
+    learned_at: float = -np.inf
+    alarm: bool = False
+    new_alarm: bool = False
+    onset: float = 0.0
+
+
+class Tracker:
+    """Follows changes of the readings in time."""
+
+    def __init__(
+        self, patterns: Patterns, memory: float, false_alarm_every: float, least_noise: float
+    ) -> None:
+        """`memory` is the drift's correlation time. Noise is learned, down to `least_noise`."""
+        self.patterns, self._memory, self._least_noise = patterns, memory, least_noise
+        self._threshold, self._find_event = float(np.log(false_alarm_every)), EventFinder(patterns)
+        zeros, assumed = np.zeros(patterns.rows.shape[1]), Variances.assumed(patterns.channels)
+        self.state = State(History.empty(len(zeros)), assumed, zeros, zeros, zeros.astype(int))
+
+    def add(self, time: float, change: Floats, *, baseline: bool = False) -> None:
+        """Take in a frame's change from the usual one, with NaN for its bad readings."""
+        state, missing = self.state, np.isnan(change)
+        if not baseline and len(state.history):
+            state.baseline_end = min(state.baseline_end, time)
+        if (back := np.flatnonzero((state.missing_for >= _LOST) & ~missing)).size:
+            state.events.append(Event(time, self._electrodes_of(back), readings=back.tolist()))
+        state.missing_for = (state.missing_for + 1) * missing
+        state.last = self._filled(change - state.offset)
+        barriers = np.append(self._recent_moments(time), state.baseline_end)
+        state.history = state.history.extended(time, state.last, barriers)
+        if len(state.history) < 3:
+            return
+        values = state.history.means @ self.patterns.rows.T
+        if len(state.history) > _FEWEST_BLOCKS:
+            steps = Steps(state.history, values, state.variances, self._memory, barriers[:-1])
+            if (event := self._find_event(steps, self._avoided())) is not None:
+                state.events.append(event)
+        if time - state.learned_at >= min(_LEARN_EVERY, (time - state.history.starts[0]) / 6):
+            self._learn(values, time)
+        for event in state.events[::-1]:
+            if not event.settled and time - event.time >= self._memory:
+                self._settle(event)
+
+    def estimate(self) -> Estimate:
+        """Judge the history as it stands, which needs two blocks."""
+        state, patterns, avoided = self.state, self.patterns, self._avoided()
+        history, variances = state.history, state.variances
+        values = history.means @ patterns.rows.T
+        jumps = history.steps(np.array([event.time for event in state.events]))
+        jumps = jumps * np.sqrt([event.variance for event in state.events])
+        temporal = TemporalFilter(
+            history, variances.correlation(history, self._memory) + jumps @ jumps.T
+        )
+        averaged = variances.noise * history.interval / self._memory
+        precision = patterns.channels.steady / (variances.drift + averaged)
+
+        def through(weights: Floats) -> tuple[Floats, Floats, Floats]:
+            weights = _ML * weights
+            return values @ weights, variances.noise @ weights**2, variances.drift @ weights**2
+
+        def volume(weights: Floats, size_error: float) -> Volume:
+            series, noise, drift = through(weights)
+            course = temporal.course(series, float(noise), float(drift))
+            return Volume(course.mean[-1] / _ML, np.sqrt(course.variance[-1]) / _ML, size_error)
+
+        others = np.hstack([avoided, ANY_VOLUME * patterns.growth])
+        scans = filters.bleed_filters(patterns.blood, patterns.csf, precision, others)
+        logs, onsets, _ = temporal.evidence(*through(scans))
+        place = int(np.argmax(logs))
+        evidence = np.logaddexp.reduce(logs) - np.log(len(logs)) - self._threshold
+        state.new_alarm = bool(evidence > -_RELEASE * state.new_alarm)
+        new, first = None, bool(patterns.growth.size)
+        if state.new_alarm or not first:
+            size = volume(scans[:, place], float(np.hypot(patterns.size_error, 0.4)))
+            new = NewBleed(patterns.places[place], size, float(onsets[place]))
+        if new is not None and not first:
+            state.alarm, state.onset = state.new_alarm, new.onset
+            return Estimate(new.volume, state.alarm, new.onset, new if state.alarm else None)
+
+        if evidence > -_SUSPECTED or state.new_alarm:
+            avoided = np.hstack([avoided, ANY_VOLUME * patterns.new_bleed(place)])
+        spatial = filters.growth_filter(patterns.growth, precision, avoided)
+        logs, onsets, _ = temporal.evidence(*through(spatial.weights[:, None]))
+        state.alarm = bool(logs[0] > self._threshold - _RELEASE * state.alarm)
+        state.onset = float(onsets[0]) if state.alarm or new is None else new.onset
+        growth = volume(spatial.weights, float(np.hypot(spatial.shape_error, patterns.size_error)))
+        return Estimate(growth, state.alarm, float(onsets[0]), new)
+
+    @property
+    def drift_ratio(self) -> float:
+        """How many times as much the readings drift as the error model says."""
+        assumed = self.patterns.channels.drift * self.patterns.channels.steady
+        weights = assumed / (1 + assumed)
+        ratios = self.state.variances.drift / self.patterns.channels.drift
+        return float(np.sqrt(np.average(ratios, weights=weights)))
+
+    def _recent_moments(self, time: float) -> Floats:
+        """Return the times of the events that are still ignored, but leave most blocks alone."""
+        moments = {e.time for e in self.state.events if time - e.time < 2 * self._memory}
+        return np.sort(list(moments))[::-1][: len(self.state.history) // 3]
+
+    def _electrodes_of(self, readings: Ints) -> list[int]:
+        """Return those whose gain acts on these readings above all."""
+        squares = self.patterns.steps[:-1, :, 3] ** 2
+        return np.flatnonzero(squares[:, readings].sum(axis=1) > squares.sum(axis=1) / 2).tolist()
+
+    def _avoided(self) -> Floats:
+        """Return columns for what no filter may see: lost readings, and fresh events."""
+        lost = np.flatnonzero(self.state.missing_for >= _LOST).tolist()
+        fresh = [event for event in self.state.events if not event.settled]
+        joined = Event(
+            0.0,
+            sorted({m for event in fresh for m in event.electrodes}),
+            any(event.turn for event in fresh),
+            sorted({*lost, *(r for event in fresh for r in event.readings)}),
+        )
+        return self.patterns.rows @ joined.columns(self.patterns)
+
+    def _filled(self, change: Floats) -> Floats:
+        """Fill gaps with the values that make the likeliest change since the last frame."""
+        state, missing = self.state, np.isnan(change)
+        if not missing.any():
+            return change
+        change = np.where(missing, state.last, change)
+        columns = free_readings(self.patterns, np.flatnonzero(missing).tolist())
+        share = state.history.interval / self._memory
+        precision = 1 / (state.variances.noise + share * state.variances.drift)
+        step = self.patterns.rows @ (change - state.last)
+        return change - columns @ filters.weights_of(step, self.patterns.rows @ columns, precision)
+
+    def _learn(self, values: Floats, time: float) -> None:
+        state = self.state
+        recent = state.history.ends >= min(time - _LEARN_FROM, state.history.ends[-3])
+        history = state.history.only(recent)
+        events = [event for event in state.events if event.time > history.starts[0]]
+        events.sort(key=lambda event: (event.settled, -event.variance))
+        moments = [state.onset] * (state.alarm or state.new_alarm) + [e.time for e in events]
+        steps = history.steps(np.array(moments[: len(history) // 6]))
+        state.variances = channels.learned(
+            self.patterns.channels,
+            replace(history, means=values[recent]),
+            self._memory,
+            steps,
+            self._least_noise,
+        )
+        state.learned_at = time
+
+    def _settle(self, event: Event) -> None:
+        """Measure an event from both sides, and take it out of the recording."""
+        state, patterns = self.state, self.patterns
+        if (own := event.columns(patterns)).size:
+            history, moment = state.history, np.array([event.time])
+            others = self._recent_moments(history.ends[-1])
+            values = history.means @ patterns.rows.T
+            steps = Steps(
+                history, values, state.variances, self._memory, others[others != event.time]
+            )
+            (step,), (precision,) = steps.at(moment)
+            precision = 1 / (1 / precision + event.variance * state.variances.drift)
+            lost = free_readings(patterns, np.flatnonzero(state.missing_for >= _LOST).tolist())
+            columns = np.hstack(
+                [patterns.rows @ np.hstack([own, lost]), ANY_VOLUME * patterns.growth]
+            )
+            size = own @ filters.weights_of(step, columns, precision)[: own.shape[1]]
+            state.history = replace(history, means=history.means - history.steps(moment) * size)
+            state.offset, state.last = state.offset + size, state.last - size
+        event.settled, event.readings = True, event.readings[:1]
