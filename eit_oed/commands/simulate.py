@@ -1,17 +1,21 @@
 """`simulate`: noisy data from a head with inclusions."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from eit_oed.formats import measurement_writer, paraview
-from eit_oed.models import remeshed, simulation
+from eit_oed.models import patient, remeshed, simulation, stay
 from eit_oed.runs import imaging, reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
-from eit_oed.study import data
+from eit_oed.study import data, instrument, lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
+from eit_oed.study.schema import Study
 
 
 def simulate(
@@ -24,26 +28,75 @@ def simulate(
 ) -> Result:
     """Write noisy measurements.csv with the study's inclusions, and baseline.csv without.
 
+    A study with a section `stay` gives stay.csv instead: hours of frames from a living head.
     See `evaluate` for the arguments.
     """
     return execute(
         "simulate",
         study,
         out,
-        data.one_head,
-        _simulate,
+        _prepare,
+        lambda run, experiment: (_stay if run.study.has_stay else _pair)(run, experiment),
         overrides=overrides,
         force=force,
         comm=comm,
     )
 
 
-def _simulate(run: Run, experiment: Experiment) -> Result:
+def _prepare(study: Study, comm: Comm) -> Experiment:
+    experiment = data.one_head(study, comm)
+    if study.stay.growth and experiment.body.lesion is None:
+        raise study.error(
+            "stay.growth",
+            "there is no first lesion to grow. Give one, or add an inclusion instead.",
+        )
+    return experiment
+
+
+def _stay(run: Run, experiment: Experiment) -> Result:
+    study, setup, section = run.study, experiment.setup, run.study.stay
+    rng, numbering = np.random.default_rng(study.noise.seed), setup.placement.numbering
+    script = stay.Script(
+        interval=study.monitor.interval,
+        **section.model_dump(exclude={"tissue_error", "misplacement"}),
+    )
+    with run.timed("simulation"):
+        noise, body = experiment.noise, simulation.finer(experiment.body, run.comm)
+        true = replace(experiment.design, contacts=instrument.contacts(study, numbering, true=True))
+        errors, new = (
+            (section.tissue_error, section.misplacement),
+            lesions.inclusions(study, body.head),
+        )
+        simulated = patient.examine(body, true, new, section.growth, errors, rng, run.comm)
+    result: Result = {
+        "electrodes": scoring.electrode_entries(experiment),
+        "currents": true.protocol.currents.tolist(),
+        "noise_std": noise.std,
+        "stay": {
+            "times": script.times.tolist(),
+            "growth": (script.growth * script.progress(script.times)).tolist(),
+        },
+    }
+
+    def write(out: Path) -> None:
+        frames = stay.frames(simulated, script, setup.nuisance, noise, rng)
+        scaled = ((time, volts / instrument.volts_factor(study)) for time, volts in frames)
+        measurement_writer.write_frames(out / "stay.csv", numbering.numbers, true.protocol, scaled)
+        scoring.write_positions(experiment, out)
+
+    rounds = [(result, imaging.truth(experiment))]
+    run.write(partial(reports.imaging, run, setup, "Simulated stay", rounds), write)
+    return result
+
+
+def _pair(run: Run, experiment: Experiment) -> Result:
     design, numbers = experiment.design, experiment.setup.placement.numbering.numbers
     with run.timed("simulation"):
         noise, body = experiment.noise, simulation.finer(experiment.body, run.comm)
         mesh = remeshed.mesh_for(body, design.points, run.comm)
-        after, before = data.simulated(experiment, body, run.comm)
+        after, before = np.divide(
+            data.simulated(experiment, body, run.comm), instrument.volts_factor(run.study)
+        )
     result: Result = {
         "electrodes": scoring.electrode_entries(experiment),
         "currents": design.protocol.currents.tolist(),
