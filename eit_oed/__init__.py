@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from eit_oed.commands.design import design
     from eit_oed.commands.doctor import Check, doctor
     from eit_oed.commands.evaluate import evaluate
+    from eit_oed.commands.frame_monitor import Frame, Monitor
     from eit_oed.commands.import_head import import_head
     from eit_oed.commands.init import init
-    from eit_oed.commands.model import Model
+    from eit_oed.commands.model import LayoutScore, Mesh, Model
+    from eit_oed.commands.monitor import monitor
     from eit_oed.commands.preview import preview
     from eit_oed.commands.reconstruct import reconstruct
     from eit_oed.commands.simulate import simulate
@@ -28,8 +30,12 @@ __all__ = [
     "Check",
     "ComputationError",
     "EitOedError",
+    "Frame",
     "InputError",
+    "LayoutScore",
+    "Mesh",
     "Model",
+    "Monitor",
     "Result",
     "StoppedError",
     "__version__",
@@ -40,12 +46,21 @@ __all__ = [
     "evaluate",
     "import_head",
     "init",
+    "monitor",
     "preview",
     "reconstruct",
     "simulate",
 ]
 
-_HOMES = {"Check": "commands.doctor", "Model": "commands.model", "Result": "runs.result"}
+_HOMES = {
+    "Check": "commands.doctor",
+    "Frame": "commands.frame_monitor",
+    "LayoutScore": "commands.model",
+    "Mesh": "commands.model",
+    "Model": "commands.model",
+    "Monitor": "commands.frame_monitor",
+    "Result": "runs.result",
+}
 """The modules of the public names that are no commands."""
 
 

@@ -117,7 +117,7 @@ def simulate(
     force: Force = False,
     _: Cores = None,
 ) -> None:
-    """Write noisy data with the study's inclusions, and a baseline without."""
+    """Write noisy data with the study's inclusions, and a baseline without; or its stay."""
     _run_study("simulate", study, out, settings, force=force)
 
 
@@ -154,6 +154,38 @@ def adapt(
     _run_study(
         "adapt", study, out, settings, data=data, baseline=baseline, rounds=rounds, force=force
     )
+
+
+@app.command()
+def monitor(
+    study: Study,
+    data: Annotated[
+        Path, Option(metavar="FILE", help="A table with times, or a folder of Sciospec frames.")
+    ],
+    out: Out,
+    baseline_until: Annotated[
+        str | None, Option(metavar="TIME", help='The end of the baseline, as in "60 min".')
+    ] = None,
+    baseline_from: Annotated[
+        str | None, Option(metavar="TIME", help="Its start, as after a second CT.")
+    ] = None,
+    baseline: Baseline = None,
+    follow: Annotated[
+        bool, Option("--follow", help="Wait for new frames, and keep the report current.")
+    ] = False,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
+    """Tell whether the bleed grows. The same command resumes a run that was stopped."""
+    if follow and launcher.launched()[1] == 0:
+        print(f"Following {data}. Open {out / 'report.html'}; Ctrl-C stops.", flush=True)
+    baselines = {
+        "baseline_until": baseline_until,
+        "baseline_from": baseline_from,
+        "baseline": baseline,
+    }
+    _run_study("monitor", study, out, settings, data=data, follow=follow, force=force, **baselines)
 
 
 @app.command()

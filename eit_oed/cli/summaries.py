@@ -15,6 +15,17 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         yield _anomaly(result)
     if result.get("lesion"):
         yield _lesion(result["lesion"])
+    if result.get("new_lesion"):
+        yield f"New: {_lesion(result['new_lesion'])}"
+    if "course" in result:
+        yield from _stay(result)
+    if "stay" in result:
+        yield f"Wrote {len(result['stay']['times'])} frames to stay.csv."
+    if "growth_std" in result:
+        before = result.get("growth_std_initial")
+        was = f" It was {1e6 * before:.2g} mL." if before else ""
+        yield f"The growth's standard deviation is {1e6 * result['growth_std']:.2g} mL.{was}"
+        yield f"The monitor calls {1e6 * result['detectable_growth']:.2g} mL nine times in ten."
     if least := result.get("detectable"):
         before = result.get("detectable_initial")
         was = f" It was {_volumes(before)}." if before else ""
@@ -43,6 +54,25 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         yield f"{run['folder']}: {run['count']} electrodes, √Ψ = {run['sqrt_psi']:.4g}, {ratio}."
     if "head" in result:
         yield from head_summary.lines(result["head"])
+
+
+def _stay(result: Mapping[str, Any]) -> Iterator[str]:
+    course, alarm = result["course"], result["alarm"]
+    low, high = (1e6 * end for end in course["growth_interval"][-1])
+    yield (
+        f"Growth after {course['times'][-1] / 60:.0f} min: {1e6 * course['growth'][-1]:.1f} mL "
+        f"(90 %: {low:.1f} to {high:.1f})."
+    )
+    yield f"Alarm at {alarm['time'] / 60:.0f} min." if alarm else "No alarm."
+    if passed := result["expansion"]:
+        limit = 1e6 * result["expansion_limit"]
+        yield f"The growth passed {limit:.2g} mL at {passed['time'] / 60:.0f} min."
+    for new in result["new_bleeds"]:
+        where = ", ".join(f"{1e3 * x:.0f}" for x in new["center"])
+        volume = f"{1e6 * new['volume']:.1f} mL"
+        yield f"New bleed at {new['time'] / 60:.0f} min: {volume} near ({where}) mm."
+    if events := result["events"]:
+        yield f"Steps that were no bleed: {len(events)}."
 
 
 def _volumes(least: Mapping[str, float]) -> str:

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from eit_oed.arrays import Floats, Ints, frozen
 from eit_oed.bayes.criteria import OwnCriterion
-from eit_oed.commands.monitor import Monitor
+from eit_oed.commands.frame_monitor import Monitor
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
@@ -203,16 +203,59 @@ class Model:
         return model
 
     def read(self, path: PathLike, *, baseline: bool = False) -> Floats:
-        """Return a file's frames (frames, readings), in the order of `voltages`.
+        """Read a recording.
 
-        From a MAT file that holds both recordings, `baseline` picks the earlier.
+        Args:
+            path: A table, a MAT file of EIDORS, or Sciospec's frame or folder.
+            baseline: Picks the earlier recording from a MAT file that holds two.
+
+        Returns:
+            Volts (frames, readings), in the order of `voltages`. A value that is missing, clipped
+            or an over-range mark is NaN, and is named in a warning. A monitor takes such frames.
+
+        Raises:
+            InputError: If the file cannot be read, or has another protocol than the study.
         """
-        return data.frames_like(self._experiment, path, "baseline" if baseline else "data")
+        return data.on_own_readings(self._experiment, path, "baseline" if baseline else "data")
 
-    def monitor(self, baseline: ArrayLike) -> Monitor:
-        """Prepare to image frames against a `baseline` (readings,) or (frames, readings)."""
+    def read_times(self, path: PathLike) -> Floats:
+        """Read the times of a recording.
+
+        Args:
+            path: A table with a column `time`, or a folder of Sciospec's frames.
+
+        Returns:
+            Seconds from the first frame (frames,), for the frames of `read`.
+
+        Raises:
+            InputError: If the file has no times, or if they go back.
+        """
+        return data.times_of(self._experiment, path)
+
+    def monitor(self, baseline: ArrayLike, times: ArrayLike | None = None) -> Monitor:
+        """Prepare to follow frames against a baseline.
+
+        Args:
+            baseline: Volts, shape (readings,) or (frames, readings). NaN marks a missing value.
+            times: Of the baseline's frames in seconds, shape (frames,). With them, frames are
+                filtered in time. Without, each is judged alone.
+
+        Returns:
+            The monitor, to be called with one frame after the other.
+
+        Raises:
+            InputError: If the baseline cannot have come from this model.
+
+        Example:
+            ```python
+            frames, times = model.read("stay.csv"), model.read_times("stay.csv")
+            monitor = model.monitor(frames[:60], times=times[:60])
+            seen = monitor(frames[60], time=times[60])
+            print(seen.alarm, seen.growth, seen.growth_interval)
+            ```
+        """
         with threadpool_limits(1):
-            return Monitor(self._experiment, baseline)
+            return Monitor(self._experiment, baseline, times)
 
     def plot_head(self) -> "Figure":
         """Draw the head with its electrodes from four sides."""

@@ -1,59 +1,214 @@
-"""`Monitor`: following a recording as it runs, with a linear image and lesion fit of each frame."""
+"""`monitor`: whether a bleed grows, from hours of frames."""
 
-from typing import Any, NamedTuple
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
-
-from eit_oed.arrays import Floats
-from eit_oed.bayes.posterior import Posterior
-from eit_oed.imaging.difference import Imaging
-from eit_oed.runs.imaging import check_calibration, lesion_entry
-from eit_oed.study import arguments, data, lesions
+from eit_oed.errors import EitOedError, InputError
+from eit_oed.formats import recording
+from eit_oed.formats.frame_stream import time_of
+from eit_oed.formats.recording import Recording
+from eit_oed.imaging.findings import Place
+from eit_oed.runs import reports, scoring
+from eit_oed.runs.bedside import Bedside
+from eit_oed.runs.course import Course
+from eit_oed.runs.result import Result
+from eit_oed.runs.run import Overrides, PathLike, Run, execute
+from eit_oed.runtime.parallel import Comm, on_root
+from eit_oed.study import stay
+from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
+from eit_oed.study.loading import Source
+from eit_oed.study.schema import Study
+from eit_oed.study.stay import Frames, Moment
+
+logger = logging.getLogger(__name__)
+
+_WHEN_IDLE, _HEARTBEAT, _WHEN_BUSY = 1.0, 10.0, 20.0
+"""Seconds from one saving to the next: with news, without any, and while frames are waiting."""
+
+type _Split = Callable[..., tuple[Recording, Recording]]
 
 
-class Frame(NamedTuple):
-    """What one frame shows against the baseline."""
+def monitor(
+    study: Source,
+    out: PathLike | None = None,
+    *,
+    data: PathLike,
+    baseline_until: str | float | None = None,
+    baseline_from: str | float | None = None,
+    baseline: PathLike | None = None,
+    follow: bool = False,
+    overrides: Overrides = None,
+    force: bool = False,
+    comm: Comm | None = None,
+) -> Result:
+    """Follow a recording with times, and tell whether the study's first bleed grows.
 
-    image: Floats
-    """The change of conductivity at `brain_nodes`: the mean (3.3) under the study's prior."""
-    lesion: dict[str, Any] | None
-    """As in the result of `reconstruct`, but from the linear model. None if there is none."""
+    Args:
+        study: A study's file, or its content.
+        out: The folder for result.json and report.html, or None to write nothing.
+        data: A table with a column `time`, or a folder of Sciospec's frames. It may have any size.
+        baseline_until: The frames before this time are the baseline. It is seconds from the first
+            frame, a text such as "60 min", or an ISO date and time.
+        baseline_from: Where that baseline begins, as after a second CT. Earlier frames are skipped.
+        baseline: A file of baseline frames, in the place of `baseline_until`.
+        follow: Whether to wait for further frames, and to keep both files current, until stopped.
+        overrides: Values for some of the study's keys, as in `{"noise.std": "4 uV"}`.
+        force: Whether to overwrite another run in `out`.
+        comm: The MPI communicator. The default is all ranks.
 
+    Returns:
+        The result, with `alarm`, `course` and `events`. Times are in s, and volumes in m³.
 
-class Monitor:
-    """A baseline, made ready by `Model.monitor`. Calling it with a frame solves nothing."""
+    Raises:
+        InputError: If the study or the recording cannot be used.
+        StoppedError: If a signal stopped it. The same call goes on where it was.
 
-    def __init__(self, experiment: Experiment, baseline: ArrayLike) -> None:
-        self._count = len(experiment.design.protocol.rows()[0])
-        given = arguments.numbers("baseline", baseline, None)
-        shape = (*(max(length, 1) for length in given.shape[:-1][:1]), self._count)
-        frames = np.atleast_2d(arguments.numbers("baseline", given, shape))
-        self._baseline, self._head = frames.mean(axis=0), experiment.body.head
-        self._measured = measured = data.with_noise(
-            experiment, [self._baseline[None], frames], "baseline"
+    Example:
+        ```python
+        result = eit_oed.monitor("patient.toml", "runs/stay", data="stay.csv", baseline_until=3600)
+        print(result["alarm"], result["course"]["growth"][-1])
+        ```
+    """
+    until = Moment.parse("--baseline-until", baseline_until)
+    since = Moment.parse("--baseline-from", baseline_from)
+    split: _Split
+    if until is not None and baseline is None:
+        split = partial(stay.opening, since=since, until=until)
+    elif baseline is not None and until is None and since is None:
+        split = partial(stay.separate, path=Path(baseline))
+    else:
+        raise InputError(
+            'The monitor needs one baseline. Give --baseline-until "60 min", or --baseline FILE.'
         )
-        data.check(measured, "baseline", self._baseline)
-        self._assumed = lesions.assumptions(experiment.setup)
-        self._imaging = imaging = Imaging(experiment.forwards[0], measured.data, self._assumed)
-        check_calibration(imaging)
-        self._finder, prior = imaging.finder, experiment.setup.priors[0]
-        jacobian = prior.on_unknowns(imaging.jacobian)
-        self._gain = Posterior(prior, jacobian, jacobian[:, :0]).mean(np.eye(len(jacobian)))
-        self._threads = ThreadpoolController()
+    if follow and out is None:
+        raise InputError("follow never returns a result, so it needs a folder. Give out.")
+    options = {
+        "data": str(Path(data).absolute()),
+        "baseline_until": until and until.seconds,
+        "baseline_from": since and since.seconds,
+    }
 
-    def __call__(self, volts: ArrayLike) -> Frame:
-        """Image one frame (readings,)."""
-        observation = self._imaging.observation
-        frame = arguments.numbers("volts", volts, (self._count,))
-        data.check_scale(self._measured, "volts", frame)
-        difference = frame - self._baseline
-        with self._threads.limit(limits=1):
-            change = observation.cleaner @ observation.whitening(difference)
-            found = self._finder.fit(change, size_error=self._imaging.calibration.size_error)
-            return Frame(
-                self._gain @ change,
-                lesion_entry(self._head, found, self._assumed) if found else None,
-            )
+    def prepare(loaded: Study, ranks: Comm) -> _Session:
+        session = _Session(one_head(loaded, ranks, data=True), Path(data), split, follow=follow)
+        if not follow:  # else the page must tell that the baseline is awaited
+            session.begin(str(baseline or data))
+        return session
+
+    return execute(
+        "monitor",
+        study,
+        out,
+        prepare,
+        lambda run, session: session.work(run, str(baseline or data)),
+        overrides=overrides,
+        force=force,
+        comm=comm,
+        data={"data": data, "baseline": baseline},
+        options=options,
+        growing="data",
+    )
+
+
+class _Session:
+    """One run over a recording. All ranks prepare the model, and rank 0 follows the frames."""
+
+    def __init__(self, experiment: Experiment, path: Path, split: _Split, *, follow: bool) -> None:
+        self._experiment, self._split, self._follow = experiment, split, follow
+        self._frames = Frames(experiment.setup, path, follow=follow)
+        self._course: Course | None = None
+        self._done = self._shown = 0
+        self._digest, self._saved, self._arrived = "", -float("inf"), time.time()
+
+    def begin(self, source: str) -> None:
+        """Read the baseline, and prepare the model for it."""
+        experiment, frames = self._experiment, self._frames
+        baseline, self._first = on_root(
+            experiment.comm, lambda: self._split(experiment.setup, frames)
+        )
+        assert baseline.times is not None
+        self._baseline = [float(t) - frames.start for t in baseline.times[[0, -1]]]
+        self._course = Course(Bedside(experiment, source, baseline), frames.start)
+
+    def work(self, run: Run, source: str) -> Result:
+        """Follow the frames to their end, or until stopped."""
+        self._frames.idle = partial(self._save, run, idle=True)
+        try:
+            if self._course is None:
+                self.begin(source)
+            with run.timed("frames"):
+                return on_root(run.comm, lambda: self._followed(run))
+        except EitOedError as error:
+            if run.comm.rank == 0 and (self._done or self._follow):
+                self._save(run, ended=str(error))
+            raise
+
+    def _followed(self, run: Run) -> Result:
+        frames, course = self._frames, self._course
+        assert course is not None
+        waiting, protocol = chain([self._first], frames), course.bedside.screen.protocol
+        if (record := run.journal.records.get("monitor")) is not None:
+            for _ in islice(waiting, max(int(record["frames"]) - frames.count + 1, 0)):
+                pass
+            if frames.digest != str(record["digest"]):
+                raise InputError(
+                    f"{frames.path} no longer begins with the frames that {run.out} has followed. "
+                    "Choose another --out, or give --force to start again."
+                )
+            course.restore(record)
+            self._done, self._digest = frames.count, frames.digest
+            run.resumed_from = {"frames": frames.count}
+        self._saved = time.monotonic() if not self._follow else self._saved
+        for frame in waiting:
+            own = recording.aligned(frame, protocol)
+            lines = None if own.lines is None else own.lines[0]
+            course.add(time_of(frame), own.raw[0], Place(str(frames.path), frame.names[0], lines))
+            self._done, self._digest, self._arrived = frames.count, frames.digest, time.time()
+            self._save(run)
+        result = self._result(run)
+        for warning in self._remarks():
+            logger.warning("%s", warning)
+        if run.out is not None:
+            reports.stay(run, self._experiment, result, [], None, run.out)
+        return result
+
+    def _result(self, run: Run) -> Result:
+        assert self._course is not None
+        return self._course.result() | {
+            "baseline": self._baseline,
+            "frames": self._done,
+            "electrodes": scoring.electrode_entries(self._experiment),
+            "resumed_from": run.resumed_from,
+        }
+
+    def _remarks(self) -> list[str]:
+        """Return the warnings that change as frames come, and so are logged only at the end."""
+        if self._course is None:
+            return []
+        bedside = self._course.bedside
+        return [*bedside.findings.sentences(), *filter(None, [bedside.drift_warning()])]
+
+    def _save(self, run: Run, *, idle: bool = False, ended: str | None = None) -> None:
+        """Write the checkpoint and, for a followed recording, the page, if it is time to."""
+        news = self._frames.count > self._shown
+        wait = (_WHEN_IDLE if news else _HEARTBEAT) if idle else _WHEN_BUSY
+        if run.out is None or (ended is None and time.monotonic() - self._saved < wait):
+            return
+        result = None
+        if self._course is not None and self._done:
+            result = self._result(run)
+            if news or ended:
+                position = {"frames": self._done, "digest": self._digest}
+                run.journal.save("monitor", self._course.record() | position)
+            if self._follow:
+                run.publish(result, self._remarks())
+        elif news:
+            self._arrived = time.time()
+        if self._follow or ended:
+            live = {"arrived": self._arrived, "frames": self._frames.count, "ended": ended}
+            reports.stay(run, self._experiment, result, self._remarks(), live, run.out)
+        self._saved, self._shown = time.monotonic(), self._frames.count

@@ -50,12 +50,13 @@ def robustness(found: Mapping[str, Any], numbers: Sequence[int]) -> Figure:
     figure = Figure(figsize=(9.2, 3.0))
     figure.subplots_adjust(0.08, 0.17, 0.98, 0.9, 0.25)
     left, right = figure.subplots(1, 2)
+    rise = f"rise of {'the deviation' if found.get('of') == 'growth_std' else '√Ψ'} (%)"
     left.hist(100 * np.array(found["draws"]), 20, color=ELECTRODE)
-    left.set(xlabel="rise of √Ψ (%)", ylabel="draws")
+    left.set(xlabel=rise, ylabel="draws")
     left.set_title(f"All misplaced by {1e3 * found['misplacement']:g} mm")
     lost = 100 * np.array(found["electrode_loss"])
     right.bar(numbers[: len(lost)], lost, color=ELECTRODE)
-    right.set(xlabel="electrode", ylabel="rise of √Ψ (%)", title="One electrode lost")
+    right.set(xlabel="electrode", ylabel=rise, title="One electrode lost")
     right.locator_params(axis="x", integer=True)
     return figure
 

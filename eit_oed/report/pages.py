@@ -1,5 +1,6 @@
 """The reports. Each is one HTML file that needs no network."""
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart
-from eit_oed.report import charts, sheet, slices, view3d, views
+from eit_oed.report import charts, course, sheet, slices, view3d, views
 from eit_oed.report.backdrop import Backdrop, Layout, Maps, Picture
 from eit_oed.report.charts import embedded
 from eit_oed.report.colours import ELECTRODE
@@ -52,6 +53,35 @@ def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Pict
         )
         parts.append(_parts(backdrop, result, pictures, anomaly))
     return _render("imaging.html", backdrop, title=title, rounds=parts)
+
+
+def stay(
+    result: Entries | None,
+    warnings: Sequence[str],
+    live: Entries | None,
+    false_alarm_every: float,
+    interval: float,
+) -> str:
+    """Return the report of `monitor`. While it runs, `live` says when the last frame arrived."""
+    if live is not None:
+        patience, now = (
+            max(3 * ((result and course.interval(result)) or interval), 15.0),
+            time.time(),
+        )
+        stale = now - live["arrived"] > patience
+        live = {**live, "written": now, "patience": patience, "stale": stale}
+    days = false_alarm_every / 86400
+    return _render(
+        "stay.html",
+        None,
+        title="Growth of the bleed",
+        r=result,
+        chart=result and embedded(course.draw(result)),
+        kinds=course.EVENTS,
+        every=f"{days:.3g} days" if days >= 2 else f"{24 * days:.3g} hours",
+        live=live,
+        warnings=warnings,
+    )
 
 
 def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
@@ -145,6 +175,7 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
         "ml": lambda volume: f"{float(f'{1e6 * volume:.2g}'):g}",
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
+        "clock": course.clock,
         "norm": np.linalg.norm,
         "directions": sheet.directions,
     }

@@ -31,6 +31,7 @@ _OUTPUTS = (
     "fields.vtu",
     "measurements.csv",
     "baseline.csv",
+    "stay.csv",
     "reconstruction.nii.gz",
     "variance.nii.gz",
 )

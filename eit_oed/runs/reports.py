@@ -3,7 +3,7 @@
 import html
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from eit_oed.arrays import Floats
 from eit_oed.formats import files
@@ -53,6 +53,24 @@ def imaging(
     files.write_text(
         out / "report.html", pages.imaging(backdrop(setup, run.warnings), title, rounds)
     )
+
+
+def stay(
+    run: Run,
+    experiment: Experiment,
+    result: Result | None,
+    remarks: list[str],
+    live: dict[str, Any] | None,
+    out: Path,
+) -> None:
+    """Write the report of `monitor`, with further warnings. `live` describes a running one."""
+    from eit_oed.report import pages
+
+    settings = experiment.setup.study.monitor
+    page = pages.stay(
+        result, run.warnings + remarks, live, settings.false_alarm_every, settings.interval
+    )
+    files.write_text(out / "report.html", page)
 
 
 def figure(experiment: Experiment, kind: str, values: Floats | None = None) -> "Figure":

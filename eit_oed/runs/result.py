@@ -59,7 +59,25 @@ class Result(TypedDict, total=False):
     contacts: list[float]
     functional: list[list[float]]
     true_error: float
+    screening: list[dict[str, Any]]
+    new_lesion: dict[str, Any] | None
     rounds: list["Result"]
+
+    alarm: dict[str, Any] | None
+    alarms: list[dict[str, Any]]
+    course: dict[str, list[Any]]
+    first_volume: float | None
+    expansion_limit: float
+    expansion: dict[str, Any] | None
+    new_bleed: dict[str, Any] | None
+    new_bleeds: list[dict[str, Any]]
+    baseline: list[float]
+    baseline_growth: dict[str, Any] | None
+    events: list[dict[str, Any]]
+    outages: list[dict[str, Any]]
+    drift_ratio: float
+    frames: int
+    stay: dict[str, Any]
 
     runs: list[dict[str, Any]]
     head: dict[str, Any]

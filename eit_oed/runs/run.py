@@ -42,10 +42,23 @@ class Run:
     warnings: list[str]
     resumed_from: dict[str, int] | None = None
     timings: dict[str, float] = field(default_factory=dict)
+    header: dict[str, Any] = field(default_factory=dict)
+    """The keys of the result that are known before the run."""
 
     def timed(self, stage: str) -> Any:
         """Return a context that adds its seconds to the result's timings."""
         return progress.timed(self.timings, stage)
+
+    def publish(self, result: Result, warnings: list[str]) -> None:
+        """Write the result so far of a run that has no end, with further warnings."""
+        assert self.out is not None
+        known = {
+            "ranks": self.comm.size,
+            "timings": self.timings,
+            "warnings": self.warnings + warnings,
+        }
+        written = {"files": ["report.html", "result.json"]}
+        files.write_json(self.out / "result.json", self.header | dict(result) | known | written)
 
     def write(self, *tasks: Callable[[Path], None]) -> None:
         """Let rank 0 write into the output folder, if there is one. Tasks run side by side."""
@@ -66,8 +79,13 @@ def execute[T](
     comm: Comm | None,
     data: Mapping[str, PathLike | None] | None = None,
     options: Mapping[str, Any] | None = None,
+    growing: str | None = None,
 ) -> Result:
-    """Run a command. `prepare` checks all input, so that bad input leaves the folder as it was."""
+    """Run a command. `prepare` checks all input, so that bad input leaves the folder as it was.
+
+    One of the `data` may be `growing`. Its content then tells no run from another, and no result
+    is final.
+    """
     started, comm = time.perf_counter(), world(comm)
     solver.check_build()
     cores.allowed()
@@ -76,14 +94,16 @@ def execute[T](
         paths = loaded.files | {k: Path(p).absolute() for k, p in (data or {}).items() if p}
         paths |= {f"{k} sidecar": s for k, p in loaded.files.items() if (s := sidecar_of(p))}
         head = header(command) | {"study": loaded.resolved(), "options": dict(options or {})}
-        head["inputs"] = on_root(comm, lambda: {k: _describe(p) for k, p in paths.items()})
+        head["inputs"] = on_root(
+            comm, lambda: {k: _describe(p, k == growing) for k, p in paths.items()}
+        )
         with locked(out, head, comm, force=force) as place:
-            if done := on_root(comm, lambda: place and place.finished()):
+            if done := on_root(comm, lambda: place and not growing and place.finished()):
                 logger.info("%s already holds this result. --force computes it again.", out)
                 return cast(Result, done)
             version = on_root(comm, lambda: place.checkpoint_format if place else None)
             prepared = prepare(loaded.continuing(version or folder.CHECKPOINT_FORMAT), comm)
-            run = Run(loaded, comm, None, Journal(comm), warnings)
+            run = Run(loaded, comm, None, Journal(comm), warnings, header=head)
             run.timings["setup"] = time.perf_counter() - started
             if out is not None:
                 run.out = Path(out)
@@ -167,5 +187,5 @@ def _repeat_warnings(records: dict[str, Record], known: list[str]) -> None:
                 logger.warning("%s", message)
 
 
-def _describe(path: Path) -> dict[str, str]:
-    return {"path": str(path), "sha256": folder.digest(path)}
+def _describe(path: Path, growing: bool) -> dict[str, str]:
+    return {"path": str(path), "sha256": "" if growing else folder.digest(path)}
