@@ -16,8 +16,11 @@ from eit_oed.imaging.history import History
 
 _BAND_RATIO, _LEAST_BAND = 4.0, 12
 """Channels whose drift is within this ratio form a band, which has one learned size."""
-_FLOOR = 0.003
-"""The drift that no source describes, as a part of a frame's noise variance."""
+_MODEL_ERROR, _LEAST_DRIFT = 0.05, 0.003
+"""The Jacobians are those of a model, so this part of the drift's amplitude leaks into all channels
+alike. That is at least the second, as a part of a frame's noise variance."""
+_MEASURABLE = 0.3
+"""Less drift than this part of the noise is hard to learn, and follows the size of the rest."""
 _VISIBLE = 0.1
 """A direction that its source moves by less than this part of the noise is not worth giving up."""
 _PRIOR_WEIGHT = 2.0
@@ -58,11 +61,12 @@ class Channels:
             if len(extra)
             else (np.empty(0), np.empty((0, 0)))
         )
+        leak = max(_MODEL_ERROR**2 * float(variances.mean()), _LEAST_DRIFT)
         ranks = np.append(np.arange(len(rows)), np.searchsorted(variances[:-1], own))
         return cls(
             np.vstack([rows, mixing.T @ extra]),
-            np.append(variances, own) + _FLOOR,
-            _bands(variances + _FLOOR)[ranks],
+            np.append(variances, own) + leak,
+            _bands(variances + leak)[ranks],
             len(own),
         )
 
@@ -70,6 +74,10 @@ class Channels:
     def steady(self) -> Floats:
         """One for each channel that posture does not move, and zero for the others."""
         return 1.0 * (np.arange(len(self.rows)) < len(self.rows) - self.postural)
+
+    def overall(self, ratios: Floats) -> float:
+        """Average a value of each channel over those whose drift shows."""
+        return float(np.average(ratios, weights=self.steady * self.drift / (1 + self.drift)))
 
     def band_sums(self, values: Floats) -> Floats:
         """Sum values (..., channels) over the steady channels of each band."""
@@ -123,6 +131,7 @@ def learned(
         found = np.linalg.solve(information, (np.transpose(sides) + prior)[..., None])[..., 0]
         sizes = np.maximum(found, [least_noise, 1])
     noise, scale = sizes[channels.bands].T
+    scale = np.maximum(scale, (channels.drift < _MEASURABLE) * channels.overall(scale))
     total = noise + scale * drift
     slope = (
         np.vecdot(rows @ history.random_walk(), rows)[:, None]

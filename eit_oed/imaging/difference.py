@@ -20,7 +20,7 @@ from eit_oed.models.lesions import Balls, radius_of
 from eit_oed.models.simulation import Inclusion
 from eit_oed.models.tissue_changes import of_growth
 
-_DEPTH_ERROR = 0.2
+_DEPTH_ERROR = 0.15
 """Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
 by so much in the current that reaches the depth of the brain."""
 

@@ -151,10 +151,8 @@ class Tracker:
     @property
     def drift_ratio(self) -> float:
         """How many times as much the readings drift as the error model says."""
-        assumed = self.patterns.channels.drift * self.patterns.channels.steady
-        weights = assumed / (1 + assumed)
-        ratios = self.state.variances.drift / self.patterns.channels.drift
-        return float(np.sqrt(np.average(ratios, weights=weights)))
+        own = self.patterns.channels
+        return float(np.sqrt(own.overall(self.state.variances.drift / own.drift)))
 
     def _recent_moments(self, time: float) -> Floats:
         """Return the times of the events that are still ignored, but leave most blocks alone."""

@@ -18,6 +18,9 @@ type Field = Callable[[Floats], Floats]
 
 _MOST_PIVOTS, _PIVOT_SPACING = 240, 0.9
 """The spacing is in correlation lengths."""
+_BROADER = 2.25
+"""Half of a field has so many times its correlation length. A deep bleed's signal is broad, and a
+field of one short length would have too little of the drift that resembles it."""
 
 
 def tissue_field(head: Head, tissue: str, length: float | None) -> Field:
@@ -41,14 +44,15 @@ class _Modes:
 
 @lru_cache(maxsize=6)
 def _nystroem(head: Head, layer: int, length: float) -> Field:
-    """Return modes whose squared exponential correlation is exact at evenly spread pivots."""
+    """Return modes whose correlation, two squared exponentials, is exact at evenly spread pivots."""
     x = head.surface(head.spiral(1000), layer)
     if layer == BRAIN:
         x = np.vstack([depth * x[:: round(depth**-2)] for depth in np.arange(0.95, 0.1, -0.12)])
     pivots = farthest_points(x, _MOST_PIVOTS, _PIVOT_SPACING * length)
 
     def correlations(y: Floats) -> Floats:
-        return np.exp(-cdist(y, pivots, "sqeuclidean") / (2 * length**2))
+        squares = cdist(y, pivots, "sqeuclidean") / (2 * length**2)
+        return (np.exp(-squares) + np.exp(-squares / _BROADER**2)) / 2
 
     root = linalg.cholesky(correlations(pivots) + 1e-9 * np.eye(len(pivots)))
     mixing = linalg.solve_triangular(root, np.eye(len(pivots)))
