@@ -1,29 +1,40 @@
 """The temporal filter: from a spatial filter's noisy, drifting output to a course and an alarm.
 
 A bleed mostly rests, and then grows for a while. Each such episode is a ramp of unknown onset,
-duration and size. The alarm is the Shiryaev–Roberts rule: the likelihood ratio of a ramp against
-rest, integrated over all onsets. Without growth its mean is the time so far, so a threshold of one
-week gives at most one false alarm a week. Volumes here are in mL.
+duration and size. The alarm is a generalised likelihood ratio test of the best ramp against rest,
+whose threshold gives a stated rate of false alarms. Volumes here are in mL.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import lambertw
 
 from eit_oed.arrays import Floats
 from eit_oed.imaging.history import History
 
 _DURATIONS = np.array([1.0, 1800.0, 7200.0, 28800.0])
 _DURATION_ODDS = np.array([0.2, 0.45, 0.25, 0.1])
-_VOLUMES = np.array([2.0, 4.0, 7.0, 14.0, 32.0])
-_VOLUME_ODDS = np.array([0.1, 0.3, 0.35, 0.2, 0.05])
-"""The episodes that the alarm looks for. Any choice keeps its false rate."""
+_YOUNG, _YOUTH_PENALTY = 3600.0, 1.5
+"""Ramps that began less than so many seconds ago renew quickly, and would use up the false alarms.
+They need more evidence, which only a large bleed has so soon anyway."""
+_CROSSINGS = 0.9 / 3600
+"""Without growth, the evidence rises above h at this rate times h·exp(−h) a second, or less. The
+form is that of a scan of Gaussian noise. `scripts/check bedside threshold` measures the rate."""
+RELEASE = 2.5
+"""An alarm ends when the evidence has fallen so far below its threshold."""
 _EPISODE, _EVERY = 10.0, 12 * 3600.0
 """For the course: the deviation of an episode's size, and the mean time between two."""
 _CREEP = 0.7**2 / 3600
 """The variance that slow growth adds in a second."""
 _SURE, _MOST_EPISODES = 50.0, 4
 """An episode with these odds is taken as given, and a further one is sought."""
+
+
+def threshold(false_alarm_every: float) -> float:
+    """Return the evidence that one series exceeds once in so many seconds without any growth."""
+    level = np.log(_CROSSINGS * false_alarm_every)
+    return float(-lambertw(-np.exp(-max(level, 1.5)), -1).real)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +57,17 @@ class TemporalFilter:
         self._seen = self._rows @ self._ramps
         self._seconds = np.outer(np.diff(history.ends) + 1e-3, _DURATION_ODDS).ravel()
 
-    def evidence(
-        self, series: Floats, noise: Floats, drift: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def evidence(self, series: Floats, noise: Floats, drift: Floats) -> tuple[Floats, Floats]:
         """Judge series (blocks, k), each with its variances of a frame's noise and of the drift.
 
-        Return the logarithm of the Shiryaev–Roberts statistic in seconds, and the onset and the
-        size by now of the likeliest ramp.
+        Return the evidence for growth, which is a log-likelihood ratio, and its likeliest onset.
         """
         precision = 1 / (noise + self._drift[:, None] * drift)
-        scores = self._seen.T @ (precision * (self._rows @ series))
-        information = self._seen.T**2 @ precision + 1e-12
-        volumes = _VOLUMES[:, None, None]
-        logs = volumes * scores - volumes**2 / 2 * information
-        top = logs.max(axis=(0, 1))
-        ratios = self._seconds[:, None] * np.tensordot(
-            _VOLUME_ODDS, np.exp(np.maximum(logs - top, -60)), 1
-        )
-        best = np.argmax(scores / np.sqrt(information), axis=0)
-        sizes = np.take_along_axis(scores / information, best[None], 0)[0] * self._ramps[-1, best]
-        return top + np.log(ratios.sum(axis=0)), self.onsets[best], sizes
+        scores = np.maximum(self._seen.T @ (precision * (self._rows @ series)), 0)
+        logs = scores**2 / (2 * self._seen.T**2 @ precision + 1e-12)
+        ages = self._history.ends[-1] - self.onsets + 1e-3
+        penalties = _YOUTH_PENALTY * np.log(np.maximum(_YOUNG / ages, 1))
+        return np.max(logs - penalties[:, None], axis=0), self.onsets[np.argmax(logs, axis=0)]
 
     def course(self, series: Floats, noise: float, drift: float) -> Course:
         """Return the posterior for one series (blocks,), averaged over all onsets and durations."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.imaging.channels import Variances
-from eit_oed.imaging.filters import ANY_VOLUME, residual
+from eit_oed.imaging.filters import ANY_VOLUME, evidence_for, residual
 from eit_oed.imaging.history import History
 from eit_oed.imaging.patterns import Patterns
 
@@ -20,7 +20,7 @@ _ONE_SOURCE, _ALL_SOURCES = 45.0, 7.0
 """Thresholds: of the χ² of one electrode or of posture, and of a z-score over all the drift."""
 _SHAPE_ERROR = 0.1
 """The part of a bleed's χ² that the patterns may fail to explain."""
-_MOST_SOURCES = 4
+_MOST_SOURCES = 6
 
 
 @dataclass
@@ -112,23 +112,32 @@ class EventFinder:
         blood = patterns.blood + patterns.csf / 2
         place = np.argmax((precision * step) @ blood / np.sqrt(precision @ blood**2))
         bleeds = ANY_VOLUME * np.hstack([patterns.growth, patterns.new_bleed(int(place))])
-        columns, chosen = np.hstack([bleeds, avoided]), list[int]()
-        left = residual(step, columns, precision)
-        if precision @ left**2 - len(step) < _SHAPE_ERROR * (precision @ step**2 - len(step)):
-            return None
-        for _ in range(_MOST_SOURCES):
-            squares = self._by_source(left[None], precision[None])[0]
-            squares[chosen] = 0
-            if squares.max() < _ONE_SOURCE:
-                break
-            chosen.append(int(np.argmax(squares)))
-            columns = np.hstack([columns, self._sources[chosen[-1]]])
-            left = residual(step, columns, precision)
-        score, variance = _overall(left, precision, drift)
-        event.turn = len(self._sources) - 1 in chosen
-        event.electrodes = sorted(set(chosen) - {len(self._sources) - 1})
-        event.variance = float(variance) if score > (2 if chosen else _ALL_SOURCES) else 0.0
-        return event if chosen or event.variance else None
+        posture, chosen = len(self._sources) - 1, list[int]()
+
+        def with_chosen(*more: Floats) -> Floats:
+            return np.hstack([avoided, *self._sources[chosen], *more])
+
+        left = residual(step, with_chosen(bleeds), precision)
+        excess = precision @ left**2 - len(step), precision @ step**2 - len(step)
+        if excess[0] > _SHAPE_ERROR * excess[1]:
+            while len(chosen) < _MOST_SOURCES:
+                squares = self._by_source(left[None], precision[None])[0]
+                squares[chosen] = 0
+                if squares.max() < _ONE_SOURCE:
+                    break
+                chosen.append(int(np.argmax(squares)))
+                left = residual(step, with_chosen(bleeds), precision)
+            score, variance = _overall(left, precision, drift)
+            event.variance = float(variance) if score > (2 if chosen else _ALL_SOURCES) else 0.0
+        # Some bleed can mimic a turn, so the likelier of the two is named. No filter sees a turn.
+        precision = 1 / (1 / precision + event.variance * drift)
+        neither, bled, turned = (
+            evidence_for(step, with_chosen(*more), precision)
+            for more in ((), (bleeds,), (self._sources[posture],))
+        )
+        event.turn = posture in chosen or turned > max(bled, neither + _ONE_SOURCE / 3)
+        event.electrodes = sorted(set(chosen) - {posture})
+        return event if chosen or event.turn or event.variance else None
 
     def _by_source(self, sizes: Floats, precision: Floats) -> Floats:
         """Return the χ² that each source explains of each step, scaled by the usual source's."""

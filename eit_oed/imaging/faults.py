@@ -118,7 +118,8 @@ def _by_electrode(kind: str, bad: Mask, protocol: Protocol) -> list[Fault]:
         return []
     reads = protocol.reads
     whole = [m for m, read in enumerate(reads.T) if read.sum() > 1 and bad[read].all()]
-    faults = [Fault(kind, np.flatnonzero(reads[:, m]), (m,)) for m in whole]
-    rest = bad & ~reads[:, whole].any(axis=1)
+    own = (reads | protocol.drives) & bad[:, None]
+    faults = [Fault(kind, np.flatnonzero(own[:, m]), (m,)) for m in whole]
+    rest = bad & ~own[:, whole].any(axis=1)
     shared = np.flatnonzero(reads[rest].all(axis=0)).tolist() if rest.sum() > 2 else []
     return faults + [Fault(kind, np.flatnonzero(rest), tuple(shared))] * bool(rest.any())

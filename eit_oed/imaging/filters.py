@@ -87,3 +87,10 @@ def weights_of(values: Floats, columns: Floats, precision: Floats) -> Floats:
 def residual(values: Floats, columns: Floats, precision: Floats) -> Floats:
     """Return what such columns leave unexplained."""
     return values - columns @ weights_of(values, columns, precision)
+
+
+def evidence_for(values: Floats, columns: Floats, precision: Floats) -> float:
+    """Return the logarithm of the Bayes factor for such columns against none."""
+    explained = (precision * values) @ columns @ weights_of(values, columns, precision)
+    information = (columns.T * precision) @ columns + np.eye(columns.shape[1])
+    return float(explained - np.linalg.slogdet(information)[1]) / 2

@@ -8,7 +8,7 @@ from eit_oed.bayes.criteria import Whitened
 from eit_oed.bayes.detection import POWER
 from eit_oed.bayes.growth import UNSEEN
 from eit_oed.imaging.channels import Channels
-from eit_oed.imaging.course import TemporalFilter
+from eit_oed.imaging.course import TemporalFilter, threshold
 from eit_oed.imaging.filters import growth_filter
 from eit_oed.imaging.history import History
 
@@ -68,6 +68,8 @@ def detectable_growth(model: Whitened, watch: Watch) -> float:
         middle, called = (low + high) / 2, np.zeros(_DRAWS, dtype=bool)
         for temporal, means in stages:
             series = means[:, :-1] + np.exp(middle) * means[:, -1:] * gains
-            called |= temporal.evidence(series, noise, drift)[0] > np.log(watch.false_alarm_every)
+            called |= temporal.evidence(series, noise, drift)[0] > threshold(
+                watch.false_alarm_every
+            )
         low, high = (low, middle) if called.mean() >= POWER else (middle, high)
     return float(np.exp(high) / 1e6)

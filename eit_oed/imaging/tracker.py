@@ -11,7 +11,7 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints
 from eit_oed.imaging import channels, filters
 from eit_oed.imaging.channels import Variances
-from eit_oed.imaging.course import TemporalFilter
+from eit_oed.imaging.course import RELEASE, TemporalFilter, threshold
 from eit_oed.imaging.events import Event, EventFinder, Steps, free_readings
 from eit_oed.imaging.filters import ANY_VOLUME, Volume
 from eit_oed.imaging.history import History
@@ -22,9 +22,7 @@ _LOST = 3
 _FEWEST_BLOCKS = 6
 """The drift must have been seen in so many blocks before a step can stand out from it."""
 _LEARN_EVERY, _LEARN_FROM = 300.0, 6 * 3600.0
-_RELEASE = 3.0
-"""An alarm ends when the logarithm of its statistic has fallen so far below the threshold."""
-_SUSPECTED = 2.0
+_SUSPECTED = 3.0
 """From so far below its threshold, a new bleed is kept out of the first one's growth."""
 _ML = 1e6
 
@@ -75,7 +73,9 @@ class Tracker:
     ) -> None:
         """`memory` is the drift's correlation time. Noise is learned, down to `least_noise`."""
         self.patterns, self._memory, self._least_noise = patterns, memory, least_noise
-        self._threshold, self._find_event = float(np.log(false_alarm_every)), EventFinder(patterns)
+        self._threshold, self._find_event = threshold(false_alarm_every), EventFinder(patterns)
+        # Neighbouring places are not independent, so a false new bleed is much rarer than that.
+        self._new_threshold = threshold(false_alarm_every * len(patterns.places))
         zeros, assumed = np.zeros(patterns.rows.shape[1]), Variances.assumed(patterns.channels)
         self.state = State(History.empty(len(zeros)), assumed, zeros, zeros, zeros.astype(int))
 
@@ -127,10 +127,10 @@ class Tracker:
 
         others = np.hstack([avoided, ANY_VOLUME * patterns.growth])
         scans = filters.bleed_filters(patterns.blood, patterns.csf, precision, others)
-        logs, onsets, _ = temporal.evidence(*through(scans))
+        logs, onsets = temporal.evidence(*through(scans))
         place = int(np.argmax(logs))
-        evidence = np.logaddexp.reduce(logs) - np.log(len(logs)) - self._threshold
-        state.new_alarm = bool(evidence > -_RELEASE * state.new_alarm)
+        evidence = logs[place] - self._new_threshold
+        state.new_alarm = bool(evidence > -RELEASE * state.new_alarm)
         new, first = None, bool(patterns.growth.size)
         if state.new_alarm or not first:
             size = volume(scans[:, place], float(np.hypot(patterns.size_error, 0.4)))
@@ -142,8 +142,8 @@ class Tracker:
         if evidence > -_SUSPECTED or state.new_alarm:
             avoided = np.hstack([avoided, ANY_VOLUME * patterns.new_bleed(place)])
         spatial = filters.growth_filter(patterns.growth, precision, avoided)
-        logs, onsets, _ = temporal.evidence(*through(spatial.weights[:, None]))
-        state.alarm = bool(logs[0] > self._threshold - _RELEASE * state.alarm)
+        logs, onsets = temporal.evidence(*through(spatial.weights[:, None]))
+        state.alarm = bool(logs[0] > self._threshold - RELEASE * state.alarm)
         state.onset = float(onsets[0]) if state.alarm or new is None else new.onset
         growth = volume(spatial.weights, float(np.hypot(spatial.shape_error, patterns.size_error)))
         return Estimate(growth, state.alarm, float(onsets[0]), new)

@@ -44,7 +44,7 @@ class _Modes:
 
 @lru_cache(maxsize=6)
 def _nystroem(head: Head, layer: int, length: float) -> Field:
-    """Return modes whose correlation, two squared exponentials, is exact at evenly spread pivots."""
+    """Return modes whose correlation, two squared exponentials, is exact at spread pivots."""
     x = head.surface(head.spiral(1000), layer)
     if layer == BRAIN:
         x = np.vstack([depth * x[:: round(depth**-2)] for depth in np.arange(0.95, 0.1, -0.12)])
