@@ -1,0 +1,210 @@
+"""Measure the monitor: `reference`, `simulated`, `threshold`, `power` or `design`.
+
+A second argument is the number of stays of each kind. Every stay is written as a table, and is
+followed by the command `monitor`. `reference` needs ../reference/bedside beside $EIT_OED_DATA.
+"""
+
+import importlib.util
+import logging
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from common.runner import ROOT, row
+
+import eit_oed
+from eit_oed.arrays import Floats
+from eit_oed.formats import measurement_writer
+from eit_oed.imaging import course
+from eit_oed.imaging.history import History
+from eit_oed.models import patient, simulation, stay
+from eit_oed.runtime import cores
+from eit_oed.runtime.parallel import SELF
+from eit_oed.study import data, loading
+
+STAY, GROWTH = ROOT / "examples/stay.toml", ROOT / "examples/growth.toml"
+START, WITHIN, VOLUME = 9000.0, 5400.0, 6e-6
+SQUEEZES, DRIFTS = (0.0, 0.5, 1.0), (0.5, 0.75, 1.0, 1.25, 1.5)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the monitor made of one stay."""
+
+    growth: float
+    alarm: float
+    """Its time, or infinity."""
+    error: float
+    """Of the final growth."""
+    covered: float
+    """The part of the frames whose interval holds the truth."""
+    new_bleed: bool
+
+
+def followed(study: Path, table: Path, growth: float, start: float = START) -> Outcome:
+    """Run the monitor on a table, in which `growth` comes over half an hour."""
+    result = eit_oed.monitor(study, data=table, baseline_until="60 min")
+    table.unlink()
+    times, estimates, ends = (np.array(values) for values in result["course"].values())
+    truth = growth * np.clip((times - start) / 1800, 0, 1)
+    covered = np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))
+    alarm = result["alarm"]["time"] if result["alarm"] else np.inf
+    found = Outcome(growth, alarm, estimates[-1] - growth, covered, bool(result["new_bleed"]))
+    print(table.stem, found, [event["kind"] for event in result["events"]], file=sys.stderr)
+    return found
+
+
+def table_row(name: str, outcomes: Sequence[Outcome]) -> None:
+    """Print the false alarms, the calls in time, and each kind's error and coverage."""
+    quiet, grown = ([o for o in outcomes if bool(o.growth) == kind] for kind in (False, True))
+    row(
+        name,
+        f"{sum(np.isfinite(o.alarm) for o in quiet)} of {len(quiet)}",
+        f"{sum(START <= o.alarm <= START + WITHIN for o in grown)} of {len(grown)}",
+        *(f"{1e6 * np.sqrt(np.mean([o.error**2 for o in own])):.1f}" for own in (quiet, grown)),
+        f"{1e6 * np.mean([o.error for o in grown]):+.1f}",
+        *(f"{np.mean([o.covered for o in own]):.0%}" for own in (quiet, grown)),
+        sum(o.new_bleed for o in outcomes),
+    )
+
+
+def reference(folder: Path, count: int) -> None:
+    """Follow stays of a voxel model that shares no code with ours."""
+    shared = Path(os.environ["EIT_OED_DATA"])
+    source, scan = (
+        shared.parent / "reference/bedside",
+        shared / "heads/scatterbrains/subject03.nii.gz",
+    )
+    for name in ("study.toml", "electrodes.tsv", "bleed.nii.gz"):
+        shutil.copyfile(source / name, folder / name)
+    eit_oed.import_head(
+        scan, folder / "patient_head.npz", labels="scalp=1 skull=2 csf=3 grey=4 white=5"
+    )
+    spec = importlib.util.spec_from_file_location("player", source / "stay.py")
+    assert spec is not None
+    assert spec.loader is not None
+    spec.loader.exec_module(player := importlib.util.module_from_spec(spec))
+    tables = dict(np.load(source / "patient.npz"))
+
+    def one(number: int, off: Sequence[int] = ()) -> Outcome:
+        growth, k = (12e-6 if off else VOLUME) * (number % 2), number // 2
+        conditions = {"squeeze": SQUEEZES[k % 3], "living": DRIFTS[k % 5], "fever": k % 2}
+        frames = player.stay(tables, number, 1e6 * growth, START / 60, **conditions)
+        for minute, electrode in zip((90, 160, 170), off, strict=False):
+            frames[minute:, :, electrode] *= 0
+        player.write(folder / f"{number}.csv", frames)
+        return followed(folder / "study.toml", folder / f"{number}.csv", growth)
+
+    table_row(
+        "Three electrodes come off, 12 mL", cores.spread(partial(one, off=(4, 12, 20)), range(4))
+    )
+    table_row("Voxel model", cores.spread(one, range(2 * count)))
+
+
+def _own_stays(
+    folder: Path, overrides: dict[str, Any], growth: float = VOLUME
+) -> Callable[..., Outcome]:
+    """Return what plays and follows a stay of one of four patients, as `simulate` would make it."""
+    study = loading.load(STAY, overrides)
+    experiment, section = data.one_head(study, SELF), study.stay
+    body, errors = (
+        simulation.finer(experiment.body, SELF),
+        (section.tissue_error, section.misplacement),
+    )
+    patients = cores.spread(
+        lambda seed: patient.examine(
+            body, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
+        ),
+        range(4),
+    )
+    keys = section.model_dump(exclude={"tissue_error", "misplacement"})
+
+    def one(number: int, **changes: Any) -> Outcome:
+        script = replace(stay.Script(interval=60.0, **keys), **changes)
+        rng, own = np.random.default_rng(number), patients[number // 2 % 4]
+        frames = stay.frames(own, script, experiment.setup.nuisance, experiment.noise, rng)
+        numbers = experiment.setup.placement.numbering.numbers
+        measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
+        return followed(STAY, folder / f"{number}.csv", script.growth, script.start)
+
+    return one
+
+
+def _eventful(one: Callable[..., Outcome], drift: float | None, number: int) -> Outcome:
+    k = number // 2
+    return one(
+        number,
+        growth=VOLUME * (number % 2),
+        squeeze=SQUEEZES[k % 3],
+        drift=drift or DRIFTS[k % 5],
+        fever=k % 2,
+        tails=4.0,
+        turns=[6000.0, START + 900, 16000.0],
+    )
+
+
+def simulated(folder: Path, count: int) -> None:
+    """Follow our own stays, with turns, a refitted electrode and heavy tails, at several drifts."""
+    one = _own_stays(folder, {})
+    table_row("Our own simulation", cores.spread(partial(_eventful, one, None), range(2 * count)))
+    for drift in (2.0, 4.0):
+        outcomes = cores.spread(partial(_eventful, one, drift), range(2 * (count // 2)))
+        table_row(f"The same at {drift:g} times the drift", outcomes)
+
+
+def power(folder: Path, count: int) -> None:
+    """Count the calls of a growth of `detectable_growth`, which begins as the baseline ends."""
+    least = eit_oed.evaluate(STAY)["detectable_growth"]
+    one = _own_stays(folder, {}, least)
+    plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
+    outcomes = cores.spread(lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count))
+    calls = sum(np.isfinite(outcome.alarm) for outcome in outcomes)
+    print(f"{1e6 * least:.1f} mL is called in {calls} of {count}.")
+
+
+def threshold(_folder: Path, count: int) -> None:
+    """Count false alarms of the temporal filter, in days of noise and drift of several ratios."""
+    rng, draws, keep = np.random.default_rng(0), 40 * count, np.exp(-1 / 30)
+    noise = np.repeat([1.0, 30.0, 1000.0], draws)
+    levels = np.array([course.threshold(days * 86400) for days in (1, 7, 30)])[:, None]
+    history, drift = History.empty(len(noise)), rng.normal(size=len(noise))
+    raised, alarms = np.zeros((3, len(noise)), dtype=bool), np.zeros((1440, 3, 3))
+    for minute in range(1440):
+        drift = keep * drift + np.sqrt(1 - keep**2) * rng.normal(size=len(noise))
+        frame: Floats = drift + np.sqrt(noise) * rng.normal(size=len(noise))
+        history = history.extended(60.0 * minute, frame, np.empty(0))
+        if minute >= 60:
+            temporal = course.TemporalFilter(history, history.correlation(1800.0))
+            evidence = temporal.evidence(history.means, noise, np.ones(len(noise)))[0]
+            before, raised = raised, evidence > levels - course.RELEASE * raised
+            alarms[minute] = (raised & ~before).reshape(3, 3, draws).mean(axis=2)
+    for name, part in (("Hours 1 to 6", alarms[60:360]), ("Hours 6 to 24", alarms[360:])):
+        rates = 1440 * part.mean(axis=0) * [[1], [7], [30]]
+        row(name, *(" / ".join(f"{rate:.2f}" for rate in own) for own in rates))
+
+
+def design(_folder: Path, _count: int) -> None:
+    """Design 16 electrodes for a deep and a lobar bleed."""
+    for name, centre in (("Putamen", [0.026, 0.012, 0.001]), ("Lobar", [0.038, -0.035, 0.035])):
+        even = eit_oed.evaluate(GROWTH, overrides={"lesion.center": centre})
+        best = eit_oed.design(GROWTH, overrides={"lesion.center": centre})
+        figures = [
+            1e6 * r[key] for key in ("growth_std", "detectable_growth") for r in (even, best)
+        ]  # type: ignore[literal-required]
+        row(name, *(f"{figure:.2f}" for figure in figures), f"{1 - figures[1] / figures[0]:.0%}")
+
+
+if __name__ == "__main__":
+    checks = {f.__name__: f for f in (reference, simulated, threshold, power, design)}
+    if len(sys.argv) < 2 or sys.argv[1] not in checks:
+        sys.exit(__doc__)
+    logging.getLogger("eit_oed").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as scratch:
+        checks[sys.argv[1]](Path(scratch), int(sys.argv[2]) if sys.argv[2:] else 40)
