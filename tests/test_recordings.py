@@ -72,7 +72,7 @@ def sciospec_frame():
     header = [18, 2, "setup", "2025.02.12. 13:19:58.685", 1e3, 1e4, 1, 2, 0.002, 20, 0, *[1] * 5]
     header += ["MeasurementChannels: 1,2,3,4"]
     header += ["MeasurementChannelsIndependentFromInjectionPattern: 1,2,3,4,5,6"]
-    volts = ["\t".join(f"{k * v}\t9" for v in (1, 2, 3, 6, 50, 60)) for k in (1, 10)]
+    volts = ["\t".join(f"{k * v}\t0" for v in (1, 2, 3, 6, 50, 60)) for k in (1, 10)]
     return "\n".join(map(str, [*header, "1 2", *volts, "3 1", *volts])) + "\n"
 
 
@@ -84,8 +84,8 @@ def test_sciospecs_frames(tmp_path):
     assert found.frames.tolist() == [[-20, -10, 0, 30] * 2] * 2
     with pytest.raises(InputError, match=r"10000 Hz\. Set currents\.frequency"):
         sciospec.read_frames(tmp_path, FOUR, None)
-    with pytest.raises(InputError, match="the study has 5 electrodes"):
-        sciospec.read_frames(tmp_path, Numbering.plain("abcde"), 1e3)
+    with pytest.raises(InputError, match="the study has 7 electrodes"):
+        sciospec.read_frames(tmp_path, Numbering.plain("abcdefg"), 1e3)
 
 
 @pytest.mark.real_data
@@ -94,7 +94,14 @@ def test_sciospecs_own_sample(data):
     found = sciospec.read_frames(folder, sixteen, None)
     row = np.loadtxt(folder / "setup_00001.eit", skiprows=19, max_rows=1)
     assert found.frames.shape == (2, 16 * 16)
-    np.testing.assert_allclose(found.frames[0, :16], row[:32:2] - row[:32:2].mean())
+    volts = row[:32:2] + 1j * row[1:32:2]
+    volts -= volts.mean()
+    cosine, sine = np.linalg.lstsq(np.column_stack([volts.real, volts.imag]), found.frames[0, :16])[
+        0
+    ]
+    assert np.hypot(cosine, sine) == pytest.approx(1, rel=1e-9)
+    np.testing.assert_allclose(found.frames[0, :16], cosine * volts.real + sine * volts.imag)
+    assert found.frames[0, :16] @ found.frames[0, :16] > 0.999 * np.vdot(volts, volts).real
 
 
 @pytest.fixture(scope="module")

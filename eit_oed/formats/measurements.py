@@ -138,6 +138,7 @@ class Table:
             batches = iter([tables.read_rows(self._path, _WHAT, limits.FRAME_ROWS)])
         else:
             batches = tables.stream_rows(self._path, _WHAT, follow=follow)
+        batches = (batch for batch in batches if batch or follow)
         start: list[Row] = []
         for start in batches:
             if start:

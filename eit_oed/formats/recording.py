@@ -86,7 +86,7 @@ def in_phase(protocol: Protocol, values: Floats) -> Floats:
     sizes = np.abs(values)
     wild = sizes > 1e3 * np.median(sizes[sizes > 0])
     own = protocol.referred(np.where((undriven | ~undriven.any()) & ~wild, values, np.nan))
-    squares = np.nan_to_num(own) ** 2
+    squares = np.where(np.isfinite(own), own, 0) ** 2
     if not squares.any():
         return values.real
     usual = np.percentile(np.abs(squares[squares != 0]), 75)  # so that no spike turns a frame
