@@ -39,8 +39,31 @@ TINY = {
 """A study that takes a second."""
 
 
+WARD = {
+    "head": {"conductivity": "literature"},
+    "electrodes": {"count": 16, "impedance": 1500},
+    "currents": {"readings": "undriven", "amplitude": 280e-6},
+    "noise": {"std": 2e-6},
+    "mesh": {"resolution": "coarse"},
+    "tv": {"linearisations": 1, "steps": 2},
+}
+"""An instrument that is used on people, on a coarse dome."""
+
+
 def tiny(**sections):
     return TINY | sections
+
+
+def table_of(path, frames, **columns):
+    """Write a star's potentials (frame, pattern, electrode), with a value a frame in `columns`."""
+    potentials = [f"U{m + 1}" for m in range(frames.shape[2])]
+    rows = [["frame", *columns, "source", "sink", *potentials]]
+    for number, frame in enumerate(frames):
+        for k, volts in enumerate(frame):
+            cells = ["n/a" if np.isnan(v) else f"{v:.10g}" for v in volts]
+            rows.append([number + 1, *(own[number] for own in columns.values()), 1, k + 2, *cells])
+    path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    return path
 
 
 def write_study(path, study):

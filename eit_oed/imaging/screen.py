@@ -40,7 +40,7 @@ class Screen:
         self._model = protocol.measure(self._resistance)
         frames = np.array(
             [
-                self.without(raw, faults.evident(protocol, raw, self._model, None))
+                self.without(raw, self.evident(raw))
                 for raw in recording[:: 1 + len(recording) // _MOST_FRAMES]
             ]
         )
@@ -88,11 +88,15 @@ class Screen:
 
     def __call__(self, raw: Floats, previous: Floats | None = None) -> list[Fault]:
         """Return a frame's own faults, beyond the lasting ones."""
-        found = faults.evident(self.protocol, raw, self._model, previous)
+        found = self.evident(raw, previous)
         change = self.protocol.referred(self.without(raw, found) - self.usual)
         if np.isnan(change).mean() < 0.5:
             found += self.between(change)
         return [fault for fault in found if np.isfinite(self.usual[fault.readings]).any()]
+
+    def evident(self, raw: Floats, previous: Floats | None = None) -> list[Fault]:
+        """Return the faults that a frame's digits give away."""
+        return faults.evident(self.protocol, raw, self._model, previous)
 
     def between(self, change: Floats, averaging: float = 1.0) -> list[Fault]:
         """Return the faults in the difference of two frames, or of two means of so many."""

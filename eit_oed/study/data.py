@@ -123,7 +123,7 @@ def screen_for(experiment: Experiment, source: str, usual: Recording) -> Screen:
     )
     findings, sound = no_findings(experiment), np.isfinite(screen.usual)
     if sound.mean() < 0.5:
-        for fault in screen.lasting:
+        for fault in screen.evident(usual.raw[0]) + screen.lasting:
             findings.add(fault, Place(source))
         raise screening.too_little(source, findings)
     left, sound = protocol.restricted(sound)
