@@ -10,7 +10,7 @@ import numpy as np
 from common.runner import PUTAMEN, row
 
 import eit_oed
-from eit_oed.bayes import detection
+from eit_oed.formats import measurement_writer
 from eit_oed.models import simulation
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import data, loading
@@ -38,34 +38,36 @@ def gains(folder: Path) -> None:
     show("detect", design("detect", {"search.criterion": "detect"}))
 
 
-def power(_: Path, draws: int = 20_000) -> None:
-    """Simulate a bleed of the least size on a finer mesh, and count how often it is detected."""
+def power(folder: Path, draws: int = 300, runs: int = 15) -> None:
+    """Simulate a bleed of the least size on a finer mesh, and count how often users find it."""
     rng = np.random.default_rng(0)
-    for site in ("right putamen", "left thalamus", "right parietal lobe", "left cerebellum"):
-        overrides = {
-            "roi.site": site,
-            "roi.radius": 0.006,
-            "electrodes.count": 32,
-            "nuisance.contact": 0,
-        }
-        experiment = data.one_head(loading.load(PUTAMEN, overrides), SELF)
-        probes, protocol = experiment.setup.probes[0], experiment.design.protocol
-        least = experiment.evaluations[0].whitened.least_volumes()[0]
-        jacobian = experiment.forwards[0].healthy.by_nodes(np.arange(probes.changes.shape[0]))
-        template = protocol.expansion() @ (jacobian @ probes.changes)[:, 0]
+    for site in ("right putamen", "left cerebellum"):
+        overrides = {"roi.site": site, "roi.radius": 0.006, "electrodes.count": 20}
+        overrides |= {"tv.linearisations": 1, "tv.steps": 1}  # the picture does not decide
+        model, study = eit_oed.Model(PUTAMEN, overrides), loading.load(PUTAMEN, overrides)
+        experiment, least = data.one_head(study, SELF), model.score().detectable[0]
+        centre, design = experiment.setup.probes[0].points[0], experiment.design
         around = rng.uniform(-0.02, 0.02, (200_000, 3))  # CSF does not count, and does not bleed
-        tissue = experiment.body.head.is_brain(probes.points[0] + around)
-        radius = np.sort(np.linalg.norm(around[tissue], axis=1))[
-            round(least / 0.04**3 * len(around))
-        ]
-        blood = simulation.Inclusion(tuple(probes.points[0]), float(radius), 0.7, True)
+        distances = np.linalg.norm(around[experiment.body.head.is_brain(centre + around)], axis=1)
+        radius = np.sort(distances)[round(least / 0.04**3 * len(around))]
+        blood = simulation.Inclusion(tuple(centre), float(radius), 0.7, True)
         body = simulation.finer(experiment.body, SELF)
-        bled, healthy = simulation.voltages(body, experiment.design, [[blood], []], SELF)
-        noise = rng.normal(size=(draws, len(template)))
-        scores = ((bled - healthy) / (np.sqrt(2) * experiment.noise.std) + noise) @ template
-        found = np.mean(scores > detection.THRESHOLD * np.linalg.norm(template))
-        size = (bled - healthy) @ template / (least * template @ template)
-        row(site, f"{1e6 * least:.2f} mL", f"signal {size:.2f} of the assumed", f"{found:.0%}")
+        clean = simulation.voltages(body, design, [[blood], []], SELF)
+        pairs = clean + rng.normal(0, experiment.noise.std, (draws, *np.shape(clean)))
+
+        monitor = model.monitor(clean[1])  # each draw brings the noise of its own baseline
+        by_monitor = sum(monitor(clean[1] + now - before).alarm for now, before in pairs)
+        by_reconstruct, paths = 0, (folder / "now.csv", folder / "before.csv")
+        for pair in pairs[:runs]:
+            for path, volts in zip(paths, pair, strict=True):
+                measurement_writer.write_table(path, range(1, 21), design.protocol, volts)
+            result = eit_oed.reconstruct(
+                PUTAMEN, data=paths[0], baseline=paths[1], overrides=overrides
+            )
+            by_reconstruct += result["lesion"] is not None
+        row(
+            site, f"{1e6 * least:.2f} mL", f"{by_monitor} of {draws}", f"{by_reconstruct} of {runs}"
+        )
 
 
 def import_tank(folder: Path) -> Path:
