@@ -46,8 +46,30 @@ def adapt(
 ) -> Result:
     """Reconstruct, then redesign with the posterior as the prior.
 
-    That is done once from measured `data`, or for several `rounds` on data simulated from the
-    study's inclusions. See `reconstruct` and `evaluate` for the other arguments.
+    Args:
+        study: The path of a study, or its content as a mapping.
+        out: The folder for result.json, the report and the other files. None writes nothing.
+        data: Measurements for one round, as for `reconstruct`. None simulates the inclusions.
+        baseline: The same from before the change, for difference imaging.
+        rounds: How often to simulate, reconstruct and redesign. With `data` it must be 1.
+        overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
+        force: Whether to overwrite another run in `out`.
+        comm: The MPI ranks that all make this call. The default is all of them.
+
+    Returns:
+        The result, with the last `electrodes`. Each of its `rounds` has the keys of `reconstruct`
+        and of `design`.
+
+    Raises:
+        InputError: If the study, a file or an argument cannot be used.
+        ComputationError: If meshing, solving or writing fails.
+        StoppedError: If a signal stopped the run. The same call resumes it.
+
+    Example:
+        ```python
+        result = eit_oed.adapt("examples/haemorrhage.toml", "runs/rounds", rounds=2)
+        print([entry["sqrt_psi"] for entry in result["rounds"]])
+        ```
     """
     if not 1 <= rounds <= MOST_ROUNDS:
         raise InputError(f"--rounds {rounds} is not allowed. Give 1 to {MOST_ROUNDS}.")

@@ -28,10 +28,25 @@ def compare(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Set the folders of finished `design`, `evaluate` or `adapt` runs side by side.
+    """Set finished runs side by side.
 
-    The result's `warnings` say which scores are not comparable with the first run's. See
-    `evaluate` for the other arguments.
+    Args:
+        runs: The folders of runs of `design`, `evaluate` or `adapt`.
+        out: The folder for result.json and the report. None writes nothing.
+        force: Whether to overwrite another run in `out`.
+        comm: The MPI ranks that all make this call. The default is all of them.
+
+    Returns:
+        The result. Each of its `runs` has `sqrt_psi`, and its size `relative` to the first. Its
+        `warnings` say which scores are not comparable.
+
+    Raises:
+        InputError: If a folder holds no such run.
+
+    Example:
+        ```python
+        result = eit_oed.compare(["runs/twelve", "runs/sixteen"], "runs/both")
+        ```
     """
     return on_root(world(comm), lambda: _compare([Path(r) for r in runs], out, force=force))
 

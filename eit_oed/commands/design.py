@@ -25,12 +25,32 @@ def design(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Optimise the layout. An interrupted run in `out` is resumed. See `evaluate` for arguments.
+    """Find the layout that minimises the study's criterion.
 
-    A `criterion(jacobian, weights)` of your own replaces the study's. The Jacobian is whitened: the
-    data are `jacobian @ unknowns + noise`, where unknowns and noise are standard normal, and the
-    squared L² norm over the ROI is `weights @ unknowns**2`. It returns a positive loss, and the
-    loss's derivative by the Jacobian.
+    Args:
+        study: The path of a study, or its content as a mapping.
+        out: The folder for result.json, the report and the other files. None writes nothing.
+        overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
+        force: Whether to overwrite another run in `out`.
+        comm: The MPI ranks that all make this call. The default is all of them.
+        criterion: A function `criterion(jacobian, weights)` that replaces the study's. The Jacobian
+            (rows, unknowns) is whitened: the data are `jacobian @ unknowns + noise`, where unknowns
+            and noise are standard normal, and the squared L² norm over the ROI is
+            `weights @ unknowns**2`. It returns a positive loss, and its derivative by the Jacobian.
+
+    Returns:
+        The result, with the `electrodes`, their positions in m, and the scores before and after.
+
+    Raises:
+        InputError: If the study, a file or an argument cannot be used.
+        ComputationError: If meshing, solving or writing fails.
+        StoppedError: If a signal stopped the run. The same call resumes it.
+
+    Example:
+        ```python
+        result = eit_oed.design("examples/growth.toml", "runs/growth")
+        print(result["growth_std_initial"], result["growth_std"])
+        ```
     """
     ready = partial(Experiment.of, designing=True, criterion=criterion)
     options = {} if criterion is None else {"criterion": _identity(criterion)}

@@ -31,7 +31,19 @@ class Check(TypedDict):
 
 
 def doctor(*, precompile: bool = False) -> list[Check]:
-    """Check the installation. With `precompile`, also compile every form into the cache."""
+    """Check the installation.
+
+    Args:
+        precompile: Whether to compile every finite element form into the cache as well.
+
+    Returns:
+        One `Check` for each part. A failure is reported there, and raises nothing.
+
+    Example:
+        ```python
+        print([check["remedy"] for check in eit_oed.doctor() if not check["ok"]])
+        ```
+    """
     checks: list[tuple[str, Callable[[], str], str]] = [
         (
             "C compiler",

@@ -28,8 +28,22 @@ def evaluate(
         study: The path of a study, or its content as a mapping.
         out: The folder for result.json, the report and the other files. None writes nothing.
         overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
-        force: Overwrite whatever results `out` holds.
+        force: Whether to overwrite another run in `out`.
         comm: The MPI ranks that all make this call. The default is all of them.
+
+    Returns:
+        The result. Its `sqrt_psi` is the root of the A-optimality criterion, in S/m·m^(3/2), and
+        its `detectable` has the least detectable bleed in m³.
+
+    Raises:
+        InputError: If the study, a file or an argument cannot be used.
+        ComputationError: If meshing, solving or writing fails.
+
+    Example:
+        ```python
+        result = eit_oed.evaluate({"electrodes": {"count": 16}, "roi": {"z_min": 0.02}})
+        print(result["sqrt_psi"], result["detectable"]["median"])
+        ```
     """
     return execute(
         "evaluate",

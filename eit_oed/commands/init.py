@@ -9,7 +9,23 @@ from eit_oed.formats import files
 
 
 def init(path: str | os.PathLike[str] = "study.toml", *, force: bool = False) -> Path:
-    """Write a commented study, and return its path. An existing file is kept unless `force`."""
+    """Write a commented study to start from.
+
+    Args:
+        path: The TOML file to write.
+        force: Whether to overwrite an existing file.
+
+    Returns:
+        Its path.
+
+    Raises:
+        InputError: If the file exists.
+
+    Example:
+        ```python
+        eit_oed.design(eit_oed.init("study.toml"), "runs/first")
+        ```
+    """
     target = Path(path)
     if target.is_dir() or (target.exists() and not force):
         raise InputError(f"{target} exists already. Name another file, or give --force.")

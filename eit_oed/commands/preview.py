@@ -22,9 +22,25 @@ def preview(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Path:
-    """Check a study, draw it, and return the picture's path.
+    """Check a study, and draw its head, layout and ROI without solving anything.
 
-    `out` ends in .png, or is a folder for preview.png. See `evaluate` for the other arguments.
+    Args:
+        study: The path of a study, or its content as a mapping.
+        out: A file that ends in .png, or a folder for preview.png.
+        overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
+        force: Whether to overwrite an existing picture.
+        comm: The MPI ranks that all make this call. The default is all of them.
+
+    Returns:
+        The picture's path.
+
+    Raises:
+        InputError: If the study cannot be used, or if the picture exists.
+
+    Example:
+        ```python
+        eit_oed.preview("examples/putamen.toml", "putamen.png")
+        ```
     """
     path = Path(out) if Path(out).suffix.lower() == ".png" else Path(out, "preview.png")
 

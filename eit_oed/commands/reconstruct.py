@@ -22,10 +22,31 @@ def reconstruct(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Reconstruct the conductivity change and its variance from `data`, and fit one lesion.
+    """Reconstruct the conductivity change and its variance, and fit one lesion.
 
-    With a `baseline`, the difference between the two is imaged. Each is a table, a Sciospec frame
-    or folder, or a MAT file of EIDORS. See `evaluate` for the other arguments.
+    Args:
+        study: The path of a study, or its content as a mapping.
+        out: The folder for result.json, the report and the other files. None writes nothing.
+        data: A table, a Sciospec frame or folder, or a MAT file of EIDORS. Its frames are averaged.
+        baseline: The same from before the change, for difference imaging.
+        overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
+        force: Whether to overwrite another run in `out`.
+        comm: The MPI ranks that all make this call. The default is all of them.
+
+    Returns:
+        The result. Its `lesion` has a centre in metres and a volume in m³, or is None, and its
+        `screening` lists the readings that were left out.
+
+    Raises:
+        InputError: If the study, a file or an argument cannot be used.
+        ComputationError: If meshing, solving or writing fails.
+        StoppedError: If a signal stopped the run. The same call resumes it.
+
+    Example:
+        ```python
+        result = eit_oed.reconstruct("study.toml", data="after.csv", baseline="before.csv")
+        print(result["change_detected"], result["lesion"])
+        ```
     """
     return execute(
         "reconstruct",

@@ -29,7 +29,25 @@ def simulate(
     """Write noisy measurements.csv with the study's inclusions, and baseline.csv without.
 
     A study with a section `stay` gives stay.csv instead: hours of frames from a living head.
-    See `evaluate` for the arguments.
+
+    Args:
+        study: The path of a study, or its content as a mapping.
+        out: The folder for the tables, result.json and the report.
+        overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
+        force: Whether to overwrite another run in `out`.
+        comm: The MPI ranks that all make this call. The default is all of them.
+
+    Returns:
+        The result. For a stay, its `stay` has each frame's time in s and true growth in m³.
+
+    Raises:
+        InputError: If the study, a file or an argument cannot be used.
+        ComputationError: If meshing, solving or writing fails.
+
+    Example:
+        ```python
+        truth = eit_oed.simulate("examples/stay.toml", "runs/stay")["stay"]
+        ```
     """
     return execute(
         "simulate",
