@@ -24,6 +24,9 @@ dependencies:
   - numpy>=2.2
   - plotly>=6
   - pydantic>=2.10
+  - pydicom>=3.0.1
+  - pynrrd>=1.1
+  - gdcm>=3.0.25
   - rich>=13
   - scipy>=1.17
   - threadpoolctl>=3.5
