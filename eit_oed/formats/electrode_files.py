@@ -1,5 +1,6 @@
 """Electrode positions in the formats of the field. MNE reads those of instruments' makers."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,9 +14,14 @@ from eit_oed.errors import InputError, listing
 from eit_oed.formats import bids, eidors, files
 from eit_oed.formats.electrode_tables import WHAT, collect, read_table
 from eit_oed.formats.montage import Montage
-from eit_oed.formats.tables import Row
+from eit_oed.formats.tables import Row, is_number
 from eit_oed.geometry.frames import to_ras
 
+logger = logging.getLogger(__name__)
+
+_BESA_TYPES = {"EEG": "EEG", "SCP": "EEG", "REF": "EEG", "FID": "FID"}
+_BESA_TYPES |= dict.fromkeys(("POL", "PGR", "ICR", "MEG"), "")
+"""What MNE is to take each for. Polygraphic and intracranial channels are not on the scalp."""
 _SPHERICAL = (".elp", ".bvef", ".loc", ".locs", ".eloc", ".csd")
 """BESA, BrainVision, EEGLAB and CSD caps, which give angles."""
 _DIGITISED = {
@@ -67,10 +73,22 @@ def _plain(path: Path) -> str:
         return text
     if "%S" in text or text.lstrip().startswith("3\t2"):
         raise InputError(f"{path} is Polhemus's .elp, not BESA's. Export it as .sfp or .hpts.")
-    rows = [line.replace(",", ".").split() for line in text.split("\n") if len(line.split()) > 2]
-    rows = [row for row in rows if not row[0].startswith("#")]
-    rows = [row if row[0].upper() in ("EEG", "FID", "POL") else ["EEG", *row] for row in rows]
-    return "".join(" ".join([*row, "85"][:5]) + "\n" for row in rows)
+    rows, others = [], []
+    for row in (line.replace(",", ".").split() for line in text.split("\n")):
+        if len(row) < 2 or row[0].startswith("#"):
+            continue
+        # A channel may itself be called REF, so a type is one only if a name follows it.
+        typed = row[0].upper() in _BESA_TYPES and (len(row) != 3 or not is_number(row[1]))
+        kind, *row = [row[0].upper(), *row[1:]] if typed else ["EEG", *row]
+        if not _BESA_TYPES[kind]:
+            others.append(row[0])
+        elif len(row) > 2:
+            rows.append([_BESA_TYPES[kind], *row, "85"][:5])
+        elif typed:
+            others.append(row[0])
+    if others:
+        logger.warning("%s: left out, being no electrodes on the scalp: %s.", path, listing(others))
+    return "".join(" ".join(row) + "\n" for row in rows)
 
 
 def _elc(path: Path) -> Montage:
