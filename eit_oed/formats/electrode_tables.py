@@ -52,6 +52,8 @@ def collect(
     """Gather rows into a montage. Landmarks and points of the head's shape are no electrodes."""
     names, absent = list[str](), dict[int, str]()
     positions, numbers, fiducials, others = [], [], {}, []
+    labels = [tables.name_in(row.text(name)).lower() for row in rows] if name is not None else []
+    nasion_too = any(LANDMARK_OF.get(label) == "NAS" and label != "nz" for label in labels)
     for row in rows:
         number = len(names) + len(absent) + 1
         label = tables.name_in(row.text(name) if name is not None else "") or str(number)
@@ -59,6 +61,9 @@ def collect(
         role = row.text(kind).lower() if kind is not None else ""
         marked = role.startswith("fid") or label.lower().startswith("fid")
         landmark = LANDMARK_OF.get(label.lower(), "INI" if marked and label == "Iz" else None)
+        if nasion_too and label.lower() == "nz":  # then it is the 10-10 site at the same place
+            others.append(label)
+            continue
         if landmark in fiducials:
             raise row.error(f"{landmark} is given twice. Keep one.")
         if landmark and None not in values:
