@@ -1,6 +1,8 @@
 """A surface or a volume mesh, as every kind of file gives it."""
 
+import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -22,3 +24,11 @@ class Mesh:
     """4 × 4, from those coordinates to the scan's. None if they differ by an unknown amount."""
     framed_by: str | None = None
     """What tells that, if anything does."""
+
+
+def stated_axes(path: Path) -> str | None:
+    """Return the axes that 3D Slicer notes in a file's title or comment."""
+    with path.open("rb") as file:
+        start = file.read(2400)
+    found = re.search(rb"SPACE=(RAS|LPS)", start.replace(b"\0", b"")[:1200])
+    return found[1].decode() if found else None
