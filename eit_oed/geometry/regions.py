@@ -1,8 +1,10 @@
 """Regions of the head, as functions that tell which points (n, 3) lie inside."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Mask, transform
@@ -24,18 +26,40 @@ def ball(centre: Point, radius: float) -> Region:
 def voxels(mask: Mask, to_head: Floats, margin: float = 0.0) -> Region:
     """Return the marked voxels, grown by `margin`. `to_head` maps an index to the head frame."""
     to_index = np.linalg.inv(to_head)
-    tree = KDTree(transform(to_head, np.argwhere(mask).astype(float)))
-    reach = margin + np.linalg.norm(to_head[:3, :3], axis=0).min() / 2
+    if grows := margin > 0 and mask.any():
+        centres, side = _cubes(mask, to_head)
+        tree, reach = KDTree(centres), margin + side / 2
 
     def contains(x: Floats) -> Mask:
         index = np.round(transform(to_index, x)).astype(int)
         inside = np.all((index >= 0) & (index < mask.shape), axis=1)
         inside[inside] = mask[tuple(index[inside].T)]
-        if margin > 0:
+        if grows:
             inside |= np.isfinite(tree.query(x, distance_upper_bound=reach)[0])
         return inside
 
     return contains
+
+
+def _cubes(mask: Mask, to_head: Floats) -> tuple[Floats, float]:
+    """Return the centres of near cubes that make a mask's surface, and their side.
+
+    Thick slices are cut into thin ones, whose outlines pass smoothly from one to the next.
+    """
+    sides = np.linalg.norm(to_head[:3, :3], axis=0)
+    order, thick = np.argsort(-sides), sides.max()
+    cuts = int(np.clip(np.rint(thick / sides.min()), 1, 16))
+    box = ndimage.find_objects(mask.view(np.uint8))[0]
+    slices = np.pad(mask[box], 1).transpose(order)
+    if cuts > 1:
+        depth = partial(ndimage.distance_transform_edt, sampling=sides[order[1:]])
+        signed = [depth(s) - depth(~s) if s.any() else np.full(s.shape, -thick) for s in slices]
+        field = np.clip(signed, -thick, thick, dtype=np.float32)
+        slices = ndimage.zoom(field, (cuts, 1, 1), order=1, mode="nearest", grid_mode=True) > 0
+    index = np.argwhere(slices & ~ndimage.binary_erosion(slices)).astype(float)
+    index[:, 0] = (index[:, 0] + 0.5) / cuts - 0.5
+    index = index[:, np.argsort(order)] + [part.start - 1 for part in box]
+    return transform(to_head, index), float(sides.min())
 
 
 def intersection(regions: Sequence[Region]) -> Region:
