@@ -49,6 +49,9 @@ class Segmentation:
     """What took the file's own coordinates to the scan's. None if that is not known."""
     framed_by: str | None = None
     """What told it."""
+    template: bool = False
+    forms: Floats | None = None
+    """As those of a `Scan`."""
 
 
 def sphere(count: int) -> Floats:

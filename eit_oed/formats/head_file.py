@@ -1,5 +1,6 @@
 """The head file: an .npz archive, described in meshes/README.md."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,18 @@ import numpy as np
 from eit_oed.errors import InputError
 from eit_oed.formats import files
 from eit_oed.geometry.frames import METRES, Scan
-from eit_oed.geometry.head import Head
+from eit_oed.geometry.head import Head, Opening
 from eit_oed.geometry.tissues import TISSUES, Voxels
 
-FORMAT = 2
-"""Format 2 adds closed surfaces and tissues. A file of format 1 is a dome without them."""
+FORMAT = 3
+"""A file of format 1 is a plain dome. Format 2 adds closed surfaces and tissues, and format 3 the
+skull's openings and what masks are checked against."""
 _WHAT = "a head file from `eit-oed import-head`"
 
 
 def head_arrays(head: Head) -> dict[str, Any]:
     """Return the content of a head's file. A plain dome keeps the format that all releases read."""
-    arrays: dict[str, Any] = {"format": FORMAT if head.closed or head.interior else 1}
+    arrays: dict[str, Any] = {"format": 2 if head.closed or head.interior else 1}
     arrays |= {"name": head.name, "coefficients": head.coefficients}
     if head.scan is not None:
         arrays |= {"to_scan": head.scan.matrix, "scan_unit": head.scan.unit}
@@ -33,7 +35,14 @@ def head_arrays(head: Head) -> dict[str, Any]:
         arrays |= {"tissues": head.interior.values, "tissues_to_head": head.interior.to_head}
     if head.bone is not None:
         arrays |= {"bone": head.bone.values, "bone_to_head": head.bone.to_head}
-    return arrays
+    later: dict[str, Any] = {}
+    if head.openings:
+        later["openings"] = np.array([[*o.centre, o.radius, o.area] for o in head.openings])
+    if head.scan is not None and head.scan.template:
+        later["scan_template"] = True
+    if head.scan is not None and head.scan.forms is not None:
+        later["scan_forms"] = head.scan.forms
+    return arrays | later | ({"format": 3} if later else {})
 
 
 def write_head(path: Path, head: Head) -> None:
@@ -53,15 +62,27 @@ def read_head(path: Path) -> Head:
             matrix = _affine(arrays["to_scan"])
             own, axes = arrays.get("file_to_scan", np.eye(4)), str(arrays.get("scan_axes", "RAS"))
             scan = Scan(matrix, str(arrays["scan_unit"]), axes, _affine(own) if own.size else None)
+            if "scan_forms" in arrays:
+                forms = np.array([_affine(form) for form in arrays["scan_forms"].reshape(2, 16)])
+                scan = replace(scan, forms=forms)
+            scan = replace(scan, template=bool(arrays.get("scan_template", False)))
         if "fiducials" in arrays:
             fiducials = arrays["fiducials"].astype(float).reshape(4, 3)
         interior, bone = _voxels(arrays, "tissues", len(TISSUES) - 1), _voxels(arrays, "bone", 100)
         head = Head(str(arrays["name"]), coefficients, scan, fiducials, interior, bone=bone)
+        head = replace(head, openings=_openings(arrays.get("openings", np.empty((0, 5)))))
         radii = np.stack([head.radius(head.spiral(2000), layer) for layer in range(3)])
     nested = np.all(np.diff(radii, axis=0) < -1e-4) and radii.min() > 0.002 and radii.max() < 0.3
     if not nested or (scan and scan.unit not in METRES):
         raise InputError(f"{path} does not hold three nested layers in metres. Import it again.")
     return head
+
+
+def _openings(values: Any) -> tuple[Opening, ...]:
+    rows = values.astype(float).reshape(-1, 5)
+    if not (np.all(np.abs(rows) < 1) and np.all(rows[:, 3:] > 0)):
+        raise ValueError("its openings are unsound")
+    return tuple(Opening(row[:3], float(row[3]), float(row[4])) for row in rows)
 
 
 def _voxels(arrays: dict[str, Any], key: str, most: int) -> Voxels | None:

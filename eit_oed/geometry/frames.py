@@ -31,6 +31,10 @@ class Scan:
 
     None if that is not known. The file's own coordinates then stand in for the scan's.
     """
+    template: bool = False
+    """Whether the file says that it lies in a template's space, such as MNI 152."""
+    forms: Floats | None = None
+    """(2, 4, 4): the affine of a volume's voxels, and a rival one that other programs use."""
 
     def anatomical_axes(self) -> str:
         """Return where x, y and z point in the patient, whatever a volume's header says."""

@@ -15,6 +15,18 @@ LANDMARKS = ("NAS", "LPA", "RPA", "INI")
 
 
 @dataclass(frozen=True, eq=False)
+class Opening:
+    """A hole in the skull, from a burr hole to a craniectomy."""
+
+    centre: Floats
+    """On the scalp, over the hole's middle."""
+    radius: float
+    """Of the ball about the centre that holds all scalp over the hole."""
+    area: float
+    """Of the missing bone, in m²."""
+
+
+@dataclass(frozen=True, eq=False)
 class Head:
     """The outer surfaces of scalp, skull and the space inside it, as radii about the origin.
 
@@ -33,6 +45,8 @@ class Head:
     """A phantom, on which an electrode can be worn anywhere."""
     bone: Voxels | None = None
     """The percentage of bone, of face and spine, in the scalp's layer. None if there is none."""
+    openings: tuple[Opening, ...] = ()
+    """Holes in the skull, which its smooth surfaces bridge."""
 
     @property
     def closed(self) -> bool:
