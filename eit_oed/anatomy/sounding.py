@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eit_oed.anatomy import strays
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Mask
@@ -23,6 +24,8 @@ class Sounding:
     """The rays, as chart points."""
     radii: Floats
     """(3, n): of scalp, skull and the space inside it."""
+    parted: bool = False
+    """Whether something lay beyond a gap of air outside the scalp, and was left out."""
 
     @property
     def boneless(self) -> Mask:
@@ -55,5 +58,9 @@ def sound(source: Segmentation, labels: Labelling, scan: Scan, points: Floats) -
     if source.volumes is not None:
         bone = probe.first(labels.of(SKULL), inner)
         inner = np.where((bone > inner + 1e-9) & ~(soft < bone), bone, inner)
-    skull = np.where(chart.southern(points), np.fmin(skull, soft), skull)
-    return Sounding(points, metres * np.stack([scalp, skull, inner]))
+    air = np.full(len(points), np.nan)
+    if source.surfaces is None:
+        air = strays.first_air(probe, labels, chart.directions(points), soft, scalp)
+    skull = np.where(chart.southern(points) | (air < skull), np.fmin(skull, soft), skull)
+    radii = metres * np.stack([np.fmin(scalp, air), skull, inner])
+    return Sounding(points, radii, bool(np.isfinite(air).any()))
