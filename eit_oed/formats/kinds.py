@@ -6,13 +6,13 @@ from eit_oed.errors import InputError
 
 _AS_TABLE = "Save it as .xlsx or .csv."
 _AS_NIFTI = "Open it in 3D Slicer or ITK-SNAP, and save it as .nii.gz."
+_AS_DICOM = "import-head takes a CT's whole folder. Save a mask as .nii.gz or .seg.nrrd."
 _AS_MESH = "Open it in ParaView, and save it as .vtu, .ply or .stl."
 _AS_POSITIONS = "Export the positions as a table of name, x, y and z."
 _KINDS = {
-    ".dcm": ("a DICOM image", "Convert the series with dcm2niix, and segment it."),
-    ".ima": ("a DICOM image", "Convert the series with dcm2niix, and segment it."),
+    **dict.fromkeys((".dcm", ".ima"), ("a DICOM file", _AS_DICOM)),
     ".par": ("a Philips PAR/REC image", "Convert it with dcm2niix, and segment it."),
-    **dict.fromkeys((".nrrd", ".nhdr"), ("an NRRD volume", _AS_NIFTI)),
+    **dict.fromkeys((".nrrd", ".nhdr"), ("an NRRD volume", "Check that it is the right file.")),
     **dict.fromkeys((".mha", ".mhd"), ("a MetaImage volume", _AS_NIFTI)),
     ".mnc": ("a MINC volume", "Convert it with mnc2nii."),
     **dict.fromkeys((".brik", ".head"), ("an AFNI volume", "Convert it with 3dAFNItoNIFTI.")),

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.anatomy import segmentation
+from eit_oed.anatomy import segmentation, strays
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import nifti
+from eit_oed.formats import volumes as volume_files
+from eit_oed.formats.nifti import Volume
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +23,14 @@ _MOST_LABELS = 200
 
 def read_volumes(paths: Sequence[Path]) -> Segmentation:
     """Read one labelled volume, or several that each mark a tissue, which are numbered in order."""
-    volumes = [nifti.read_volume(path, "a segmentation", stacked=len(paths) == 1) for path in paths]
+    alone = len(paths) == 1
+    return labelled(
+        paths, [volume_files.read_volume(p, "a segmentation", stacked=alone) for p in paths]
+    )
+
+
+def labelled(paths: Sequence[Path], volumes: Sequence[Volume]) -> Segmentation:
+    """Return the segmentation that some files' volumes make."""
     first, names = volumes[0], {}
     if first.values.ndim > 3:
         labels = _most_probable(dict(enumerate(np.moveaxis(first.values, 3, 0), 1)), paths[0])
@@ -42,8 +50,13 @@ def read_volumes(paths: Sequence[Path]) -> Segmentation:
         )
         names = {n: f"{path.name} (number {n})" for n, path in zip(numbers, paths, strict=True)}
     found = segmentation.from_volume(
-        labels, first.affine, "RAS" if first.oriented else None, first.unit
+        strays.without_loose_parts(labels),
+        first.affine,
+        "RAS" if first.oriented else None,
+        first.unit,
     )
+    forms = None if first.rejected is None else np.array([first.affine, first.rejected])
+    found = replace(found, template=bool(first.template), forms=forms)
     return replace(found, names={n: names.get(n, name) for n, name in found.names.items()})
 
 
@@ -58,8 +71,10 @@ def _whole_numbers(values: Any, path: Path) -> Ints:
         or len(set(rounded)) < len(set(np.round(levels, 2)))
     ):
         raise InputError(
-            f"{path} holds values that are no labels. Segment the scan first; "
-            "if it is a probability map, name those of all tissues together."
+            f"{path} holds values that are no labels, and no Hounsfield units either, in which air "
+            "has -1000. If it is an MRI, segment it first, as with SimNIBS's charm. If it is a CT, "
+            "export it without a window or an offset. If it is a probability map, name those of "
+            "all tissues together."
         )
     if misses.max() > 0.01:
         moved = listing(f"{a:.4g} as {b:g}" for a, b in zip(levels, rounded, strict=True) if b)

@@ -18,9 +18,9 @@ from eit_oed.formats import (
     label_volumes,
     matlab,
     meshio_files,
-    nifti,
     polydata,
     tri,
+    volumes,
 )
 from eit_oed.formats.surface_mesh import Mesh
 from eit_oed.meshing.tetrahedra import Tetrahedra
@@ -41,12 +41,12 @@ _SUFFIXES = (*_READERS, ".mat")
 
 def read_anatomy(paths: Sequence[Path]) -> Segmentation:
     """Read a labelled volume or mesh, a volume or a surface for each tissue, or their folder."""
-    paths = [file for path in paths for file in (_in_folder(path) if path.is_dir() else [path])]
-    volumes = [path for path in paths if path.name.lower().endswith(nifti.SUFFIXES)]
-    if volumes == paths:
+    paths = [file for path in paths for file in (_expanded(path) if path.is_dir() else [path])]
+    voxels = [path for path in paths if volumes.is_volume(path)]
+    if voxels == paths:
         return label_volumes.read_volumes(paths)
-    if volumes:
-        raise InputError(f"{volumes[0]} is a volume, and other files are not. Give one kind.")
+    if voxels:
+        raise InputError(f"{voxels[0]} is a volume, and other files are not. Give one kind.")
     named = [(path.name, mesh) for path in paths for mesh in _meshes(path)]
     known = sorted((m for _, m in named if m.to_scan is not None), key=lambda m: not m.framed_by)
     to_scan = known[0].to_scan if known else None
@@ -88,7 +88,17 @@ def _compare_frames(named: list[tuple[str, Mesh]]) -> None:
         )
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _expanded(folder: Path) -> list[Path]:
+    if not (found := in_folder(folder)):
+        raise InputError(
+            f"{folder} holds no DICOM files, and does not hold three surfaces, such as "
+            f"{listing(f'{n}.surf' for n in _BEM)}. Name the files themselves."
+        )
+    return found
+
+
+def in_folder(folder: Path) -> list[Path]:
+    """Return a folder's three or more surfaces or tissue maps, if it has them."""
     folder = folder / "bem" if (folder / "bem").is_dir() else folder
     for pattern in ("*{}.surf", "*{}_surface", "watershed/*{}_surface"):
         bem = [
@@ -98,13 +108,8 @@ def _in_folder(folder: Path) -> list[Path]:
             return [paths[0] for paths in bem]
     inside = sorted(folder.iterdir())
     meshes = [path for path in inside if path.suffix.lower() in _SUFFIXES]
-    maps = [path for path in sorted(folder.glob("c[1-6]*")) if path.name.endswith(nifti.SUFFIXES)]
-    if len(found := maps if len(maps) >= len(_BEM) else meshes) < len(_BEM):
-        raise InputError(
-            f"{folder} does not hold three surfaces, such as {listing(f'{n}.surf' for n in _BEM)}. "
-            "Name the files themselves."
-        )
-    return found
+    maps = [path for path in sorted(folder.glob("c[1-6]*")) if volumes.is_volume(path)]
+    return next((found for found in (maps, meshes) if len(found) >= len(_BEM)), [])
 
 
 def _meshes(path: Path) -> list[Mesh]:
@@ -121,7 +126,7 @@ def _meshes(path: Path) -> list[Mesh]:
         if reader is None and suffix != ".mat":
             kinds.refuse_known(path, "a segmentation")
             raise InputError(
-                f"{path} is of no known kind. Give volumes ({listing(nifti.SUFFIXES)}), "
+                f"{path} is of no known kind. Give volumes ({listing(volumes.SUFFIXES)}), "
                 f"or meshes ({listing(_SUFFIXES, most=20)})."
             )
         meshes = [reader(path)] if reader else matlab.read_meshes(path)
