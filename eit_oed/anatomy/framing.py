@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from eit_oed.anatomy import orientation
+from eit_oed.anatomy import orientation, posture
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation, sphere
 from eit_oed.arrays import Floats
@@ -30,6 +30,8 @@ class Choices:
     bottom: float | None = None
     pitch_deg: float | None = None
     dome: bool = False
+    as_scanned: bool = False
+    intact_skull: bool = False
 
 
 def frame(
@@ -57,9 +59,8 @@ def frame(
     axes, why_axes = orientation.settle(stated, by, seen, phantom=orientation.plain(*shape))
     to_ras = frames.to_ras(axes, "--axes")
 
-    pitch = orientation.pitch(brain, rays @ to_ras.T) if choices.bottom is None else 0.0
-    pitch = pitch if choices.pitch_deg is None else np.radians(choices.pitch_deg)
-    turn = to_ras.T @ Rotation.from_euler("x", pitch).as_matrix()
+    lay = _posture(brain, rays @ to_ras.T, choices)
+    turn, (yaw, roll, pitch) = to_ras.T @ lay, posture.angles(lay) + 0.0
     origin = centroid - DEPTH / METRES[unit] * turn[:, 2]
     if choices.bottom is not None:
         origin = np.where(np.abs(to_ras[2]) == 1, choices.bottom, centroid)
@@ -68,14 +69,38 @@ def frame(
 
     depth = METRES[unit] * (centroid - matrix[:3, 3]) @ turn[:, 2]
     plane = f"{1e3 * depth:.1f} mm below the brain's centroid, its front raised by "
-    plane += f"{np.degrees(pitch):.1f}°"
+    plane += f"{round(pitch, 1) + 0:.1f}°"
     conclusions = {
         "unit": f"{unit}, {why_unit}",
         "axes": f"{axes}, {why_axes}",
         "bottom": plane if choices.dome else f"a rounded neck. The plane z = 0 is {plane}",
     }
     conclusions["frame"] = _frame_of(source)
-    return Scan(matrix, unit, axes if source.surfaces else "RAS", source.from_file), conclusions
+    askew = [
+        f"{verb} by {abs(angle):.1f}° to its {sides[int(angle > 0)]}"
+        for verb, angle, sides in (
+            ("turned", yaw, ("right", "left")),
+            ("rolled", roll, ("left", "right")),
+        )
+        if abs(angle) > 0.05
+    ]
+    conclusions["posture"] = (
+        f"the head lay {' and '.join(askew)}, and is set upright"
+        if askew
+        else "yaw and roll are the scan's"
+    )
+    own = axes if source.surfaces else "RAS"
+    return Scan(matrix, unit, own, source.from_file, source.template, source.forms), conclusions
+
+
+def _posture(brain: Floats, rays: Floats, choices: Choices) -> Floats:
+    """Return the head frame's axes as columns, in RAS. A `bottom` is a plane of the scan's own."""
+    pitch = None if choices.pitch_deg is None else float(np.radians(choices.pitch_deg))
+    if choices.bottom is None and not choices.as_scanned:
+        return posture.upright(brain, rays, pitch)
+    if pitch is None:
+        pitch = orientation.pitch(brain, rays) if choices.bottom is None else 0.0
+    return Rotation.from_euler("x", pitch).as_matrix()
 
 
 def _frame_of(source: Segmentation) -> str:

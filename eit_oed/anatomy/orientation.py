@@ -65,17 +65,18 @@ def settle(stated: str | None, source: str, seen: str | None, *, phantom: bool) 
     return stated.upper(), f"from {source}"
 
 
-def pitch(brain: Floats, rays: Floats) -> float:
+def pitch(brain: Floats, rays: Floats, *, shaped: bool = False) -> float:
     """Return by how much a head is tipped back, in radians, from the brain's radii in RAS.
 
     The brain's long axis runs from the cerebellum to above the eyes. In an upright head it rises
-    by up to 15°, and only what lies outside that range counts. A round brain has no pitch.
+    by 15°. In a brain that is not `shaped` as a real one, it may rise by less, and only what lies
+    outside that range counts. A round brain has no pitch.
     """
     values, vectors = np.linalg.eigh(_moments(brain, rays)[1:, 1:])
     angle = float(np.arctan2(*(vectors[::-1, 1] * np.sign(vectors[0, 1]))))
     if values[1] < 1.15 * values[0] or abs(angle) > np.radians(60):
         return 0.0
-    return angle - float(np.clip(angle, 0, np.radians(15)))
+    return angle - float(np.clip(angle, np.radians(15) * shaped, np.radians(15)))
 
 
 def _moments(radii: Floats, rays: Floats) -> Floats:

@@ -79,6 +79,25 @@ def to_head(head: Head) -> Floats:
     return matrix
 
 
+def plain(x: Floats) -> bool:
+    """Tell whether points about the origin lie on an ellipsoid, as a phantom's brain does."""
+    quadric = np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(-1, 9)])
+    return bool(np.std(quadric @ np.linalg.lstsq(quadric, np.ones(len(x)))[0]) / 2 < _PLAIN)
+
+
+def proportions(head: Head) -> Floats:
+    """Return a whole brain's width, length and height, each against the template's."""
+    return np.sqrt(np.diag(_moments(head.surface(head.spiral(1500), BRAIN))[1])) / _EXTENTS
+
+
+def place(head: Head, x: Floats) -> str:
+    """Name the site, with its side, that is nearest to a point in the brain."""
+    own = transform(np.linalg.inv(to_head(head)), x)
+    mirrored = np.array([abs(own[0]), *own[1:]])
+    name = min(SITES, key=lambda n: np.linalg.norm(mirrored - SITES[n][0]) - 500 * SITES[n][1])
+    return f"{'left' if own[0] < 0 else 'right'} {name}" if SITES[name][0][0] else name
+
+
 def _moments(x: Floats) -> tuple[Floats, Floats]:
     """Return centroid and covariance of the body inside surface points in even directions."""
     cones = np.linalg.norm(x, axis=1) ** 3
@@ -90,10 +109,8 @@ def _turn(head: Head, outline: Floats, centroid: Floats, moments: Floats) -> Flo
     """Return the template's axes as columns, from a brain's long axis and its plane of symmetry."""
     x = outline - centroid
     values, vectors = np.linalg.eigh(moments)
-    quadric = np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(-1, 9)])
-    unevenness = np.std(quadric @ np.linalg.lstsq(quadric, np.ones(len(x)))[0]) / 2
     long = vectors[:, 2] * np.sign(vectors[1, 2])
-    if values[2] < _ROUND * values[1] or unevenness < _PLAIN or long[1] < 0.7:
+    if values[2] < _ROUND * values[1] or plain(x) or long[1] < 0.7:
         return np.eye(3)
     level = unit(np.cross(long, [0, 0, 1]))
     rights = chart.equator(_ROLLS) @ np.array([level, np.cross(level, long)])
