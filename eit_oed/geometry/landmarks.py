@@ -1,4 +1,4 @@
-"""Landmarks, the 10-10 system and tape distances on a head.
+"""Landmarks and the 10-10 system on a head.
 
 The landmarks lie below a dome's bottom plane. There its scalp is taken to go straight down.
 """
@@ -27,7 +27,7 @@ def typical(head: Head) -> Floats:
     if head.closed:
         marks = transform(atlas.to_head(head), atlas.LANDMARKS)
         middle = marks.mean(axis=0)
-        return _onto_scalp(head, middle, unit(marks - middle))
+        return onto_scalp(head, middle, unit(marks - middle))
     estimate = head.surface(chart.equator(np.radians(_TYPICAL[:, 0])))
     estimate[:, 2] = _TYPICAL[:, 1] * head.radius(np.zeros((1, 2)))
     return estimate
@@ -48,25 +48,20 @@ def ear_frame(fiducials: Floats) -> tuple[Floats, Floats]:
     return origin, np.array([across, np.cross(up, across), up])
 
 
-def tape(head: Head, start: Floats, ends: Floats) -> Floats:
-    """Return the lengths of a tape pulled taut over the scalp, from a landmark to each of `ends`.
+def patient_axes(head: Head) -> Floats:
+    """Return the patient's right, forward and up as rows, however the head lies in its frame."""
+    axes = unit(atlas.to_head(head)[:3, :3].T) if head.scan else np.eye(3)
+    if head.fiducials is None:
+        return axes
+    across = unit(head.fiducials[2] - head.fiducials[1])
+    up = unit(np.cross(across, axes[1]))
+    return np.array([across, np.cross(up, across), up])
 
-    The tape starts along a plane section over the head. It is tightened with a few beads, and
-    again each time that their number is doubled.
-    """
-    start = _onto_scalp(head, start * [0, 0, 1], unit(start * [1, 1, 0])[None])[0]
-    pivot = np.array([0.0, 0.0, min(start[2], 0.0) - 0.01])
-    rays = unit(np.linspace(start, ends, 9) - pivot + 1e-9)
-    path = _onto_scalp(head, pivot, rays.reshape(-1, 3)).reshape(rays.shape)
-    path[0], path[-1] = start, ends
-    for doubling, pulls in enumerate((40, 12, 6)):
-        if doubling:
-            path = np.insert(path, np.arange(1, len(path)), (path[:-1] + path[1:]) / 2, axis=0)
-        for _ in range(pulls):
-            middle = ((path[:-2] + 2 * path[1:-1] + path[2:]) / 4).reshape(-1, 3)
-            lift = head.height_above(middle)[:, None] * unit(head.from_core(middle))
-            path[1:-1] = (middle - lift).reshape(path[1:-1].shape)
-    return np.linalg.norm(np.diff(path, axis=0), axis=2).sum(axis=0)
+
+def nearest_site(head: Head, x: Floats) -> str:
+    """Return the site of a cap that is nearest to a point on the scalp."""
+    sites = cap_sites(head)
+    return min(sites, key=lambda name: float(np.linalg.norm(sites[name] - x)))
 
 
 def cap_sites(head: Head) -> dict[str, Floats]:
@@ -106,24 +101,25 @@ def ten_ten(head: Head) -> dict[str, Floats]:
 
 def _halves(head: Head, start: Floats, middle: Floats, end: Floats, parts: int) -> Floats:
     """Divide the arc through three points into `parts` on either side of the middle one."""
-    path = _section(head, start, middle, end)
+    path = section(head, start, middle, end)
     split = int(np.argmin(np.linalg.norm(path - middle, axis=1)))
-    return np.vstack([_divide(path[: split + 1], parts)[:-1], _divide(path[split:], parts)])
+    return np.vstack([divided(path[: split + 1], parts)[:-1], divided(path[split:], parts)])
 
 
 def _arc(head: Head, start: Floats, via: Floats, end: Floats, parts: int) -> Floats:
-    return _divide(_section(head, start, via, end), parts)
+    return divided(section(head, start, via, end), parts)
 
 
-def _section(head: Head, start: Floats, via: Floats, end: Floats) -> Floats:
+def section(head: Head, start: Floats, via: Floats, end: Floats) -> Floats:
+    """Return points along the scalp, in the plane through three points on it."""
     pivot = (start + end) / 2
     along = unit(start - pivot)
     up = unit(via - pivot - (via - pivot) @ along * along)
     rays = chart.equator(np.linspace(0, np.pi, 721)) @ np.array([along, up])
-    return _onto_scalp(head, pivot, rays)
+    return onto_scalp(head, pivot, rays)
 
 
-def _onto_scalp(head: Head, pivot: Floats, rays: Floats) -> Floats:
+def onto_scalp(head: Head, pivot: Floats, rays: Floats) -> Floats:
     """Find by bisection where rays from a point inside the head cross the scalp."""
     reach, step = np.zeros(len(rays)), 0.256
     for _ in range(16):
@@ -132,7 +128,8 @@ def _onto_scalp(head: Head, pivot: Floats, rays: Floats) -> Floats:
     return pivot + reach[:, None] * rays
 
 
-def _divide(path: Floats, parts: int) -> Floats:
+def divided(path: Floats, parts: int) -> Floats:
+    """Return the points that divide a path evenly by length."""
     length = np.cumsum(np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]), axis=1))
     marks = np.linspace(0, length[-1], parts + 1)
     return np.column_stack([np.interp(marks, length, axis) for axis in path.T])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.geometry import landmarks
+from eit_oed.geometry import landmarks, openings, tape
 from eit_oed.geometry.head import Head
 
 
@@ -14,12 +14,13 @@ def values(head: Head) -> dict[str, Any]:
     known, vertex = head.fiducials, landmarks.ten_ten(head)["Cz"][None]
     return {
         "measured_landmarks": 0 if known is None else int(np.isfinite(known[:, 0]).sum()),
-        "to_vertex": [landmarks.tape(head, mark, vertex)[0] for mark in landmarks.landmarks(head)],
+        "to_vertex": [tape.lengths(head, mark, vertex)[0] for mark in landmarks.landmarks(head)],
+        "openings": openings.described(head),
     }
 
 
 def directions(offset: Sequence[float]) -> str:
-    """Put an offset in the head frame into words."""
+    """Put steps to the patient's right, forward and up into words."""
     words = (("left", "right"), ("back", "forward"), ("down", "up"))
     steps = [(round(1e3 * d), pair[d > 0]) for d, pair in zip(offset, words, strict=True)]
     return ", ".join(f"{abs(mm)} {word}" for mm, word in steps if mm) or "on the site"

@@ -1,0 +1,58 @@
+"""Lengths of a tape over the scalp, by the shortest way."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from eit_oed.arrays import Floats, unit
+from eit_oed.geometry import chart, landmarks
+from eit_oed.geometry.head import Head
+
+_NODES, _NEIGHBOURS = 1200, 40
+"""To a hemisphere. With so many neighbours, a path is within 0.5 % of the straight one."""
+_BEADS = 17
+
+
+def lengths(head: Head, start: Floats, ends: Floats) -> Floats:
+    """Return the lengths of the shortest paths over the scalp, from a landmark to each of `ends`.
+
+    A graph of the scalp gives the route, since a tape that is only pulled taut may stay on a
+    longer one. It is then tightened with a few beads, and again with twice as many.
+    """
+    start = landmarks.onto_scalp(head, start * [0, 0, 1], unit(start * [1, 1, 0])[None])[0]
+    tree, graph = _graph(head)
+    (first, *last) = tree.query(np.vstack([start, ends]))[1]
+    previous = dijkstra(graph, directed=False, indices=first, return_predecessors=True)[1]
+    routes = []
+    for end, node in zip(ends, last, strict=True):
+        route = [end]
+        while (node := previous[node]) not in (first, -9999):
+            route.append(tree.data[node])
+        routes.append(landmarks.divided(np.array([*route, start]), _BEADS - 1))
+    path = np.stack(routes, axis=1)
+    for doubling, pulls in enumerate((30, 8)):
+        if doubling:
+            path = np.insert(path, np.arange(1, len(path)), (path[:-1] + path[1:]) / 2, axis=0)
+        for _ in range(pulls):
+            middle = ((path[:-2] + 2 * path[1:-1] + path[2:]) / 4).reshape(-1, 3)
+            lift = head.height_above(middle)[:, None] * unit(head.from_core(middle))
+            path[1:-1] = (middle - lift).reshape(path[1:-1].shape)
+    return np.linalg.norm(np.diff(path, axis=0), axis=2).sum(axis=0)
+
+
+@lru_cache(maxsize=8)
+def _graph(head: Head) -> tuple[KDTree, sparse.csr_array]:
+    """Return points all over the scalp, and the distances between neighbours."""
+    x = head.surface(head.spiral(_NODES))
+    if not head.closed:  # its scalp goes straight down
+        count = np.arange(_NODES * 3 // 4)
+        wall = head.surface(chart.equator(count * chart.GOLDEN_ANGLE))
+        wall[:, 2] = -(count + 0.5) / _NODES * x[:, 2].max()
+        x = np.vstack([x, wall])
+    tree = KDTree(x)
+    distances, others = tree.query(x, _NEIGHBOURS)
+    starts = np.arange(0, distances.size + 1, _NEIGHBOURS)
+    return tree, sparse.csr_array((distances.ravel(), others.ravel(), starts), (len(x),) * 2)
