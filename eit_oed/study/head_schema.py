@@ -10,7 +10,8 @@ from eit_oed.study.section import Section
 from eit_oed.study.values import Conductivity, Listed
 
 CONCENTRIC = ("hemisphere", "sphere")
-HEADS = ("adult", "adult-whole", *CONCENTRIC)
+SCALABLE = ("adult", "adult-whole")
+HEADS = (*SCALABLE, *CONCENTRIC)
 
 
 class Conductivities(Section):
@@ -30,10 +31,22 @@ class Head(Section):
         ]
         | None
     ) = None
+    circumference: Annotated[float, values.metres(0.3, 0.7)] | None = None
+    nasion_inion: Annotated[float, values.metres(0.18, 0.5)] | None = None
+    ear_to_ear: Annotated[float, values.metres(0.18, 0.5)] | None = None
     conductivity: Annotated[Conductivities, BeforeValidator(values.spelt_out)] = Conductivities()
+
+    @property
+    def measures(self) -> tuple[float | None, ...]:
+        """The three tape measures."""
+        return self.circumference, self.nasion_inion, self.ear_to_ear
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if any(self.measures) and not set(SCALABLE) & set(self.model):
+            raise ValueError(
+                'tape measures scale "adult" and "adult-whole". Set one, or remove them.'
+            )
         if self.radii and not set(CONCENTRIC) & set(self.model):
             raise ValueError('radii belong to "sphere" and "hemisphere". Set one, or remove them.')
         if self.radii and min(a - b for a, b in pairwise(self.radii)) < 0.000999:

@@ -2,19 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from eit_oed.arrays import Floats, transform
+from eit_oed.errors import InputError
 from eit_oed.formats import head_file
-from eit_oed.geometry import builtin
+from eit_oed.geometry import builtin, openings, scaling
 from eit_oed.geometry.frames import UNREGISTERED, Scan
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, TISSUES
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.study import values
-from eit_oed.study.head_schema import CONCENTRIC, Conductivities
+from eit_oed.study.head_schema import CONCENTRIC, SCALABLE, Conductivities
 from eit_oed.study.schema import Ball, Lesion, Roi, Study
 
 logger = logging.getLogger(__name__)
@@ -29,11 +31,28 @@ def load_heads(study: Study) -> list[Head]:
     def head(model: str) -> Head:
         if model in CONCENTRIC:
             return builtin.concentric(study.head.radii or builtin.RADII, closed=model == "sphere")
-        if model == "adult-whole":
-            return builtin.adult_whole()
-        return builtin.adult() if model == "adult" else head_file.read_head(Path(model))
+        if model not in SCALABLE:
+            return head_file.read_head(Path(model))
+        try:
+            return _adult(model, study.head.measures)
+        except InputError as error:
+            raise study.error("head", str(error)) from None
 
-    return [head(model) for model in study.head.model]
+    heads = [head(model) for model in study.head.model]
+    for found in heads:
+        for opening in openings.described(found):
+            logger.warning(
+                "The skull of %s has an opening of %s. A search keeps electrodes off it. The model "
+                "has bone there, so more current enters the head than it assumes.",
+                *(found.name, opening),
+            )
+    return heads
+
+
+@lru_cache(maxsize=8)
+def _adult(model: str, measures: tuple[float | None, ...]) -> Head:
+    head = builtin.adult() if model == "adult" else builtin.adult_whole()
+    return scaling.to_measures(head, np.array(measures, dtype=float)) if any(measures) else head
 
 
 def conductivities(study: Study) -> Floats:
