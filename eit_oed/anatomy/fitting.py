@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.anatomy import face, flaws, framing, interior
+from eit_oed.anatomy import face, flaws, framing, interior, openings
 from eit_oed.anatomy.framing import Choices
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
@@ -67,7 +67,10 @@ def fit_head(
     head = Head(name, _thickened(smooth, closed=closed), scan)
     if fiducials is not None:
         head = replace(head, fiducials=_placed(head, scan, fiducials))
-    flaws.report(head, found)
+    head = replace(head, openings=openings.find(head, found))
+    flaws.report(head, found, intact=choices.intact_skull)
+    if choices.intact_skull:
+        head = replace(head, openings=())
     if not labels.uniform:
         head = replace(head, interior=interior.tissue_map(head, source, labels))
     if closed and source.volumes is not None:
@@ -79,7 +82,7 @@ def fit_head(
     )
     distances = sound(source, labels, scan, points).radii - fitted
     distances *= np.stack([head.facing(points, layer) for layer in range(3)])
-    distances[:BRAIN, wearable.unwearable(head).least_distance(head.surface(points)) < 0] = np.nan
+    distances[:BRAIN, wearable.anatomical(head).least_distance(head.surface(points)) < 0] = np.nan
     thickened = np.maximum(np.diff(before - fitted, axis=0), 0)
     return Fit(head, conclusions, points, distances, thickened)
 

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from eit_oed.anatomy.sounding import Sounding
 from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError, listing
-from eit_oed.geometry import chart, landmarks, wearable
+from eit_oed.geometry import atlas, chart, landmarks, openings
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP
 
@@ -22,6 +22,8 @@ _USUAL = {"scalp": (0.002, 0.018), "skull": (0.0015, 0.014)}
 """The bounds of a median thickness, in metres."""
 _USUAL_CAVITY = 0.25e-3, 2.7e-3
 """The bounds of the volume inside a whole skull, from a newborn's up, in m³."""
+_ODD = 1.35
+"""No brain is longer or shorter along one axis by this factor, against the other two."""
 
 
 def check_base(found: Sounding) -> None:
@@ -33,19 +35,27 @@ def check_base(found: Sounding) -> None:
         )
 
 
-def report(head: Head, found: Sounding) -> None:
+def report(head: Head, found: Sounding, *, intact: bool) -> None:
     """Warn of what the model makes up, and of proportions that no head has."""
     x = head.surface(found.points)
     areas = np.vecdot(x, x) * 2 * np.pi * (1 - head.lowest) / len(x)
     bare = _patches(found.points, found.exposed)
-    # The skull's base has openings of its own, behind the face and the neck.
     height = chart.directions(found.points)[:, 2]
-    vault = (height > -0.2) | (wearable.unwearable(head).least_distance(x) > 0)
     # Removing face and ears from a scan bares the bone around them.
     skinless = found.skinless & ~found.exposed & (height > 0.3)
+    for opening in openings.described(head):
+        fate = "Designs keep off it; if the patient has no such opening, give --intact-skull."
+        logger.warning(
+            "The skull is missing over %s. The model closes it. %s",
+            *(opening, "By --intact-skull, electrodes may lie over it." if intact else fate),
+        )
+    if found.parted:
+        logger.warning(
+            "Something labelled lies outside the scalp with air between, as a holder does. It is "
+            "left out, but for where it touches. Look at the picture."
+        )
     for what, where in (
         ("The brain is bare or the scan ends", bare),
-        ("The skull is missing", _patches(found.points, found.boneless) & vault & ~bare),
         ("The scalp is missing or the scan ends", _patches(found.points, skinless)),
     ):
         if (area := areas[where].sum()) > _PATCH:
@@ -68,6 +78,21 @@ def report(head: Head, found: Sounding) -> None:
     if head.closed and not _USUAL_CAVITY[0] < head.volume(BRAIN) < _USUAL_CAVITY[1]:
         volume = 1e6 * head.volume(BRAIN)
         logger.warning("The skull holds %.0f mL, which no head's does. Check --labels.", volume)
+    if head.closed:
+        _check_proportions(head)
+
+
+def _check_proportions(head: Head) -> None:
+    """Warn of a head that is squeezed or stretched along one axis."""
+    logs = np.log(atlas.proportions(head))
+    excess = 1.5 * (logs - logs.mean())  # against the mean of the other two
+    if abs(excess[axis := int(np.argmax(np.abs(excess)))]) > np.log(_ODD):
+        words = (("narrow", "wide"), ("short", "long"), ("flat", "tall"))
+        logger.warning(
+            "No head is so %s: along that axis its brain has %.0f %% of the usual size. Check the "
+            "slice spacing and the voxels' size in the file's header.",
+            *(words[axis][int(excess[axis] > 0)], 100 * np.exp(excess[axis])),
+        )
 
 
 def thicknesses(head: Head) -> dict[str, float]:

@@ -11,6 +11,7 @@ from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import transform
 from eit_oed.errors import listing
+from eit_oed.geometry import landmarks
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP, TISSUES, Voxels
 
@@ -35,6 +36,11 @@ def describe(fit: Fit, source: Segmentation, labels: Labelling) -> dict[str, Any
     summary["size"] = [
         *np.ptp(x, axis=0)[:2].tolist(),
         float(x[:, 2].max() - head.closed * x[:, 2].min()),
+    ]
+    summary["openings"] = [
+        {"site": landmarks.nearest_site(head, o.centre), "area": o.area}
+        | {"center": o.centre.tolist(), "radius": o.radius}
+        for o in head.openings
     ]
     summary["tissues"] = _tissues(head)
     if head.bone is not None:

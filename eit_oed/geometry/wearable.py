@@ -70,7 +70,15 @@ def edge(head: Head) -> Obstacles:
 
 @lru_cache(maxsize=64)
 def unwearable(head: Head) -> Obstacles:
-    """Return what a search keeps the electrodes off."""
+    """Return what a search keeps the electrodes off: `anatomical` obstacles, and open skull."""
+    own = anatomical(head)
+    balls = [[*opening.centre, opening.radius] for opening in head.openings]
+    names = own.names + ("opening",) * len(balls)
+    return Obstacles(own.planes, np.vstack([own.balls, *balls]), names)
+
+
+def anatomical(head: Head) -> Obstacles:
+    """Return face, ears and neck, or a dome's edge."""
     if not head.closed or head.faceless:
         return edge(head)
     marks = landmarks.landmarks(head)

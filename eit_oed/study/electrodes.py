@@ -13,7 +13,7 @@ from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.errors import listing
 from eit_oed.formats.numbering import ABSENT, Numbering
-from eit_oed.geometry import chart, clearance, landmarks, layouts
+from eit_oed.geometry import chart, clearance, landmarks, layouts, openings
 from eit_oed.geometry.clearance import Rules
 from eit_oed.geometry.head import Head
 from eit_oed.study import site_names, sites
@@ -79,6 +79,12 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     fixed, worn = _fixed(study, start.numbering), designing or given is None
     rules = replace(anywhere, keep_out=np.reshape(balls, (-1, 4)), fixed=fixed, worn=worn)
     start = _cleared(study, start, rules, may_move=worn)
+    for head in heads:
+        if len(over := np.flatnonzero(openings.beneath(head, start.points, section.radius))):
+            logger.warning(
+                "These electrodes lie over an opening in the skull of %s: %s. Move them.",
+                *(head.name, listing(start.numbering.label(m) for m in over.tolist())),
+            )
     if section.candidates is None or not designing:
         return Placement(start, rules, None, start.numbering)
     cap = _cap(study, rules)
@@ -184,7 +190,13 @@ def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Si
     if points is None:
         key = "electrodes.keep_out" if inside.size else "electrodes"
         points = _onto_cap(study, layout.points, rules.sites(4000), rules, key)
-    for where, moved in (("out of electrodes.keep_out", inside), (_OFF_THE_FACE, unwearable)):
+    over = [openings.beneath(h, layout.points, rules.radius + rules.gap) for h in rules.heads]
+    opened = np.any(over, axis=0)[unwearable]
+    for where, moved in (
+        ("out of electrodes.keep_out", inside),
+        (_OFF_THE_FACE, unwearable[~opened]),
+        ("off the opening in the skull", unwearable[opened]),
+    ):
         if moved.size:
             names = listing(layout.numbering.label(m) for m in moved)
             logger.warning("Moved %s, to start from: %s.", where, names)

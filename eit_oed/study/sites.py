@@ -131,6 +131,8 @@ def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
         if rules.lowest
         else "below the bottom edge, or too close to it"
     )
+    if rules.worn and any(head.openings for head in rules.heads):
+        barred += ", or over an opening in the skull"
     reasons = {barred: low, "at another's site": repeated}
     for reason, which in reasons.items():
         if source and which.any():
