@@ -1,0 +1,1 @@
+"""From a CT in Hounsfield units to labels. Lengths in this package are in millimetres."""
