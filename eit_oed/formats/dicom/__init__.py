@@ -1,0 +1,1 @@
+"""DICOM as hospitals export it. No text of a header, and no file name, leaves this package."""
