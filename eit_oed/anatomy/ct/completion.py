@@ -1,0 +1,69 @@
+"""The parts of a head that its scan cuts off: a vertex, a skull base, the neck."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.anatomy.ct import rays
+from eit_oed.anatomy.ct.grid import Grid
+from eit_oed.anatomy.ct.rays import DIRECTIONS, Rays
+from eit_oed.anatomy.ct.skull import Skull
+from eit_oed.arrays import Floats, Ints, Mask
+from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+
+_THINNEST = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Surfaces:
+    """Smooth surfaces of scalp, skull and cavity, which go on where the scan ends."""
+
+    origin: Floats
+    radii: Floats
+    """(3, rays)."""
+    vertex: float
+    """How far the scalp's top lies beyond the scan, along a ray."""
+    base: float
+    """The same for the cavity's floor."""
+
+    def bounds(self, grid: Grid) -> tuple[Ints, Ints]:
+        """Return the corners of a box that holds both a grid and these surfaces."""
+        index = grid.index(self.origin + self.radii[SCALP, :, None] * DIRECTIONS)
+        lower, upper = index.min(axis=0).astype(int) - 3, index.max(axis=0).astype(int) + 4
+        return np.minimum(lower, 0), np.maximum(upper, grid.values.shape)
+
+    def masks(self, grid: Grid) -> list[Mask]:
+        """Return the voxels that were not seen, and lie within each surface."""
+        cast = Rays(grid, self.origin)
+        return [cast.within(radius) & ~grid.seen for radius in self.radii]
+
+
+def surfaces(skull: Skull, head: Mask) -> Surfaces:
+    """Continue each surface as the typical head's does, with this head's own thicknesses."""
+    cast, typical = skull.rays, skull.typical
+    seen = cast.along(cast.grid.seen)
+
+    def measured(radius: Floats) -> Floats:
+        beyond = np.clip(radius + 2, 0, len(rays.STEPS) - 1).astype(int)
+        return np.where(seen[np.arange(len(seen)), beyond] & (radius > 0), radius, np.nan)
+
+    inner = measured(rays.last(cast.along(skull.cavity)))
+    soft = ~cast.along(skull.bone) & (inner[:, None] + 2 < rays.STEPS)
+    outer = measured(
+        np.minimum(rays.first(soft), inner + 15, where=inner > 0, out=np.zeros(len(inner)))
+    )
+    skin = measured(rays.last(cast.along(head)))
+    upper = DIRECTIONS @ typical.turn[:, 2] > 0
+    radii = [rays.smooth(inner, typical.radii(BRAIN), 6.0)]
+    for layer, found in ((SKULL, outer), (SCALP, skin)):
+        usual = typical.radii(layer) - typical.radii(layer + 1)
+        if (known := upper & np.isfinite(found)).any():
+            usual += np.median((found - radii[0] - usual)[known])
+        thickness = rays.smooth(found - radii[0], usual, 3.0 if layer == SKULL else 10.0)
+        radii.insert(0, radii[0] + np.maximum(thickness, _THINNEST))
+    end = rays.last(seen)
+    beyond = [np.where(np.isnan(r), radii[k] - end, 0) for k, r in ((SCALP, skin), (BRAIN, inner))]
+    vertex, base = (
+        float(b[w].max(initial=0)) for b, w in zip(beyond, (upper, ~upper), strict=True)
+    )
+    return Surfaces(cast.origin, np.array(radii), vertex, base)

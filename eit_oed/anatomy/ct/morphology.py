@@ -1,0 +1,63 @@
+"""Operations on masks. Those with a ball are meant for the coarse grid of 2 mm."""
+
+import numpy as np
+from scipy import ndimage
+
+from eit_oed.arrays import Floats, Ints, Mask
+
+COARSE = 2
+
+
+def coarse(mask: Mask) -> Floats:
+    """Return the part of each coarse voxel that a mask fills."""
+    even = np.pad(mask, [(0, n % COARSE) for n in mask.shape], "edge").view(np.uint8)
+    parts = (even[i::2, j::2, k::2] for i, j, k in np.ndindex(2, 2, 2))
+    return np.divide(sum(parts), COARSE**3, dtype=np.float32)
+
+
+def fine(mask: Mask, shape: tuple[int, ...]) -> Mask:
+    """Return a coarse mask on the grid of 1 mm."""
+    for axis in range(3):
+        mask = mask.repeat(COARSE, axis)
+    return mask[tuple(map(slice, shape))]
+
+
+def depth(mask: Mask) -> Floats:
+    """Return how far each voxel of a coarse mask is from the nearest one outside it."""
+    return (
+        np.full(mask.shape, np.inf) if mask.all() else COARSE * ndimage.distance_transform_edt(mask)
+    )
+
+
+def grown(mask: Mask, steps: int, within: Mask | None = None) -> Mask:
+    """Grow a mask from face to face of its voxels, perhaps only through those of another."""
+    return ndimage.binary_dilation(mask, iterations=steps, mask=within)
+
+
+def parts(mask: Mask) -> tuple[Ints, Ints]:
+    """Number a mask's connected parts, and count the voxels of each. Number 0 counts none."""
+    numbers, count = ndimage.label(mask)
+    return numbers, np.bincount(numbers[mask], minlength=count + 1)
+
+
+def largest(mask: Mask) -> Mask:
+    """Return a mask's largest connected part."""
+    numbers, sizes = parts(mask)
+    return mask & (numbers == np.argmax(sizes))
+
+
+def filled(mask: Mask) -> Mask:
+    """Return a mask with all that it encloses."""
+    numbers = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
+    return numbers[(slice(1, -1),) * mask.ndim] != 1
+
+
+def bounds(mask: Mask, margin: int) -> tuple[Ints, Ints]:
+    """Return the corners of the box about a mask, with a margin where the grid has room."""
+    ends = np.array([np.flatnonzero(mask.any(axis=a))[[0, -1]] for a in ((1, 2), (0, 2), (0, 1))])
+    return np.maximum(ends[:, 0] - margin, 0), np.minimum(ends[:, 1] + 1 + margin, mask.shape)
+
+
+def box(mask: Mask, margin: int) -> tuple[slice, ...]:
+    """Return the `bounds` as an index."""
+    return tuple(map(slice, *bounds(mask, margin)))

@@ -1,0 +1,83 @@
+"""The head's outline in a CT, without holder, pillows and tubes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.anatomy.ct import morphology
+from eit_oed.anatomy.ct.grid import Grid
+from eit_oed.anatomy.ct.morphology import coarse, depth, filled, fine, grown
+from eit_oed.arrays import Mask, transform
+from eit_oed.errors import InputError
+
+SKIN = -500.0
+"""Halfway from air to tissue, in Hounsfield units."""
+DENSE = 115.0
+"""More than any clot has: bone, calcium, contrast or metal, or part of a voxel of them."""
+NO_HEAD = "Give a CT of the head, or name another series with --series."
+_THIN, _CLEFT = 6.5, 9.0
+"""The radius of what is too thin to be a head, and of a nostril that is bridged."""
+_LEAST = 100_000
+"""Voxels of the least body that is looked into."""
+_HEIGHT = 250.0
+"""Of a head with its neck."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """Masks on a grid that is cut down to the head."""
+
+    grid: Grid
+    head: Mask
+    """All within the skin, with the air of sinuses and throat."""
+    deep: Mask
+    """What lies more than a thin scalp beneath the skin."""
+    foreign: float
+    """The volume of what is left out, in mm³."""
+
+
+def find(grid: Grid) -> Outline:
+    """Keep the largest thick body. A dense shell that it rests on is peeled off first."""
+    matter = grid.values > SKIN
+    everything = int(matter.sum())
+    solid = _thick(matter)
+    lower, upper = morphology.bounds(solid, 6)
+    grid = grid.part(2 * lower, np.minimum(2 * upper, matter.shape))
+    solid, matter = solid[tuple(map(slice, lower, upper))], grid.values > SKIN
+
+    numbers, sizes = morphology.parts(grid.values > 2 * DENSE)
+    inner = fine(depth(solid) > 5, matter.shape)
+    shallow = np.bincount(numbers[inner], minlength=len(sizes)) < 0.3 * sizes
+    shallow[np.argmax(sizes)] = False
+    if (things := shallow[numbers]).any():
+        matter &= ~grown(things, 1)
+        solid = _thick(matter)
+
+    pad = 6
+    closed = depth(depth(~np.pad(solid, pad)) <= _CLEFT) > _CLEFT
+    closed = closed[(slice(pad, -pad),) * 3] | solid
+    closed = np.array([filled(plane) for plane in closed])
+    deep = depth(closed | (coarse(grid.seen) < 0.5)) > 5
+    deep = fine(deep & closed, matter.shape)
+    head = grid.seen & (deep | (matter & fine(grown(closed, 1), matter.shape)))
+    head = morphology.largest(head)
+    return _topmost(Outline(grid, head, deep, float(everything - np.sum(head & matter))))
+
+
+def _thick(matter: Mask) -> Mask:
+    """Return, on the coarse grid, the largest part of a mask that a ball can roll around in."""
+    core = morphology.largest(depth(filled(coarse(matter) >= 0.5)) > _THIN)
+    if 8 * core.sum() < _LEAST:
+        raise InputError(f"There is no head in this scan, only air and small things. {NO_HEAD}")
+    return depth(~core) <= _THIN
+
+
+def _topmost(found: Outline) -> Outline:
+    """Cut off the shoulders."""
+    index = 4 * np.argwhere(found.head[::4, ::4, ::4])
+    heights = transform(found.grid.affine, index.astype(float))[:, 2]
+    index = index[heights > heights.max() - _HEIGHT]
+    lower = np.maximum(index.min(axis=0) - 10, 0)
+    upper = np.minimum(index.max(axis=0) + 10, found.head.shape)
+    box = tuple(map(slice, lower, upper))
+    return Outline(found.grid.part(lower, upper), found.head[box], found.deep[box], found.foreign)

@@ -1,0 +1,143 @@
+"""The skull in a CT, and the space inside it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from eit_oed.anatomy.ct import morphology, rays
+from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
+from eit_oed.anatomy.ct.outline import DENSE, NO_HEAD, Outline
+from eit_oed.anatomy.ct.rays import Rays, Typical
+from eit_oed.arrays import Floats, Mask, transform
+from eit_oed.errors import InputError
+from eit_oed.geometry.tissues import BRAIN
+
+FAT = -40.0
+"""Nothing in a skull has fewer Hounsfield units, but for air that was let in."""
+_SOFT, _COMPACT = 30.0, 2000.0
+_HALF = 0.52, 0.04
+"""The part of its peak that bone has at its surface, and the rise for each mm of blur."""
+_GRAZED = 0.3
+"""A ray that meets less of the bone around it goes through a hole, and only grazes its rim."""
+_ISLAND = 4000
+"""A dense part with fewer voxels is a calcification, if it lies inside the skull."""
+_ENCLOSED, _MISFIT, _SCALES = 0.7, 5.0, (0.5, 1.35)
+"""A skull lies in this part of all directions, this near to the typical one, at such a scale."""
+_WALL, _POCKET = 10.0, 20.0
+"""Bone this far beyond the smooth inner table is still that table. Behind a ridge of bone, the
+cavity may reach so far."""
+
+
+@dataclass(frozen=True, eq=False)
+class Skull:
+    """Masks on the outline's grid."""
+
+    bone: Mask
+    cavity: Mask
+    rays: Rays
+    typical: Typical
+
+
+def find(outline: Outline) -> Skull:
+    """Find the bone, and fill the cavity up to it. A smooth surface bridges every hole."""
+    grid, values = outline.grid, outline.grid.values
+    dense = outline.head & (values > DENSE)
+    numbers, sizes = morphology.parts(dense)
+    wall = (sizes >= _ISLAND)[numbers]
+    cast, typical, table = _inner_table(outline, wall)
+    bridge = rays.smooth(table, typical.radii(BRAIN), 4.0)
+
+    walled = table < bridge + _WALL
+    allowed = cast.within(np.where(walled, bridge + _POCKET, bridge + 1))
+    allowed &= outline.deep | cast.within(np.where(walled, table + 3, 0))
+    allowed &= grid.seen
+    core = cast.within(np.minimum(table, bridge) - 3) & allowed & ~wall
+    soft = allowed & ~dense & (values > FAT) | core
+    inner = morphology.largest(depth(coarse(soft) == 1) > 3)
+    cavity = grown(fine(grown(inner, 1), soft.shape) & soft | core, 5, soft)
+
+    # A fixed threshold would add the blur of thick slices to the skull on both sides.
+    slope, steps = values < _edge(cast, typical, table), int(2 + 0.6 * grid.gaps.max())
+    ramp = allowed & slope & (values > 2 * _SOFT)
+    cavity = morphology.filled(_uphill(cavity, ramp, values, steps))
+    bone = dense & ~cavity & ~_uphill(~dense & ~cavity, dense & slope & ~cavity, values, steps)
+    covered = cast.within(np.where(_covered(cast, cavity), np.inf, 0))
+    bone |= grown(cavity, 2) & ~cavity & covered & outline.head
+    return Skull(bone, cavity, cast, typical)
+
+
+def _covered(cast: Rays, cavity: Mask) -> Mask:
+    """Tell which rays meet bone as they leave the cavity, however thin it is."""
+    beyond = rays.STEPS - rays.last(cast.along(cavity))[:, None]
+    near = (beyond > -2) & (beyond < _WALL)
+    peak = np.max(near * cast.along(cast.grid.values), axis=1)
+    around = np.percentile(peak[rays.neighbours()], 75, axis=1)
+    return peak > np.maximum(DENSE, _GRAZED * around)
+
+
+def _uphill(mask: Mask, within: Mask, values: Floats, steps: int) -> Mask:
+    """Grow a mask up the slopes of `values`, and stop short of the ridge that a thin bone is."""
+    mask, height, free = mask.copy(), values.ravel(), (within & ~mask).ravel()
+    front = np.flatnonzero(mask & grown(within & ~mask, 1))
+    moves = np.outer([1, -1], mask.strides).reshape(-1, 1)
+    for _ in range(steps):
+        near, far = (np.clip(front + k * moves, 0, mask.size - 1) for k in (1, 2))
+        front = np.unique(
+            near[free[near] & (height[front] < height[near]) & (height[near] < height[far])]
+        )
+        mask.flat[front], free[front] = True, False
+    return mask
+
+
+def _edge(cast: Rays, typical: Typical, table: Floats) -> Floats:
+    """Return, for each voxel, the value at the bone's surface: about half of the nearby peak.
+
+    In the vault that is the mean peak of the rays around. Thick slices lower it, the more so the
+    flatter the bone lies in them, and the surface is then at a larger part of it.
+    """
+    grid, values = cast.grid, np.minimum(cast.grid.values, _COMPACT)
+    beyond = rays.STEPS - table[:, None]
+    peak = np.max(((beyond > 0) & (beyond < _POCKET)) * cast.along(values), axis=1)[
+        rays.neighbours()
+    ]
+    level = peak.sum(axis=1) / np.maximum(np.count_nonzero(peak, axis=1), 1)
+    planes = grid.index(cast.origin + np.minimum(table, 100)[:, None] * rays.DIRECTIONS)[:, 0]
+    gaps = grid.gaps[np.clip(planes.astype(int), 0, len(grid.gaps) - 1)]
+    blur = gaps / 2 * np.abs(rays.DIRECTIONS @ grid.affine[:3, 0])
+    edge = _SOFT + (_HALF[0] + _HALF[1] * blur) * (level - _SOFT)
+    vault = cast.spread(np.where(rays.DIRECTIONS @ typical.turn[:, 2] > -0.15, edge, 0))
+    return np.where(vault > _SOFT, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + _SOFT) / 2)
+
+
+def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Typical, Floats]:
+    """Return rays from the skull's middle, the typical head, and where each ray meets bone."""
+    grid, origin = outline.grid, _middle(outline)
+    for _ in range(2):
+        cast = Rays(grid, origin)
+        table, unseen = rays.first(cast.along(wall)), rays.first(~cast.along(grid.seen))
+        skin = rays.last(cast.along(outline.head))
+        table[table > unseen] = np.inf
+        met, judged = np.isfinite(table), np.isfinite(table) | (unseen > skin + 2)
+        if met.sum() < max(_ENCLOSED * judged.sum(), 0.1 * len(met)):
+            raise InputError(f"No skull encloses the middle of this scan. {NO_HEAD}")
+        typical = rays.typical_head(origin + table[met, None] * rays.DIRECTIONS[met], origin)
+        origin = typical.origin
+    if typical.misfit > _MISFIT or np.any(typical.scale != np.clip(typical.scale, *_SCALES)):
+        raise InputError(
+            f"The bones in this scan have neither a skull's shape nor its size. {NO_HEAD}"
+        )
+    # A slab may not hold the head's middle, so the rays run through what is not seen.
+    cast = Rays(grid, origin)
+    return cast, typical, rays.first(cast.along(wall))
+
+
+def _middle(outline: Outline) -> Floats:
+    """Return where most is like brain, near the top of the body."""
+    values, every = outline.grid.values[::4, ::4, ::4], 4.0
+    head = outline.head[::4, ::4, ::4]
+    like = head & (values > -10) & (values < 100)
+    x = transform(outline.grid.affine, every * np.moveaxis(np.indices(like.shape), 0, -1))
+    like &= x[..., 2] > x[head][:, 2].max() - 120
+    share = ndimage.gaussian_filter(like.astype(np.float32), 25 / every, mode="constant")
+    return x[np.unravel_index(np.argmax(share), share.shape)]
