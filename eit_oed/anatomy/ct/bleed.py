@@ -1,0 +1,142 @@
+"""Fresh blood inside the skull: thick patches that are brighter than that scan's own brain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from eit_oed.anatomy.ct import morphology
+from eit_oed.anatomy.ct.brain import Brain, across_slices
+from eit_oed.anatomy.ct.morphology import grown
+from eit_oed.anatomy.ct.outline import DENSE
+from eit_oed.anatomy.ct.rays import Typical
+from eit_oed.arrays import Floats, Mask, transform
+from eit_oed.errors import InputError
+
+_BRIGHT, _DIM, _FAINT = 14.0, 11.0, 9.0
+"""Hounsfield units above the brain: of a candidate's voxels, of those of a large faint one, and
+the least that a bleed has if it is pointed at."""
+_NOTED = 300
+"""Voxels of the least patch that is looked at."""
+_CLOTS = np.array([[3.6, 19.0], [5.5, 16.0], [7.0, 14.0]])
+"""A patch is a clot if it reaches both of a row: the radius of a ball that fits into it, and the
+Hounsfield units of its middle above the brain."""
+_CLOTS_AT_SINUSES = np.array([[4.6, 30.0], [5.5, 21.0], [8.0, 17.0]])
+"""The same along the skull's midline and base, where venous sinuses and streaks are bright too."""
+_SHALLOW, _MIDLINE, _BASE = 16.0, 12.0, 0.0
+"""That is within this depth of the skull, and this near to the midline or below this height."""
+_BALL = np.linalg.norm(np.mgrid[-2:3, -2:3, -2:3], axis=0) < 2.6
+"""It fits neither into the falx nor into the skull's rim."""
+_SMALL_BALL = ndimage.generate_binary_structure(3, 2)
+_MARGIN, _NEAR = 16, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bleeds:
+    """Masks on the brain's grid."""
+
+    mask: Mask
+    doubtful: list[Floats]
+    """The centres, as indices, of bright patches that are too small or too faint to be taken."""
+
+
+def find(brain: Brain, typical: Typical) -> Bleeds:
+    """Find every clot. `typical` tells where the skull's midline and base are."""
+    mask, doubtful = np.zeros_like(brain.cavity), []
+    deep = morphology.depth(morphology.coarse(brain.cavity) > 0.5) > _SHALLOW
+    deep = morphology.fine(deep, mask.shape)
+    for excess in (_BRIGHT, _DIM):
+        numbers, sizes = morphology.parts(_cores(brain, brain.level + excess))
+        for number in np.argsort(-sizes)[: np.count_nonzero(sizes >= _NOTED)]:
+            if mask[core := numbers == number].any():
+                continue
+            box = morphology.box(core, 1)
+            inward = ndimage.distance_transform_edt(core[box])
+            middle = inward > 0.6 * inward.max()
+            size = np.array([inward.max(), np.median(brain.values[box][middle]) - brain.level])
+            centre = np.argwhere(middle).mean(axis=0) + [part.start for part in box]
+            x, _, z = (transform(brain.grid.affine, centre) - typical.origin) @ typical.turn
+            sinus = (abs(x) < _MIDLINE or z < _BASE) and not deep[box][middle].any()
+            bounds = (_CLOTS_AT_SINUSES if sinus else _CLOTS)[-1 if excess == _DIM else 0 :]
+            if np.all(size >= bounds, axis=1).any():
+                mask |= _outlined(brain, core)
+            elif excess == _BRIGHT and np.all(size >= 0.8 * bounds, axis=1).any():
+                doubtful.append(centre)
+    return Bleeds(mask, [c for c in doubtful if not mask[tuple(np.rint(c).astype(int))]])
+
+
+def at_point(brain: Brain, x: Floats) -> Bleeds:
+    """Outline the bright patch at a point in RAS, however small or faint."""
+    index, where = brain.grid.index(x), ", ".join(f"{c:g}" for c in x)
+    remedy = "Give a point in the bleed's middle, in RAS millimetres: DICOM's x and y change sign."
+    if not brain.grid.at(brain.cavity, x[None])[0]:
+        raise InputError(f"--bleed {where} lies outside the skull. {remedy}")
+    offsets = np.ogrid[tuple(map(slice, brain.cavity.shape))]
+    near = sum((i - c) ** 2 for i, c in zip(offsets, index, strict=True)) <= _NEAR**2
+    around = brain.values[near & brain.cavity & (brain.values < DENSE)]
+    excess = float(np.percentile(around, 80)) - brain.level if len(around) else 0.0
+    cores = _cores(brain, brain.level + np.clip(0.6 * excess, 0.8 * _FAINT, _BRIGHT), _SMALL_BALL)
+    numbers = morphology.parts(cores)[0]
+    if excess < _FAINT or not np.any(cores & near):
+        raise InputError(
+            f"--bleed {where}: nothing there stands out from the brain's {brain.level:.0f} HU as "
+            f"blood does. {remedy} Or give a mask."
+        )
+    return Bleeds(_outlined(brain, numbers == np.bincount(numbers[cores & near]).argmax()), [])
+
+
+def _cores(brain: Brain, threshold: float, ball: Mask = _BALL) -> Mask:
+    return _opened(brain.clear & (brain.values > threshold), ball)
+
+
+def _opened(mask: Mask, ball: Mask) -> Mask:
+    """Return what a ball can reach within a mask."""
+    return ndimage.binary_dilation(ndimage.binary_erosion(mask, ball, mask=mask), ball, mask=mask)
+
+
+def _outlined(brain: Brain, core: Mask) -> Mask:
+    """Return a clot's voxels: those that are brighter than its edge."""
+    result, box = np.zeros_like(core), morphology.box(core, _MARGIN)
+    core, values, cavity, clear = core[box], brain.values[box], brain.cavity[box], brain.clear[box]
+    gaps = brain.grid.gaps[box[0]]
+    gap = float(np.median(gaps[core.any(axis=(1, 2))]))
+    inward, outward = (ndimage.distance_transform_edt(m) for m in (core, ~core))
+    level = float(np.median(values[inward >= min(0.6 * inward.max(), 3 + gap / 2)]))
+    threshold = _edge(values, clear & (outward < 4) & (inward < 4), level, brain.level)
+
+    # Next to bone, a voxel's brightness says nothing, and it follows the nearest one that does.
+    glare = grown(values > min(level + 25, DENSE), 1) & ~clear & (values > threshold)
+    readable = cavity & ~glare
+    bright = _opened(readable & (values > threshold), _SMALL_BALL)
+    mask = grown(core & bright, int(3 + gap), bright)
+    if np.any(grown(mask, 1) & glare):
+        distance, nearest = ndimage.distance_transform_edt(~readable, return_indices=True)
+        mask |= cavity & glare & mask[tuple(nearest)] & (distance < 3 + gap)
+    mask = morphology.filled(mask)
+    skull = across_slices(grown(~cavity, 2), gaps)
+    mask &= (brain.grid.values[box] < DENSE) | skull  # a calcification within it is no blood
+    result[box] = _unshrunk(mask, values, readable, gap) if mask.any() else core
+    return result
+
+
+def _edge(values: Floats, border: Mask, level: float, brain: float) -> float:
+    """Return the value at which a clot's border is steepest within the slices.
+
+    That is halfway to whatever adjoins it, and a rim of oedema is darker than the brain.
+    """
+    halfway = (level + brain) / 2
+    if not border.any():
+        return halfway
+    steepness = np.hypot(*np.gradient(values, axis=(1, 2)))[border] ** 3 + 1e-9
+    steepest = np.quantile(values[border], 0.5, weights=steepness, method="inverted_cdf")
+    return float(np.clip(steepest, max(halfway - 7, brain + 0.7 * _FAINT), halfway + 3))
+
+
+def _unshrunk(mask: Mask, values: Floats, readable: Mask, gap: float) -> Mask:
+    """Give back what blurring took from a convex shape: as much as it would take again."""
+    blurred = ndimage.gaussian_filter(mask.astype(np.float32), (np.hypot(gap / 2, 0.9), 1.1, 1.1))
+    lost = int(mask.sum() - np.sum(blurred > 0.5))
+    rim = np.flatnonzero(grown(mask, 1) & ~mask & readable)
+    result = mask.copy()
+    result.flat[rim[np.argsort(-values.flat[rim])[: max(lost, 0)]]] = True
+    return result

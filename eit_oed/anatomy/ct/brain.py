@@ -1,0 +1,76 @@
+"""The level of a scan's own brain, and its CSF."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from eit_oed.anatomy.ct.grid import Grid
+from eit_oed.anatomy.ct.morphology import grown
+from eit_oed.anatomy.ct.outline import DENSE, NO_HEAD
+from eit_oed.anatomy.ct.skull import FAT
+from eit_oed.arrays import Floats, Mask
+from eit_oed.errors import InputError
+
+_LEVELS = 10.0, 65.0
+"""The bounds of a brain's median, in Hounsfield units."""
+_FLUID = 12.0
+"""CSF has about 25 Hounsfield units less than the brain. This is halfway."""
+_FILM = 2
+"""The skull's glare hides the CSF that lines it, so this many voxels are taken to be CSF."""
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    """The space inside a skull, on a grid that is cut down to it."""
+
+    grid: Grid
+    cavity: Mask
+    values: Floats
+    """Smoothed, without the help of any voxel that is denser than a clot."""
+    clear: Mask
+    """Where no bone shares a slice's thickness with the tissue."""
+    level: float
+    """The brain's median."""
+
+
+def measure(grid: Grid, cavity: Mask) -> Brain:
+    """Smooth the tissue inside the skull, and find its level."""
+    dense = grid.values > DENSE
+    soft = cavity & ~dense & (grid.values > FAT)
+    clear = soft & ~across_slices(grown(dense, 2), grid.gaps)
+    level = float(np.median(grid.values[clear])) if clear.sum() > 0.3 * cavity.sum() else np.nan
+    if not _LEVELS[0] < level < _LEVELS[1]:
+        found = (
+            f"has {level:.0f} HU, where a brain has 25 to 45"
+            if level > FAT
+            else "is no soft tissue"
+        )
+        raise InputError(f"What lies inside the bones {found}. {NO_HEAD}")
+    pairs = clear[:, :-2] & clear[:, 2:]
+    noise = 1.05 * np.median(np.abs(grid.values[:, :-2] - grid.values[:, 2:])[pairs])
+    width = float(np.clip(noise / 5, 0.7, 1.6))
+    weight = ndimage.gaussian_filter(soft.astype(np.float32), width, truncate=2.5)
+    total = ndimage.gaussian_filter(soft * grid.values, width, truncate=2.5)
+    values = np.where(soft, total / np.maximum(weight, 1e-3), grid.values)
+    return Brain(grid, cavity, values, clear, float(np.median(values[clear])))
+
+
+def across_slices(mask: Mask, gaps: Floats) -> Mask:
+    """Grow a mask by most of a slice's thickness, into the slices on either side."""
+    result = mask.copy()
+    for step in range(1, int(0.8 * gaps.max()) + 1):
+        reaches = (0.8 * gaps >= step)[:, None, None]
+        result[step:] |= (mask & reaches)[:-step]
+        result[:-step] |= (mask & reaches)[step:]
+    return result
+
+
+def fluid(brain: Brain) -> Mask:
+    """Return the ventricles, cisterns and sulci that the scan shows."""
+    return brain.cavity & (brain.values < brain.level - _FLUID) & (brain.values > FAT)
+
+
+def lining(cavity: Mask) -> Mask:
+    """Return the film of CSF under the skull."""
+    return cavity & ~ndimage.binary_erosion(cavity, iterations=_FILM, border_value=1)
