@@ -1,0 +1,91 @@
+"""Scans that cannot be used, or only with care."""
+
+import logging
+
+import numpy as np
+
+from eit_oed.anatomy.ct import morphology
+from eit_oed.anatomy.ct.brain import Brain
+from eit_oed.anatomy.ct.grid import Slices
+from eit_oed.anatomy.ct.outline import Outline
+from eit_oed.arrays import Mask, unit
+from eit_oed.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_THINNEST_SLAB, _LEAST_SEEN = 60.0, 0.6
+"""The least extent across the slices, and the least part of the cavity that a scan must show."""
+_THICK, _WIDEST_GAP = 8.0, 25.0
+_METAL, _MUCH_METAL = 2900.0, 1000
+"""In Hounsfield units, and in voxels."""
+_ENHANCED, _MUCH_ENHANCED, _VESSELS = 60.0, 2500, 12
+"""Hounsfield units above the brain. A scan with contrast has so many such voxels, in so many
+places."""
+_WHOLE = "Give a series that covers the head from the skull base to the vertex."
+
+
+def check_extent(slices: Slices) -> None:
+    """Refuse a thin slab, and one with a piece missing."""
+    normal = unit(np.cross(*slices.planes[0, 1:]))
+    gaps = np.abs(np.diff(slices.corners().mean(axis=1) @ normal))
+    if gaps.sum() < _THINNEST_SLAB:
+        raise InputError(
+            f"The slab is too thin to use: its {len(gaps) + 1} slices span {gaps.sum():.0f} mm. "
+            + _WHOLE
+        )
+    if gaps.max() > _WIDEST_GAP:
+        raise InputError(
+            f"Slices are missing: there is a gap of {gaps.max():.0f} mm. Export the series again."
+        )
+    if np.median(gaps) > _THICK:
+        logger.warning(
+            "The slices are %.0f mm apart, so the skull comes out thick and a small bleed may be "
+            "missed. Use thinner ones if there are any.",
+            np.median(gaps),
+        )
+
+
+def check_cover(unseen: float, cavity: float, vertex: float, base: float) -> None:
+    """Say how much of the head is guessed, and refuse to guess most of it. Volumes are in mm³."""
+    if unseen > (1 - _LEAST_SEEN) * cavity:
+        raise InputError(
+            f"The slab is too thin to use: it shows about {1 - unseen / cavity:.0%} of the brain. "
+            + _WHOLE
+        )
+    ends = [
+        f"{d:.0f} mm of the {name}"
+        for name, d in (("vertex", vertex), ("skull base", base))
+        if d > 3
+    ]
+    if ends:
+        hidden = f" It holds {unseen / 1e3:.0f} mL of the brain, where no bleed can be seen."
+        logger.warning(
+            "The scan cuts off about %s. That part is guessed from a typical head.%s",
+            *(" and ".join(ends), hidden * (unseen > 1e3)),
+        )
+
+
+def check_content(body: Outline, brain: Brain) -> None:
+    """Warn of metal and of contrast, which both pass for bone or blood."""
+    if (metal := int(np.sum(body.head & (body.grid.values > _METAL)))) > _MUCH_METAL:
+        logger.warning(
+            "The head holds about %.0f mL of metal. Its streaks can pass for a bleed or hide one, "
+            "and the model takes it for bone. Look at the page.",
+            metal / 1e3,
+        )
+    deep = morphology.depth(morphology.coarse(brain.cavity) == 1) > 4 + 0.6 * brain.grid.gaps.max()
+    bright = morphology.fine(deep, brain.cavity.shape) & (brain.values > brain.level + _ENHANCED)
+    sizes = morphology.parts(bright)[1]
+    if sizes.sum() > _MUCH_ENHANCED and (
+        np.sum(sizes > 5) >= _VESSELS or _thin(bright) > _MUCH_ENHANCED
+    ):
+        logger.warning(
+            "%.0f mL inside the brain are brighter than blood, as vessels are with contrast. They "
+            "can pass for a bleed. Use the series without contrast, or give --bleed.",
+            sizes.sum() / 1e3,
+        )
+
+
+def _thin(mask: Mask) -> int:
+    """Count the voxels of a mask that belong to no lump."""
+    return int(np.sum(mask & ~morphology.grown(~morphology.grown(~mask, 3), 5)))

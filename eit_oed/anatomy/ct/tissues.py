@@ -1,0 +1,122 @@
+"""From a CT's slices to a label for each voxel."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit_oed.anatomy.ct import bleed, brain, completion, morphology, outline, quality, skull
+from eit_oed.anatomy.ct.bleed import Bleeds
+from eit_oed.anatomy.ct.brain import Brain
+from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
+from eit_oed.anatomy.ct.rays import Typical
+from eit_oed.anatomy.labels import Labelling
+from eit_oed.arrays import Floats, Ints, Mask, transform
+from eit_oed.errors import InputError
+from eit_oed.geometry import regions, tissues
+
+logger = logging.getLogger(__name__)
+
+BRAIN, CSF, BONE, SCALP, BLOOD = 2, 3, 4, 5, 9
+"""SimNIBS's tags."""
+AIR = 12
+"""Within the head. It has no tag, and is written as 0."""
+LABELLING = Labelling(
+    {SCALP: tissues.SCALP, BONE: tissues.SKULL, AIR: tissues.SKULL}
+    | {BRAIN: tissues.BRAIN, BLOOD: tissues.BRAIN, CSF: tissues.CSF},
+    "segmented from the CT",
+)
+"""In a head file, a bleed is brain tissue, and air conducts as little as bone."""
+
+_SINUS = 12.0
+"""Air that lies so deep beneath the smooth scalp is in the head, also if the scan cuts it open."""
+
+type Hint = Floats | tuple[Mask, Floats] | bool
+"""A point in the bleed, its mask with the affine to RAS, or whether to look for one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Segmented:
+    """A CT and its labels, on one grid that holds the whole head."""
+
+    grid: Grid
+    labels: Ints
+    brain_level: float
+    doubtful: list[Floats]
+    """Points in RAS, at bright patches that were not taken for a bleed."""
+    foreign: float
+    """The volume of holder, pillows and tubes, and of the ears, in mm³."""
+    guessed: dict[str, float]
+    """The depths of `vertex` and `base` beyond the scan, and the `cavity`'s volume there."""
+
+
+def segment(slices: Slices, hint: Hint = True) -> Segmented:
+    """Label scalp, bone, air, CSF, brain and blood, and complete what the scan cuts off."""
+    quality.check_extent(slices)
+    body = outline.find(resample(slices))
+    grid, bones = body.grid, skull.find(body)
+    surfaces = completion.surfaces(bones, body.head)
+    labels = np.zeros(grid.values.shape, np.uint8)
+    labels[body.head] = SCALP
+    enclosed = body.head | bones.rays.within(surfaces.radii[tissues.SCALP] - _SINUS)
+    labels[enclosed & grid.seen & (grid.values < outline.SKIN)] = AIR
+    labels[bones.bone] = BONE
+    labels[bones.cavity] = BRAIN
+    labels[bones.cavity & (grid.values < outline.SKIN)] = AIR
+
+    corners = morphology.bounds(bones.cavity, 8)
+    box, inside = tuple(map(slice, *corners)), boxed(bones.cavity, *corners, 0)
+    matter = brain.measure(grid.part(*corners), inside)
+    labels[box][brain.fluid(matter)] = CSF
+
+    lower, upper = surfaces.bounds(grid)
+    whole, labels = grid.part(lower, upper), boxed(labels, lower, upper, 0)
+    for label, mask in zip((SCALP, BONE, BRAIN), surfaces.masks(whole), strict=True):
+        labels[mask] = label
+    cavity = np.isin(labels, (BRAIN, CSF))
+    unseen = float(np.sum(cavity & ~whole.seen))
+    quality.check_cover(unseen, float(cavity.sum()), surfaces.vertex, surfaces.base)
+    quality.check_content(body, matter)
+    labels[brain.lining(cavity)] = CSF
+
+    found = _bleeds(matter, bones.typical, hint)
+    labels[tuple(map(slice, corners[0] - lower, corners[1] - lower))][found.mask] = BLOOD
+    return Segmented(
+        whole,
+        labels,
+        matter.level,
+        [transform(matter.grid.affine, index) for index in found.doubtful],
+        body.foreign,
+        {"vertex": surfaces.vertex, "base": surfaces.base, "cavity": unseen},
+    )
+
+
+def _bleeds(matter: Brain, typical: Typical, hint: Hint) -> Bleeds:
+    if isinstance(hint, bool):
+        return bleed.find(matter, typical) if hint else Bleeds(np.zeros_like(matter.cavity), [])
+    return _given(matter, *hint) if isinstance(hint, tuple) else bleed.at_point(matter, hint)
+
+
+def _given(matter: Brain, marked: Mask, affine: Floats) -> Bleeds:
+    """Bring a mask onto the grid, and say if it does not lie on a bleed."""
+    index, mask = np.argwhere(matter.cavity), np.zeros_like(matter.cavity)
+    x = transform(matter.grid.affine, index + 1e-3)  # never just between two of its voxels
+    mask[tuple(index.T)] = regions.voxels(marked, affine)(x)
+    share = mask.sum() / (marked.sum() * abs(np.linalg.det(affine)))
+    if share < 0.5:
+        raise InputError(
+            f"--bleed: only {share:.0%} of the mask lies inside the skull. "
+            "Check that it was drawn on this scan, and that it marks only the bleed."
+        )
+    if share < 0.95:
+        logger.warning(
+            "--bleed: %.0f %% of the mask lies outside the skull's cavity, and is left out.",
+            100 * (1 - share),
+        )
+    if (level := float(np.median(matter.values[mask]))) < matter.level + 8:
+        logger.warning(
+            "--bleed: the scan has %.0f HU under the mask and %.0f HU in the brain, so this is no "
+            "fresh blood. Look at the page, and check that the mask belongs to this scan.",
+            *(level, matter.level),
+        )
+    return Bleeds(mask, [])
