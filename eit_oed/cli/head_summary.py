@@ -6,9 +6,10 @@ from typing import Any
 
 def lines(head: Mapping[str, Any]) -> Iterator[str]:
     """Sum up the `head` of a result."""
-    yield from (
-        f"{key.capitalize()}: {head[key]}." for key in ("layers", "unit", "axes", "frame", "bottom")
-    )
+    keys = ("posture",) if "ct" in head else ("unit", "axes", "frame", "posture")
+    if "ct" in head:
+        yield f"Source: {head['ct']['source']}."
+    yield from (f"{key.capitalize()}: {head[key]}." for key in ("layers", *keys, "bottom"))
     yield "Size: {:.0f} mm wide, {:.0f} mm long, {:.0f} mm high.".format(
         *(1e3 * x for x in head["size"])
     )
@@ -26,4 +27,31 @@ def lines(head: Mapping[str, Any]) -> Iterator[str]:
                 f"Thickened the {name} over {100 * added['fraction']:.1f} % of the head, by up to "
                 f"{1e3 * added['largest']:.1f} mm, near {', '.join(added['near'])}."
             )
-    yield f"Wrote {head['file']}. Check the fit in {head['picture']}."
+    for opening in head["openings"]:
+        yield f"Opening in the skull: {1e4 * opening['area']:.1f} cm² near {opening['site']}."
+    if "ct" in head:
+        yield from _of_ct(head)
+    else:
+        yield f"Wrote {head['file']}. Check the fit in {head['picture']}."
+
+
+def _of_ct(head: Mapping[str, Any]) -> Iterator[str]:
+    ct, bleed = head["ct"], head["bleed"]
+    guessed = ct["guessed"]
+    yield f"Inside the skull: {1e6 * ct['intracranial_volume']:.0f} mL."
+    yield f"Left out, as holder, pillows, tubes and ears: {1e6 * ct['left_out']:.0f} mL."
+    yield (
+        f"Guessed beyond the scan, with the neck: {1e6 * guessed['volume']:.0f} mL, of which "
+        f"{1e6 * guessed['intracranial_volume']:.0f} mL are inside the skull."
+    )
+    if bleed is None:
+        yield f"No bleed, {ct['bleed_from']}."
+    else:
+        where = ", ".join(str(round(x)) for x in bleed["scan_center"])
+        yield (
+            f"Bleed: {1e6 * bleed['volume']:.1f} mL near the {bleed['site']}, at ({where}) mm in "
+            f"the scan, {ct['bleed_from']}."
+        )
+    written = (head[key] for key in ("file", "labels_file", "bleed_file", "picture"))
+    yield f"Wrote {', '.join(filter(None, written))}."
+    yield f"Check the outlines in {head['page']}. Then: eit-oed design {head['study']} --out DIR"

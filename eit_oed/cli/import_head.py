@@ -1,4 +1,4 @@
-"""The arguments of `import-head`."""
+"""The arguments of `import-head`, and of `synthetic-ct`, which makes a scan for it."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,14 +6,28 @@ from typing import Annotated
 from typer import Argument, Option
 
 import eit_oed
-from eit_oed.cli.app import Force, run
+from eit_oed.cli.app import Force, app, run
 
 
 def import_head(
     files: Annotated[
-        list[Path], Argument(help="A labelled volume or mesh, three surfaces, or their folder.")
+        list[Path],
+        Argument(
+            help="A CT as a DICOM folder, NIfTI or NRRD. Or a labelled volume or mesh, "
+            "three surfaces, or their folder."
+        ),
     ],
     out: Annotated[Path, Option(metavar="HEAD", help="The head file to write (.npz).")],
+    series: Annotated[
+        str | None, Option(metavar="NUMBER", help="The DICOM series. Default: the one that suits.")
+    ] = None,
+    bleed: Annotated[
+        str | None,
+        Option(
+            help='For a CT: the bleed\'s mask, a point "x,y,z" within it in RAS mm, or none. '
+            "Default: it is looked for."
+        ),
+    ] = None,
     labels: Annotated[
         str | None,
         Option(
@@ -47,9 +61,15 @@ def import_head(
     dome: Annotated[
         bool, Option("--dome", help="Keep only the upper head, as the paper does.")
     ] = False,
+    as_scanned: Annotated[
+        bool, Option("--as-scanned", help="Keep the scan's roll and yaw in the head frame.")
+    ] = False,
+    intact_skull: Annotated[
+        bool, Option("--intact-skull", help="Take holes in the skull for flaws of the source.")
+    ] = False,
     force: Force = False,
 ) -> None:
-    """Make a head file from a segmentation, and a picture of the fit beside it."""
+    """Make a head file from a CT or a segmentation. A CT also gives its bleed and a study."""
     run(
         None,
         lambda: eit_oed.import_head(
@@ -62,6 +82,24 @@ def import_head(
             bottom=bottom,
             pitch_deg=pitch_deg,
             dome=dome,
+            series=series,
+            bleed=bleed,
+            as_scanned=as_scanned,
+            intact_skull=intact_skull,
             force=force,
         ),
     )
+
+
+@app.command("synthetic-ct")
+def synthetic_ct(
+    out: Annotated[Path, Argument(help="A new folder for the DICOM files.")],
+    bleed: Annotated[str, Option(help='The bleed\'s volume. "0 mL" gives none.')] = "20 mL",
+    site: Annotated[str, Option(help="Where the bleed is.")] = "right putamen",
+    seed: Annotated[int, Option(help="Of the noise and of the bleed's shape.")] = 0,
+) -> None:
+    """Write a synthetic CT of the built-in head, to try import-head with."""
+    from eit_oed.commands.synthetic_ct import synthetic_ct as write
+
+    folder = write(out, bleed=bleed, site=site, seed=seed)
+    print(f"Wrote {folder}. Next: eit-oed import-head {folder} --out patient.npz")

@@ -1,18 +1,32 @@
-"""`import-head`: from a segmentation to a head file and a picture of the fit."""
+"""`import-head`: from a CT or a segmentation to a head file and a picture of the fit."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eit_oed.anatomy import fitting, summary
+from eit_oed.anatomy.ct.tissues import LABELLING
 from eit_oed.anatomy.framing import Choices
-from eit_oed.anatomy.labels import by_nesting, parse_labels
+from eit_oed.anatomy.labels import Labelling, by_nesting, parse_labels
+from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats
+from eit_oed.commands import import_ct
 from eit_oed.errors import InputError, listing, suggestion
-from eit_oed.formats import electrode_files, files, head_file, segmentations
+from eit_oed.formats import (
+    ct_scans,
+    electrode_files,
+    files,
+    head_file,
+    label_volumes,
+    segmentations,
+    volumes,
+)
+from eit_oed.formats.ct_scans import Ct
 from eit_oed.formats.montage import LANDMARK_OF
 from eit_oed.geometry.frames import METRES, to_ras
 from eit_oed.geometry.head import LANDMARKS, Head
@@ -21,6 +35,15 @@ from eit_oed.runs.run import PathLike, collecting_warnings, world
 from eit_oed.runtime.parallel import Comm, on_root
 
 type _Fiducials = PathLike | Mapping[str, Sequence[float]] | None
+
+
+@dataclass(frozen=True)
+class _Options:
+    labels: str | None
+    fiducials: _Fiducials
+    series: str | None
+    bleed: import_ct.Bleed
+    force: bool
 
 
 def import_head(
@@ -34,14 +57,21 @@ def import_head(
     bottom: float | None = None,
     pitch_deg: float | None = None,
     dome: bool = False,
+    series: int | str | None = None,
+    bleed: PathLike | Sequence[float] | None = None,
+    as_scanned: bool = False,
+    intact_skull: bool = False,
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Fit a whole head to a segmentation. The result's `head` says how well it fits.
+    """Fit a whole head to a CT or a segmentation. The result's `head` says what was found.
+
+    For a CT, these are written beside `X.npz`: the labels `X_labels.nii.gz`, the bleed's mask
+    `X_bleed.nii.gz` if there is one, the study `X.toml` unless it exists, and the page `X.html`.
 
     Args:
-        sources: A labelled volume or mesh, a surface, mask or probability map of each tissue, or
-            a folder that holds them.
+        sources: A CT: a DICOM folder, or a NIfTI or NRRD file in Hounsfield units. Or a labelled
+            volume or mesh, a surface, mask or probability map of each tissue, or their folder.
         out: The head file, ending in .npz. The picture goes beside it, ending in .png.
         labels: As in "scalp=1 skull=2 csf=3 grey=4 white=5", or with "brain=3,4,5" for one
             uniform tissue. By default, tissues are told by nesting.
@@ -50,19 +80,33 @@ def import_head(
         fiducials: NAS, LPA, RPA and optionally INI, in the sources' coordinates: a mapping,
             an electrode file that has them, or text like "NAS=0,85,-40 LPA=… RPA=…".
         bottom: The height of a dome's bottom plane, in the scan's coordinates and unit.
-        pitch_deg: By how much the front of the plane z = 0 is raised. By default it is level,
-            unless the head lay tipped in the scanner and no `bottom` is given.
+        pitch_deg: By how much the front of the plane z = 0 is raised. By default the head is
+            set upright, unless `bottom` is given.
         dome: Cut the head off at z = 0, as the paper does. `bottom` implies it.
-        force: Replace a different head at `out`.
+        series: The number of the DICOM series to use. By default, the one that suits best.
+        bleed: For a CT: the bleed's mask, a point (3,) within it in the scan's RAS millimetres,
+            or "none". By default it is looked for.
+        as_scanned: Keep the scan's roll and yaw in the head frame.
+        intact_skull: Take holes in the skull for flaws of the source, and keep no opening.
+        force: Replace a different head at `out`, and different volumes beside it.
         comm: The MPI ranks that all make this call. One of them does the work.
     """
     paths = [Path(p) for p in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
-    choices = Choices(unit and unit.lower(), axes, bottom, pitch_deg, dome or bottom is not None)
+    choices = Choices(
+        unit and unit.lower(),
+        axes,
+        bottom,
+        pitch_deg,
+        dome or bottom is not None,
+        as_scanned,
+        intact_skull,
+    )
+    options = _Options(labels, fiducials, None if series is None else str(series), bleed, force)
 
     def task() -> Result:
         _check(paths, Path(out), choices)
         with collecting_warnings() as warnings:
-            found = _import(paths, Path(out), labels, choices, fiducials, force=force)
+            found = _import(paths, Path(out), options, choices, warnings)
         return {"command": "import-head", "head": found, "warnings": warnings}
 
     return on_root(world(comm), task)
@@ -70,7 +114,9 @@ def import_head(
 
 def _check(paths: list[Path], out: Path, choices: Choices) -> None:
     if not paths:
-        raise InputError("No file is given. Name a labelled volume or mesh, or three surfaces.")
+        raise InputError(
+            "No file is given. Name a CT, a labelled volume or mesh, or three surfaces."
+        )
     if out.suffix != ".npz":
         raise InputError(f"--out {out} must end in .npz, as in head.npz.")
     if choices.unit not in (None, *METRES):
@@ -79,33 +125,88 @@ def _check(paths: list[Path], out: Path, choices: Choices) -> None:
         raise InputError("--bottom must be a number, and --pitch-deg between -60 and 60.")
 
 
+@contextmanager
+def _blaming(paths: list[Path]) -> Iterator[None]:
+    """Name the source in an error about its content."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{listing(paths)}: {error}") from None
+
+
+def _read(
+    paths: list[Path], labels: str | None, axes: str | None, series: str | None
+) -> tuple[Ct | Segmentation, list[Path]]:
+    """Return a CT or a segmentation, and what to call it. DICOM's file names are identifiers."""
+    if dicom := ct_scans.dicom_files(paths):
+        named = list(dict.fromkeys(path if path.is_dir() else path.parent for path in paths))
+        with _blaming(named):
+            if labels or (axes or "RAS").upper() != "RAS":
+                raise InputError(
+                    "DICOM has its own axes, and no labels. Leave out --axes and --labels."
+                )
+            return ct_scans.from_dicom(dicom, series), named
+    if series is not None:
+        raise InputError(f"--series is for DICOM, which {listing(paths)} is not. Leave it out.")
+    if len(paths) > 1 or not volumes.is_volume(paths[0]):
+        return segmentations.read_anatomy(paths), paths
+    volume = volumes.read_volume(paths[0], "a CT or a segmentation", stacked=True)
+    if labels or not ct_scans.in_hounsfield_units(volume):
+        return label_volumes.labelled(paths, [volume]), paths
+    with _blaming(paths):
+        return ct_scans.from_volume(volume, axes), paths
+
+
 def _import(
-    paths: list[Path],
-    out: Path,
-    labels: str | None,
-    choices: Choices,
-    fiducials: _Fiducials,
-    *,
-    force: bool,
+    paths: list[Path], out: Path, options: _Options, choices: Choices, warnings: list[str]
 ) -> dict[str, Any]:
     from eit_oed.report import fit as picture
 
-    source = segmentations.read_anatomy(paths)
-    marks = _fiducials(fiducials, source.axes or choices.axes)
-    try:
-        tissues = (
-            parse_labels(labels, source) if labels else by_nesting(source, uniform=choices.dome)
+    (source, named), scan = _read(paths, options.labels, choices.axes, options.series), None
+    if isinstance(source, Ct):
+        marks, choices = _fiducials(options.fiducials, "RAS"), replace(choices, axes=None)
+        with _blaming(named):
+            scan = import_ct.segment(source, options.bleed)
+        source = scan.segmentation()
+    elif options.bleed is not None:
+        raise InputError(
+            f"--bleed is for a CT, and {listing(paths)} is a segmentation. "
+            "Name the bleed's mask in the study, as lesion.mask."
         )
+    else:
+        marks = _fiducials(options.fiducials, source.axes or choices.axes)
+    with _blaming(named):
+        tissues = _tissues(source, options.labels, ct=scan is not None, uniform=choices.dome)
         fit = fitting.fit_head(out.stem, source, tissues, choices, marks)
-    except InputError as error:
-        raise InputError(f"{listing(paths)}: {error}") from None
-    if out.exists() and not force and not _holds(out, fit.head):
+    if out.exists() and not options.force and not _holds(out, fit.head):
         raise InputError(f"{out} holds a different head. Choose another --out, or give --force.")
     found = summary.describe(fit, source, tissues)
+    if scan is not None:
+        import_ct.check_free(scan, out, paths, force=options.force)
+        found |= import_ct.describe(scan, fit.head)
+        found |= import_ct.write(
+            scan, fit.head, out, found, _pathless(warnings, [*paths, scan.mask])
+        )
     with files.writing(out.with_suffix(".png")) as partial:
         picture.draw(fit, source, tissues).savefig(partial, dpi=110)
     head_file.write_head(out, fit.head)
     return found | {"file": str(out), "picture": str(out.with_suffix(".png"))}
+
+
+def _tissues(source: Segmentation, labels: str | None, *, ct: bool, uniform: bool) -> Labelling:
+    if not ct:
+        return parse_labels(labels, source) if labels else by_nesting(source, uniform=uniform)
+    present = {n: tissue for n, tissue in LABELLING.tissues.items() if n in source.points}
+    tissues = replace(LABELLING, tissues=present)
+    return tissues.merged() if uniform else tissues
+
+
+def _pathless(warnings: list[str], paths: list[Path | None]) -> list[str]:
+    """Keep the names of files out of a page, since they often hold the patient's."""
+    for path in paths:
+        if path is not None and path.is_file():
+            warnings = [text.replace(str(path), "the file") for text in warnings]
+    return [text[0].upper() + text[1:] for text in warnings]
 
 
 def _holds(out: Path, head: Head) -> bool:

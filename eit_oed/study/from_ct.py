@@ -1,0 +1,50 @@
+"""The study that is written beside a head from a CT."""
+
+import json
+
+_INSTRUMENT = """\
+# Written by `eit-oed import-head`, which never replaces it. Set the electrodes, the current and
+# the noise to your instrument's, and run:
+#     eit-oed design THIS_FILE --out FOLDER
+format = 1
+
+[head]
+model = {head}
+conductivity = "literature"
+
+[electrodes]
+count = 16
+radius = "5 mm"
+impedance = "1.5 kohm"
+
+[currents]
+pattern = "star"
+readings = "undriven"
+amplitude = "280 uA"
+frequency = "2 kHz"
+
+[noise]
+std = "4 uV"    # a frame of one minute: the mean of about 86 single frames of 37 uV
+
+[nuisance]
+preset = "living"
+"""
+_GROWTH = """
+[lesion]
+mask = {bleed}    # the region of interest is this bleed and its rim
+
+[search]
+criterion = "growth"
+"""
+_WHOLE_BRAIN = """
+# There is no bleed, so the region of interest is the whole brain.
+"""
+
+
+def study_text(head: str, bleed: str | None) -> str:
+    """Return a study of a bleed's growth, or of the whole brain, given the files' names."""
+    quoted = {
+        "head": json.dumps(head, ensure_ascii=False),
+        "bleed": json.dumps(bleed, ensure_ascii=False),
+    }
+    return (_INSTRUMENT + (_GROWTH if bleed else _WHOLE_BRAIN)).format(**quoted)
