@@ -1,0 +1,255 @@
+"""Import CTs that are simulated from the public heads in $EIT_OED_DATA, against their labels.
+
+Sections: `segmentation`, `layouts`, and `clinical`, which puts bleeds into a real scan. Further
+arguments pick heads by their numbers, as in `segmentation 09 11`.
+"""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+import pydicom
+from common.runner import measured, row
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+import eit_oed
+from eit_oed.anatomy.ct import simulation
+from eit_oed.anatomy.ct.grid import Slices
+from eit_oed.anatomy.segmentation import sphere
+from eit_oed.arrays import Floats, Ints, Mask, transform
+from eit_oed.formats.dicom.writer import write_series
+from eit_oed.formats.head_file import read_head
+from eit_oed.geometry import tissues
+
+DATA = Path(os.environ.get("EIT_OED_DATA", ""))
+HEADS = ("01", "03", "05", "07", "09", "11", "13", "15")
+KINDS = ("none", "deep", "lobar", "skull")
+FIVE = "scalp=1 skull=2 csf=3 grey=4 white=5"
+VOLUMES = (5, 8, 12, 20, 30, 45, 60)
+STACKS = ([5.0] * 40, [2.5] * 28 + [5.0] * 26, [4.0] * 18 + [7.0] * 18, [3.0] * 66)
+"""The thicknesses of slices, in mm."""
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A head as it lay in the scanner, and its scan."""
+
+    labels: Ints
+    affine: Floats
+    bleed: Mask
+    slices: Slices
+    thicknesses: list[float]
+
+
+def simulated(head: str, kind: str, seed: int) -> Case:
+    """Scan a head with diploë, a falx, calcifications, and oedema about its bleed."""
+    rng = np.random.default_rng([seed, int(head), KINDS.index(kind)])
+    image: Any = nibabel.load(DATA / f"heads/scatterbrains/subject{head}.nii.gz")
+    image = nibabel.as_closest_canonical(image)
+    labels = np.asarray(image.dataobj).astype(np.uint8)
+    cavity = labels >= 3
+    middle = np.argwhere(cavity).mean(axis=0)
+    order = [-1, tissues.SCALP, tissues.SKULL, tissues.CSF, tissues.GREY, tissues.WHITE]
+    values = simulation.hounsfield(np.array(order)[labels])
+    values[labels == 2] = rng.uniform(1100, 1600)
+    values[ndimage.binary_erosion(labels == 2, iterations=2)] = rng.uniform(500, 900)
+    x, y, z = (i - c for i, c in zip(np.ogrid[:256, :256, :256], middle, strict=True))
+    values[cavity & (np.abs(x) < 0.9) & (np.hypot(y / 1.3, z) > 35) & (z > -10)] = 65
+    for a, b, c in ((0, -18, 0), (-24, -25, 4), (24, -25, 4)):
+        values[(x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < 16] = rng.uniform(150, 400)
+    bleed = np.zeros_like(cavity)
+    if kind != "none":
+        volume = VOLUMES[(HEADS.index(head) * 3 + KINDS.index(kind) + seed) % len(VOLUMES)]
+        bleed = simulation.clot(
+            cavity, _place(cavity, middle, kind, volume, rng), 1000 * volume, rng
+        )
+        values[ndimage.binary_dilation(bleed, iterations=3) & (labels > 3)] = 22
+        mottle = ndimage.gaussian_filter(rng.normal(size=values.shape).astype(np.float32), 3)
+        values[bleed] = rng.uniform(55, 75) + 3 * mottle[bleed] / mottle.std()
+        labels[bleed] = 4
+    values[labels > 0] += rng.uniform(-3, 10)
+    lay = np.eye(4)
+    lay[:3, :3] = Rotation.from_euler("xyz", rng.uniform(-12, 12, 3), degrees=True).as_matrix()
+    affine, stack = lay @ image.affine, STACKS[rng.integers(len(STACKS))]
+    centre, tilt, noise = transform(affine, middle), rng.uniform(0, 22), rng.uniform(3, 6)
+    slices = simulation.scan(
+        values, affine, centre, stack, tilt_deg=tilt, pixels=320, noise=noise, rng=rng
+    )
+    return Case(labels, affine, bleed, slices, stack)
+
+
+def _place(cavity: Mask, middle: Floats, kind: str, volume: int, rng: Any) -> Floats:
+    """Return a bleed's centre: in the basal ganglia, under the cortex, or cut by the skull."""
+    if kind == "deep":
+        return middle + np.array([rng.choice([-24, 24]), 12, -2])
+    rays = sphere(200)
+    ray = rng.choice(rays[(rays[:, 2] > 0) & (np.abs(rays[:, 0]) > 0.35)])
+    line = np.rint(middle + np.arange(100)[:, None] * ray).astype(int)
+    wall, radius = np.flatnonzero(cavity[tuple(line.T)])[-1], 6.2 * volume ** (1 / 3)
+    return middle + ray * (wall - (radius + 9 if kind == "lobar" else radius / 2))
+
+
+def thickness(bone: Mask, affine: Floats, centre: Floats) -> Floats:
+    """Return how much bone each ray of the upper hemisphere goes through, in mm."""
+    rays = sphere(2000)
+    x = centre + rays[rays[:, 2] > 0, None] * np.arange(30, 130, 0.2)[:, None]
+    index = np.moveaxis(transform(np.linalg.inv(affine), x), -1, 0)
+    return 0.2 * ndimage.map_coordinates(bone, index, order=0).sum(axis=1)
+
+
+def errors(case: Case, labels: Ints, affine: Floats) -> dict[str, float]:
+    """Compare labels with SimNIBS's tags, in voxels of 1 mm, with a case's own."""
+    centre = transform(case.affine, np.argwhere(case.labels >= 3).mean(axis=0))
+    excess = thickness(labels == 4, affine, centre) - thickness(
+        case.labels == 2, case.affine, centre
+    )
+    found = {
+        "cavity": 100 * (np.isin(labels, (1, 2, 3, 9)).sum() / np.sum(case.labels >= 3) - 1),
+        "skull": float(np.median(excess)),
+        "skull, unsigned": float(np.median(np.abs(excess))),
+        "mL": np.sum(labels == 9) / 1e3,
+    }
+    if case.bleed.any() and found["mL"]:
+        pairs = (affine, labels == 9), (case.affine, case.bleed)
+        ours, true = (transform(a, np.argwhere(mask).mean(axis=0)) for a, mask in pairs)
+        found |= {"bleed": 100 * (1e3 * found["mL"] / case.bleed.sum() - 1)}
+        found |= {"off": float(np.linalg.norm(ours - true))}
+    return found
+
+
+def _imported(case: Case, folder: Path) -> Path:
+    """Import a case's DICOM folder by the command line, with no option."""
+    write_series(folder / "dicom", case.slices, case.thicknesses)
+    measured(["-m", "eit_oed", "import-head", folder / "dicom", "--out", folder / "ct.npz"])
+    return folder / "ct.npz"
+
+
+def segmentation(scratch: Path, heads: list[str]) -> None:
+    """Each head without a bleed, and with one that is deep, lobar, or against the skull."""
+    row("Head", "Bleed", "Slices", "Intracranial", "Skull", "unsigned", "Found", "Off", "Openings")
+    for head in heads:
+        for kind in KINDS:
+            case, folder = simulated(head, kind, seed=1), scratch / head / kind
+            openings = len(read_head(_imported(case, folder)).openings)
+            image: Any = nibabel.load(folder / "ct_labels.nii.gz")
+            e = errors(case, np.asarray(image.dataobj), image.affine)
+            slices = " and ".join(f"{t:g}" for t in dict.fromkeys(case.thicknesses))
+            bleed = (
+                (f"{e['bleed']:+.1f} %", f"{e['off']:.1f} mm")
+                if "off" in e
+                else (f"{e['mL']:g} mL", "")
+            )
+            sizes = (
+                f"{e['cavity']:+.1f} %",
+                f"{e['skull']:+.1f} mm",
+                f"{e['skull, unsigned']:.1f} mm",
+            )
+            row(
+                head,
+                f"{kind}, {case.bleed.sum() / 1e3:g} mL",
+                f"{slices} mm",
+                *sizes,
+                *bleed,
+                openings,
+            )
+            shutil.rmtree(folder)
+
+
+def layouts(scratch: Path, heads: list[str]) -> None:
+    """The study that the import writes, designed on the CT's head and on the true labels.
+
+    Both layouts are scored on the true labels, with the true bleed.
+    """
+    row("Head", "Bleed", "Start", "From the true labels", "From the CT", "Excess")
+    for head in heads:
+        kind, folder = KINDS[1 + HEADS.index(head) % 3], scratch / head
+        case = simulated(head, kind, seed=1)
+        study = _imported(case, folder).with_suffix(".toml")
+        for name, values in (("labels", case.labels), ("bleed", case.bleed.view(np.uint8))):
+            nibabel.save(nibabel.Nifti1Image(values, case.affine), folder / f"{name}.nii.gz")
+        eit_oed.import_head(folder / "labels.nii.gz", folder / "true.npz", labels=FIVE)
+        quick = {"robustness.draws": 0} | json.loads(os.environ.get("OVERRIDES", "{}"))
+        true = quick | {"head.model": folder / "true.npz", "lesion.mask": folder / "bleed.nii.gz"}
+        eit_oed.design(study, folder / "run", overrides=quick)
+        best = eit_oed.design(study, overrides=true)["growth_std"]
+        placed = {"electrodes.file": folder / "run/scan_electrodes.tsv", "electrodes.gap": 0.0005}
+        start, ours = (
+            eit_oed.evaluate(study, overrides=true | o)["growth_std"] for o in ({}, placed)
+        )
+        scores = (f"{1e6 * score:.3f} mL" for score in (start, best, ours))
+        row(
+            head,
+            f"{kind}, {case.bleed.sum() / 1e3:g} mL",
+            *scores,
+            f"{100 * (ours / best - 1):+.1f} %",
+        )
+
+
+def clinical(scratch: Path, _heads: list[str]) -> None:
+    """Balls of blood, painted into the slices of ct/ge_tilt with that scan's own texture."""
+    row("Centre", "Blood", "Painted", "Found", "Off")
+    for number, (centre, volume, level) in enumerate(PAINTED):
+        (folder := scratch / str(number) / "dicom").mkdir(parents=True)
+        datasets = [pydicom.dcmread(path) for path in sorted((DATA / "ct/ge_tilt").iterdir())]
+        painted, middle = paint(datasets, np.array(centre, float), volume, level)
+        for k, dataset in enumerate(datasets):
+            dataset.save_as(folder / str(k))
+        bleed = eit_oed.import_head(folder, folder.parent / "ct.npz")["head"]["bleed"]
+        found = (
+            ("none", "")
+            if bleed is None
+            else (
+                f"{100 * (1e9 * bleed['volume'] / painted - 1):+.1f} %",
+                f"{np.linalg.norm(bleed['scan_center'] - middle):.1f} mm",
+            )
+        )
+        row(centre, f"{level} HU", f"{painted / 1e3:.1f} mL", *found)
+
+
+PAINTED = (
+    ((26, 12, 30), 5, 62),
+    ((-22, 8, 30), 30, 55),
+    ((38, -30, 62), 12, 70),
+    ((60, -10, 45), 40, 62),
+    ((22, -45, -8), 8, 62),
+    ((-20, 20, 88), 20, 62),
+)
+"""Centres in RAS, volumes in mL, and Hounsfield units."""
+
+
+def paint(datasets: list[Any], centre: Floats, volume: float, level: float) -> tuple[float, Floats]:
+    """Paint the brain within a ball. Return the volume in mm³, and its centroid."""
+    radius, total, moment = 6.2035 * volume ** (1 / 3), 0.0, np.zeros(3)
+    axes = np.reshape(datasets[0].ImageOrientationPatient, (2, 3))[::-1] * [-1, -1, 1]
+    origins = np.array([d.ImagePositionPatient for d in datasets]) * [-1, -1, 1]
+    normal, pixel = np.cross(*axes), float(datasets[0].PixelSpacing[0])
+    for dataset, origin, gap in zip(
+        datasets, origins, np.abs(np.gradient(origins @ normal)), strict=True
+    ):
+        image = dataset.pixel_array.astype(float)
+        x = origin + np.moveaxis(np.indices(image.shape), 0, -1) @ axes * pixel
+        depths = np.linspace(-0.45, 0.45, 10) * float(dataset.SliceThickness)
+        share = np.mean(
+            [np.linalg.norm(x + d * normal - centre, axis=-1) < radius for d in depths], axis=0
+        )
+        parts = ndimage.label((image > -30) & (image < 90))[0]
+        share *= parts == np.argmax(np.bincount(parts.ravel(), share.ravel())[1:]) + 1
+        dataset.PixelData = np.rint(image + share * (level - 30)).astype(np.int16).tobytes()
+        total, moment = total + share.sum() * gap, moment + gap * np.tensordot(share, x, 2)
+    return total * pixel**2, moment / total
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (segmentation, layouts, clinical)}
+    picked = [word for word in sys.argv[1:] if word in HEADS] or list(HEADS)
+    for name in [word for word in sys.argv[1:] if word not in HEADS] or sections:
+        with tempfile.TemporaryDirectory() as directory:
+            sections[name](Path(directory), picked)
