@@ -119,7 +119,9 @@ class Head:
 
     def layer_at(self, x: Floats) -> Ints:
         """Return the layer that holds each point (n, 3), or −1 outside the head."""
-        inside = sum((self.height_above(x, layer) <= 0).astype(int) for layer in range(3))
+        rays = self.from_core(x)
+        reach, points = np.linalg.norm(rays, axis=1), chart.from_vectors(rays)
+        inside = sum((reach <= self.radius(points, layer)).astype(int) for layer in range(3))
         return np.where(self.above_bottom(x) >= 0, inside - 1, -1)
 
     def tissue_at(self, x: Floats) -> Ints:

@@ -4,10 +4,12 @@ Over a dome the radius is one bicubic B-spline on the chart. A closed surface ha
 mirrored chart. Both then reach a little beyond the equator, where one fades into the other.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import NdBSpline
-from scipy.sparse.linalg import spsolve
+from scipy.linalg import solveh_banded
 
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart
@@ -18,6 +20,8 @@ REACH = 1.25
 """Each chart of a closed surface spans this far from its pole."""
 _FADE = (2 / 3, 3 / 2)
 """The range of |s|² over which the upper chart gives way to the lower."""
+_MANY = 500
+"""For more points, it pays to evaluate each chart only where it has weight."""
 
 
 class Radius:
@@ -33,6 +37,16 @@ class Radius:
         """Return the radius at chart points (..., 2)."""
         if not self._closed:
             return self._splines[0](points)
+        if points.size <= 2 * _MANY:
+            return self._faded(points)
+        square, result = np.einsum("...i,...i", points, points), np.empty(points.shape[:-1])
+        upper, lower = square <= _FADE[0], square >= _FADE[1]
+        result[upper] = self._splines[0](points[upper])
+        result[lower] = self._splines[1](points[lower] / square[lower][:, None])
+        result[~(upper | lower)] = self._faded(points[~(upper | lower)])
+        return result
+
+    def _faded(self, points: Floats) -> Floats:
         upper, lower = (f(s) for f, s in zip(self._splines, _both(points), strict=True))
         return upper + _fade(points)[0] * (lower - upper)
 
@@ -63,21 +77,30 @@ def fit(
     coefficients' second differences. That penalty also bridges directions without data.
     """
     splines = CLOSED_SPLINES if closed else DOME_SPLINES
-    knots, same = _knots(splines, closed=closed), sparse.eye_array(splines)
-    first, second = (sparse.csr_array(np.diff(np.eye(splines), k, axis=0)) for k in (1, 2))
-    bending = sparse.vstack(
-        [sparse.kron(second, same), sparse.kron(same, second), 2**0.5 * sparse.kron(first, first)]
-    )
+    knots = _knots(splines, closed=closed)
 
     def on_chart(s: Floats) -> Floats:
         near = np.abs(s).max(axis=1) < knots[-4]
         basis = NdBSpline.design_matrix(s[near], (knots, knots), 3)
         basis.resize(near.sum(), splines**2)
         weighted = basis.T.multiply(weights[near] / weights[near].sum())
-        normal = weighted @ basis + smoothing / splines**2 * (bending.T @ bending)
-        return spsolve(normal.tocsc(), weighted @ radii[near]).reshape(splines, splines)
+        normal = sparse.tril(weighted @ basis + smoothing / splines**2 * _bending(splines))
+        bands = np.zeros((3 * splines + 4, splines**2))
+        bands[normal.row - normal.col, normal.col] = normal.data
+        return solveh_banded(bands, weighted @ radii[near], lower=True).reshape(splines, splines)
 
     return np.stack([on_chart(s) for s in _both(points)]) if closed else on_chart(points)
+
+
+@cache
+def _bending(splines: int) -> sparse.csr_array:
+    """Return the quadratic form that sums the squares of the coefficients' second differences."""
+    same = sparse.eye_array(splines)
+    first, second = (sparse.csr_array(np.diff(np.eye(splines), k, axis=0)) for k in (1, 2))
+    bending = sparse.vstack(
+        [sparse.kron(second, same), sparse.kron(same, second), 2**0.5 * sparse.kron(first, first)]
+    )
+    return sparse.csr_array(bending.T @ bending)
 
 
 def _knots(splines: int, *, closed: bool) -> Floats:
