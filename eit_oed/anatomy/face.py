@@ -30,7 +30,11 @@ def bone_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels | No
     to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000)), _VOXEL)
     x = transform(to_head, np.indices(shape, dtype=np.float32).reshape(3, -1).T)
     found = source.section(transform(head.scan.matrix, x), head.scan.matrix[:3, 3])
-    layer = (head.height_above(x, SKULL) > _MISFIT) & (head.height_above(x, SCALP) < 0)
+    # A radius lies between its least and its largest coefficient.
+    reach = np.linalg.norm(x, axis=1)
+    layer = (reach > head.coefficients[SKULL].min()) & (reach < head.coefficients[SCALP].max())
+    layer[layer] = head.height_above(x[layer], SCALP) < 0
+    layer[layer] = head.height_above(x[layer], SKULL) > _MISFIT
     bone = layer & np.isin(found, labels.of(SKULL))
     part, whole = (
         ndimage.gaussian_filter(mask.reshape(shape).astype(np.float32), _BLUR / _VOXEL)

@@ -28,8 +28,8 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
     """
     assert head.scan is not None
     to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000), BRAIN), _VOXEL)
-    index = np.indices(shape, dtype=np.float32).reshape(3, -1).T
-    found = source.section(transform(head.scan.matrix @ to_head, index), head.scan.matrix[:3, 3])
+    to_scan, index = head.scan.matrix @ to_head, np.indices(shape, np.float32).reshape(3, -1)
+    found = source.section((to_scan[:3, :3] @ index + to_scan[:3, 3:]).T, head.scan.matrix[:3, 3])
     found = found.reshape(shape)
 
     tissues = np.where(found == 0, CSF, SKULL).astype(np.uint8)

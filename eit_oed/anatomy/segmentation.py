@@ -15,6 +15,9 @@ from scipy.spatial import KDTree
 from eit_oed.arrays import Floats, Ints, transform, unit
 from eit_oed.geometry import chart
 
+_BATCH = 20_000
+"""So many points are looked up at once, which keeps them in the processor's cache."""
+
 
 class Probe(Protocol):
     """What some rays from one origin meet. A distance is NaN where a ray meets no such thing."""
@@ -75,10 +78,15 @@ def from_volume(
         points[label] = transform(affine, index.astype(float))
     volumes = dict(zip(points, (abs(np.linalg.det(affine)) * counts).tolist(), strict=True))
 
+    framed = np.ascontiguousarray(np.pad(labels, 1))
+
     def section(x: Floats, _origin: Floats) -> Ints:
-        index = np.floor(transform(to_index, x) + 0.5).astype(int)
-        inside = np.all((index >= 0) & (index < labels.shape), axis=-1)
-        return np.where(inside, labels[tuple(np.moveaxis(index * inside[..., None], -1, 0))], 0)
+        found, flat = np.empty(x.size // 3, labels.dtype), x.reshape(-1, 3)
+        for start in range(0, len(flat), _BATCH):
+            index = to_index[:3, :3] @ flat[start : start + _BATCH].T + (to_index[:3, 3:] + 1.5)
+            place = np.ravel_multi_index(tuple(index.astype(np.intp)), framed.shape, "clip")
+            found[start : start + _BATCH] = framed.take(place)
+        return found.reshape(x.shape[:-1])
 
     def probe(origin: Floats, rays: Floats) -> Probe:
         reach = max(np.linalg.norm(x - origin, axis=1).max() for x in points.values())
