@@ -73,4 +73,4 @@ def fluid(brain: Brain) -> Mask:
 
 def lining(cavity: Mask) -> Mask:
     """Return the film of CSF under the skull."""
-    return cavity & ~ndimage.binary_erosion(cavity, iterations=_FILM, border_value=1)
+    return cavity & grown(~cavity, _FILM)

@@ -6,6 +6,8 @@ from scipy import ndimage
 from eit_oed.arrays import Floats, Ints, Mask
 
 COARSE = 2
+_DEEPEST = 11
+"""In coarse voxels. Twice its square fits into a byte."""
 
 
 def coarse(mask: Mask) -> Floats:
@@ -23,15 +25,26 @@ def fine(mask: Mask, shape: tuple[int, ...]) -> Mask:
 
 
 def depth(mask: Mask) -> Floats:
-    """Return how far each voxel of a coarse mask is from the nearest one outside it."""
-    return (
-        np.full(mask.shape, np.inf) if mask.all() else COARSE * ndimage.distance_transform_edt(mask)
-    )
+    """Return how far each voxel of a coarse mask is from the nearest one outside, up to 22 mm."""
+    square = mask * np.uint8(_DEEPEST**2)
+    for axis in range(3):
+        before, after = square.copy().swapaxes(0, axis), square.swapaxes(0, axis)
+        for step in range(1, _DEEPEST):
+            np.minimum(after[step:], before[:-step] + step**2, out=after[step:])
+            np.minimum(after[:-step], before[step:] + step**2, out=after[:-step])
+    return COARSE * np.sqrt(square, dtype=np.float32)
 
 
 def grown(mask: Mask, steps: int, within: Mask | None = None) -> Mask:
     """Grow a mask from face to face of its voxels, perhaps only through those of another."""
-    return ndimage.binary_dilation(mask, iterations=steps, mask=within)
+    for _ in range(steps):
+        wider = mask.copy()
+        for axis in range(3):
+            before, after = mask.swapaxes(0, axis), wider.swapaxes(0, axis)
+            after[1:] |= before[:-1]
+            after[:-1] |= before[1:]
+        mask = wider if within is None else mask | (wider & within)
+    return mask
 
 
 def parts(mask: Mask) -> tuple[Ints, Ints]:

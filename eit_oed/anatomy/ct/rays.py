@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from eit_oed.anatomy.ct.grid import Grid
-from eit_oed.arrays import Floats, Ints, Mask
+from eit_oed.arrays import Floats, Ints, Mask, unit
 from eit_oed.geometry import builtin, chart, radii
 from eit_oed.geometry.radii import Radius
 from eit_oed.geometry.tissues import BRAIN
@@ -19,9 +19,8 @@ POINTS = chart.spiral(9000, -1.0)
 DIRECTIONS = chart.directions(POINTS)
 STEPS = np.arange(0.5, 170.0)
 """The distances at which each ray is sampled."""
-_TABLE = chart.from_angles(*np.radians(np.mgrid[0.5:180, -179.5:180])).reshape(-1, 2)
-"""A direction for each degree of θ and φ."""
-_DEGREES = 180 / np.pi
+_CELLS = 160
+"""Directions are looked up on an octahedron, with so many cells from its middle to a corner."""
 _SMOOTHING, _PRIOR = 1.5, 0.002
 """Of a surface's difference from the typical one, and the weight that keeps that near zero."""
 
@@ -35,8 +34,9 @@ class Rays:
 
     @cached_property
     def _samples(self) -> tuple[Ints, Mask]:
-        index = self.grid.index(self.origin + DIRECTIONS[:, None] * STEPS[:, None])
-        index = np.moveaxis(np.rint(index).astype(np.int32), -1, 0)
+        turned = (DIRECTIONS @ self.grid.affine[:3, :3]).T.astype(np.float32)
+        start = self.grid.index(self.origin).astype(np.float32)[:, None, None]
+        index = np.rint(start + turned[..., None] * STEPS.astype(np.float32)).astype(np.int32)
         shape = self.grid.values.shape
         inside = np.all([(i >= 0) & (i < n) for i, n in zip(index, shape, strict=True)], axis=0)
         return np.ravel_multi_index(tuple(index), shape, "clip"), inside
@@ -48,17 +48,17 @@ class Rays:
 
     @cached_property
     def _polar(self) -> tuple[Floats, Ints]:
-        """Each voxel's distance, and its direction as an index into `_TABLE`."""
-        index = np.ogrid[tuple(map(slice, self.grid.values.shape))]
-        x, y, z = (
-            sum((m * i).astype(np.float32) for m, i in zip(row, index, strict=False))
-            + np.float32(row[3] - centre)
-            for row, centre in zip(self.grid.affine, self.origin, strict=False)
-        )
-        level = np.sqrt(x * x + y * y)
-        theta = np.minimum((_DEGREES * np.arctan2(level, z)).astype(np.int32), 179)
-        phi = np.minimum((_DEGREES * np.arctan2(y, x) + 180).astype(np.int32), 359)
-        return np.sqrt(level * level + z * z), 360 * theta + phi
+        """Each voxel's distance, and its nearest ray."""
+        shape, affine = self.grid.values.shape, self.grid.affine.astype(np.float32)
+        distance, ray = np.empty(shape, np.float32), np.empty(shape, np.int16)
+        plane = np.tensordot(affine[:3, 1:3], np.indices(shape[1:], np.float32), 1)
+        plane += (affine[:3, 3] - self.origin + 1e-3).astype(np.float32)[:, None, None]
+        for k in range(shape[0]):
+            x, y, z = plane + k * affine[:3, :1, None]
+            distance[k], scale = np.sqrt(x * x + y * y + z * z), _CELLS / (abs(x) + abs(y) + abs(z))
+            u, v = ((c * scale + (_CELLS + 0.5)).astype(np.int32) for c in (x, y))
+            ray[k] = _nearest().take(2 * (u * (2 * _CELLS + 1) + v) + (z > 0))
+        return distance, ray
 
     def within(self, reach: Floats) -> Mask:
         """Return the voxels that are nearer than the reach of the nearest ray."""
@@ -66,12 +66,21 @@ class Rays:
 
     def spread(self, values: Floats) -> Floats:
         """Give each voxel the value of the nearest ray."""
-        return values.astype(np.float32)[_nearest()][self._polar[1]]
+        table, result = values.astype(np.float32), np.empty_like(self._polar[0])
+        for plane, rays in zip(result, self._polar[1], strict=True):
+            table.take(rays, out=plane, mode="clip")
+        return result
 
 
 @cache
 def _nearest() -> Ints:
-    return KDTree(DIRECTIONS).query(chart.directions(_TABLE))[1]
+    """Return the ray for each cell of the octahedron: by x, by y, and below or above."""
+    x, y, up = np.meshgrid(*[np.linspace(-1, 1, 2 * _CELLS + 1)] * 2, [-1, 1], indexing="ij")
+    height = 1 - abs(x) - abs(y)
+    used, table = height > -2 / _CELLS, np.zeros(x.shape, np.int16)
+    towards = np.stack([x, y, up * np.maximum(height, 0)], axis=-1)[used]
+    table[used] = KDTree(DIRECTIONS).query(unit(towards))[1]
+    return table
 
 
 @cache
