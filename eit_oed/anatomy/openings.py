@@ -21,7 +21,7 @@ def find(head: Head, found: Sounding) -> tuple[Opening, ...]:
     rays, x = chart.directions(found.points), head.surface(found.points)
     # The skull's base has openings of its own, behind the face and the neck.
     worn = (wearable.anatomical(head).least_distance(x) > 0) & (rays[:, 2] > _STEEPEST)
-    open_ = found.boneless & ~found.exposed & ((rays[:, 2] > -0.1) | worn)
+    open_ = found.boneless & found.unshielded & ~found.exposed & ((rays[:, 2] > -0.1) | worn)
     if not open_.any():
         return ()
     share = 2 * np.pi * (1 - head.lowest) / len(rays)

@@ -24,7 +24,9 @@ class Sounding:
     """The rays, as chart points."""
     radii: Floats
     """(3, n): of scalp, skull and the space inside it."""
-    parted: bool = False
+    unshielded: Mask
+    """Where a ray meets no bone anywhere, not even that of the face."""
+    parted: bool
     """Whether something lay beyond a gap of air outside the scalp, and was left out."""
 
     @property
@@ -63,4 +65,5 @@ def sound(source: Segmentation, labels: Labelling, scan: Scan, points: Floats) -
         air = strays.first_air(probe, labels, chart.directions(points), soft, scalp)
     skull = np.where(chart.southern(points) | (air < skull), np.fmin(skull, soft), skull)
     radii = metres * np.stack([np.fmin(scalp, air), skull, inner])
-    return Sounding(points, radii, bool(np.isfinite(air).any()))
+    unshielded = np.isnan(probe.last(labels.of(SKULL))) | (source.volumes is None)
+    return Sounding(points, radii, unshielded, bool(np.isfinite(air).any()))

@@ -15,7 +15,7 @@ from eit_oed.geometry.tissues import BRAIN
 
 FAT = -40.0
 """Nothing in a skull has fewer Hounsfield units, but for air that was let in."""
-_SOFT, _COMPACT = 30.0, 2000.0
+_AERATED, _SOFT, _COMPACT = -200.0, 30.0, 2000.0
 _HALF = 0.52, 0.04
 """The part of its peak that bone has at its surface, and the rise for each mm of blur."""
 _GRAZED = 0.3
@@ -53,7 +53,8 @@ def find(outline: Outline) -> Skull:
     allowed &= outline.deep | cast.within(np.where(walled, table + 3, 0))
     allowed &= grid.seen
     core = cast.within(np.minimum(table, bridge) - 3) & allowed & ~wall
-    soft = allowed & ~dense & (values > FAT) | core
+    # Air cells and their thin walls average to the values of soft tissue.
+    soft = allowed & ~dense & (values > FAT) & ~grown(values < _AERATED, 2) | core
     inner = morphology.largest(depth(coarse(soft) == 1) > 3)
     cavity = grown(fine(grown(inner, 1), soft.shape) & soft | core, 5, soft)
 
