@@ -1,5 +1,6 @@
 """Fresh blood inside the skull: thick patches that are brighter than that scan's own brain."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,9 @@ from eit_oed.anatomy.ct.outline import DENSE
 from eit_oed.anatomy.ct.rays import Typical
 from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
+from eit_oed.geometry import regions
+
+logger = logging.getLogger(__name__)
 
 _BRIGHT, _DIM, _FAINT = 14.0, 11.0, 9.0
 """Hounsfield units above the brain: of a candidate's voxels, of those of a large faint one, and
@@ -83,6 +87,31 @@ def at_point(brain: Brain, x: Floats) -> Bleeds:
             f"blood does. {remedy} Or give a mask."
         )
     return Bleeds(_outlined(brain, numbers == np.bincount(numbers[cores & near]).argmax()), [])
+
+
+def from_mask(brain: Brain, marked: Mask, affine: Floats) -> Bleeds:
+    """Bring a mask onto the grid, and say if it does not lie on a bleed."""
+    index, mask = np.argwhere(brain.cavity), np.zeros_like(brain.cavity)
+    x = transform(brain.grid.affine, index + 1e-3)  # never just between two of its voxels
+    mask[tuple(index.T)] = regions.voxels(marked, affine)(x)
+    share = mask.sum() / (marked.sum() * abs(np.linalg.det(affine)))
+    if share < 0.5:
+        raise InputError(
+            f"--bleed: only {share:.0%} of the mask lies inside the skull. "
+            "Check that it was drawn on this scan, and that it marks only the bleed."
+        )
+    if share < 0.95:
+        logger.warning(
+            "--bleed: %.0f %% of the mask lies outside the skull's cavity, and is left out.",
+            100 * (1 - share),
+        )
+    if (level := float(np.median(brain.values[mask]))) < brain.level + 8:
+        logger.warning(
+            "--bleed: the scan has %.0f HU under the mask and %.0f HU in the brain, so this is no "
+            "fresh blood. Look at the page, and check that the mask belongs to this scan.",
+            *(level, brain.level),
+        )
+    return Bleeds(mask, [])
 
 
 def _cores(brain: Brain, threshold: float, ball: Mask = _BALL) -> Mask:

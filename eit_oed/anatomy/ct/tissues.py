@@ -1,6 +1,5 @@
 """From a CT's slices to a label for each voxel."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +11,7 @@ from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.rays import Typical
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.arrays import Floats, Ints, Mask, transform
-from eit_oed.errors import InputError
-from eit_oed.geometry import regions, tissues
-
-logger = logging.getLogger(__name__)
+from eit_oed.geometry import tissues
 
 BRAIN, CSF, BONE, SCALP, BLOOD = 2, 3, 4, 5, 9
 """SimNIBS's tags."""
@@ -94,29 +90,6 @@ def segment(slices: Slices, hint: Hint = True) -> Segmented:
 def _bleeds(matter: Brain, typical: Typical, hint: Hint) -> Bleeds:
     if isinstance(hint, bool):
         return bleed.find(matter, typical) if hint else Bleeds(np.zeros_like(matter.cavity), [])
-    return _given(matter, *hint) if isinstance(hint, tuple) else bleed.at_point(matter, hint)
-
-
-def _given(matter: Brain, marked: Mask, affine: Floats) -> Bleeds:
-    """Bring a mask onto the grid, and say if it does not lie on a bleed."""
-    index, mask = np.argwhere(matter.cavity), np.zeros_like(matter.cavity)
-    x = transform(matter.grid.affine, index + 1e-3)  # never just between two of its voxels
-    mask[tuple(index.T)] = regions.voxels(marked, affine)(x)
-    share = mask.sum() / (marked.sum() * abs(np.linalg.det(affine)))
-    if share < 0.5:
-        raise InputError(
-            f"--bleed: only {share:.0%} of the mask lies inside the skull. "
-            "Check that it was drawn on this scan, and that it marks only the bleed."
-        )
-    if share < 0.95:
-        logger.warning(
-            "--bleed: %.0f %% of the mask lies outside the skull's cavity, and is left out.",
-            100 * (1 - share),
-        )
-    if (level := float(np.median(matter.values[mask]))) < matter.level + 8:
-        logger.warning(
-            "--bleed: the scan has %.0f HU under the mask and %.0f HU in the brain, so this is no "
-            "fresh blood. Look at the page, and check that the mask belongs to this scan.",
-            *(level, matter.level),
-        )
-    return Bleeds(mask, [])
+    if isinstance(hint, tuple):
+        return bleed.from_mask(matter, *hint)
+    return bleed.at_point(matter, hint)
