@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from eit_oed.anatomy import orientation, posture
+from eit_oed.anatomy import orientation, posture, strays
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation, sphere
 from eit_oed.arrays import Floats
@@ -129,7 +129,8 @@ def _unit(extent: float, chosen: str | None, declared: str | None) -> tuple[str,
 def _centred(source: Segmentation, labels: Labelling, origin: Floats, turn: Floats) -> Floats:
     """Move the origin within the plane z = 0 to the centroid of the scalp's outline."""
     ring = chart.equator(np.linspace(0, 2 * np.pi, 180, endpoint=False))
-    level, raised = (chart.directions(s * ring) @ turn.T for s in (1.0, 0.995))
+    own = chart.directions(0.995 * ring)
+    level, raised = chart.directions(ring) @ turn.T, own @ turn.T
     for _ in range(3):
         probe = source.probe(origin, raised)
         outline, brain = (probe.last(labels.within(layer)) for layer in (SCALP, BRAIN))
@@ -138,6 +139,9 @@ def _centred(source: Segmentation, labels: Labelling, origin: Floats, turn: Floa
                 "The bottom plane does not cut the brain. "
                 "Give --bottom as a height in the file's own unit, or check --axes."
             )
+        if source.surfaces is None:
+            soft = probe.first(labels.of(SCALP), brain)
+            outline = np.fmin(outline, strays.first_air(probe, labels, own, soft, outline))
         outline = np.nan_to_num(outline, nan=float(np.nanmedian(outline)))
         origin = origin + 2 / 3 * outline**3 @ level / np.sum(outline**2)
     return origin
