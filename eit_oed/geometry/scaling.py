@@ -44,7 +44,7 @@ def to_measures(head: Head, wanted: Floats) -> Head:
         logs += gain @ np.log(wanted[given] / found)
         if np.ptp(logs) > np.log(_ODDEST):
             break
-        scaled = _stretched(head, np.exp(logs))
+        scaled = stretched(head, np.exp(logs))
     usual = ", ".join(f"{100 * length:.1f}" for length in measures(head))
     raise InputError(
         f"no head has these proportions. Circumference, nasion to inion and ear to ear of "
@@ -52,7 +52,8 @@ def to_measures(head: Head, wanted: Floats) -> Head:
     )
 
 
-def _stretched(head: Head, factors: Floats) -> Head:
+def stretched(head: Head, factors: Floats) -> Head:
+    """Return a head that is longer by a factor along each of its axes."""
     points = head.spiral(2500)
     own = chart.directions(points) / factors
     reach = (
