@@ -87,6 +87,24 @@ def test_caps_on_a_sphere_land_near_their_sites(tmp_path, name):
     assert np.linalg.norm(landed(tmp_path / name) - MM, axis=1).max() < 25
 
 
+@pytest.mark.parametrize("other", ["POL ECG 80 -20 85", "PGR ECG 0 0", "POL ECG", "ICR ECG 10 5"])
+def test_besas_channel_types(tmp_path, caplog, other):
+    (tmp_path / "plain.elp").write_text(CAPS["besa.elp"])
+    rows = CAPS["besa.elp"].replace("EEG F", "SCP F").replace("EEG P4", "REF P4").splitlines()
+    (tmp_path / "typed.elp").write_text("\n".join([*rows[:3], other, *rows[3:]]))
+    plain, typed = (read_montage(tmp_path / name) for name in ("plain.elp", "typed.elp"))
+    assert typed.names == NAMES
+    np.testing.assert_array_equal(typed.positions, plain.positions)
+    assert "no electrodes on the scalp: ECG" in caplog.text
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_nz_beside_the_nasion_is_no_second_nasion(tmp_path, order):
+    nasion, left, right = (1e3 * landmarks.landmarks(HEAD)[:3]).tolist()
+    marks = [("NAS", nasion), ("Nz", nasion), ("LPA", left), ("RPA", right)][::order]
+    np.testing.assert_allclose(landed(table(tmp_path / "cap.tsv", marks + ROWS)), MM, atol=0.02)
+
+
 def test_digitisers_xml(tmp_path):
     marks = (1e3 * landmarks.landmarks(HEAD)[:3]).tolist()
     rows = [*zip(("Nasion", "LPA", "RPA"), marks, strict=True), *ROWS]

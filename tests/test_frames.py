@@ -2,6 +2,7 @@
 
 import json
 
+import meshio
 import nibabel
 import numpy as np
 import pytest
@@ -173,6 +174,34 @@ def test_surfaces_that_meshio_does_not_read(tmp_path, name):
     assert_holds_the_surfaces(read_anatomy(paths))
 
 
+@pytest.mark.parametrize("polygons", [b"", b"POLYGONS 1 4\n3 0 1 5\n"])
+def test_triangle_strips(tmp_path, polygons):
+    nodes = np.array([[k // 2, k % 2, k * k] for k in range(6)], dtype=float)
+    start = polydata(nodes, np.empty((0, 3), int)).split(b"POLYGONS")[0]
+    (tmp_path / "a.vtk").write_bytes(start + polygons + b"TRIANGLE_STRIPS 1 6\n5 0 1 2 3 4\n")
+    triangles = [[0, 1, 5]] * bool(polygons) + [[0, 1, 2], [1, 2, 3], [2, 3, 4]]
+    np.testing.assert_array_equal(read_anatomy([tmp_path / "a.vtk"]).surfaces[1], nodes[triangles])
+
+
+SPACE = b'<FieldData><Array type="String" Name="SPACE" format="ascii">76 80 83 0</Array></FieldData>'
+STATED = {
+    "stl": (b"solid", b"solid 3D Slicer output. SPACE=LPS"),
+    "ply": (b"comment ", b"comment SPACE=LPS\ncomment "),
+    "obj": (b"# ", b"# 3D Slicer output. SPACE=LPS\n# "),
+    "vtk": (b"written by", b"SPACE=LPS"),
+    "vtu": (b"<Piece", SPACE + b"<Piece"),
+}
+
+
+@pytest.mark.parametrize("suffix", STATED)
+def test_the_space_that_a_surface_states(tmp_path, suffix):
+    path, cells = tmp_path / f"a.{suffix}", [("triangle", np.array([[0, 1, 2]], np.int32))]
+    meshio.write(path, meshio.Mesh(np.eye(3), cells))
+    assert read_anatomy([path]).axes is None
+    path.write_bytes(path.read_bytes().replace(*STATED[suffix], 1))
+    assert read_anatomy([path]).axes == "LPS"
+
+
 def test_fieldtrips_boundaries(tmp_path):
     boundaries = np.array([(x, t + 1.0) for x, t in surfaces()], [("pos", "O"), ("tri", "O")])
     scipy.io.savemat(tmp_path / "bnd.mat", {"bnd": boundaries})
@@ -191,7 +220,7 @@ def test_iso2meshs_faces_and_fieldtrips_volume(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "remedy"), [("a.nrrd", "3D Slicer"), ("a.dcm", "dcm2niix"), ("a.vtp", "ParaView")]
+    ("name", "remedy"), [("a.mha", "3D Slicer"), ("a.dcm", "whole folder"), ("a.vtp", "ParaView")]
 )
 def test_a_known_kind_is_named_and_never_called_damaged(tmp_path, name, remedy):
     (tmp_path / name).write_bytes(b"\0\1")
