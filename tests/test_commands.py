@@ -115,6 +115,7 @@ OWNERS = {
     "gmsh": {"meshing"},
     **{name: {"fem"} for name in ("dolfinx", "dolfinx_solver", "ufl", "basix", "ffcx", "petsc4py")},
     **{name: {"formats"} for name in ("nibabel", "meshio", "mne", "openpyxl")},
+    **{name: {"formats"} for name in ("pydicom", "gdcm", "nrrd")},
     **{name: {"study"} for name in ("pydantic", "pydantic_core")},
     **{name: {"report"} for name in ("matplotlib", "plotly", "jinja2")},
     **{name: {"cli"} for name in ("typer", "rich")},
