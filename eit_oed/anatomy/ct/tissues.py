@@ -8,6 +8,7 @@ from eit_oed.anatomy.ct import bleed, brain, completion, morphology, outline, qu
 from eit_oed.anatomy.ct.bleed import Bleeds
 from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
+from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Typical
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.arrays import Floats, Ints, Mask, transform
@@ -51,12 +52,13 @@ def segment(slices: Slices, hint: Hint = True) -> Segmented:
     quality.check_extent(slices)
     body = outline.find(resample(slices))
     grid, bones = body.grid, skull.find(body)
+    body = without_pillow(body, bones)
     surfaces = completion.surfaces(bones, body.head)
     labels = np.zeros(grid.values.shape, np.uint8)
     labels[body.head] = SCALP
     enclosed = body.head | bones.rays.within(surfaces.radii[tissues.SCALP] - _SINUS)
     labels[enclosed & grid.seen & (grid.values < outline.SKIN)] = AIR
-    labels[bones.bone] = BONE
+    labels[bones.bone & body.head] = BONE
     labels[bones.cavity] = BRAIN
     labels[bones.cavity & (grid.values < outline.SKIN)] = AIR
 
