@@ -1,6 +1,7 @@
 """Fresh blood inside the skull: thick patches that are brighter than that scan's own brain."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from eit_oed.anatomy.ct.brain import Brain, across_slices
 from eit_oed.anatomy.ct.morphology import grown
 from eit_oed.anatomy.ct.outline import DENSE
 from eit_oed.anatomy.ct.rays import Typical
-from eit_oed.arrays import Floats, Mask, transform
+from eit_oed.arrays import Floats, Mask, transform, unit
 from eit_oed.errors import InputError
 from eit_oed.geometry import regions
 
@@ -29,6 +30,9 @@ _CLOTS_AT_SINUSES = np.array([[4.6, 30.0], [5.5, 21.0], [8.0, 17.0]])
 """The same along the skull's midline and base, where venous sinuses and streaks are bright too."""
 _SHALLOW, _MIDLINE, _BASE = 16.0, 12.0, 0.0
 """That is within this depth of the skull, and this near to the midline or below this height."""
+_LAYER, _LAYERS, _STEEP = 22.0, (1200, 3000), 0.7
+"""Of a layer: its Hounsfield units above the brain, its voxels if it is doubtful and if it is sure,
+and the largest cosine between the skull's normal and the slices'."""
 _BALL = np.linalg.norm(np.mgrid[-2:3, -2:3, -2:3], axis=0) < 2.6
 """It fits neither into the falx nor into the skull's rim."""
 _SMALL_BALL = ndimage.generate_binary_structure(3, 2)
@@ -66,7 +70,33 @@ def find(brain: Brain, typical: Typical) -> Bleeds:
                 mask |= _outlined(brain, core)
             elif excess == _BRIGHT and np.all(size >= 0.8 * bounds, axis=1).any():
                 doubtful.append(centre)
+    for core, sure in _layers(brain, typical):
+        if sure and not mask[core].any():
+            mask |= _outlined(brain, core)
+        elif not mask[core].any():
+            index = np.argwhere(core)
+            doubtful.append(index[np.linalg.norm(index - index.mean(axis=0), axis=1).argmin()])
     return Bleeds(mask, [c for c in doubtful if not mask[tuple(np.rint(c).astype(int))]])
+
+
+def _layers(brain: Brain, typical: Typical) -> Iterator[tuple[Mask, bool]]:
+    """Yield thin bright layers under the vault, as of a subdural bleed, and whether each is sure.
+
+    Only the part counts where the skull crosses the slices steeply, and so hardly glares into them.
+    What glare there is, is alike on both sides.
+    """
+    soft = brain.cavity & ~grown(brain.grid.values > DENSE, 1)
+    cores = _opened(soft & (brain.values > brain.level + _LAYER), _SMALL_BALL)
+    numbers = morphology.parts(cores)[0]
+    offsets = transform(brain.grid.affine, np.argwhere(cores) + 0.1) - typical.origin
+    x, _, z = (offsets @ typical.turn).T
+    steep = np.abs(unit(offsets) @ brain.grid.affine[:3, 0]) < _STEEP
+    counts = (np.abs(x) > _MIDLINE) & (z > _BASE) & (steep | (brain.grid.gaps.max() < 2))
+    for side in (-1, 1):
+        sizes = np.bincount(numbers[cores][counts & (side * x > 0)], minlength=1)
+        opposite = np.sum(counts & (side * x < 0))
+        for number in np.flatnonzero(sizes >= _LAYERS[0]):
+            yield numbers == number, bool(sizes[number] >= max(_LAYERS[1], 4 * opposite))
 
 
 def at_point(brain: Brain, x: Floats) -> Bleeds:
