@@ -1,0 +1,228 @@
+"""From a CT to a head, a bleed and a study."""
+
+import tomllib
+from dataclasses import replace
+from functools import cache
+
+import nibabel
+import nrrd
+import numpy as np
+import pydicom
+import pytest
+from scipy import ndimage
+from support import result_in, run
+from test_dicom import SECRETS
+
+import eit_oed
+from eit_oed import InputError
+from eit_oed.anatomy.ct import bleed, brain, quality, simulation, tissues
+from eit_oed.anatomy.ct.grid import Grid, Slices, resample
+from eit_oed.anatomy.ct.outline import Outline
+from eit_oed.anatomy.ct.rays import Typical
+from eit_oed.arrays import transform
+from eit_oed.commands.synthetic_ct import synthetic_ct
+from eit_oed.formats import ct_scans, volumes
+from eit_oed.formats.head_file import read_head
+from eit_oed.geometry import atlas, builtin
+from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+from eit_oed.study.from_ct import study_text
+
+ADULT = builtin.adult_whole()
+
+
+def centroid(mask, affine):
+    return transform(affine, np.argwhere(mask).mean(axis=0))
+
+
+@pytest.fixture(scope="module")
+def patient(tmp_path_factory):
+    """The synthetic CT with a patient's name in it, imported by the command line."""
+    folder = tmp_path_factory.mktemp("ct")
+    for path in synthetic_ct(folder / "Zzfolder", bleed="15 mL", site="left putamen").iterdir():
+        (dataset := pydicom.dcmread(path)).update(SECRETS)
+        dataset.save_as(path)
+    done = run("import-head", folder / "Zzfolder", "--out", folder / "out/X.npz")
+    assert done.returncode == 0, done.stderr
+    return folder / "out", done
+
+
+def test_the_head_and_the_bleed_are_those_that_were_scanned(patient):
+    folder, done = patient
+    assert "Warning" not in done.stderr
+    image = nibabel.load(folder / "X_labels.nii.gz")
+    labels, mask = np.asarray(image.dataobj), nibabel.load(folder / "X_bleed.nii.gz").get_fdata()
+    assert set(np.unique(labels)) == {0, 2, 3, 4, 5, 9}
+    assert np.isin(labels, (2, 3, 9)).sum() == pytest.approx(1e9 * ADULT.volume(BRAIN), rel=0.03)
+    np.testing.assert_array_equal(mask, labels == 9)
+    assert mask.sum() == pytest.approx(15_000, rel=0.1)
+    site = 1e3 * atlas.site(ADULT, "left putamen")[0][0]
+    assert np.linalg.norm(centroid(mask, image.affine) - site) < 2
+    assert "near the left putamen" in done.stdout
+    ventricle = np.rint(transform(np.linalg.inv(image.affine), np.array([12, -5, 22]))).astype(int)
+    assert labels[tuple(ventricle)] == 3
+
+    head = read_head(folder / "X.npz")
+    for layer in (SCALP, SKULL, BRAIN):  # the holder lies 15 mm behind the scalp
+        x = 1e-3 * transform(head.scan.matrix, head.surface(head.spiral(300)[:300], layer))
+        misses = np.abs(ADULT.height_above(x, layer))
+        assert np.median(misses) < 6e-4
+        assert misses.max() < 3e-3
+    assert head.openings == ()
+
+
+def test_nothing_of_the_patient_is_written_or_said(patient):
+    folder, done = patient
+    names = ["X.html", "X.npz", "X.png", "X.toml", "X_bleed.nii.gz", "X_labels.nii.gz"]
+    assert sorted(path.name for path in folder.iterdir()) == names
+    page = (folder / "X.html").read_text()
+    texts = [done.stdout, done.stderr, page, (folder / "X.toml").read_text()]
+    texts += [str(dict(np.load(folder / "X.npz"))), str(nibabel.load(folder / names[-1]).header)]
+    assert [word for word in [*SECRETS.values(), "Zzfolder"] if word in "".join(texts)] == []
+    assert "SHA-256 of the slices" in page
+    assert page.count("data:image/png") == 2
+
+
+def test_the_study_runs_as_it_stands(patient, tmp_path):
+    coarse = "--set=mesh.size=0.014", "--set=mesh.rim_size=0.002"
+    done = run("evaluate", patient[0] / "X.toml", "--out", tmp_path, *coarse)
+    assert done.returncode == 0, done.stderr
+    result = result_in(tmp_path)
+    assert result["study"]["search"]["criterion"] == "growth"
+    assert 0 < result["growth_std"] < 6e-6
+    assert result["roi"]["centroid"][0] < -0.015
+    assert len(result["placement"]) == 16
+    assert "lesion" not in tomllib.loads(study_text("X.npz", None))
+
+
+AFFINE = np.array([[2.0, 0, 0, -100], [0, 2, 0, -120], [0, 0, 2, -90], [0, 0, 0, 1]])
+X = transform(AFFINE, np.moveaxis(np.indices((101, 121, 96)), 0, -1))
+
+
+def within(centre, radius, x=X):
+    return np.linalg.norm(x - centre, axis=-1) < radius
+
+
+@cache
+def sound():
+    return simulation.hounsfield(ADULT.tissue_at(1e-3 * X.reshape(-1, 3))).reshape(X.shape[:3])
+
+
+def test_a_cut_off_vertex_a_craniectomy_a_sinus_and_a_tube(caplog):
+    values = sound().copy()
+    values[within([-70, 0, 25], 40) & (values > 1000)] = 35
+    values[within([0, 60, -55], 11)] = -1000
+    values[(np.hypot(X[..., 0] - 80, X[..., 2] + 10) < 5) & (values < 0)] = 100
+    found = tissues.segment(Slices.of_volume(values[:, :, :79], AFFINE))
+    assert "of the vertex" in caplog.text
+    assert found.guessed["vertex"] == pytest.approx(88 - 67, abs=4)
+    x = transform(found.grid.affine, np.argwhere(found.labels).astype(float))
+    assert x[:, 2].max() == pytest.approx(88, abs=3)
+    cavity = np.isin(found.labels, (tissues.BRAIN, tissues.CSF))
+    assert cavity.sum() == pytest.approx(1e9 * ADULT.volume(BRAIN), rel=0.03)
+    places = np.array([[-66.0, 0, 25], [0, 60, -55], [80, 70, -10], [0, 0, 77]])
+    assert found.grid.at(found.labels, places).tolist() == [5, tissues.AIR, 0, 4]
+    assert not np.any(found.labels == tissues.BLOOD)
+
+
+INDEX = np.moveaxis(np.indices((100, 110, 100)), 0, -1) - np.array([50, 55, 50])
+CAVITY = within(0, 45, INDEX)
+TYPICAL = Typical(np.array([50.0, 55, 10]), np.eye(3), np.ones(3), 0.0)
+
+
+def small_brain(level, *patches):
+    """Return a ball of brain in bone, with a falx and a calcification."""
+    values = np.where(CAVITY, level, 1200.0)
+    values[CAVITY & (np.abs(INDEX[..., 0]) < 1.5) & (INDEX[..., 2] > 10)] = level + 35
+    values[within([-15, -20, 0], 5, INDEX)] = 250
+    for mask, excess in patches:
+        values[mask & CAVITY] = level + excess
+    values = ndimage.gaussian_filter(values, 0.6) + np.random.default_rng(0).normal(0, 4, CAVITY.shape)
+    grid = Grid(values.astype(np.float32), np.ones_like(CAVITY), np.eye(4), np.ones(100))
+    return brain.measure(grid, CAVITY)
+
+
+@pytest.mark.parametrize(("level", "centre"), [(24, [20, 5, 0]), (46, [40, 0, 5])])
+def test_blood_is_told_by_the_scans_own_brain(level, centre):
+    assert not bleed.find(small_brain(level), TYPICAL).mask.any()
+    clot = within(centre, 14, INDEX) & CAVITY
+    found = bleed.find(small_brain(level, (clot, 28)), TYPICAL).mask
+    assert np.sum(found ^ clot) < 0.1 * clot.sum()
+
+
+def test_a_point_or_a_mask_picks_the_bleed(caplog):
+    faint, other = within([20, 5, 0], 8, INDEX), within([-20, 15, 0], 11, INDEX)
+    matter = small_brain(32, (faint, 13), (other, 30))
+    assert not bleed.find(matter, TYPICAL).mask[faint].any()
+    found = bleed.at_point(matter, np.array([72.0, 58, 51])).mask
+    assert np.sum(found ^ faint) < 0.3 * faint.sum()
+    for point, message in (([50, 30, 30], "nothing there stands out"), ([0, 0, 0], "outside")):
+        with pytest.raises(InputError, match=rf"--bleed.*{message}"):
+            bleed.at_point(matter, np.array(point, float))
+    np.testing.assert_array_equal(bleed.from_mask(matter, other, np.eye(4)).mask, other)
+    assert caplog.text == ""
+    bleed.from_mask(matter, np.roll(other, -25, axis=2), np.eye(4))
+    assert "no fresh blood" in caplog.text
+
+
+@pytest.mark.parametrize(("excess", "cause"), [(200, "contrast"), (3500, "metal")])
+def test_contrast_and_metal_are_told(caplog, excess, cause):
+    vessels = (INDEX[..., 0] % 14 < 3) & (INDEX[..., 1] % 14 < 3)
+    for patches in ((), [(vessels, excess)]):
+        assert caplog.text == ""
+        matter = small_brain(32, *patches)
+        quality.check_content(Outline(matter.grid, CAVITY, CAVITY, 0.0), matter)
+    assert cause in caplog.text
+
+
+def chest():
+    around = np.hypot(X[..., 0] / 95, X[..., 1] / 75)
+    lungs = (around < 0.8) & (np.abs(X[..., 0]) > 25)
+    ribs = (np.abs(around - 0.88) < 0.04) & (X[..., 2] % 24 < 10)
+    return np.select([lungs, ribs, around < 1], [-820, 600, 40], -1000)
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        (lambda: sound()[:, :, 50:70], "slab is too thin"),
+        (chest, "No skull.*CT of the head"),
+        (lambda: np.abs(sound() + 1000 + X[..., 0]), "If it is an MRI"),
+    ],
+)
+def test_scans_that_cannot_be_used(tmp_path, values, cause):
+    nibabel.save(nibabel.Nifti1Image(values().astype(np.int16), AFFINE), tmp_path / "scan.nii")
+    with pytest.raises(InputError, match=rf"scan\.nii.*{cause}"):
+        eit_oed.import_head(tmp_path / "scan.nii", tmp_path / "X.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["scan.nii"]
+
+
+@pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")
+@pytest.mark.parametrize("name", ["ct.nii.gz", "ct.nrrd"])
+def test_sheared_volumes_in_hounsfield_units(tmp_path, name):
+    affine = np.array([[-1.5, 0, 0, 60], [0, 1.4, 0, -70], [0, 0.5, 5, -40], [0, 0, 0, 1]])
+    x = transform(affine, np.moveaxis(np.indices((80, 90, 20)), 0, -1))
+    values = np.interp(np.linalg.norm(x - [10, -5, 30], axis=-1), [20, 30], [40, -1000])
+    if name == "ct.nrrd":
+        lps = affine[:3] * [[-1], [-1], [1]]
+        header = {"space": "LPS", "space directions": lps[:, :3].T, "space origin": lps[:, 3]}
+        nrrd.write(str(tmp_path / name), values, header)
+    else:
+        nibabel.save(nibabel.Nifti1Image(values, affine, dtype=np.int16), tmp_path / name)
+    volume = volumes.read_volume(tmp_path / name, "a CT")
+    assert ct_scans.in_hounsfield_units(volume)
+    grid = resample(ct_scans.from_volume(volume, None).slices)
+    ball = transform(grid.affine, np.argwhere(grid.values > -480).astype(float)) - [10, -5, 30]
+    np.testing.assert_allclose(ball.mean(axis=0), 0, atol=0.2)
+    np.testing.assert_allclose(np.cov(ball.T), 25**2 / 5 * np.eye(3), atol=5)
+    with pytest.raises(InputError, match="left and right are not known"):
+        ct_scans.from_volume(replace(volume, oriented=False), None)
+
+
+@pytest.mark.real_data
+def test_a_clinical_scan_without_a_bleed(data, tmp_path):
+    (tmp_path / "X.toml").write_text("# mine")
+    result = eit_oed.import_head(data / "ct/ge_tilt", tmp_path / "X.npz")
+    assert (result["head"]["bleed"], result["head"]["openings"]) == (None, [])
+    assert ["vertex" in text for text in result["warnings"]] == [True]
+    assert not (tmp_path / "X_bleed.nii.gz").exists()
+    assert (tmp_path / "X.toml").read_text() == "# mine"
