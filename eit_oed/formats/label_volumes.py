@@ -18,7 +18,7 @@ from eit_oed.formats.nifti import Volume
 
 logger = logging.getLogger(__name__)
 
-_MOST_LABELS = 200
+_FEW_LABELS, _MOST_LABELS = 30, 200
 
 
 def read_volumes(paths: Sequence[Path]) -> Segmentation:
@@ -67,6 +67,7 @@ def _whole_numbers(values: Any, path: Path) -> Ints:
     misses = np.abs(levels - rounded)
     if (
         len(levels) > _MOST_LABELS
+        or (len(levels) > _FEW_LABELS and _grainy(values[:, ::4, ::4]))
         or misses.max() > 0.25
         or len(set(rounded)) < len(set(np.round(levels, 2)))
     ):
@@ -80,6 +81,11 @@ def _whole_numbers(values: Any, path: Path) -> Ints:
         moved = listing(f"{a:.4g} as {b:g}" for a, b in zip(levels, rounded, strict=True) if b)
         logger.warning("%s: its labels are no whole numbers, and are read %s.", path, moved)
     return np.round(values).astype(np.int32) if values.dtype.kind == "f" else values
+
+
+def _grainy(values: Any) -> bool:
+    """Tell a picture from labels: most of its voxels differ from the next."""
+    return bool(np.mean((values[1:] != values[:-1])[values[1:] != 0]) > 0.6)
 
 
 def _most_probable(maps: dict[int, Floats], path: Path) -> Ints:
