@@ -53,7 +53,7 @@ def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
         shape = image.shape
         check_shape(path, what, shape, stacked=stacked)
         stack = (prod(shape[3:]),) * (prod(shape[3:]) > 1)
-        values = np.asarray(image.dataobj).reshape(*shape[:3], *stack)
+        values = _scaled(image.dataobj).reshape(*shape[:3], *stack)
         values = _by_colour(path, values) if values.dtype.names else finite(values)
         affine, header = image.affine, image.header
         if not abs(np.linalg.det(affine)) > 0:
@@ -81,6 +81,14 @@ def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
         return Volume(values, scale @ np.diag([*header.get_zooms()[:3], 1.0]), False, unit)
 
 
+def _scaled(proxy: Any) -> Any:
+    """Return the voxels. Those of a CT, with an offset, are kept in single precision."""
+    if proxy.dtype.kind not in "iu" or proxy.dtype.itemsize > 2 or proxy.slope != 1:
+        return np.asarray(proxy)
+    stored = np.asarray(proxy.get_unscaled())
+    return np.add(stored, proxy.inter, dtype=np.float32) if proxy.inter else stored
+
+
 def check_shape(
     path: Path, what: str, shape: tuple[int, ...], *, stacked: bool, layered: bool = False
 ) -> None:
@@ -103,6 +111,8 @@ def finite(values: Any) -> Any:
         return values
     thinned = values[::4, ::4, ::4]
     blank = -3024 if np.any((thinned < -500) & np.isfinite(thinned)) else 0
+    if np.isfinite(values).all():
+        return values
     return np.nan_to_num(values, nan=blank, posinf=blank, neginf=blank)
 
 
