@@ -73,6 +73,10 @@ def find(brain: Brain, typical: Typical) -> Bleeds:
     for core, sure in _layers(brain, typical):
         if sure and not mask[core].any():
             mask |= _outlined(brain, core)
+            logger.warning(
+                "A thin layer of blood lies under the skull, whose glare hides part of it. Its "
+                "volume may come out a third too small. Look at the page; --bleed takes a mask."
+            )
         elif not mask[core].any():
             index = np.argwhere(core)
             doubtful.append(index[np.linalg.norm(index - index.mean(axis=0), axis=1).argmin()])

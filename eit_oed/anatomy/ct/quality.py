@@ -28,6 +28,8 @@ def check_extent(slices: Slices) -> None:
     """Refuse a thin slab, and one with a piece missing."""
     normal = unit(np.cross(*slices.planes[0, 1:]))
     gaps = np.abs(np.diff(slices.corners().mean(axis=1) @ normal))
+    if not len(gaps):
+        raise InputError("This is a single slice. Name the folder that holds its whole series.")
     if gaps.sum() < _THINNEST_SLAB:
         raise InputError(
             f"The slab is too thin to use: its {len(gaps) + 1} slices span {gaps.sum():.0f} mm. "
