@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from eit_oed.commands.preview import preview
     from eit_oed.commands.reconstruct import reconstruct
     from eit_oed.commands.simulate import simulate
+    from eit_oed.commands.synthetic_ct import synthetic_ct
     from eit_oed.runs.result import Result
 
 __version__ = "0.1.0"
@@ -50,6 +51,7 @@ __all__ = [
     "preview",
     "reconstruct",
     "simulate",
+    "synthetic_ct",
 ]
 
 _HOMES = {

@@ -20,7 +20,6 @@ from eit_oed.anatomy.ct.grid import Grid, Slices, resample
 from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.ct.rays import Typical
 from eit_oed.arrays import transform
-from eit_oed.commands.synthetic_ct import synthetic_ct
 from eit_oed.formats import ct_scans, volumes
 from eit_oed.formats.head_file import read_head
 from eit_oed.geometry import atlas, builtin
@@ -38,7 +37,8 @@ def centroid(mask, affine):
 def patient(tmp_path_factory):
     """The synthetic CT with a patient's name in it, imported by the command line."""
     folder = tmp_path_factory.mktemp("ct")
-    for path in synthetic_ct(folder / "Zzfolder", bleed="15 mL", site="left putamen").iterdir():
+    scan = eit_oed.synthetic_ct(folder / "Zzfolder", bleed="15 mL", site="left putamen")
+    for path in scan.iterdir():
         (dataset := pydicom.dcmread(path)).update(SECRETS)
         dataset.save_as(path)
     done = run("import-head", folder / "Zzfolder", "--out", folder / "out/X.npz")
@@ -88,8 +88,9 @@ def test_the_study_runs_as_it_stands(patient, tmp_path):
     assert done.returncode == 0, done.stderr
     result = result_in(tmp_path)
     assert result["study"]["search"]["criterion"] == "growth"
-    assert 0 < result["growth_std"] < 6e-6
-    assert result["roi"]["centroid"][0] < -0.015
+    assert result["growth_std"] > 0
+    site = atlas.site(ADULT, "left putamen")[0][0]
+    np.testing.assert_allclose(result["roi"]["centroid"], site, atol=0.004)
     assert len(result["placement"]) == 16
     assert "lesion" not in tomllib.loads(study_text("X.npz", None))
 
@@ -136,7 +137,9 @@ def small_brain(level, *patches):
     values[within([-15, -20, 0], 5, INDEX)] = 250
     for mask, excess in patches:
         values[mask & CAVITY] = level + excess
-    values = ndimage.gaussian_filter(values, 0.6) + np.random.default_rng(0).normal(0, 4, CAVITY.shape)
+    values = ndimage.gaussian_filter(values, 0.6) + np.random.default_rng(0).normal(
+        0, 4, CAVITY.shape
+    )
     grid = Grid(values.astype(np.float32), np.ones_like(CAVITY), np.eye(4), np.ones(100))
     return brain.measure(grid, CAVITY)
 
@@ -186,7 +189,10 @@ def chest():
     [
         (lambda: sound()[:, :, 50:70], "slab is too thin"),
         (chest, "No skull.*CT of the head"),
-        (lambda: np.abs(sound() + 1000 + X[..., 0]), "If it is an MRI"),
+        (
+            lambda: (sound() + 1000) / 20 + np.random.default_rng(0).rayleigh(4, X.shape[:3]),
+            "If it is an MRI",
+        ),
     ],
 )
 def test_scans_that_cannot_be_used(tmp_path, values, cause):

@@ -307,7 +307,20 @@ def encoded(dataset):
 
 SOUND = [encoded(dataset) for dataset in stack([0, 20, 40, 60, 80])]
 MULTIFRAME = encoded(enhanced(stack([100, 120])))
-PIECES = [b"\0", b"\xff" * 4, b"\\", b"-", b" ", b"9", b"nan ", b"1e99", b"0\\0", b"SQ", b"UN", b"FD"]
+PIECES = [
+    b"\0",
+    b"\xff" * 4,
+    b"\\",
+    b"-",
+    b" ",
+    b"9",
+    b"nan ",
+    b"1e99",
+    b"0\\0",
+    b"SQ",
+    b"UN",
+    b"FD",
+]
 
 
 @pytest.mark.parametrize("original", [SOUND[0], MULTIFRAME], ids=["slice", "enhanced"])

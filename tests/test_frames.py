@@ -183,7 +183,9 @@ def test_triangle_strips(tmp_path, polygons):
     np.testing.assert_array_equal(read_anatomy([tmp_path / "a.vtk"]).surfaces[1], nodes[triangles])
 
 
-SPACE = b'<FieldData><Array type="String" Name="SPACE" format="ascii">76 80 83 0</Array></FieldData>'
+SPACE = (
+    b'<FieldData><Array type="String" Name="SPACE" format="ascii">76 80 83 0</Array></FieldData>'
+)
 STATED = {
     "stl": (b"solid", b"solid 3D Slicer output. SPACE=LPS"),
     "ply": (b"comment ", b"comment SPACE=LPS\ncomment "),

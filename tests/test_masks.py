@@ -103,7 +103,9 @@ def test_colours(tmp_path, around):
         ("a.nii", "aligned", False, False),
     ],
 )
-def test_a_mask_in_another_space_than_its_scan_is_told(tmp_path, caplog, name, code, template, told):
+def test_a_mask_in_another_space_than_its_scan_is_told(
+    tmp_path, caplog, name, code, template, told
+):
     scan = Scan(np.eye(4), "mm", template=template)
     assert_is_the_ball(saved(tmp_path / name, ball(), code=code), scan)
     assert ("Register it to the scan" in caplog.text) == told

@@ -11,7 +11,7 @@ from typer import Argument, Option
 import eit_oed
 from eit_oed.cli import display
 from eit_oed.cli.app import Force, app, run
-from eit_oed.cli.import_head import import_head
+from eit_oed.cli.import_head import import_head, synthetic_ct
 from eit_oed.runtime import cores, launcher, signals
 
 Study = Annotated[Path, Argument(help="The study, a TOML file. `eit-oed init` writes one.")]
@@ -64,6 +64,7 @@ def init(file: Annotated[Path, Argument()] = Path("study.toml"), force: Force = 
 
 
 app.command("import-head")(import_head)
+app.command("synthetic-ct")(synthetic_ct)
 
 
 @app.command()

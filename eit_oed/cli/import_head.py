@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import eit_oed
-from eit_oed.cli.app import Force, app, run
+from eit_oed.cli.app import Force, run
 
 
 def import_head(
@@ -91,7 +91,6 @@ def import_head(
     )
 
 
-@app.command("synthetic-ct")
 def synthetic_ct(
     out: Annotated[Path, Argument(help="A new folder for the DICOM files.")],
     bleed: Annotated[str, Option(help='The bleed\'s volume. "0 mL" gives none.')] = "20 mL",
@@ -99,7 +98,5 @@ def synthetic_ct(
     seed: Annotated[int, Option(help="Of the noise and of the bleed's shape.")] = 0,
 ) -> None:
     """Write a synthetic CT of the built-in head, to try import-head with."""
-    from eit_oed.commands.synthetic_ct import synthetic_ct as write
-
-    folder = write(out, bleed=bleed, site=site, seed=seed)
+    folder = eit_oed.synthetic_ct(out, bleed=bleed, site=site, seed=seed)
     print(f"Wrote {folder}. Next: eit-oed import-head {folder} --out patient.npz")

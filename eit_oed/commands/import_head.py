@@ -64,7 +64,7 @@ def import_head(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Fit a whole head to a CT or a segmentation. The result's `head` says what was found.
+    """Fit a whole head to a CT or a segmentation.
 
     For a CT, these are written beside `X.npz`: the labels `X_labels.nii.gz`, the bleed's mask
     `X_bleed.nii.gz` if there is one, the study `X.toml` unless it exists, and the page `X.html`.
@@ -90,6 +90,17 @@ def import_head(
         intact_skull: Take holes in the skull for flaws of the source, and keep no opening.
         force: Replace a different head at `out`, and different volumes beside it.
         comm: The MPI ranks that all make this call. One of them does the work.
+
+    Returns:
+        A result whose `head` has the findings, in SI units, and whose `warnings` need reading.
+
+    Raises:
+        InputError: If a source cannot be read or shows no whole head, if an option does not fit
+            it, or if `out` holds another head and `force` is not given.
+
+    Example:
+        >>> found = eit_oed.import_head("dicom", "patient.npz")["head"]
+        >>> found["bleed"]["volume"], found["study"]  # m³, and "patient.toml"
     """
     paths = [Path(p) for p in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     choices = Choices(

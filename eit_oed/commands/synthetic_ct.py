@@ -11,7 +11,7 @@ from eit_oed.arrays import transform
 from eit_oed.errors import InputError
 from eit_oed.formats.dicom.writer import write_series
 from eit_oed.geometry import atlas, builtin
-from eit_oed.geometry.tissues import BRAIN, Voxels
+from eit_oed.geometry.tissues import BRAIN
 from eit_oed.study import values
 
 _THICKNESSES = [2.5] * 24 + [5.0] * 24
@@ -31,6 +31,12 @@ def synthetic_ct(
 
     Returns:
         The folder.
+
+    Raises:
+        InputError: If the folder holds something, or the bleed's volume or site is none.
+
+    Example:
+        >>> eit_oed.import_head(eit_oed.synthetic_ct("scan", bleed="10 mL"), "patient.npz")
     """
     folder, volume = Path(out), units.quantity(bleed, units.VOLUME)
     if volume is None or not 0 <= volume <= 1e-4:
@@ -44,18 +50,14 @@ def synthetic_ct(
         centre = atlas.site(head, values.site(site))[0][-1]
     except ValueError as error:
         raise InputError(f"--site {error}") from None
-    to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000)), 1e-3)
-    index = np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1)
-    labels = np.array(
-        [head.tissue_at(transform(to_head, p.reshape(-1, 3))) for p in index]
-    ).reshape(shape)
+    labels, affine = simulation.voxels(head)
     image = simulation.hounsfield(labels)
     if voxels := round(1e9 * volume):
-        middle = transform(np.linalg.inv(to_head), centre)
+        middle = transform(np.linalg.inv(affine), 1e3 * centre)
         image[simulation.clot(labels >= BRAIN, middle, voxels, rng)] = simulation.BLOOD
-    affine, middle = np.diag([1e3, 1e3, 1e3, 1]) @ to_head, np.array([0.0, 0.0, 5.0])
+    middle = np.array([0.0, 0.0, 5.0])
     slices = simulation.scan(
-        image, affine, middle, _THICKNESSES, tilt_deg=12, pixels=384, noise=4, rng=rng
+        image, affine, middle, _THICKNESSES, tilt_deg=12, pixels=256, noise=4, rng=rng
     )
     write_series(folder, slices, _THICKNESSES)
     return folder

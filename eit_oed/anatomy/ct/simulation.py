@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from eit_oed.anatomy.ct.grid import AIR, Slices
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.geometry import tissues
+from eit_oed.geometry.head import Head
 
 HOUNSFIELD = {"scalp": 35, "skull": 1100, "brain": 33, "csf": 8, "grey": 38, "white": 29}
 BLOOD = 65.0
@@ -16,20 +17,31 @@ _FIELD = 250.0
 """The side of the field of view."""
 
 
+def voxels(head: Head) -> tuple[Ints, Floats]:
+    """Return a symmetric head's tissues in cubes of 1 mm, and their affine to its frame in mm."""
+    to_head, (width, *shape) = tissues.Voxels.grid_about(head.surface(head.spiral(2000)), 1e-3)
+    to_head[0, 3] = 0.0005
+    index = np.moveaxis(np.indices((width // 2, *shape), dtype=np.float32), 0, -1)
+    right = np.array([head.tissue_at(transform(to_head, p.reshape(-1, 3))) for p in index])
+    to_head[0, 3] -= 1e-3 * len(right)
+    to_head[:3] *= 1e3
+    return np.concatenate([right[::-1], right]).reshape(-1, *shape), to_head
+
+
 def hounsfield(labels: Ints) -> Floats:
     """Return the Hounsfield units of `tissues.TISSUES`, and of air where the label is −1."""
     return np.array([*(HOUNSFIELD[name] for name in tissues.TISSUES), AIR], np.float32)[labels]
 
 
-def clot(room: Mask, centre: Floats, voxels: int, rng: np.random.Generator) -> Mask:
+def clot(room: Mask, centre: Floats, count: int, rng: np.random.Generator) -> Mask:
     """Return so many voxels of `room` about an index, in an oblong and lumpy shape."""
     index = np.argwhere(room)
-    index = index[np.abs(index - centre).max(axis=1) < 2.5 * voxels ** (1 / 3)]
+    index = index[np.abs(index - centre).max(axis=1) < 2.5 * count ** (1 / 3)]
     x = (index - centre) @ Rotation.random(rng=rng).as_matrix() / [1.3, 1.0, 0.8]
     distance = np.linalg.norm(x, axis=1) + 1e-9
     lumps = np.sin(x / distance[:, None] @ rng.normal(0, 2.5, (3, 4)) + rng.uniform(0, 6, 4))
     mask = np.zeros_like(room)
-    mask[tuple(index[np.argsort(distance * (1 + 0.06 * lumps.sum(axis=1)))[:voxels]].T)] = True
+    mask[tuple(index[np.argsort(distance * (1 + 0.06 * lumps.sum(axis=1)))[:count]].T)] = True
     return mask
 
 
@@ -66,11 +78,12 @@ def scan(
 
     def image(origin: Floats, thickness: float) -> Floats:
         count = int(np.ceil(thickness))
-        depths = ((np.arange(count) + 0.5) / count - 0.5) * thickness
-        x = origin + flat + depths[:, None, None, None] * turn[:, 2]
-        index = np.moveaxis(transform(to_index, x), -1, 0)
-        found = ndimage.map_coordinates(values, index, order=1, cval=AIR)
-        across, back = np.moveaxis(x - centre, -1, 0)[:2]
+        step = thickness / count * turn[:, 2]
+        matrix = to_index[:3, :3] @ np.column_stack([step, *steps])
+        start = transform(to_index, origin - (count - 1) / 2 * step)
+        shape = count, pixels, pixels
+        found = ndimage.affine_transform(values, matrix, start, shape, order=1, cval=AIR)
+        across, back = np.moveaxis(origin + flat - centre, -1, 0)[:2]
         holder = (np.abs(np.hypot(across / 0.82, back) - 112) < 2) & (back < 0) & (found < -900)
         mean = np.where(holder, 400, found).mean(axis=0)
         grain = ndimage.gaussian_filter(rng.normal(size=mean.shape), 0.5 * pixels / _FIELD)
