@@ -1,10 +1,9 @@
 """Import CTs that are simulated from the public heads in $EIT_OED_DATA, against their labels.
 
-Sections: `segmentation`, `layouts`, and `clinical`, which puts bleeds into a real scan. Further
-arguments pick heads by their numbers, as in `segmentation 09 11`.
+Sections: `segmentation`, `layouts`, `posture`, and `clinical`, which puts bleeds into a real scan.
+Further arguments pick heads by their numbers, as in `segmentation 09 11`.
 """
 
-import json
 import os
 import shutil
 import sys
@@ -27,13 +26,15 @@ from eit_oed.anatomy.segmentation import sphere
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.formats.dicom.writer import write_series
 from eit_oed.formats.head_file import read_head
-from eit_oed.geometry import tissues
+from eit_oed.geometry import chart, landmarks, placement, tissues
 
 DATA = Path(os.environ.get("EIT_OED_DATA", ""))
 HEADS = ("01", "03", "05", "07", "09", "11", "13", "15")
 KINDS = ("none", "deep", "lobar", "skull")
 FIVE = "scalp=1 skull=2 csf=3 grey=4 white=5"
 VOLUMES = (5, 8, 12, 20, 30, 45, 60)
+SEED = 2
+"""The segmentation was tuned on seed 1."""
 STACKS = ([5.0] * 40, [2.5] * 28 + [5.0] * 26, [4.0] * 18 + [7.0] * 18, [3.0] * 66)
 """The thicknesses of slices, in mm."""
 
@@ -137,7 +138,7 @@ def segmentation(scratch: Path, heads: list[str]) -> None:
     row("Head", "Bleed", "Slices", "Intracranial", "Skull", "unsigned", "Found", "Off", "Openings")
     for head in heads:
         for kind in KINDS:
-            case, folder = simulated(head, kind, seed=1), scratch / head / kind
+            case, folder = simulated(head, kind, SEED), scratch / head / kind
             openings = len(read_head(_imported(case, folder)).openings)
             image: Any = nibabel.load(folder / "ct_labels.nii.gz")
             e = errors(case, np.asarray(image.dataobj), image.affine)
@@ -171,12 +172,12 @@ def layouts(scratch: Path, heads: list[str]) -> None:
     row("Head", "Bleed", "Start", "From the true labels", "From the CT", "Excess")
     for head in heads:
         kind, folder = KINDS[1 + HEADS.index(head) % 3], scratch / head
-        case = simulated(head, kind, seed=1)
+        case = simulated(head, kind, SEED)
         study = _imported(case, folder).with_suffix(".toml")
         for name, values in (("labels", case.labels), ("bleed", case.bleed.view(np.uint8))):
             nibabel.save(nibabel.Nifti1Image(values, case.affine), folder / f"{name}.nii.gz")
         eit_oed.import_head(folder / "labels.nii.gz", folder / "true.npz", labels=FIVE)
-        quick = {"robustness.draws": 0} | json.loads(os.environ.get("OVERRIDES", "{}"))
+        quick = {"robustness.draws": 0}
         true = quick | {"head.model": folder / "true.npz", "lesion.mask": folder / "bleed.nii.gz"}
         eit_oed.design(study, folder / "run", overrides=quick)
         best = eit_oed.design(study, overrides=true)["growth_std"]
@@ -191,6 +192,31 @@ def layouts(scratch: Path, heads: list[str]) -> None:
             *scores,
             f"{100 * (ours / best - 1):+.1f} %",
         )
+
+
+def posture(scratch: Path, heads: list[str]) -> None:
+    """The sheet of 16 electrodes on each head's labels, as scanned and lying askew."""
+    row("Head", "Pitch, roll, yaw", "Tape lengths change by", "10-10 sites move by", "Openings")
+    for head in heads:
+        image: Any = nibabel.load(DATA / f"heads/scatterbrains/subject{head}.nii.gz")
+        sheets, electrodes = [], None
+        for angles in ((0, 0, 0), np.random.default_rng(int(head)).integers(-25, 26, 3).tolist()):
+            lay = np.eye(4)
+            lay[:3, :3] = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+            nibabel.save(nibabel.Nifti1Image(image.dataobj, lay @ image.affine), scratch / "a.nii")
+            eit_oed.import_head(scratch / "a.nii", scratch / "a.npz", labels=FIVE, force=True)
+            found = read_head(scratch / "a.npz")
+            assert found.scan is not None
+            to_first = lay.T @ found.scan.matrix
+            if electrodes is None:
+                electrodes = transform(to_first, found.surface(chart.spiral(16, -0.2)))
+            points = found.nearest(transform(np.linalg.inv(to_first), electrodes))
+            tapes = [[*line["tape"].values()] for line in placement.sheet(found, points)]
+            sites = transform(to_first, np.array([*landmarks.cap_sites(found).values()]))
+            sheets.append((1e3 * np.array(tapes), sites))
+        tapes, sites = (after - before for before, after in zip(*sheets, strict=True))
+        changes = np.abs(tapes).max(), np.linalg.norm(sites, axis=1).max()
+        row(head, angles, *(f"at most {mm:.1f} mm" for mm in changes), len(found.openings))
 
 
 def clinical(scratch: Path, _heads: list[str]) -> None:
@@ -248,7 +274,7 @@ def paint(datasets: list[Any], centre: Floats, volume: float, level: float) -> t
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (segmentation, layouts, clinical)}
+    sections = {section.__name__: section for section in (segmentation, layouts, posture, clinical)}
     picked = [word for word in sys.argv[1:] if word in HEADS] or list(HEADS)
     for name in [word for word in sys.argv[1:] if word not in HEADS] or sections:
         with tempfile.TemporaryDirectory() as directory:
