@@ -8,12 +8,14 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, unit
-from eit_oed.geometry import chart, landmarks
+from eit_oed.geometry import chart, landmarks, wearable
 from eit_oed.geometry.head import Head
 
 _NODES, _NEIGHBOURS = 1200, 40
 """To a hemisphere. With so many neighbours, a path is within 0.5 % of the straight one."""
 _BEADS = 17
+_FACE = 1.1
+"""A way over face or throat counts so much longer, since its chords cut through nose and chin."""
 
 
 def lengths(head: Head, start: Floats, ends: Floats) -> Floats:
@@ -33,14 +35,23 @@ def lengths(head: Head, start: Floats, ends: Floats) -> Floats:
             route.append(tree.data[node])
         routes.append(landmarks.divided(np.array([*route, start]), _BEADS - 1))
     path = np.stack(routes, axis=1)
-    for doubling, pulls in enumerate((30, 8)):
+    for doubling, pulls in enumerate((20, 6)):
         if doubling:
             path = np.insert(path, np.arange(1, len(path)), (path[:-1] + path[1:]) / 2, axis=0)
         for _ in range(pulls):
-            middle = ((path[:-2] + 2 * path[1:-1] + path[2:]) / 4).reshape(-1, 3)
-            lift = head.height_above(middle)[:, None] * unit(head.from_core(middle))
-            path[1:-1] = (middle - lift).reshape(path[1:-1].shape)
+            path[1:-1] = _pulled(head, path)
     return np.linalg.norm(np.diff(path, axis=0), axis=2).sum(axis=0)
+
+
+def _pulled(head: Head, path: Floats) -> Floats:
+    """Slide each inner bead along the scalp, towards the middle of its neighbours."""
+    beads = path[1:-1].reshape(-1, 3)
+    pull = 0.4 * np.diff(path, 2, axis=0).reshape(-1, 3)
+    normals = head.normals(chart.from_vectors(head.from_core(beads)))
+    normals[head.above_bottom(beads) < 0, 2] = 0
+    moved = beads + pull - np.vecdot(pull, unit(normals))[:, None] * unit(normals)
+    lift = head.height_above(moved)[:, None] * unit(head.from_core(moved))
+    return (moved - lift).reshape(path[1:-1].shape)
 
 
 @lru_cache(maxsize=8)
@@ -54,5 +65,7 @@ def _graph(head: Head) -> tuple[KDTree, sparse.csr_array]:
         x = np.vstack([x, wall])
     tree = KDTree(x)
     distances, others = tree.query(x, _NEIGHBOURS)
+    if head.closed:
+        distances *= np.where(wearable.anatomical(head).least_distance(x) < 0, _FACE, 1)[others]
     starts = np.arange(0, distances.size + 1, _NEIGHBOURS)
     return tree, sparse.csr_array((distances.ravel(), others.ravel(), starts), (len(x),) * 2)
