@@ -35,7 +35,7 @@ def lengths(head: Head, start: Floats, ends: Floats) -> Floats:
             route.append(tree.data[node])
         routes.append(landmarks.divided(np.array([*route, start]), _BEADS - 1))
     path = np.stack(routes, axis=1)
-    for doubling, pulls in enumerate((20, 6)):
+    for doubling, pulls in enumerate((20, 4)):
         if doubling:
             path = np.insert(path, np.arange(1, len(path)), (path[:-1] + path[1:]) / 2, axis=0)
         for _ in range(pulls):
@@ -44,12 +44,19 @@ def lengths(head: Head, start: Floats, ends: Floats) -> Floats:
 
 
 def _pulled(head: Head, path: Floats) -> Floats:
-    """Slide each inner bead along the scalp, towards the middle of its neighbours."""
-    beads = path[1:-1].reshape(-1, 3)
-    pull = 0.4 * np.diff(path, 2, axis=0).reshape(-1, 3)
+    """Slide the inner beads along the scalp, most of the way to where a string would have them."""
+    beads, count = path[1:-1].reshape(-1, 3), len(path) - 2
     normals = head.normals(chart.from_vectors(head.from_core(beads)))
     normals[head.above_bottom(beads) < 0, 2] = 0
-    moved = beads + pull - np.vecdot(pull, unit(normals))[:, None] * unit(normals)
+    normals = unit(normals)
+
+    def along_scalp(vectors: Floats) -> Floats:
+        flat = vectors.reshape(-1, 3)
+        return flat - np.vecdot(flat, normals)[:, None] * normals
+
+    stiffness = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
+    pull = along_scalp(np.diff(path, 2, axis=0)).reshape(count, -1)
+    moved = beads + 0.7 * along_scalp(np.linalg.solve(stiffness, pull))
     lift = head.height_above(moved)[:, None] * unit(head.from_core(moved))
     return (moved - lift).reshape(path[1:-1].shape)
 
