@@ -26,9 +26,10 @@ dependencies:
   - pydantic>=2.10
   - pydicom>=3.0.1
   - pynrrd>=1.1
-  - gdcm>=3.0.25
   - rich>=13
   - scipy>=1.17
   - threadpoolctl>=3.5
   - typer>=0.16
   - pip
+  - pip:
+      - python-gdcm>=3.0.25
