@@ -10,8 +10,9 @@ from eit_oed.geometry import chart, wearable
 from eit_oed.geometry.head import Head, Opening
 from eit_oed.geometry.tissues import SKULL
 
-_LEAST = 0.5e-4
-"""The least area (m²) of an opening: that of a hole of 8 mm."""
+_LEAST, _LEAST_BELOW = 0.5e-4, 1e-4
+"""The least area (m²) of an opening, that of a hole of 8 mm. Below z = 0 the bone is so thin that
+segmentations have holes of their own."""
 _STEEPEST = -0.55
 """In directions with a lower z lie the foramen magnum and the base's other openings."""
 
@@ -31,7 +32,8 @@ def find(head: Head, found: Sounding) -> tuple[Opening, ...]:
     count, patch = connected_components(tree.sparse_distance_matrix(tree, 1.6 * np.sqrt(share)))
     openings = []
     for inside in (patch == number for number in range(count)):
-        if (area := float(areas[inside].sum())) >= _LEAST:
+        area = float(areas[inside].sum())
+        if area >= (_LEAST if rays[inside, 2].mean() > 0 else _LEAST_BELOW):
             centre = head.surface(chart.from_vectors(unit(rays[inside].mean(axis=0))[None]))[0]
             # A ray that grazes the hole's wall meets bone, so the rim lies a ray farther out.
             rim = np.sqrt(share) * np.linalg.norm(centre)
