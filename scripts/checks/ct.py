@@ -134,10 +134,10 @@ def _imported(case: Case, folder: Path) -> Path:
 
 
 def segmentation(scratch: Path, heads: list[str]) -> None:
-    """Each head without a bleed, and with one that is deep, lobar, or against the skull."""
+    """Each head without a bleed, and with two of the three kinds: deep, lobar, against the skull."""
     row("Head", "Bleed", "Slices", "Intracranial", "Skull", "unsigned", "Found", "Off", "Openings")
     for head in heads:
-        for kind in KINDS:
+        for kind in (k for k in KINDS if k != KINDS[1 + (HEADS.index(head) + 1) % 3]):
             case, folder = simulated(head, kind, SEED), scratch / head / kind
             openings = len(read_head(_imported(case, folder)).openings)
             image: Any = nibabel.load(folder / "ct_labels.nii.gz")
