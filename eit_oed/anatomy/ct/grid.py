@@ -145,7 +145,8 @@ def _in_plane(image: Floats, plane: Floats, shape: Ints) -> tuple[Floats, Mask]:
     pixel = np.linalg.norm(plane[1:], axis=1)
     values = ndimage.gaussian_filter(values, np.where(pixel < 0.9, _ALIAS / pixel, 0), truncate=2.5)
     matrix = np.linalg.inv(plane[1:, 1:].T)
-    place = matrix, -matrix @ plane[0, 1:], tuple(shape[1:])
+    aligned = abs(matrix[0, 1]) + abs(matrix[1, 0]) < 1e-5  # then each axis is scaled alone
+    place = matrix.diagonal() if aligned else matrix, -matrix @ plane[0, 1:], tuple(shape[1:])
     return (
         ndimage.affine_transform(values, *place, order=1, mode="nearest"),
         ndimage.affine_transform(known, *place, order=0, mode="grid-constant"),
