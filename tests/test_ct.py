@@ -108,16 +108,19 @@ def sound():
     return simulation.hounsfield(ADULT.tissue_at(1e-3 * X.reshape(-1, 3))).reshape(X.shape[:3])
 
 
-def test_a_cut_off_vertex_a_craniectomy_a_sinus_and_a_tube(caplog):
+def test_a_cut_off_vertex_a_craniectomy_a_sinus_a_tube_and_a_pillow(caplog):
     values = sound().copy()
     values[within([-70, 0, 25], 40) & (values > 1000)] = 35
     values[within([0, 60, -55], 11)] = -1000
     values[(np.hypot(X[..., 0] - 80, X[..., 2] + 10) < 5) & (values < 0)] = 100
+    values[(X[..., 1] < -80) & (np.hypot(X[..., 0], X[..., 2]) < 55) & (values < 0)] = 10
     found = tissues.segment(Slices.of_volume(values[:, :, :79], AFFINE))
     assert "of the vertex" in caplog.text
     assert found.guessed["vertex"] == pytest.approx(88 - 67, abs=4)
     x = transform(found.grid.affine, np.argwhere(found.labels).astype(float))
     assert x[:, 2].max() == pytest.approx(88, abs=3)
+    assert x[:, 1].min() == pytest.approx(1e3 * ADULT.surface(ADULT.spiral(2000))[:, 1].min(), abs=4)
+    assert "pillow" in caplog.text
     cavity = np.isin(found.labels, (tissues.BRAIN, tissues.CSF))
     assert cavity.sum() == pytest.approx(1e9 * ADULT.volume(BRAIN), rel=0.03)
     places = np.array([[-66.0, 0, 25], [0, 60, -55], [80, 70, -10], [0, 0, 77]])
@@ -150,6 +153,15 @@ def test_blood_is_told_by_the_scans_own_brain(level, centre):
     clot = within(centre, 14, INDEX) & CAVITY
     found = bleed.find(small_brain(level, (clot, 28)), TYPICAL).mask
     assert np.sum(found ^ clot) < 0.1 * clot.sum()
+
+
+def test_a_layer_under_the_skull_is_blood_unless_both_sides_have_it(caplog):
+    rim = CAVITY & ~within(0, 39, INDEX) & (np.abs(INDEX[..., 0]) > 25)
+    assert not bleed.find(small_brain(32, (rim, 35)), TYPICAL).mask.any()
+    layer = rim & (INDEX[..., 0] > 0)
+    found = bleed.find(small_brain(32, (layer, 35)), TYPICAL).mask
+    assert np.sum(found ^ layer) < 0.2 * layer.sum()
+    assert "thin layer of blood" in caplog.text
 
 
 def test_a_point_or_a_mask_picks_the_bleed(caplog):
