@@ -119,7 +119,9 @@ def test_a_cut_off_vertex_a_craniectomy_a_sinus_a_tube_and_a_pillow(caplog):
     assert found.guessed["vertex"] == pytest.approx(88 - 67, abs=4)
     x = transform(found.grid.affine, np.argwhere(found.labels).astype(float))
     assert x[:, 2].max() == pytest.approx(88, abs=3)
-    assert x[:, 1].min() == pytest.approx(1e3 * ADULT.surface(ADULT.spiral(2000))[:, 1].min(), abs=4)
+    assert x[:, 1].min() == pytest.approx(
+        1e3 * ADULT.surface(ADULT.spiral(2000))[:, 1].min(), abs=4
+    )
     assert "pillow" in caplog.text
     cavity = np.isin(found.labels, (tissues.BRAIN, tissues.CSF))
     assert cavity.sum() == pytest.approx(1e9 * ADULT.volume(BRAIN), rel=0.03)

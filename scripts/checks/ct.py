@@ -134,7 +134,7 @@ def _imported(case: Case, folder: Path) -> Path:
 
 
 def segmentation(scratch: Path, heads: list[str]) -> None:
-    """Each head without a bleed, and with two of the three kinds: deep, lobar, against the skull."""
+    """Each head without a bleed, and with two of three kinds: deep, lobar, against the skull."""
     row("Head", "Bleed", "Slices", "Intracranial", "Skull", "unsigned", "Found", "Off", "Openings")
     for head in heads:
         for kind in (k for k in KINDS if k != KINDS[1 + (HEADS.index(head) + 1) % 3]):
