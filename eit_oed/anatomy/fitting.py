@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.anatomy import face, flaws, framing, interior, openings
+from eit_oed.anatomy import face, framing, interior, openings, plausibility
 from eit_oed.anatomy.framing import Choices
 from eit_oed.anatomy.labels import Labelling
+from eit_oed.anatomy.ray_casting import RayHits, cast_rays
 from eit_oed.anatomy.segmentation import Segmentation
-from eit_oed.anatomy.sounding import Sounding, sound
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
 from eit_oed.geometry import chart, landmarks, radii, wearable
@@ -59,16 +59,16 @@ def fit_head(
     """Fit a head. `fiducials` (4, 3) are in the file's own coordinates, with NaN where unknown."""
     scan, conclusions = framing.frame(source, labels, choices, fiducials)
     closed = not choices.dome
-    found = sound(source, labels, scan, chart.spiral(_RAYS * (1 + closed), -1.0 * closed))
+    found = cast_rays(source, labels, scan, chart.spiral(_RAYS * (1 + closed), -1.0 * closed))
     _check_order(found)
     if closed:
-        flaws.check_base(found)
+        plausibility.check_base(found)
     smooth = _surfaces(found, closed=closed)
     head = Head(name, _thickened(smooth, closed=closed), scan)
     if fiducials is not None:
         head = replace(head, fiducials=_placed(head, scan, fiducials))
     head = replace(head, openings=openings.find(head, found))
-    flaws.report(head, found, intact=choices.intact_skull)
+    plausibility.report(head, found, intact=choices.intact_skull)
     if choices.intact_skull:
         head = replace(head, openings=())
     if not labels.uniform:
@@ -80,14 +80,14 @@ def fit_head(
     before, fitted = (
         np.stack([Radius(c)(points) for c in cs]) for cs in (smooth, head.coefficients)
     )
-    distances = sound(source, labels, scan, points).radii - fitted
+    distances = cast_rays(source, labels, scan, points).radii - fitted
     distances *= np.stack([head.facing(points, layer) for layer in range(3)])
     distances[:BRAIN, wearable.anatomical(head).least_distance(head.surface(points)) < 0] = np.nan
     thickened = np.maximum(np.diff(before - fitted, axis=0), 0)
     return Fit(head, conclusions, points, distances, thickened)
 
 
-def _surfaces(found: Sounding, *, closed: bool) -> Floats:
+def _surfaces(found: RayHits, *, closed: bool) -> Floats:
     """Fit the three surfaces. Below z = 0, face and neck are rounded off, and holes closed."""
     points, (scalp, skull, inner) = found.points, found.radii
     below = chart.southern(points)
@@ -119,7 +119,7 @@ def _robust_fit(points: Floats, values: Floats, layer: int, *, closed: bool) -> 
     return coefficients
 
 
-def _check_order(found: Sounding) -> None:
+def _check_order(found: RayHits) -> None:
     steps = -np.diff(found.radii[:, ~chart.southern(found.points)], axis=0)
     for layer in np.flatnonzero(np.mean(steps < 2e-4, axis=1) > 0.5):
         raise InputError(

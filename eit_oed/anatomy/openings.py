@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from eit_oed.anatomy.sounding import Sounding
+from eit_oed.anatomy.ray_casting import RayHits
 from eit_oed.arrays import unit
 from eit_oed.geometry import chart, wearable
 from eit_oed.geometry.head import Head, Opening
@@ -17,7 +17,7 @@ _STEEPEST = -0.55
 """In directions with a lower z lie the foramen magnum and the base's other openings."""
 
 
-def find(head: Head, found: Sounding) -> tuple[Opening, ...]:
+def find(head: Head, found: RayHits) -> tuple[Opening, ...]:
     """Return the patches where scalp covers the brain and no bone does, the largest first."""
     rays, x = chart.directions(found.points), head.surface(found.points)
     # The skull's base has openings of its own, behind the face and the neck.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.anatomy import flaws
+from eit_oed.anatomy import plausibility
 from eit_oed.anatomy.fitting import Fit
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
@@ -55,7 +55,7 @@ def describe(fit: Fit, source: Segmentation, labels: Labelling) -> dict[str, Any
         summary["thickened"][name] = {
             "fraction": len(worst) / len(added),
             "largest": float(added.max()),
-            "near": flaws.nearest_sites(head, fit.points[worst]),
+            "near": plausibility.nearest_sites(head, fit.points[worst]),
         }
     if summary["fit"]["scalp"]["rms"] > _POOR_FIT:
         logger.warning("The scalp fits poorly. Look at the picture, and check the labels.")
@@ -69,7 +69,9 @@ def _tissues(head: Head) -> dict[str, dict[str, float]]:
     shells = -np.diff([head.volume(layer) for layer in range(3)])
     tissues = {
         name: {"volume": float(volume), "thickness": thickness}
-        for (name, thickness), volume in zip(flaws.thicknesses(head).items(), shells, strict=True)
+        for (name, thickness), volume in zip(
+            plausibility.thicknesses(head).items(), shells, strict=True
+        )
     }
     outline = head.surface(head.spiral(500), BRAIN)
     axes = [slice(a, b, _SAMPLE_STEP) for a, b in zip(outline.min(0), outline.max(0), strict=True)]

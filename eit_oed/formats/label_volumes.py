@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.anatomy import segmentation, strays
+from eit_oed.anatomy import holders, segmentation
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import InputError, listing
@@ -50,7 +50,7 @@ def labelled(paths: Sequence[Path], volumes: Sequence[Volume]) -> Segmentation:
         )
         names = {n: f"{path.name} (number {n})" for n, path in zip(numbers, paths, strict=True)}
     found = segmentation.from_volume(
-        strays.without_loose_parts(labels),
+        holders.without_loose_parts(labels),
         first.affine,
         "RAS" if first.oriented else None,
         first.unit,

@@ -16,7 +16,7 @@ _LEVELS = 10.0, 65.0
 """The bounds of a brain's median, in Hounsfield units."""
 _FLUID = 12.0
 """CSF has about 25 Hounsfield units less than the brain. This is halfway."""
-_FILM = 2
+_LINING = 2
 """The skull's glare hides the CSF that lines it, so this many voxels are taken to be CSF."""
 
 
@@ -72,5 +72,5 @@ def fluid(brain: Brain) -> Mask:
 
 
 def lining(cavity: Mask) -> Mask:
-    """Return the film of CSF under the skull."""
-    return cavity & grown(~cavity, _FILM)
+    """Return the layer of CSF under the skull."""
+    return cavity & grown(~cavity, _LINING)

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from scipy.spatial import KDTree
 
-from eit_oed.anatomy.sounding import Sounding
+from eit_oed.anatomy.ray_casting import RayHits
 from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError, listing
 from eit_oed.geometry import atlas, chart, landmarks, openings
@@ -26,7 +26,7 @@ _ODD = 1.35
 """No brain is longer or shorter along one axis by this factor, against the other two."""
 
 
-def check_base(found: Sounding) -> None:
+def check_base(found: RayHits) -> None:
     """Refuse, as a whole head, a scan that ends within the brain."""
     if np.mean(found.exposed & chart.southern(found.points)) > _OPEN_BASE:
         raise InputError(
@@ -35,7 +35,7 @@ def check_base(found: Sounding) -> None:
         )
 
 
-def report(head: Head, found: Sounding, *, intact: bool) -> None:
+def report(head: Head, found: RayHits, *, intact: bool) -> None:
     """Warn of what the model makes up, and of proportions that no head has."""
     x = head.surface(found.points)
     areas = np.vecdot(x, x) * 2 * np.pi * (1 - head.lowest) / len(x)
@@ -116,7 +116,7 @@ def _patches(points: Floats, marked: Mask) -> Mask:
     return marked & (marked[KDTree(rays).query(rays, k=12)[1]].mean(axis=1) > 0.6)
 
 
-def _largest_plane(found: Sounding, areas: Floats) -> float:
+def _largest_plane(found: RayHits, areas: Floats) -> float:
     """Return the largest area of the face that lies in one forward-facing plane."""
     rays = chart.directions(found.points)
     face = (rays[:, 1] > 2 * np.abs(rays[:, 0])) & (rays[:, 2] < -0.2) & ~found.exposed

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_oed.anatomy import strays
+from eit_oed.anatomy import holders
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Mask
@@ -17,7 +17,7 @@ _NONE = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Sounding:
+class RayHits:
     """Radii in metres, which are NaN where a ray meets nothing."""
 
     points: Floats
@@ -45,7 +45,7 @@ class Sounding:
         return ~(self.radii[SCALP] - self.radii[BRAIN] > _NONE)
 
 
-def sound(source: Segmentation, labels: Labelling, scan: Scan, points: Floats) -> Sounding:
+def cast_rays(source: Segmentation, labels: Labelling, scan: Scan, points: Floats) -> RayHits:
     """Cast rays. A layer ends at its last exit, and encloses whatever pokes through it.
 
     Whatever lies between brain and bone, such as a lesion with a label of its own, is inside the
@@ -62,8 +62,8 @@ def sound(source: Segmentation, labels: Labelling, scan: Scan, points: Floats) -
         inner = np.where((bone > inner + 1e-9) & ~(soft < bone), bone, inner)
     air = np.full(len(points), np.nan)
     if source.surfaces is None:
-        air = strays.first_air(probe, labels, chart.directions(points), soft, scalp)
+        air = holders.first_air(probe, labels, chart.directions(points), soft, scalp)
     skull = np.where(chart.southern(points) | (air < skull), np.fmin(skull, soft), skull)
     radii = metres * np.stack([np.fmin(scalp, air), skull, inner])
     unshielded = np.isnan(probe.last(labels.of(SKULL))) | (source.volumes is None)
-    return Sounding(points, radii, unshielded, bool(np.isfinite(air).any()))
+    return RayHits(points, radii, unshielded, bool(np.isfinite(air).any()))
