@@ -67,11 +67,10 @@ def describe(fit: Fit, source: Segmentation, labels: Labelling) -> dict[str, Any
 def _tissues(head: Head) -> dict[str, dict[str, float]]:
     """Return the volume of each tissue, and the thickness of scalp and skull."""
     shells = -np.diff([head.volume(layer) for layer in range(3)])
+    thicknesses = plausibility.thicknesses(head)
     tissues = {
         name: {"volume": float(volume), "thickness": thickness}
-        for (name, thickness), volume in zip(
-            plausibility.thicknesses(head).items(), shells, strict=True
-        )
+        for (name, thickness), volume in zip(thicknesses.items(), shells, strict=True)
     }
     outline = head.surface(head.spiral(500), BRAIN)
     axes = [slice(a, b, _SAMPLE_STEP) for a, b in zip(outline.min(0), outline.max(0), strict=True)]
