@@ -18,11 +18,8 @@ from checks.instruments import TANK, import_tank
 from common.runner import PUTAMEN, ROOT, STROKE, measured, row, run
 
 import eit_oed
-from eit_oed.anatomy.ct import simulation
-from eit_oed.arrays import transform
-from eit_oed.formats.dicom.writer import write_series
-from eit_oed.geometry import builtin, chart
-from eit_oed.geometry.tissues import BRAIN
+from benchmarks import thin_ct
+from eit_oed.geometry import chart
 from eit_oed.meshing import partition
 
 BASELINE = "dd0c14c"
@@ -98,23 +95,6 @@ def tank(folder: Path) -> None:
     compared("`reconstruct` on the tank", old, new)
 
 
-def ct(folder: Path) -> None:
-    """A CT of 512 × 512 × 300 to a head and on to a placement sheet, beside a design."""
-    thicknesses, scan = [0.625] * 300, folder / "dicom"
-    labels, to_head = simulation.voxels(builtin.adult_whole())
-    values, rng = simulation.hounsfield(labels), np.random.default_rng(0)
-    centre = transform(np.linalg.inv(to_head), np.array([25, 10, 5]))
-    values[simulation.clot(labels >= BRAIN, centre, 20_000, rng)] = simulation.BLOOD
-    slices = simulation.scan(
-        values, to_head, np.zeros(3), thicknesses, tilt_deg=10, pixels=512, noise=4, rng=rng
-    )
-    write_series(scan, slices, thicknesses)
-    _, seconds, gb = measured(["-m", "eit_oed", "import-head", scan, "--out", folder / "ct.npz"])
-    row("`import-head` of 512 × 512 × 300", f"{seconds:.1f} s, {gb:.2f} GB")
-    row("examples/putamen.toml", cost(run("design", PUTAMEN, folder / "beside")))
-    row("`design` of the CT's study", cost(run("design", folder / "ct.toml", folder / "sheet")))
-
-
 def sizes(folder: Path) -> None:
     """Many readings, and many candidate sites."""
     pairs = [(m + 1, (m + 1) % 128 + 1) for m in range(128)]
@@ -171,9 +151,17 @@ def seeds(folder: Path) -> None:
     row("The reference study", *sorted(f"{100 * result['reduction']:.2f} %" for result in runs))
 
 
+def ct(folder: Path) -> None:
+    """From a CT of 512 × 512 × 300 to a head, and on to a placement sheet."""
+    scan = thin_ct.write(folder / "dicom")
+    _, seconds, gb = measured(["-m", "eit_oed", "import-head", scan, "--out", folder / "ct.npz"])
+    row("`import-head` of 512 × 512 × 300", f"{seconds:.1f} s, {gb:.2f} GB")
+    row("`design` of its study", cost(run("design", folder / "ct.toml", folder / "sheet")))
+
+
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__: section
-    for section in (design, kernel, tank, ct, sizes, ranks, million, parts, seeds)
+    for section in (design, kernel, tank, sizes, ranks, million, parts, seeds, ct)
 }
 
 
