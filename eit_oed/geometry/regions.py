@@ -26,15 +26,14 @@ def ball(centre: Point, radius: float) -> Region:
 def voxels(mask: Mask, to_head: Floats, margin: float = 0.0) -> Region:
     """Return the marked voxels, grown by `margin`. `to_head` maps an index to the head frame."""
     to_index = np.linalg.inv(to_head)
-    if grows := margin > 0 and mask.any():
-        centres, side = _cubes(mask, to_head)
-        tree, reach = KDTree(centres), margin + side / 2
+    centres, side = _cubes(mask, to_head) if mask.any() else (np.empty((0, 3)), 0.0)
+    tree, reach = KDTree(centres), margin + side / 2
 
     def contains(x: Floats) -> Mask:
         index = np.round(transform(to_index, x)).astype(int)
         inside = np.all((index >= 0) & (index < mask.shape), axis=1)
         inside[inside] = mask[tuple(index[inside].T)]
-        if grows:
+        if margin > 0:
             inside |= np.isfinite(tree.query(x, distance_upper_bound=reach)[0])
         return inside
 
