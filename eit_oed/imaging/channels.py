@@ -16,7 +16,7 @@ from eit_oed.imaging.history import History
 
 _BAND_RATIO, _LEAST_BAND = 4.0, 12
 """Channels whose drift is within this ratio form a band, which has one learned size."""
-_MODEL_ERROR, _LEAST_DRIFT = 0.05, 0.003
+MODEL_ERROR, _LEAST_DRIFT = 0.05, 0.003
 """The Jacobians are those of a model, so this part of the drift's amplitude leaks into all channels
 alike. That is at least the second, as a part of a frame's noise variance."""
 _MEASURABLE = 0.3
@@ -61,7 +61,7 @@ class Channels:
             if len(extra)
             else (np.empty(0), np.empty((0, 0)))
         )
-        leak = max(_MODEL_ERROR**2 * float(variances.mean()), _LEAST_DRIFT)
+        leak = max(MODEL_ERROR**2 * float(variances.mean()), _LEAST_DRIFT)
         ranks = np.append(np.arange(len(rows)), np.searchsorted(variances[:-1], own))
         return cls(
             np.vstack([rows, mixing.T @ extra]),

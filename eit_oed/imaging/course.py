@@ -23,7 +23,7 @@ _CROSSINGS = 0.9 / 3600
 form is that of a scan of Gaussian noise. `scripts/check bedside threshold` measures the rate."""
 RELEASE = 2.5
 """An alarm ends when the evidence has fallen so far below its threshold."""
-_EPISODE, _EVERY = 10.0, 12 * 3600.0
+_EPISODE, _EVERY = 10.0, 6 * 3600.0
 """For the course: the deviation of an episode's size, and the mean time between two."""
 _CREEP = 0.7**2 / 3600
 """The variance that slow growth adds in a second."""

@@ -20,6 +20,8 @@ _ONE_SOURCE, _ALL_SOURCES = 45.0, 7.0
 """Thresholds: of the χ² of one electrode or of posture, and of a z-score over all the drift."""
 _SHAPE_ERROR = 0.1
 """The part of a bleed's χ² that the patterns may fail to explain."""
+_TURN_ODDS = 8.0
+"""The logarithm of the Bayes factor by which a turn must beat the other explanations."""
 _MOST_SOURCES = 6
 
 
@@ -35,6 +37,8 @@ class Event:
     """Those that came back after a time without."""
     variance: float = 0.0
     """Of what none of these explains, in units of the stationary drift's."""
+    strength: float = 0.0
+    """The mean square of the step in a channel, in units of a frame's noise variance."""
     settled: bool = False
     """Whether the part that they explain has been measured, and taken out of the recording."""
 
@@ -45,7 +49,7 @@ class Event:
 
     def columns(self, patterns: Patterns) -> Floats:
         """Return its pattern in volts, as columns with standard normal weights."""
-        sources = patterns.steps[self.electrodes + [-1] * self.turn]
+        sources = [*patterns.refits[self.electrodes], *[patterns.turn] * self.turn]
         return np.hstack([*sources, free_readings(patterns, self.readings)])
 
 
@@ -86,58 +90,70 @@ class EventFinder:
 
     def __init__(self, patterns: Patterns) -> None:
         self._patterns = patterns
-        self._sources = patterns.rows @ patterns.steps  # (M + 1, channels, 4)
+        self._turn = patterns.rows @ patterns.turn
+        posture = np.pad(self._turn[:, :3], ((0, 0), (0, 1)))
+        self._sources = np.vstack([patterns.rows @ patterns.refits, posture[None]])
+        """(M + 1, channels, 4): each electrode, and last the CSF's part of a turn."""
         self._products = np.einsum("sci,scj->csij", self._sources, self._sources)
 
     def __call__(self, steps: Steps, avoided: Floats) -> Event | None:
         """Return the likeliest new event. The columns `avoided` are known to be out of order."""
         sizes, precision = steps.at(moments := steps.recent)
-        if avoided.size:
-            sizes = np.array(
-                [residual(s, avoided, p) for s, p in zip(sizes, precision, strict=True)]
-            )
-        strength = np.maximum(
-            self._by_source(sizes, precision).max(axis=1) / _ONE_SOURCE,
-            _overall(sizes, precision, steps.drift)[0] / _ALL_SOURCES,
-        )
+        if self._strength(sizes, precision, steps.drift).max() < 1:
+            return None
+        sizes = np.array([residual(s, avoided, p) for s, p in zip(sizes, precision, strict=True)])
+        strength = self._strength(sizes, precision, steps.drift)
         if strength.max() < 1:
             return None
         best = int(np.argmax(np.where(strength < 1, -1, np.vecdot(sizes**2, precision))))
         return self._explained(moments[best], sizes[best], precision[best], steps.drift, avoided)
 
+    def _strength(self, sizes: Floats, precision: Floats, drift: Floats) -> Floats:
+        """Return each step's greatest statistic over its threshold."""
+        by_source = self._by_source(sizes, precision).max(axis=1) / _ONE_SOURCE
+        return np.maximum(by_source, _overall(sizes, precision, drift)[0] / _ALL_SOURCES)
+
     def _explained(
         self, time: float, step: Floats, precision: Floats, drift: Floats, avoided: Floats
     ) -> Event | None:
-        patterns, event = self._patterns, Event(float(time))
+        """Return the event that a step is, with a turn or without, unless a bleed is likelier."""
+        patterns = self._patterns
         blood = patterns.blood + patterns.csf / 2
         place = np.argmax((precision * step) @ blood / np.sqrt(precision @ blood**2))
         bleeds = ANY_VOLUME * np.hstack([patterns.growth, patterns.new_bleed(int(place))])
-        posture, chosen = len(self._sources) - 1, list[int]()
+        electrodes, variance = self._fitted(step, precision, drift, np.hstack([avoided, bleeds]))
 
-        def with_chosen(*more: Floats) -> Floats:
-            return np.hstack([avoided, *self._sources[chosen], *more])
+        def evidence(*columns: Floats) -> float:
+            blurred = 1 / (1 / precision + variance * drift)
+            return evidence_for(step, np.hstack([avoided, *columns]), blurred)
 
-        left = residual(step, with_chosen(bleeds), precision)
-        excess = precision @ left**2 - len(step), precision @ step**2 - len(step)
-        if excess[0] > _SHAPE_ERROR * excess[1]:
-            while len(chosen) < _MOST_SOURCES:
-                squares = self._by_source(left[None], precision[None])[0]
-                squares[chosen] = 0
-                if squares.max() < _ONE_SOURCE:
-                    break
-                chosen.append(int(np.argmax(squares)))
-                left = residual(step, with_chosen(bleeds), precision)
-            score, variance = _overall(left, precision, drift)
-            event.variance = float(variance) if score > (2 if chosen else _ALL_SOURCES) else 0.0
-        # Some bleed can mimic a turn, so the likelier of the two is named. No filter sees a turn.
-        precision = 1 / (1 / precision + event.variance * drift)
-        neither, bled, turned = (
-            evidence_for(step, with_chosen(*more), precision)
-            for more in ((), (bleeds,), (self._sources[posture],))
-        )
-        event.turn = posture in chosen or turned > max(bled, neither + _ONE_SOURCE / 3)
-        event.electrodes = sorted(set(chosen) - {posture})
-        return event if chosen or event.turn or event.variance else None
+        # A turn moves many electrodes a little, and some bleed can mimic its CSF.
+        turned = max(evidence(self._turn[:, :3], *self._sources[electrodes]), evidence(self._turn))
+        others = (evidence(*self._sources[electrodes], *more) for more in ((), (bleeds,)))
+        if turn := turned > max(others) + _TURN_ODDS:
+            known = np.hstack([avoided, bleeds, self._turn])
+            electrodes, variance = self._fitted(step, precision, drift, known)
+        elif not electrodes and not variance:
+            return None
+        strength = max(float(np.mean(step**2 - 1 / precision)), 0.0)
+        return Event(float(time), electrodes, turn, [], variance, strength)
+
+    def _fitted(
+        self, step: Floats, precision: Floats, drift: Floats, known: Floats
+    ) -> tuple[list[int], float]:
+        """Return the electrodes that moved beyond the `known` columns, and the rest's variance."""
+        left, chosen = residual(step, known, precision), list[int]()
+        if precision @ left**2 - len(step) < _SHAPE_ERROR * (precision @ step**2 - len(step)):
+            return [], 0.0
+        while len(chosen) < _MOST_SOURCES:
+            squares = self._by_source(left[None], precision[None])[0, :-1]
+            squares[chosen] = 0
+            if squares.max() < _ONE_SOURCE:
+                break
+            chosen.append(int(np.argmax(squares)))
+            left = residual(step, np.hstack([known, *self._sources[chosen]]), precision)
+        score, variance = _overall(left, precision, drift)
+        return sorted(chosen), float(variance) if score > (2 if chosen else _ALL_SOURCES) else 0.0
 
     def _by_source(self, sizes: Floats, precision: Floats) -> Floats:
         """Return the χ² that each source explains of each step, scaled by the usual source's."""

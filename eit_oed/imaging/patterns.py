@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import ChannelGains, Nuisance
+from eit_oed.bayes.error_model import ChannelGains, Nuisance, stacked
 from eit_oed.imaging.channels import Channels
 from eit_oed.imaging.difference import Imaging
 from eit_oed.imaging.observation import Whitening
-from eit_oed.models import growth
+from eit_oed.models import growth, random_fields
 from eit_oed.models.tissue_changes import Change
 
 _PLACES, _SPACING = 150, 0.016
@@ -18,8 +18,8 @@ _APART = 0.02
 """A bleed that begins farther than this from the first one's edge is a new one. In metres."""
 _REFIT = {"shift": 0.003, "contact": 1.0, "gain": 0.01}
 """What may happen to an electrode that is put back, as standard deviations."""
-_TURN = 0.5
-"""The same for the CSF's thickness, when the patient turns over."""
+_TURN = {"posture": 0.3, "swelling": 0.03, "shift": 3e-4, "contact": 0.3}
+"""The same when the patient turns over: CSF and scalp fluid sink, and the pillow drags."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,10 @@ class Patterns:
     """(channels, n): a new bleed at each place, for each m³."""
     csf: Floats
     """(channels, n): the same volume of CSF giving way."""
-    steps: Floats
-    """(M + 1, readings, 4), in volts: putting back each electrode, and last turning over."""
+    refits: Floats
+    """(M, readings, 4), in volts: putting back each electrode."""
+    turn: Floats
+    """(readings, k), in volts: turning over. The first three columns are the CSF's."""
     size_error: float
     """The standard deviation of a volume's logarithm that comes from the model."""
 
@@ -63,28 +65,29 @@ class Patterns:
         changes = [
             Change("blood", "brain", probes.changes.tocsr()),
             Change("csf", "csf", np.column_stack(fluid)),
+            Change("swelling", "scalp", random_fields.side_to_side),
         ]
-        bleeds = solution.by_changes(changes, sigma)
+        blocks = solution.by_changes(changes, sigma)
 
-        count = protocol.currents.shape[1]
-        steps = np.zeros((count + 1, len(deviations), 4))
-        steps[:-1] = np.stack(
-            [
-                *np.hsplit(_REFIT["shift"] * expansion @ solution.by_shifts, 2),
-                _REFIT["contact"] * expansion @ solution.by_contacts,
-                _REFIT["gain"] * ChannelGains(protocol, solution.products).matrix,
-            ]
-        ).T
-        steps[-1, :, :3] = _TURN * imaging.drift.get("posture", 0.0)
+        shift, contact = expansion @ solution.by_shifts, expansion @ solution.by_contacts
+        gain = ChannelGains(protocol, solution.products).matrix
+        refits = [
+            *np.hsplit(_REFIT["shift"] * shift, 2),
+            _REFIT["contact"] * contact,
+            _REFIT["gain"] * gain,
+        ]
+        swelling = expansion @ blocks["swelling"]
+        turn = {"posture": imaging.drift.get("posture", 0 * swelling), "swelling": swelling}
         seen = rows @ expansion
         return cls(
             channels,
             rows,
             seen @ imaging.by_growth,
             probes.points,
-            seen @ bleeds["blood"],
-            seen @ bleeds["csf"],
-            steps,
+            seen @ blocks["blood"],
+            seen @ blocks["csf"],
+            np.transpose(refits),
+            stacked(turn | {"shift": shift, "contact": contact}, _TURN),
             imaging.growth_size_error,
         )
 

@@ -1,14 +1,14 @@
 """Screening whole recordings: bad values, channels and frames are named, and left out."""
 
 import logging
-from collections.abc import Sequence
+import typing
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from eit_oed.arrays import Floats, Mask
+from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
-from eit_oed.formats.recording import Recording
 from eit_oed.imaging import agreement
 from eit_oed.imaging.faults import Fault, marked
 from eit_oed.imaging.findings import Findings, Place
@@ -20,6 +20,22 @@ _MOST_MISSING = 0.3
 """A frame that lacks more of its values, and not for whole electrodes, was cut short."""
 _SHARP = 0.25
 """A step leaves less than this part of what a steady trend leaves unexplained."""
+
+
+class Recording(typing.Protocol):
+    """What screening needs of a recording."""
+
+    @property
+    def raw(self) -> Floats:
+        """(frames, readings), with NaN for gaps."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        """Of the frames, if they have any."""
+
+    @property
+    def lines(self) -> Ints | None:
+        """Of each value, in a table."""
 
 
 def sound_part(
@@ -50,7 +66,7 @@ def _frame_fault(screen: Screen, raw: Floats, found: Sequence[Fault]) -> str | N
 
 
 def screened(
-    screen: Screen, recordings: dict[str, Recording], findings: Findings
+    screen: Screen, recordings: Mapping[str, Recording], findings: Findings
 ) -> tuple[Protocol, Mask, list[Floats]]:
     """Screen some data, and then any baseline, each under its name.
 

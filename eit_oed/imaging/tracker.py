@@ -88,13 +88,14 @@ class Tracker:
             state.events.append(Event(time, self._electrodes_of(back), readings=back.tolist()))
         state.missing_for = (state.missing_for + 1) * missing
         state.last = self._filled(change - state.offset)
-        barriers = np.append(self._recent_moments(time), state.baseline_end)
+        moments = self._moments()
+        barriers = np.append(moments[time - moments < 2 * self._memory], state.baseline_end)
         state.history = state.history.extended(time, state.last, barriers)
         if len(state.history) < 3:
             return
         values = state.history.means @ self.patterns.rows.T
         if len(state.history) > _FEWEST_BLOCKS:
-            steps = Steps(state.history, values, state.variances, self._memory, barriers[:-1])
+            steps = Steps(state.history, values, state.variances, self._memory, moments)
             if (event := self._find_event(steps, self._avoided())) is not None:
                 state.events.append(event)
         if time - state.learned_at >= min(_LEARN_EVERY, (time - state.history.starts[0]) / 6):
@@ -108,11 +109,6 @@ class Tracker:
         state, patterns, avoided = self.state, self.patterns, self._avoided()
         history, variances = state.history, state.variances
         values = history.means @ patterns.rows.T
-        jumps = history.steps(np.array([event.time for event in state.events]))
-        jumps = jumps * np.sqrt([event.variance for event in state.events])
-        temporal = TemporalFilter(
-            history, variances.correlation(history, self._memory) + jumps @ jumps.T
-        )
         averaged = variances.noise * history.interval / self._memory
         precision = patterns.channels.steady / (variances.drift + averaged)
 
@@ -127,6 +123,7 @@ class Tracker:
 
         others = np.hstack([avoided, ANY_VOLUME * patterns.growth])
         scans = filters.bleed_filters(patterns.blood, patterns.csf, precision, others)
+        temporal = self._temporal_filter(scans)
         logs, onsets = temporal.evidence(*through(scans))
         place = int(np.argmax(logs))
         evidence = logs[place] - self._new_threshold
@@ -142,6 +139,8 @@ class Tracker:
         if evidence > -_SUSPECTED or state.new_alarm:
             avoided = np.hstack([avoided, ANY_VOLUME * patterns.new_bleed(place)])
         spatial = filters.growth_filter(patterns.growth, precision, avoided)
+        if state.events:
+            temporal = self._temporal_filter(spatial.weights[:, None])
         logs, onsets = temporal.evidence(*through(spatial.weights[:, None]))
         state.alarm = bool(logs[0] > self._threshold - RELEASE * state.alarm)
         state.onset = float(onsets[0]) if state.alarm or new is None else new.onset
@@ -154,14 +153,29 @@ class Tracker:
         own = self.patterns.channels
         return float(np.sqrt(own.overall(self.state.variances.drift / own.drift)))
 
-    def _recent_moments(self, time: float) -> Floats:
-        """Return the times of the events that are still ignored, but leave most blocks alone."""
-        moments = {e.time for e in self.state.events if time - e.time < 2 * self._memory}
-        return np.sort(list(moments))[::-1][: len(self.state.history) // 3]
+    def _moments(self) -> Floats:
+        """Return the times of the latest events, but of so few that most blocks stay of use."""
+        moments = np.unique([event.time for event in self.state.events])
+        return moments[::-1][: len(self.state.history) // 3]
+
+    def _temporal_filter(self, weights: Floats) -> TemporalFilter:
+        """Return the filter in time for spatial filters like the columns `weights`.
+
+        Each event leaves a step of unknown size: what has no pattern, and the error of its pattern.
+        """
+        history, variances, events = self.state.history, self.state.variances, self.state.events
+        leak = channels.MODEL_ERROR**2 * np.median(
+            np.sum(weights**2, axis=0) / (variances.drift @ weights**2 + 1e-300)
+        )
+        jumps = history.steps(np.array([event.time for event in events]))
+        jumps = jumps * np.sqrt([event.variance + leak * event.strength for event in events])
+        return TemporalFilter(
+            history, variances.correlation(history, self._memory) + jumps @ jumps.T
+        )
 
     def _electrodes_of(self, readings: Ints) -> list[int]:
         """Return those whose gain acts on these readings above all."""
-        squares = self.patterns.steps[:-1, :, 3] ** 2
+        squares = self.patterns.refits[:, :, 3] ** 2
         return np.flatnonzero(squares[:, readings].sum(axis=1) > squares.sum(axis=1) / 2).tolist()
 
     def _avoided(self) -> Floats:
@@ -210,7 +224,7 @@ class Tracker:
         state, patterns = self.state, self.patterns
         if (own := event.columns(patterns)).size:
             history, moment = state.history, np.array([event.time])
-            others = self._recent_moments(history.ends[-1])
+            others = self._moments()
             values = history.means @ patterns.rows.T
             steps = Steps(
                 history, values, state.variances, self._memory, others[others != event.time]
@@ -223,5 +237,6 @@ class Tracker:
             )
             size = own @ filters.weights_of(step, columns, precision)[: own.shape[1]]
             state.history = replace(history, means=history.means - history.steps(moment) * size)
+            event.strength = max(event.strength, float(np.mean((patterns.rows @ size) ** 2)))
             state.offset, state.last = state.offset + size, state.last - size
         event.settled, event.readings = True, event.readings[:1]

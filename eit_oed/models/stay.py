@@ -47,7 +47,9 @@ def frames(
     protocol, sources = patient.protocol, patient.drift | {"scale": patient.volts[:, None]}
     sizes = {name: size for name, size in nuisance.stated.items() if name in sources}
     slow = ("contact", "scale")
-    states: dict[str, Floats] = {name: rng.normal(size=sources[name].shape[1]) for name in sizes}
+    states: dict[str, Floats] = {
+        name: rng.standard_normal((sources[name].shape[1],)) for name in sizes
+    }
     count, refitted = protocol.currents.shape[1], np.zeros(len(patient.volts))
     used = protocol.drives | protocol.reads
     # An electrode that most readings need would leave none.

@@ -137,26 +137,27 @@ def _own_stays(
     return one
 
 
-def _eventful(one: Callable[..., Outcome], drift: float | None, number: int) -> Outcome:
+def _eventful(one: Callable[..., Outcome], changes: dict[str, Any], number: int) -> Outcome:
     k = number // 2
-    return one(
-        number,
-        growth=VOLUME * (number % 2),
-        squeeze=SQUEEZES[k % 3],
-        drift=drift or DRIFTS[k % 5],
-        fever=k % 2,
-        tails=4.0,
-        turns=[6000.0, START + 900, 16000.0],
-    )
+    usual = {"squeeze": SQUEEZES[k % 3], "drift": DRIFTS[k % 5], "fever": k % 2, "tails": 4.0}
+    script = usual | changes
+    return one(number, **script | {"growth": script["growth"] * (number % 2)})
 
 
 def simulated(folder: Path, count: int) -> None:
     """Follow our own stays, with turns, a refitted electrode and heavy tails, at several drifts."""
-    one = _own_stays(folder, {})
-    table_row("Our own simulation", cores.spread(partial(_eventful, one, None), range(2 * count)))
-    for drift in (2.0, 4.0):
-        outcomes = cores.spread(partial(_eventful, one, drift), range(2 * (count // 2)))
-        table_row(f"The same at {drift:g} times the drift", outcomes)
+    one, large = _own_stays(folder, {}, 20e-6), {"growth": 20e-6}
+    during = {"turns": [4200.0, START + 900, 18000.0]}
+    kinds = {
+        "6 mL": {"growth": VOLUME},
+        "20 mL": large,
+        "20 mL, with a turn during the growth": large | during,
+        "20 mL, at twice the drift": large | {"drift": 2.0},
+        "20 mL, at four times the drift": large | {"drift": 4.0},
+    }
+    for index, (name, changes) in enumerate(kinds.items()):
+        numbers = range(2 * count * index, 2 * count * (index + 1))
+        table_row(name, cores.spread(partial(_eventful, one, changes), numbers))
 
 
 def power(folder: Path, count: int) -> None:
