@@ -12,7 +12,7 @@ import eit_oed
 from eit_oed.cli import display
 from eit_oed.cli.app import Force, app, run
 from eit_oed.cli.import_head import import_head, synthetic_ct
-from eit_oed.runtime import cores, launcher, signals
+from eit_oed.runtime import cores, launcher
 
 Study = Annotated[Path, Argument(help="The study, a TOML file. `eit-oed init` writes one.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -220,7 +220,6 @@ def _run_study(
         function = _load(command)
         from eit_oed.study.loading import parse_overrides
 
-        signals.reclaim()
         overrides = parse_overrides(settings or ())
         result: eit_oed.Result = function(study, out, overrides=overrides, **options)
         return result

@@ -3,6 +3,7 @@
 import os
 
 from eit_oed.errors import InputError
+from eit_oed.runtime import signals
 
 # The size and the rank, as Open MPI, MVAPICH, MPICH or Intel MPI, and srun announce them.
 _VARIABLES = (
@@ -21,6 +22,7 @@ def launched() -> tuple[int, int]:
     return 1, 0
 
 
+@signals.preserved()
 def start_mpi() -> int:
     """Start MPI and return this process's rank, unless the launcher is another library's."""
     foreign = False

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
-from mpi4py import MPI
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import EitOedError, StoppedError
-from eit_oed.runtime import cores
+from eit_oed.runtime import cores, signals
+
+with signals.preserved():
+    from mpi4py import MPI
 
 type Comm = MPI.Intracomm
 WORLD: Comm = MPI.COMM_WORLD
