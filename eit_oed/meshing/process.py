@@ -48,12 +48,14 @@ class _Gmsh:
         self._jobs = 0
 
     def start(self) -> "subprocess.Popen[bytes]":
-        if self._process is None or self._jobs >= _JOBS_PER_PROCESS:
+        dead = self._process is None or self._process.poll() is not None
+        if dead or self._jobs >= _JOBS_PER_PROCESS:
             self.close()
             pipe = subprocess.PIPE
             self._process = subprocess.Popen(
                 COMMAND, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, start_new_session=True
             )
+        assert self._process
         return self._process
 
     def ask(self, **job: Any) -> dict[str, Any]:
