@@ -6,22 +6,21 @@ A task's result never depends on which copy ran it.
 
 import ctypes
 import logging
-import math
 import multiprocessing
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 from logging.handlers import BufferingHandler
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any
 
 from eit_oed.errors import InputError
-from eit_oed.runtime import launcher
+from eit_oed.runtime import launcher, machine
 
 VARIABLE = "EIT_OED_CORES"
 _MOST = 8
@@ -33,6 +32,10 @@ _SCHEDULERS = (
     ("SGE_TASK_ID", "NSLOTS"),
     ("LSB_JOBID", "LSB_DJOB_NUMPROC"),
 )
+_PATIENCE, _SLOWER = 120.0, 10
+"""A copy counts as hung once it has been waited for so many seconds, and for so many times as long
+as this process took over its own share."""
+_TICK = 0.5
 _DIE_WITH_PARENT = 1
 """Linux's PR_SET_PDEATHSIG."""
 _FORK = multiprocessing.get_context("fork")
@@ -41,25 +44,27 @@ logger = logging.getLogger("eit_oed")
 
 
 def allowed() -> int:
-    """Return how many cores this process may use: one under MPI, and what a scheduler gave it."""
+    """Return how many cores this process may use: what its scheduler and its cgroups give it.
+
+    It has one if it must not fork: as one of several ranks, or with a cluster's fabric open.
+    """
     mpi = sys.modules.get("mpi4py.MPI")
     ranks = (
         mpi.COMM_WORLD.size if mpi is not None and mpi.Is_initialized() else launcher.launched()[0]
     )
     if sys.platform != "linux" or ranks > 1 or multiprocessing.parent_process() is not None:
         return 1
-    if chosen := os.environ.get(VARIABLE):
-        if not (chosen.isdecimal() and int(chosen) > 0):
-            raise InputError(f"{VARIABLE} is {chosen!r}. Set it to a number of cores, such as 2.")
+    if (chosen := os.environ.get(VARIABLE)) and not (chosen.isdecimal() and int(chosen) > 0):
+        raise InputError(f"{VARIABLE} is {chosen!r}. Set it to a number of cores, such as 2.")
+    if machine.fabric():
+        return 1
+    if chosen:
         return int(chosen)
-    limits = [_MOST, len(os.sched_getaffinity(0))]
+    limits = [_MOST, len(os.sched_getaffinity(0)), machine.quota()]
     for job, cores in _SCHEDULERS:
         if job in os.environ:
             limits.append(int(given) if (given := os.environ.get(cores, "")).isdecimal() else 1)
-    with suppress(OSError, ValueError):  # a container's quota
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(math.floor(quota / period))
-    return max(min(limits), 1)
+    return max(int(min(limits)), 1)
 
 
 def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
@@ -70,12 +75,14 @@ def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     cores = allowed()
     if min(cores, len(items)) < 2:
         return [task(item) for item in items]
-    taken, results, copies = _FORK.Value("i", 1), dict[int, T](), list[_Copy]()
+    taken, lock = _FORK.RawValue("i", 1), _FORK.Lock()
+    results, copies = dict[int, T](), list[_Copy]()
+    started = time.monotonic()
 
     def claims() -> Iterator[int]:
-        while True:
-            with taken.get_lock():
-                index, taken.value = taken.value, taken.value + 1
+        while lock.acquire(timeout=_PATIENCE):  # a copy may have been killed while it held this
+            index, taken.value = taken.value, taken.value + 1
+            lock.release()
             if index >= len(items):
                 return
             yield index
@@ -87,8 +94,9 @@ def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
                 with suppress(OSError):  # no memory or no processes left: fewer cores will do
                     copies.append(_Copy(lambda: {i: task(items[i]) for i in claims()}))
             results[index] = task(items[index])
+        patience = _PATIENCE + _SLOWER * (time.monotonic() - started)
         for copy in copies:
-            results |= copy.results()
+            results |= copy.results(patience)
     finally:
         for copy in copies:
             copy.close()
@@ -114,8 +122,17 @@ class _Copy:
             self._process.start()  # Python warns of threads, whose locks a copy never takes
         _copies.append(self)
 
-    def results(self) -> dict[int, Any]:
-        """Wait for the results, of which there are none if the copy failed."""
+    def results(self, seconds: float) -> dict[int, Any]:
+        """Wait for the results, of which there are none if the copy failed or hangs."""
+        # Ticks are counted, since the clock runs on while a scheduler has the job suspended.
+        if not any(self._answers.poll(_TICK) for _ in range(1 + int(seconds / _TICK))):
+            logger.warning(
+                "A forked worker gave no answer in %.0f s, so its work is done again. "
+                "If that recurs, set %s=1.",
+                seconds,
+                VARIABLE,
+            )
+            return {}
         try:
             done, records = self._answers.recv()
         except (EOFError, OSError):
