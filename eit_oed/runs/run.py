@@ -2,6 +2,7 @@
 
 import logging
 import platform
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,15 +12,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
 
-from threadpoolctl import threadpool_limits
-
 from eit_oed import __version__
 from eit_oed.fem import compiler, solver
 from eit_oed.formats import files
 from eit_oed.formats.bids import sidecar_of
 from eit_oed.runs import folder
 from eit_oed.runs.result import Result
-from eit_oed.runtime import cores, launcher, parallel, progress
+from eit_oed.runtime import cores, guest, launcher, parallel, progress
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import loading
@@ -89,7 +88,7 @@ def execute[T](
     started, comm = time.perf_counter(), world(comm)
     solver.check_build()
     cores.allowed()
-    with collecting_warnings() as warnings, threadpool_limits(1):
+    with guest.turn(comm), collecting_warnings() as warnings:
         loaded = on_root(comm, lambda: loading.load(source, overrides))
         paths = loaded.files | {k: Path(p).absolute() for k, p in (data or {}).items() if p}
         paths |= {f"{k} sidecar": s for k, p in loaded.files.items() if (s := sidecar_of(p))}
@@ -156,9 +155,10 @@ class _Collector(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
+        self._thread = threading.get_ident()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.getMessage() not in self.messages:
+        if threading.get_ident() == self._thread and record.getMessage() not in self.messages:
             self.messages.append(record.getMessage())
         if logger.handlers == [self] and not logging.root.handlers and logging.lastResort:
             logging.lastResort.handle(record)  # as if this handler were not there
@@ -166,7 +166,7 @@ class _Collector(logging.Handler):
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
-    """Yield a list that gains each warning which is logged in the block."""
+    """Yield a list that gains each warning which this thread logs in the block."""
     collector = _Collector()
     logger.addHandler(collector)
     try:
