@@ -26,13 +26,13 @@ class Domain(Grid):
 
     def __init__(self, mesh: HeadMesh, degree: int, comm: Comm) -> None:
         super().__init__(mesh, partition.ordered_part(mesh, comm.size, comm.rank), degree, comm)
-        self.mesh, self._nodal = mesh, self.space(forms.symbols(degree).kappa)
+        self.mesh, nodal = mesh, self.space(forms.symbols(degree).kappa).dofmap.list
         index = self.potentials.dofmap.index_map
         self.owned, self.size = index.size_local, index.size_local + index.num_ghosts
         self.unknowns: int = index.size_global
-        self.nodes: Ints = np.empty(len(self._grid.geometry.x), dtype=int)
+        self.nodes: Ints = np.empty(nodal.max() + 1, dtype=int)
         """The mesh's number of each of this rank's nodal unknowns."""
-        self.nodes[self._nodal.dofmap.list] = self.corners
+        self.nodes[nodal] = self.corners
 
         local = np.full(len(mesh.cells), -1)
         local[self.cells] = np.arange(len(self.cells))
@@ -43,7 +43,7 @@ class Domain(Grid):
 
         on_face = np.array(self.potentials.ufl_element().entity_closure_dofs[2])
         owner = np.full(self.size, -1)
-        owner[self.potentials.dofmap.list[cell[:, None], on_face[face]]] = self._electrode[:, None]
+        owner[self.dofs[cell[:, None], on_face[face]]] = self._electrode[:, None]
         self.contact_dofs: Ints = np.flatnonzero(owner >= 0)
         self.contact_owner: Ints = owner[self.contact_dofs]
         """The electrode that each of `contact_dofs` lies under."""
@@ -73,13 +73,16 @@ class Domain(Grid):
         """
         cells, place = np.unique(self._facets[:, 0], return_inverse=True)
         grid = Grid(self.mesh, self.cells[cells], self.degree, SELF)
+        order = np.empty(len(cells), dtype=int)  # DOLFINx may have changed it
+        order[np.argsort(self.cells[cells])] = np.argsort(grid.cells)
         dofs = np.empty(self.size, dtype=int)
-        dofs[self.potentials.dofmap.list[cells]] = grid.potentials.dofmap.list
-        return grid, np.column_stack([place, self._facets[:, 1]]), dofs[self.contact_dofs]
+        dofs[self.dofs[cells]] = grid.dofs[order]
+        return grid, np.column_stack([order[place], self._facets[:, 1]]), dofs[self.contact_dofs]
 
     def from_linear(self) -> Any:
         """Return the PETSc matrix that takes linear functions to the potentials' space."""
-        matrix = petsc.interpolation_matrix(self._nodal, self.potentials)
+        nodal = self.space(forms.symbols(self.degree).kappa)
+        matrix = petsc.interpolation_matrix(nodal, self.potentials)
         matrix.assemble()
         return matrix
 

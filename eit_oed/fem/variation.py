@@ -36,11 +36,8 @@ class TotalVariation:
         self._order: Ints = np.concatenate(domain.comm.allgather(self._own))
         """The same for all of Θ's rows."""
         self._sorting = np.argsort(self._order)
-        touched = np.flatnonzero((place[domain.mesh.cells[domain.cells]] >= 0).any(axis=1))
-        self._form = domain.form(
-            forms.lagged_diffusivity, touched, **self._coefficients(np.zeros(len(interior)))
-        )
-        self._whole = petsc.create_matrix(self._form)
+        self._touched = np.flatnonzero((place[domain.mesh.cells[domain.cells]] >= 0).any(axis=1))
+        self._whole = petsc.create_matrix(self._form(np.zeros(len(interior))))
         first = domain.potentials.dofmap.index_map.local_range[0]
         self._free = PETSc.IS().createGeneral(
             (first + self._rows).astype(PETSc.IntType), domain.comm
@@ -58,9 +55,8 @@ class TotalVariation:
 
         All factorisations share one analysis and one store, so each ends the use of the last.
         """
-        self._domain.assign(self._coefficients(kappa))
         self._whole.zeroEntries()
-        petsc.assemble_matrix(self._whole, self._form)
+        petsc.assemble_matrix(self._whole, self._form(kappa))
         self._whole.assemble()
         self._matrix = self._whole.createSubMatrix(self._free, self._free, self._matrix)
         if self._solver is None:
@@ -81,6 +77,10 @@ class TotalVariation:
         # PETSc keeps each column in one piece, as the rows of these transposes are.
         solved = self._solver.solve(columns.T.take(self._own, axis=1).T).T
         return joined(self._domain.comm, solved).take(self._sorting, axis=1).T
+
+    def _form(self, kappa: Floats) -> Any:
+        values = self._coefficients(kappa)
+        return self._domain.form(forms.lagged_diffusivity, self._touched, **values)
 
     def _coefficients(self, kappa: Floats) -> dict[str, Floats | float]:
         return self._weights | {"kappa": np.append(kappa, 0.0)[self._place]}
