@@ -7,7 +7,7 @@ import numpy as np
 
 from eit_oed.bayes.criteria import OwnCriterion
 from eit_oed.errors import InputError
-from eit_oed.runs import reports
+from eit_oed.runs import fingerprint, reports
 from eit_oed.runs.redesign import redesign
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
@@ -53,7 +53,10 @@ def design(
         ```
     """
     ready = partial(Experiment.of, designing=True, criterion=criterion)
-    options = {} if criterion is None else {"criterion": _identity(criterion)}
+    options = {}
+    if criterion is not None:
+        code = fingerprint.of(criterion)  # first, since a call may change what the function holds
+        options = {"criterion": _identity(criterion), "criterion_code": code}
     return execute(
         "design",
         study,

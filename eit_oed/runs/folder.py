@@ -146,6 +146,10 @@ class Folder:
             return False
         if (key := _first_difference(theirs, self._task)) is None:
             return True
+        if key == "options.criterion_code" and theirs and "criterion_code" not in theirs["options"]:
+            options = {k: v for k, v in self._task["options"].items() if k != "criterion_code"}
+            if (key := _first_difference(theirs, self._task | {"options": options})) is None:
+                return True  # an earlier release knew a criterion by its name and one value
         raise InputError(
             f"{self.path} holds {holds} of a different study (they differ in {key or 'all'}). "
             "Choose another --out, or give --force to overwrite."
