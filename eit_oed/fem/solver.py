@@ -12,6 +12,7 @@ from scipy import sparse
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import ComputationError, InputError
+from eit_oed.fem.block_cg import BlockCg
 
 DIRECT_UNKNOWNS = 120_000
 """`auto` factorises up to this size, and iterates beyond."""
@@ -29,6 +30,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "ksp_max_it": 500,
         "ksp_norm_type": "unpreconditioned",
         "pc_type": "gamg",
+        "pc_gamg_threshold": 0.04,
+        "pc_gamg_threshold_scale": 0.3,
+        "pc_gamg_coarse_eq_limit": 400,
     },
 }
 _TWO_LEVELS = {
@@ -79,6 +83,10 @@ class Solver:
                 f"MUMPS cannot factorise the matrix (its error {status}). "
                 'Remove solver.petsc_options, or set solver.method = "krylov", which is leaner.'
             )
+        self._block, preconditioner = None, self._ksp.getPC()
+        ours = preconditioner.getType() == "gamg" and not settings.options
+        if ours and preconditioner.getMGLevels() > 1:
+            self._block = BlockCg(matrix, preconditioner, _OPTIONS["krylov"]["ksp_rtol"])
 
     def _set_up(
         self, settings: SolverOptions, from_linear: Callable[[], Any] | None, slack: int
@@ -150,6 +158,8 @@ class Solver:
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for each column of `loads`, which holds this rank's own rows."""
+        if self._block is not None and (together := self._block.solve(loads)) is not None:
+            return together
         sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1])
         columns = np.asfortranarray(loads, dtype=float)
         b = PETSc.Mat().createDense(sizes, array=columns, comm=self.matrix.comm)
@@ -181,6 +191,7 @@ class Solver:
 
     def close(self) -> None:
         """Free PETSc's objects. All ranks must call this, which Python's collector would not."""
+        self._block = None
         self._ksp.destroy()
         self.matrix.destroy()
         PETSc.garbage_cleanup(PETSc.COMM_SELF)
