@@ -1,8 +1,11 @@
-"""The lagged diffusivity iteration for ½|Aκ − b|² + γΦ(κ), and its Gaussian posterior."""
+"""The lagged diffusivity iteration for ½|Aκ − b|² + γΦ(κ), and its Gaussian posterior.
+
+κ is whole on every rank. Of A, and of all else that has a value for each node and each datum, a
+rank holds only the part at its own nodes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
@@ -10,6 +13,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from eit_oed.arrays import Floats, Ints, Operator
 from eit_oed.bayes.priors import Prior
+from eit_oed.runtime import threads
+from eit_oed.runtime.parallel import Ownership, on_root, total
 
 FALSE_ALARMS = 1e-3
 """The chance that noise alone is taken for a change."""
@@ -21,26 +26,60 @@ _UNSEEN, _FEWEST_ROWS = 1e-3, 120
 
 
 @dataclass(frozen=True, eq=False)
+class Inverse:
+    """Θ⁻¹."""
+
+    solve: Operator
+    """On this rank's rows."""
+    ownership: Ownership
+
+    def __call__(self, columns: Floats) -> Floats:
+        """Apply it to whole columns."""
+        return self.ownership.whole(self.solve(columns[self.ownership.own]))
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """The posterior for the prior precision γΘ, with Θ = Θ(κ) of the step before."""
 
-    inverse: Operator
-    """Θ⁻¹."""
+    inverse: Inverse
     gamma: float
     mean: Floats
     spread: Floats
-    """Θ⁻¹Aᵀ."""
+    """This rank's rows of Θ⁻¹Aᵀ."""
     root: Floats
     """R, such that RRᵀ = (γI + AΘ⁻¹Aᵀ)⁻¹."""
 
-    @cached_property
-    def explained(self) -> Floats:
-        """E, such that the covariance is (Θ⁻¹ − EEᵀ)/γ."""
-        return self.spread @ self.root
-
     def covariance(self, columns: Floats) -> Floats:
-        """Apply the posterior covariance (3.14)."""
-        return (self.inverse(columns) - self.explained @ (self.explained.T @ columns)) / self.gamma
+        """Apply the posterior covariance (3.14), (Θ⁻¹ − EEᵀ)/γ with E = Θ⁻¹AᵀR."""
+        ownership = self.inverse.ownership
+        own = columns[ownership.own]
+        seen = self.root @ (self.root.T @ total(ownership.comm, self.spread.T @ own))
+        return ownership.whole(self.inverse.solve(own) - self.spread @ seen) / self.gamma
+
+
+class Spectrum:
+    """The eigenvalues `signal` and the `vectors` of AΘ⁻¹Aᵀ, which serve any data and any γ."""
+
+    def __init__(self, a: Floats, inverse: Inverse) -> None:
+        self._inverse, self._spread, comm = inverse, inverse.solve(a.T), inverse.ownership.comm
+        gram = total(comm, threads.symmetric_product(a, self._spread))
+        signal, self.vectors = on_root(comm, lambda: np.linalg.eigh(gram))  # one basis for all
+        self.signal: Floats = np.maximum(signal, 0)
+
+    def step(self, b: Floats, gamma: float | None) -> Step:
+        """Return `lagged_step` for some data."""
+        data = self.vectors.T @ b
+        gamma = gamma or CAUTION * _most_probable_gamma(self.signal, data)
+        scale = 1 / np.sqrt(gamma + self.signal)
+        root = self.vectors * scale
+        mean = self._inverse.ownership.whole(self._spread @ (root @ (scale * data)))
+        return Step(self._inverse, gamma, mean, self._spread, root)
+
+
+def predicted(a: Floats, kappa: Floats, ownership: Ownership) -> Floats:
+    """Return Aκ."""
+    return total(ownership.comm, a @ kappa[ownership.own])
 
 
 def exceeds_noise(squares: float, freedom: int) -> bool:
@@ -48,48 +87,46 @@ def exceeds_noise(squares: float, freedom: int) -> bool:
     return bool(squares > special.chdtri(freedom, FALSE_ALARMS))
 
 
-def informative(a: Floats, b: Floats, inverse: Operator, rank: int) -> Floats:
+def informative(a: Floats, b: Floats, inverse: Inverse, rank: int) -> tuple[Floats, Floats]:
     """Return orthonormal rows that span the data which can tell anything about κ.
 
     With many electrodes, most combinations of readings see only detail far below the noise.
-    Leaving those out spares a solve each, in every step.
+    Leaving those out spares a solve each, in every step. Also returns the mean of `lagged_step`
+    on those rows without a γ, which is at hand.
     """
-    signal, vectors = np.linalg.eigh(a @ inverse(a.T))
-    signal = np.maximum(signal, 0)
+    spectrum = Spectrum(a, inverse)
+    signal, vectors = spectrum.signal, spectrum.vectors
     seen = int(np.sum(signal > _UNSEEN * _most_probable_gamma(signal, vectors.T @ b)))
-    return vectors[:, -min(max(seen, _FEWEST_ROWS), rank) :].T
+    count = min(max(seen, _FEWEST_ROWS), rank)
+    spectrum.signal, spectrum.vectors = signal[-count:], vectors[:, -count:]
+    return spectrum.vectors.T, spectrum.step(b, None).mean
 
 
-def lagged_step(a: Floats, b: Floats, inverse: Operator, gamma: float | None) -> Step:
+def lagged_step(a: Floats, b: Floats, inverse: Inverse, gamma: float | None) -> Step:
     """Take the step (3.13). Without a `gamma`, choose it by how probable it makes the data."""
-    spread = inverse(a.T)
-    signal, vectors = np.linalg.eigh(a @ spread)
-    signal, data = np.maximum(signal, 0), vectors.T @ b
-    gamma = gamma or CAUTION * _most_probable_gamma(signal, data)
-    scale = 1 / np.sqrt(gamma + signal)
-    root = vectors * scale
-    return Step(inverse, gamma, spread @ (root @ (scale * data)), spread, root)
+    return Spectrum(a, inverse).step(b, gamma)
 
 
-def next_mean(a: Floats, b: Floats, inverse: Operator, earlier: Step) -> Floats:
+def next_mean(a: Floats, b: Floats, inverse: Inverse, earlier: Step) -> Floats:
     """Return the mean of a step that has the data and γ of an `earlier` one.
 
     Θ changes little from step to step. So with many data, conjugate gradients that the earlier
     step preconditions need a dozen solves, where `lagged_step` needs one for each datum.
     """
+    ownership, gamma = inverse.ownership, earlier.gamma
 
     def mean(y: Floats) -> Floats:
-        return inverse((a.T @ y)[:, None])[:, 0]
+        return inverse.solve((a.T @ y)[:, None])[:, 0]
 
     if len(a) >= _FEWEST_ROWS:
         system = LinearOperator(
-            (len(a),) * 2, lambda y: earlier.gamma * y + a @ mean(y), dtype=float
+            (len(a),) * 2, lambda y: gamma * y + total(ownership.comm, a @ mean(y)), dtype=float
         )
         precision = earlier.root @ earlier.root.T
         y, failed = cg(system, b, precision @ b, rtol=1e-6, maxiter=40, M=precision)
         if not failed:
-            return mean(y)
-    return lagged_step(a, b, inverse, earlier.gamma).mean
+            return ownership.whole(mean(y))
+    return lagged_step(a, b, inverse, gamma).mean
 
 
 def marginal(step: Step, nodes: Ints, weight: sparse.csr_array, diagonals: Floats) -> Prior:
@@ -124,9 +161,12 @@ def marginal_diagonals(
     count, own = len(nodes), weight[nodes][:, nodes]
     pattern = sparse.csr_array(abs(own) + sparse.eye_array(count))
     pattern.resize(len(step.mean), len(step.mean))
-    inverse, explained = entries(pattern)[:count, :count], step.explained[:count]
-    variance = inverse.diagonal() - np.vecdot(explained, explained)
-    weighted = own.multiply(inverse).sum(axis=1) - np.vecdot(own @ explained, explained)
+    inverse = entries(pattern)[:count, :count]
+    variance, weighted = inverse.diagonal(), own.multiply(inverse).sum(axis=1)
+    for columns in threads.pieces(step.root.shape[1], 32):
+        explained = step.inverse.ownership.whole(step.spread @ step.root[:, columns])[:count]
+        variance -= np.vecdot(explained, explained)
+        weighted -= np.vecdot(own @ explained, explained)
     return np.stack([variance, weighted]) / step.gamma
 
 

@@ -17,6 +17,8 @@ from ufl import derivative, dot, exp, grad, max_value, sqrt
 
 TAU = 0.4
 """The shape parameter of the contact profile."""
+MOMENTUM = 0.7
+"""The part of a step's change of the diffusivity that the next is expected to repeat."""
 TAG = 1
 """Of the cells or facets that a form is integrated over. The caller says which they are."""
 
@@ -46,6 +48,7 @@ class Symbols:
         self.share = ufl.Coefficient(laminates)
         self.normal = ufl.Coefficient(space("DG", 0, 3))
         self.kappa = ufl.Coefficient(nodal)
+        self.earlier = ufl.Coefficient(nodal)  # κ one step before
         self.upsilon = ufl.Coefficient(cellwise)
         self.peak = ufl.Coefficient(cellwise)
         self.pose = ufl.Coefficient(poses)  # an electrode's centre and axis
@@ -112,19 +115,25 @@ def twice_moving_contact(s: Symbols) -> ufl.Form:
 
 def lagged_diffusivity(s: Symbols) -> ufl.Form:
     """Θ(κ) = ∫ υ ∇u·∇v / √(|∇κ|² + T²) dx, as in (3.9)."""
-    return s.upsilon / _slope(s) * dot(grad(s.u), grad(s.v)) * dx
+    return s.upsilon / _slope(s, s.kappa) * dot(grad(s.u), grad(s.v)) * dx
+
+
+def extrapolated_diffusivity(s: Symbols) -> ufl.Form:
+    """Θ with the diffusivity that κ is heading for, if its slopes go on changing by one factor."""
+    ahead = _slope(s, s.kappa) * (_slope(s, s.kappa) / _slope(s, s.earlier)) ** MOMENTUM
+    return s.upsilon / ahead * dot(grad(s.u), grad(s.v)) * dx
 
 
 def total_variation(s: Symbols) -> ufl.Form:
     """Φ(κ) = ∫ υ √(|∇κ|² + T²) dx: (3.5), for the prior (3.4)."""
-    return s.upsilon * _slope(s) * dx
+    return s.upsilon * _slope(s, s.kappa) * dx
 
 
-def _slope(s: Symbols) -> ufl.core.expr.Expr:
-    return sqrt(dot(grad(s.kappa), grad(s.kappa)) + s.smoothing**2)
+def _slope(s: Symbols, kappa: ufl.Coefficient) -> ufl.core.expr.Expr:
+    return sqrt(dot(grad(kappa), grad(kappa)) + s.smoothing**2)
 
 
 BY_DEGREE: dict[int, tuple[Form, ...]] = {
     2: (conduction, contact, field_strength, hats, moving_contact, twice_moving_contact)
 }
-BY_DEGREE[1] = (*BY_DEGREE[2], lagged_diffusivity, total_variation)
+BY_DEGREE[1] = (*BY_DEGREE[2], lagged_diffusivity, extrapolated_diffusivity, total_variation)

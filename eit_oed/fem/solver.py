@@ -13,6 +13,7 @@ from scipy import sparse
 from eit_oed.arrays import Floats
 from eit_oed.errors import ComputationError, InputError
 from eit_oed.fem.block_cg import BlockCg
+from eit_oed.runtime import cores, threads
 
 DIRECT_UNKNOWNS = 120_000
 """`auto` factorises up to this size, and iterates beyond."""
@@ -43,6 +44,8 @@ _TWO_LEVELS = {
     "mg_levels_pc_type": "sor",
 }
 """Quadratic elements are smoothed, and corrected on linear ones, which GAMG alone is slow at."""
+_COLUMNS = 64
+"""So many loads are solved for at once. A lone rank shares such blocks among its cores."""
 _AMF, _METIS = 2, 5
 _SLACKS = (60, 250, 1000)
 """MUMPS's workspace beyond its own estimate, in per cent. On several ranks it deals out its work
@@ -160,6 +163,17 @@ class Solver:
         """Solve for each column of `loads`, which holds this rank's own rows."""
         if self._block is not None and (together := self._block.solve(loads)) is not None:
             return together
+        if self.matrix.comm.size > 1 or loads.shape[1] <= 2 * _COLUMNS:
+            return self._solve(loads)
+        solution = threads.shared((loads.shape[1], len(loads))).T
+
+        def some(columns: slice) -> None:
+            solution[:, columns] = self._solve(loads[:, columns])
+
+        cores.spread(some, threads.pieces(loads.shape[1], _COLUMNS))
+        return solution
+
+    def _solve(self, loads: Floats) -> Floats:
         sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, loads.shape[1])
         columns = np.asfortranarray(loads, dtype=float)
         b = PETSc.Mat().createDense(sizes, array=columns, comm=self.matrix.comm)
@@ -243,7 +257,8 @@ def _options(method: str, size: int, slack: int) -> dict[str, Any]:
         return dict(_OPTIONS[method])
     # Unlike SCOTCH, these two order the same way every time.
     ordering = _AMF if size < 20_000 else _METIS
-    return _OPTIONS[method] | {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": slack}
+    controls = {7: ordering, 14: slack, 27: _COLUMNS}
+    return _OPTIONS[method] | {f"mat_mumps_icntl_{k}": value for k, value in controls.items()}
 
 
 def _mumps_status(preconditioner: Any) -> int:

@@ -8,11 +8,13 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
-from eit_oed.arrays import Floats, Ints, Operator
+from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes.tv import Inverse
 from eit_oed.fem import forms, inverse
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.solver import Solver, SolverOptions
-from eit_oed.runtime.parallel import joined
+from eit_oed.runtime import threads
+from eit_oed.runtime.parallel import Ownership
 
 
 class TotalVariation:
@@ -30,12 +32,10 @@ class TotalVariation:
         place = np.full(len(domain.mesh.nodes), -1)
         place[interior] = np.arange(len(interior))
         self._place = place[domain.nodes]
-        self._rows = np.flatnonzero(self._place[: domain.owned] >= 0)
-        self._own = self._place[self._rows]
+        rows = np.flatnonzero(self._place[: domain.owned] >= 0)
+        self._rows = rows[np.argsort(self._place[rows])]
+        self.ownership = Ownership(domain.comm, self._place[self._rows])
         """The place in κ of each of this rank's rows of Θ."""
-        self._order: Ints = np.concatenate(domain.comm.allgather(self._own))
-        """The same for all of Θ's rows."""
-        self._sorting = np.argsort(self._order)
         self._touched = np.flatnonzero((place[domain.mesh.cells[domain.cells]] >= 0).any(axis=1))
         self._whole = petsc.create_matrix(self._form(np.zeros(len(interior))))
         first = domain.potentials.dofmap.index_map.local_range[0]
@@ -50,37 +50,49 @@ class TotalVariation:
         form = self._domain.form(forms.total_variation, None, **self._coefficients(kappa))
         return float(self._domain.comm.allreduce(fem.assemble_scalar(form)))
 
-    def inverse(self, kappa: Floats) -> Operator:
+    def inverse(self, kappa: Floats, earlier: Floats | None = None) -> Inverse:
         """Factorise Θ(κ), whose coefficient varies by too many orders for multigrid.
 
-        All factorisations share one analysis and one store, so each ends the use of the last.
+        Given the κ of a step `earlier`, the coefficient is extrapolated. All factorisations share
+        one analysis and one store, so each ends the use of the last.
         """
         self._whole.zeroEntries()
-        petsc.assemble_matrix(self._whole, self._form(kappa))
+        petsc.assemble_matrix(self._whole, self._form(kappa, earlier))
         self._whole.assemble()
         self._matrix = self._whole.createSubMatrix(self._free, self._free, self._matrix)
         if self._solver is None:
             self._solver = Solver(self._matrix, SolverOptions("direct"))
         else:
             self._solver.refactorise()
-        return self._solve
+        return Inverse(self._solver.solve, self.ownership)
 
     def inverse_entries(self, pattern: sparse.csr_array) -> sparse.csr_array:
         """Return the last Θ⁻¹ where a symmetric `pattern` has entries."""
         assert self._solver is not None
-        order = self._order
+        order, sorting = self.ownership.order, np.argsort(self.ownership.order)
         found = inverse.entries(self._solver, pattern[order][:, order], self._domain.comm)
-        return found[self._sorting][:, self._sorting]
+        return found[sorting][:, sorting]
 
-    def _solve(self, columns: Floats) -> Floats:
-        assert self._solver is not None
-        # PETSc keeps each column in one piece, as the rows of these transposes are.
-        solved = self._solver.solve(columns.T.take(self._own, axis=1).T).T
-        return joined(self._domain.comm, solved).take(self._sorting, axis=1).T
+    def own_columns(self, nodes: Ints, part: Floats) -> Floats:
+        """Sum the ranks' parts (k, nodes) of a Jacobian, and return this rank's columns of it."""
+        domain = self._domain
+        column = np.full(len(domain.mesh.nodes), -1)
+        column[nodes] = np.arange(len(nodes))
+        column, result = column[domain.nodes], np.empty((len(self._rows), len(part)))
+        for rows in threads.pieces(len(part), 64):
+            local = np.zeros((domain.size, rows.stop - rows.start))
+            local[column >= 0] = part.T[column[column >= 0], rows]
+            result[:, rows] = domain.collect(local)[self._rows]
+        return result.T
 
-    def _form(self, kappa: Floats) -> Any:
-        values = self._coefficients(kappa)
-        return self._domain.form(forms.lagged_diffusivity, self._touched, **values)
+    def _form(self, kappa: Floats, earlier: Floats | None = None) -> Any:
+        form, values = forms.lagged_diffusivity, self._coefficients(kappa)
+        if earlier is not None:
+            form, values["earlier"] = forms.extrapolated_diffusivity, self._nodal(earlier)
+        return self._domain.form(form, self._touched, **values)
 
     def _coefficients(self, kappa: Floats) -> dict[str, Floats | float]:
-        return self._weights | {"kappa": np.append(kappa, 0.0)[self._place]}
+        return self._weights | {"kappa": self._nodal(kappa)}
+
+    def _nodal(self, kappa: Floats) -> Floats:
+        return np.append(kappa, 0.0)[self._place]

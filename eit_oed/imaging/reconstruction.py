@@ -17,7 +17,7 @@ from eit_oed.imaging.difference import Imaging
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
 from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Solution
-from eit_oed.runtime import progress
+from eit_oed.runtime import progress, threads
 from eit_oed.runtime.journal import Journal, Record
 
 _SPECK = 3e-6
@@ -27,6 +27,9 @@ _STRAIGHT = 0.01
 """A Jacobian is kept while it predicts the data to within this part of their change."""
 _LEAST = 0.05
 """Conductivities and contacts are kept above this fraction of their nominal values."""
+_SETTLED = 0.01
+"""The iteration ends if its last step and a new linearisation's first would together change the
+picture by less than this part."""
 
 
 @dataclass(frozen=True)
@@ -81,44 +84,69 @@ def reconstruct(
     linear = forward.domain if forward.domain.degree == 1 else Domain(mesh, 1, forward.comm)
     free, upsilon = free_nodes(forward.body, mesh), _upsilon(forward.body.head, mesh, settings)
     variation = TotalVariation(linear, free, upsilon, settings.smoothing)
-    model = _Model(imaging, variation)
+    model, ownership = _Model(imaging, variation), variation.ownership
 
-    def advance(state: Record, first: bool) -> Record:
-        """Take the lagged diffusivity steps of one linearisation."""
-        here, kappa = model.linearise(state), state["kappa"]
-        a, b, gamma = here.jacobian, here.residual + here.jacobian @ kappa, settings.gamma
-        if first and gamma is None:  # κ = 0 tells nothing about the size of γ
-            for _ in range(_WARM_UP):
-                kappa = tv.lagged_step(a, b, variation.inverse(kappa), None).mean
-        step = tv.lagged_step(a, b, variation.inverse(kappa), gamma)
-        iterates = [kappa, step.mean]
+    def system(state: Record) -> tuple[_Linearisation, Floats]:
+        here = model.linearise(state)
+        return here, here.residual + tv.predicted(here.jacobian, state["kappa"], ownership)
+
+    def advance(
+        state: Record, here: _Linearisation, b: Floats, kappa: Floats, step: tv.Step
+    ) -> Record:
+        """Go on from a linearisation's first `step`, which started at `kappa`."""
+        a, mean = here.jacobian, step.mean
+
+        def functional(k: Floats) -> float:
+            misfit = tv.predicted(a, k, ownership) - b
+            return float(misfit @ misfit / 2 + step.gamma * variation.value(k))
+
+        values = [functional(kappa), functional(mean)]
         for _ in range(settings.steps - 1):
-            iterates.append(tv.next_mean(a, b, variation.inverse(iterates[-1]), step))
-        values = [np.sum((a @ k - b) ** 2) / 2 + step.gamma * variation.value(k) for k in iterates]
-        kappa, contacts = np.maximum(iterates[-1], model.floor), state["contacts"]
+            for earlier in (kappa, None):  # only the plain step is sure to descend
+                trial = tv.next_mean(a, b, variation.inverse(mean, earlier), step)
+                if (value := functional(trial)) < values[-1]:
+                    break
+            kappa, mean, values = mean, trial, [*values, value]
+        found = {"gamma": step.gamma, "functional": values, "change": model.change(kappa, mean)}
+        kappa, contacts = np.maximum(mean, model.floor), state["contacts"]
         if settings.update_contacts:
-            factor = 1 + here.contact_fit - here.contact_response @ (kappa - state["kappa"])
-            contacts = np.clip(
-                contacts * factor, _LEAST * design.contacts, design.contacts / _LEAST
-            )
-        found = {"kappa": kappa, "contacts": contacts, "gamma": step.gamma, "functional": values}
-        return found | {"anchor": here.anchor}
+            response = tv.predicted(here.contact_response, kappa - state["kappa"], ownership)
+            limits = _LEAST * design.contacts, design.contacts / _LEAST
+            contacts = np.clip(contacts * (1 + here.contact_fit - response), *limits)
+        return found | {"kappa": kappa, "contacts": contacts, "anchor": here.anchor}
 
-    state: Record = {"kappa": np.zeros(len(free)), "contacts": design.contacts}
-    functional = []
-    for done in range(settings.linearisations):
-        state = journal.step(f"linearisation-{done + 1}", partial(advance, state, done == 0))
-        functional.append([float(value) for value in state["functional"]])
-        progress.report(
-            "linearisation", done + 1, settings.linearisations, f"γ = {state['gamma']:.3g}"
-        )
-    kappa, contacts = state["kappa"], state["contacts"]
-    here = model.linearise(state)
-    b = here.residual + here.jacobian @ kappa
-    final = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), float(state["gamma"]))
-    return Reconstruction(
-        model.at_nodes(kappa), contacts, here.misfit, functional, (final, variation)
-    )
+    def begin() -> Record:
+        start: Record = {"kappa": np.zeros(len(free)), "contacts": design.contacts}
+        (here, b), kappa = system(start), start["kappa"]
+        if settings.gamma is None:  # κ = 0 tells nothing about the size of γ
+            kappa = model.first_guess
+            for _ in range(_WARM_UP - 1):
+                kappa = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), None).mean
+        step = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), settings.gamma)
+        return advance(start, here, b, kappa, step)
+
+    states = [journal.step("linearisation-1", begin)]
+    while True:
+        state, name = states[-1], f"linearisation-{len(states) + 1}"
+        kappa, gamma = state["kappa"], float(state["gamma"])
+        progress.report("linearisation", len(states), settings.linearisations, f"γ = {gamma:.3g}")
+        if journal.has(name):
+            states.append(journal.records[journal.prefix + name])
+            continue
+        here, b = system(state)
+        spectrum = tv.Spectrum(here.jacobian, variation.inverse(kappa))
+        if len(states) == settings.linearisations:
+            break
+        step = spectrum.step(b, settings.gamma)
+        change = state.get("change", 1.0) + model.change(kappa, np.maximum(step.mean, model.floor))
+        if change < _SETTLED and not settings.update_contacts:
+            progress.report("linearisation", len(states), len(states), "the picture has settled")
+            break
+        states.append(journal.step(name, partial(advance, state, here, b, kappa, step)))
+        del here, spectrum, step  # to make room for the next
+    values = [[float(value) for value in done["functional"]] for done in states]
+    gaussian = spectrum.step(b, gamma), variation
+    return Reconstruction(model.at_nodes(kappa), state["contacts"], here.misfit, values, gaussian)
 
 
 def free_nodes(body: Body, mesh: HeadMesh) -> Ints:
@@ -148,7 +176,10 @@ def anomaly(brain: BrainMesh, change: Floats) -> tuple[Floats, float, float]:
 
 @dataclass(frozen=True, eq=False)
 class _Linearisation:
-    """In the informative coordinates, whitened, and free of contacts and nuisance."""
+    """In the informative coordinates, whitened, and free of contacts and nuisance.
+
+    Its matrices have the columns of this rank's nodes.
+    """
 
     jacobian: Floats
     residual: Floats
@@ -173,7 +204,7 @@ class _Model:
     """The forward map as a function of κ at the free nodes."""
 
     def __init__(self, imaging: Imaging, variation: TotalVariation) -> None:
-        self._imaging, self._free = imaging, variation.interior
+        self._imaging, self._variation, self._free = imaging, variation, variation.interior
         mesh, medium, observation = imaging.forward.mesh, imaging.background, imaging.observation
         lowest = np.full(len(mesh.nodes), np.inf)
         limits = (medium.sigma / np.maximum(medium.share, 1e-3)).min(axis=1)
@@ -182,8 +213,16 @@ class _Model:
         healthy = np.append(np.zeros(len(self._free)), imaging.forward.design.contacts)
         self._tangent = self._tangent_at(healthy)
         smooth = variation.inverse(np.zeros(len(self._free)))
-        self._kept = tv.informative(
-            imaging.rows @ self._tangent.jacobian, imaging.change, smooth, observation.freedom
+        a = threads.wide_product(imaging.rows, self._tangent.jacobian)
+        self._kept, self.first_guess = tv.informative(
+            a, imaging.change, smooth, observation.freedom
+        )
+
+    def change(self, before: Floats, after: Floats) -> float:
+        """Return the relative change of κ in the L² norm, rounded so that all ranks agree on it."""
+        volumes = self._imaging.forward.mesh.node_volumes[self._free]
+        return round(
+            float(np.sqrt(volumes @ (after - before) ** 2 / (volumes @ after**2 + 1e-300))), 5
         )
 
     def at_nodes(self, kappa: Floats) -> Floats:
@@ -200,14 +239,16 @@ class _Model:
         solution, tangent = self._solved(here), self._tangent
         residual = observation.residual(solution)
         cleaner, freedom = observation.cleaner_at(solution)
-        predicted = tangent.products + tangent.jacobian @ (here - anchor)[: len(self._free)]
+        step, ownership = (here - anchor)[: len(self._free)], self._variation.ownership
+        predicted = tangent.products + tv.predicted(tangent.jacobian, step, ownership)
         error = np.linalg.norm(cleaner @ gains @ (solution.products - predicted))
         if error > _STRAIGHT * np.linalg.norm(imaging.change):
-            self._tangent = tangent = _Tangent(
-                here, solution.products, solution.by_nodes(self._free)
-            )
+            del tangent, self._tangent  # first, to make room
+            self._tangent = tangent = _Tangent(here, solution.products, self._jacobian(solution))
         fit = np.linalg.pinv(gains @ solution.by_contacts, 1e-3)
-        both = np.vstack([self._kept @ cleaner, fit]) @ gains @ tangent.jacobian
+        both = threads.wide_product(
+            np.vstack([self._kept @ cleaner, fit]) @ gains, tangent.jacobian
+        )
         jacobian, response = np.vsplit(both, [len(self._kept)])
         misfit = float(np.linalg.norm(cleaner @ residual) / np.sqrt(freedom))
         return _Linearisation(
@@ -227,7 +268,11 @@ class _Model:
 
     def _tangent_at(self, anchor: Floats) -> _Tangent:
         solution = self._solved(anchor)
-        return _Tangent(anchor, solution.products, solution.by_nodes(self._free))
+        return _Tangent(anchor, solution.products, self._jacobian(solution))
+
+    def _jacobian(self, solution: Solution) -> Floats:
+        own = solution.local_jacobian(self._free)
+        return self._variation.own_columns(own.nodes, own.matrix())
 
 
 def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:

@@ -38,16 +38,22 @@ class Solution:
         self.products: Floats = symmetric.pack(basis.T @ cem.resistance @ basis)
         """The transfer resistances between those patterns."""
 
+    def local_jacobian(self, nodes: Ints) -> ConductivityJacobian:
+        """Return this rank's part of `by_nodes`, which may have further nodes."""
+        domain, count = self.cem.domain, len(self._body.brain.nodes)
+        if nodes.max() < count:
+            return ConductivityJacobian(self.cem, self._fields, domain.in_layer(BRAIN))
+        wanted = np.bincount(nodes, minlength=len(domain.mesh.nodes)) > 0
+        cells = np.flatnonzero(wanted[domain.corners].any(axis=1))
+        return ConductivityJacobian(self.cem, self._fields, cells)
+
     def by_nodes(self, nodes: Ints, rows: Floats | None = None) -> Floats:
         """Return the Jacobian by κ at some nodes, or `rows` times it.
 
         If all of those nodes are the brain's, κ acts inside the skull alone.
         """
         domain, mesh = self.cem.domain, self.cem.domain.mesh
-        within = nodes.max() < len(self._body.brain.nodes)
-        own = ConductivityJacobian(
-            self.cem, self._fields, domain.in_layer(BRAIN) if within else None
-        )
+        own = self.local_jacobian(nodes)
         column = np.full(len(mesh.nodes), -1)
         column[nodes] = np.arange(len(nodes))
         part, wanted = own.matrix() if rows is None else rows @ own.matrix(), column[own.nodes] >= 0

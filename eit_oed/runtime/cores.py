@@ -67,6 +67,11 @@ def allowed() -> int:
     return max(int(min(limits)), 1)
 
 
+def free() -> int:
+    """Return how many of the allowed cores are not busy with a copy."""
+    return max(allowed() - sum(copy.working.value for copy in _copies), 1)
+
+
 def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """Return each item's result. This process does the first, and each core then takes the next.
 
@@ -89,8 +94,8 @@ def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
 
     try:
         for index in chain([0], claims()):
-            free = cores - 1 - sum(copy.working.value for copy in _copies)
-            for _ in range(min(free, len(items) - taken.value)):
+            idle = cores - 1 - sum(copy.working.value for copy in _copies)
+            for _ in range(min(idle, len(items) - taken.value)):
                 with suppress(OSError):  # no memory or no processes left: fewer cores will do
                     copies.append(_Copy(lambda: {i: task(items[i]) for i in claims()}))
             results[index] = task(items[index])

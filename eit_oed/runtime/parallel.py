@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import EitOedError, StoppedError
 from eit_oed.runtime import cores, signals
 
@@ -58,9 +58,26 @@ def total(comm: Comm, part: Floats) -> Floats:
     return result
 
 
-def joined(comm: Comm, part: Floats) -> Floats:
-    """Put the ranks' arrays (k, n) side by side."""
-    return part if comm.size == 1 else np.hstack(comm.allgather(part))
+class Ownership:
+    """Which of an array's rows each rank holds. On a lone rank they are all, in order."""
+
+    def __init__(self, comm: Comm, own: Ints) -> None:
+        self.comm, self.own = comm, own
+        parts = comm.allgather(own)
+        self.order: Ints = np.concatenate(parts)
+        """The rows of all ranks, one rank after the other."""
+        self._counts = np.array([len(part) for part in parts])
+
+    def whole(self, part: Floats) -> Floats:
+        """Return the array (n, ...) of which each rank gives its own rows."""
+        if self.comm.size == 1:
+            return part
+        gathered = np.empty((len(self.order), *part.shape[1:]))
+        counts = self._counts * np.prod(part.shape[1:], dtype=int)
+        self.comm.Allgatherv(np.ascontiguousarray(part), [gathered, counts])
+        result = np.empty_like(gathered)
+        result[self.order] = gathered
+        return result
 
 
 def all_arrive(seconds: float) -> bool:
