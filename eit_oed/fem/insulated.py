@@ -12,10 +12,10 @@ from eit_oed.fem.medium import Medium
 from eit_oed.fem.sampling import Sampling
 from eit_oed.fem.solver import Solver
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.runtime import cores
+from eit_oed.runtime import cores, threads
 from eit_oed.runtime.parallel import SELF
 
-_BLOCK = 128
+_BLOCK = 64
 """So many loads are solved for at once."""
 
 
@@ -26,24 +26,31 @@ class Insulated:
         self._domain, self._medium = Domain(mesh, 1, SELF), medium
         self._order: Ints = np.argsort(self._domain.nodes)
 
-    def potentials(self, nodes: Ints, back: Floats, dtype: type[np.floating]) -> Floats:
-        """Return the potentials (len(nodes), all nodes) for a unit current into each of `nodes`.
+    def responses(
+        self, nodes: Ints, back: Floats, readouts: list[sparse.csr_array], dtype: type[np.floating]
+    ) -> list[Floats]:
+        """Return what some `readouts` (k, all nodes) make of a unit current into each of `nodes`.
 
         It returns through the nodal currents `back`, against whose mean potential it is measured.
+        Each result is (len(nodes), k).
         """
         values, kappa = self._medium.on(self._domain.cells), np.zeros(len(self._order))
         stiffness = self._domain.assembler(forms.conduction)(kappa=kappa, **values)
         stiffness = stiffness[self._order][:, self._order]
         stiffness[0, 0] *= 2  # grounds one node, through which no current flows
         solver = Solver.serial(stiffness)
+        returning = solver.solve(back[:, None])
+        tables = [threads.shared((len(nodes), readout.shape[0]), dtype) for readout in readouts]
 
-        def solved(fed: Ints) -> Floats:
-            loads = np.tile(-back, (len(fed), 1))
-            loads[np.arange(len(fed)), fed] += 1
-            u = solver.solve(loads.T).T
-            return (u - (u @ back)[:, None]).astype(dtype)
+        def solve(rows: slice) -> None:
+            u = solver.inverse_columns(nodes[rows])
+            u -= returning
+            u = np.ascontiguousarray(u - back @ u, dtype)
+            for table, readout in zip(tables, readouts, strict=True):
+                table[rows] = (readout @ u).T
 
-        return np.vstack(cores.spread(solved, np.array_split(nodes, -(-len(nodes) // _BLOCK))))
+        cores.spread(solve, threads.pieces(len(nodes), _BLOCK))
+        return tables
 
     def mean_fields(self, share: Floats, groups: Ints) -> list[sparse.csr_array]:
         """Return, for each axis, the matrix from u to ∫ S∥ E dx over each group of cells.

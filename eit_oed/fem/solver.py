@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import ComputationError, InputError
 from eit_oed.fem.block_cg import BlockCg
 from eit_oed.runtime import cores, threads
@@ -171,6 +171,21 @@ class Solver:
             solution[:, columns] = self._solve(loads[:, columns])
 
         cores.spread(some, threads.pieces(loads.shape[1], _COLUMNS))
+        return solution
+
+    def inverse_columns(self, columns: Ints) -> Floats:
+        """Return columns of a `serial` matrix's inverse. MUMPS skips the loads' zeros."""
+        size, count = self.matrix.getSize()[0], len(columns)
+        places = (part.astype(PETSc.IntType) for part in (np.arange(count + 1), columns))
+        rows = PETSc.Mat().createAIJ(
+            (count, size), csr=(*places, np.ones(count)), comm=PETSc.COMM_SELF
+        )
+        solution = np.zeros((size, count), order="F")
+        b = PETSc.Mat().createTranspose(rows)
+        x = PETSc.Mat().createDense(solution.shape, array=solution, comm=PETSc.COMM_SELF)
+        self.factors.matSolve(b, x)
+        for part in (b, x, rows):
+            part.destroy()
         return solution
 
     def _solve(self, loads: Floats) -> Floats:

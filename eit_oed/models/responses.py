@@ -7,19 +7,20 @@ nodes are evenly spread on any head.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from eit_oed.arrays import Floats, Ints, unit
+from eit_oed.arrays import Floats, Ints, Mask, unit
 from eit_oed.fem.insulated import Insulated
 from eit_oed.meshing.clouds import NO_ELECTRODES
 from eit_oed.meshing.layers import mesh_head
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.meshing.tetrahedra import Tetrahedra
 from eit_oed.models.conductor import Body
+from eit_oed.runtime import threads
 
 _SCALP_NODES = 1100
 """On the upper half of the scalp. This sets the mesh size: 7.5 mm on an adult."""
@@ -29,6 +30,8 @@ _DISC_REACH = 1.8
 """Of a bump with the spread of a disc's current, which crowds at the rim, in radii of the disc."""
 _BLOCKS = {"brain": 0.009, "csf": 0.013, "skull": 0.013, "scalp": 0.013}
 """The edge, in metres, of the cubes over which each tissue's field is averaged."""
+_POOL, _POOL_AROUND = 0.0135, 0.018
+"""That of the brain's cubes for exploring, and the same if those that matter most stay small."""
 _SLIVER = 0.25
 
 
@@ -98,7 +101,6 @@ def tabulate(
     reach = max(_DISC_REACH * body.radius, _LEAST_REACH * size)
     reach /= np.sqrt(body.head.upper_area() / (2 * np.pi))
     bumps = Bumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
-    u = model.potentials(scalp_nodes, areas, dtype)
 
     rules, axes, count = {}, [], 0
     for tissue in ["brain", *sorted(set(tissues) - {"brain"})]:
@@ -108,22 +110,51 @@ def tabulate(
             rules[tissue] = Quadrature(points, weights, slice(count, count := count + len(points)))
             axes.append([axis / weights[:, None] for axis in model.mean_fields(share, groups)])
     recovery = sparse.vstack([own[k] for k in range(3) for own in axes], "csr", dtype)
-    gradient = np.empty((len(u), recovery.shape[0]), dtype)
-    for rows in np.array_split(np.arange(len(u)), 16):
-        gradient[rows] = (recovery @ u[rows].T).T
-    return Responses(bumps, rules, gradient, u[:, scalp_nodes])
+    on_scalp = sparse.eye_array(len(mesh.nodes), dtype=dtype, format="csr")[scalp_nodes]
+    return Responses(
+        bumps, rules, *model.responses(scalp_nodes, areas, [recovery, on_scalp], dtype)
+    )
+
+
+def pooled(tables: Responses, apart: Mask) -> tuple[Responses, sparse.csr_array]:
+    """Return tables in which the brain's blocks are joined to larger ones, but for those `apart`.
+
+    Also returns the matrix that sums values at the old blocks of the brain over the new.
+    """
+    brain = tables.rules["brain"]
+    groups = _grouped(brain.points, brain.weights, _POOL_AROUND if apart.any() else _POOL)
+    groups[apart] = groups.max() + 1 + np.arange(np.count_nonzero(apart))
+    groups = np.unique(groups, return_inverse=True)[1]
+    sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    weights, fewer = sums @ brain.weights, len(groups) - sums.shape[0]
+    means = sums * brain.weights / weights[:, None]
+    rules = {"brain": Quadrature(means @ brain.points, weights, slice(0, len(weights)))}
+    for tissue, rule in list(tables.rules.items())[1:]:
+        rules[tissue] = replace(
+            rule, columns=slice(rule.columns.start - fewer, rule.columns.stop - fewer)
+        )
+    old = tables.gradient.reshape(3 * len(tables.gradient), -1)
+    new, means = np.empty((len(old), old.shape[1] - fewer), old.dtype), means.astype(old.dtype)
+    for rows in threads.pieces(len(old), 64):
+        new[rows, : len(weights)] = (means @ old[rows, brain.columns].T).T
+    new[:, len(weights) :] = old[:, brain.columns.stop :]
+    return replace(tables, rules=rules, gradient=new.reshape(len(tables.gradient), -1)), sums
 
 
 def _blocks(mesh: Tetrahedra, share: Floats, size: float) -> tuple[Ints, Floats, Floats]:
     """Group a tissue's cells into cubes. Return each cell's group, their centres and weights."""
     cells, groups = np.flatnonzero(share > 0), np.full(len(share), -1)
     x, weights = mesh.centres[cells], (mesh.volumes * share)[cells]
-    cube = np.unique(np.floor(x / size) @ [1, 1e3, 1e6], return_inverse=True)[1]
-    sums = np.bincount(cube, weights)
-    centres = np.column_stack([np.bincount(cube, weights * axis) for axis in x.T]) / sums[:, None]
-    # A sliver at the tissue's edge joins its nearest neighbour.
-    whole = np.flatnonzero(sums > _SLIVER * np.percentile(sums, 75))
-    groups[cells] = KDTree(centres[whole]).query(centres)[1][cube]
+    groups[cells] = _grouped(x, weights, size)
     sums = np.bincount(groups[cells], weights)
     moments = [np.bincount(groups[cells], weights * axis) for axis in x.T]
     return groups, np.column_stack(moments) / sums[:, None], sums
+
+
+def _grouped(x: Floats, weights: Floats, size: float) -> Ints:
+    """Number the cubes that hold some points. A sliver at the edge joins its nearest neighbour."""
+    cube = np.unique(np.floor(x / size) @ [1, 1e3, 1e6], return_inverse=True)[1]
+    sums = np.bincount(cube, weights)
+    centres = np.column_stack([np.bincount(cube, weights * axis) for axis in x.T]) / sums[:, None]
+    whole = np.flatnonzero(sums > _SLIVER * np.percentile(sums, 75))
+    return KDTree(centres[whole]).query(centres)[1][cube]
