@@ -1,6 +1,6 @@
 """Names for the array types in signatures, and the helpers that every room needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,16 @@ def frozen[A: np.ndarray[Any, Any]](array: A) -> A:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def common_column(blocks: Sequence[Floats]) -> Floats | None:
+    """Return a unit vector of which all columns of some blocks are multiples, if there is one."""
+    columns = np.hstack(blocks).T
+    squares = np.vecdot(columns, columns)
+    if not squares.any():
+        return None
+    common = columns[np.argmax(squares)] / np.sqrt(squares.max())
+    return common if np.all((columns @ common) ** 2 >= (1 - 1e-13) * squares) else None
 
 
 def triple_product(a: Floats, b: Floats, c: Floats) -> Floats:

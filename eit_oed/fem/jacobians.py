@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from eit_oed import symmetric
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, common_column
 from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Pairs
 from eit_oed.fem.medium import Medium
@@ -51,6 +51,10 @@ class ConductivityJacobian:
     def load_through(self, changes: Sequence[Changes], cotangents: Sequence[Floats]) -> Pairs:
         """Return the adjoint load for the cotangents of `times(changes)`."""
         used = [(part, z) for part, z in zip(changes, cotangents, strict=True) if z.any()]
+        if used and (common := common_column([z for _, z in used])) is not None:  # as for growth
+            density = self._sampling.hats @ sum(part @ (common @ z) for part, z in used)
+            fluxes = np.tensordot(symmetric.product_rule(common), self._fields, 1) * density
+            return Pairs(-self._sampling.loads(fluxes), self._no_currents)
         fluxes = np.zeros_like(self._fields)
         for group in self._groups() if used else ():
             weights = sum(
