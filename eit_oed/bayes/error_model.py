@@ -24,6 +24,8 @@ PER_KELVIN = 0.02
 """The relative rise of a tissue's conductivity. Baumann et al. 1997 measured 1.8 % in CSF."""
 ANY_CONTACT = 10.0
 """A relative change of the contacts that is as good as projecting them out."""
+_HUGE = 1e3
+"""In noise deviations. Beyond it, a nuisance's square would leave the noise under ten digits."""
 _SCALE_DRIFT = 0.05
 """Of the readings' overall scale between any two recordings, whatever the study says."""
 
@@ -86,7 +88,9 @@ def unstacked(by_nuisance: Floats, blocks: Jacobians, sizes: Sizes) -> Jacobians
 
 def matched_filters(signals: Floats, nuisance: Floats) -> Floats:
     """Return (2I + NNᵀ)⁻¹b, the best filter for each signal b between two whitened recordings."""
-    if nuisance.shape[1] < len(nuisance):  # this way a huge column costs no digits
+    count = nuisance.shape[1]
+    huge = count < len(nuisance) and np.abs(nuisance).max(initial=0) > _HUGE
+    if huge or 4 * count < len(nuisance):  # this way a huge column costs no digits
         left, values, _ = np.linalg.svd(nuisance, full_matrices=False)
         return (signals - left * (values**2 / (2 + values**2)) @ (left.T @ signals)) / 2
     covariance = nuisance @ nuisance.T + 2 * np.eye(len(nuisance))

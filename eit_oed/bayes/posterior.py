@@ -29,6 +29,9 @@ class Posterior:
 
     def psi(self) -> float:
         """Return Ψ_A = tr(WΓ_post) of (4.1): the task (1.1) for the L² error over the ROI."""
+        if self._few:
+            weights = self.prior.mode_weights
+            return self.prior.expected_norm - float(weights @ (1 - self._covariance.diagonal()))
         return self.prior.expected_norm - float(np.einsum("ij,ji->", self._weighted, self._seen))
 
     def information(self) -> float:
@@ -53,6 +56,10 @@ class Posterior:
 
     def psi_gradient(self) -> tuple[Floats, Floats]:
         """Return the derivatives of Ψ_A by B and by N: 2GᵀWGBΓ − 2GᵀWΓ and 2GᵀWGN."""
+        if self._few:  # then both are −2[B N]ΓWΓ, with the posterior covariance Γ
+            spread = self._covariance * self.prior.mode_weights @ self._covariance.T
+            both = self._both @ (-2 * spread)
+            return both[:, : self.jacobian.shape[1]], both[:, self.jacobian.shape[1] :]
         return self._gradient(self._gain, self._weighted, self.prior.covariance(self._weighted))
 
     def information_gradient(self) -> tuple[Floats, Floats]:
@@ -68,6 +75,8 @@ class Posterior:
     @cached_property
     def _weighted(self) -> Floats:
         """WG."""
+        if self.prior.modes is not None:
+            return self.prior.mode_weights[:, None] * self._gain
         return self.prior.weight @ self._gain
 
     @cached_property
@@ -78,11 +87,22 @@ class Posterior:
     @cached_property
     def _solved(self) -> Floats:
         """(BΓBᵀ + NNᵀ + I)⁻¹B, by way of the unknowns if there are fewer of them than data."""
-        b, n = self.jacobian, self.nuisance
-        if self.prior.modes is not None and len(b) > b.shape[1] + n.shape[1]:
-            both = np.hstack([b, n])
-            return both @ _shifted_inverse(both.T @ both)[:, : b.shape[1]]
-        return self._data_precision @ b
+        return self._both @ self._covariance if self._few else self._data_precision @ self.jacobian
+
+    @property
+    def _few(self) -> bool:
+        """Whether the unknowns are modes, and together with ν fewer than the data."""
+        count = self.jacobian.shape[1] + self.nuisance.shape[1]
+        return self.prior.modes is not None and count < len(self.jacobian)
+
+    @cached_property
+    def _both(self) -> Floats:
+        return np.hstack([self.jacobian, self.nuisance])
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        """The posterior covariance of modes and ν with the modes."""
+        return _shifted_inverse(self._both.T @ self._both)[:, : self.jacobian.shape[1]]
 
     @cached_property
     def _data_precision(self) -> Floats:
@@ -110,5 +130,5 @@ def _shifted_inverse(gram: Floats) -> Floats:
             "The noise is too small against the signal for double precision. "
             "Raise noise.std or noise.relative, or lower prior.std."
         )
-    root = linalg.lapack.dtrtri(lower, lower=True)[0]
+    root = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
     return root.T @ root

@@ -33,6 +33,11 @@ class Prior:
     find_features: Callable[[], Floats] | None = None
     """A shorter way to `features` than an eigenproblem on the nodes."""
 
+    @cached_property
+    def mode_weights(self) -> Floats:
+        """The diagonal of W, which on modes is all of it."""
+        return self.weight.diagonal()
+
     def at_nodes(self, columns: Floats) -> Floats:
         """Turn columns of unknowns into columns of nodal values."""
         if self.modes is None:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import growth
@@ -20,6 +22,12 @@ _DENSE = 0.05
 """A readout with a greater part of non-zero entries is quicker as a dense matrix."""
 
 
+@lru_cache(maxsize=2)
+def _readout(protocol: Protocol) -> Floats | sparse.csr_array:
+    matrix = protocol.readout[1]
+    return matrix.toarray() if matrix.nnz > _DENSE * np.prod(matrix.shape) else matrix
+
+
 class Linearised:
     """Jacobians, as one protocol's readings see them through their noise.
 
@@ -29,9 +37,7 @@ class Linearised:
 
     def __init__(self, problem: Problem, protocol: Protocol, jacobians: Jacobians) -> None:
         self._problem, self._protocol, self._jacobians = problem, protocol, jacobians
-        readout = problem.readout(protocol)[1]
-        dense = readout.nnz > _DENSE * np.prod(readout.shape)
-        self._readout = readout.toarray() if dense else readout
+        self._readout = readout = _readout(protocol.written_out if problem.by_reading else protocol)
         rows = {name: self._readout @ part for name, part in jacobians.items()}
         if problem.nuisance.gain:
             self._gains = ChannelGains(protocol, jacobians["scale"][:, 0])
