@@ -59,11 +59,14 @@ def scatter(
     """
     points = start.copy()
     vacant = rules.vacant(sites, start[list(rules.fixed)])
+    places = np.stack([head.surface(sites) for head in rules.heads])
     for electrode in rules.movable(len(start)):
         if not vacant.size:
             return None
-        points[electrode] = sites[rng.choice(vacant, p=odds[vacant] / odds[vacant].sum())]
-        vacant = vacant[rules.vacant(sites[vacant], points[[electrode]])]
+        site = rng.choice(vacant, p=odds[vacant] / odds[vacant].sum())
+        chords = places.take(vacant, axis=1) - places[:, [site]]
+        apart = np.vecdot(chords, chords).min(axis=0) >= (2 * rules.radius + rules.gap) ** 2
+        points[electrode], vacant = sites[site], vacant[apart]
     return points
 
 

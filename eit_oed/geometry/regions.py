@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from eit_oed.arrays import Floats, Mask, transform
 
@@ -29,7 +30,15 @@ def voxels(mask: Mask, to_head: Floats, margin: float = 0.0) -> Region:
     centres, side = _cubes(mask, to_head) if mask.any() else (np.empty((0, 3)), 0.0)
     tree, reach = KDTree(centres), margin + side / 2
 
+    middle = (tree.mins + tree.maxes) / 2
+    farthest = np.linalg.norm(tree.maxes - middle) + reach + np.abs(to_head[:3, :3]).sum()
+
     def contains(x: Floats) -> Mask:
+        near = cdist(middle[None], x)[0] < farthest
+        near[near] = holds(x[near])
+        return near
+
+    def holds(x: Floats) -> Mask:
         index = np.round(transform(to_index, x)).astype(int)
         inside = np.all((index >= 0) & (index < mask.shape), axis=1)
         inside[inside] = mask[tuple(index[inside].T)]
