@@ -103,6 +103,25 @@ def test_fast_model_follows_the_remeshed_one(nuisance):
         assert np.sqrt(fast(design, False).psi / exact.psi) == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.parametrize("living", [False, True])
+def test_a_varied_layout_scores_as_if_it_were_new(living):
+    nuisance = Nuisance(0.2, 0.001, 0.05, length=0.03) if living else Nuisance()
+    design = small_design(6)
+    fast = fast_model(replace(small_problem(), nuisance=nuisance), design, np.float64)
+    elsewhere = np.vstack([design.points[:2], [[0.1, 0.15]], design.points[3:]])
+    for trial in (design.varied(design.points[::-1]), design.varied(elsewhere), design.without(1)):
+        anew = fast(trial.moved(trial.points), False).loss
+        assert fast(trial, False).loss == pytest.approx(anew, rel=1e-8)
+        assert anew != pytest.approx(fast(design, False).loss, rel=1e-3)
+
+
+def test_the_coarse_model_ranks_layouts_as_the_fast_one():
+    designs = [small_design(6, seed) for seed in range(8)]
+    fast = fast_model(small_problem(), designs[0])
+    logs = np.log([[model(d, False).loss for d in designs] for model in (fast, fast.coarse)])
+    assert 0 < np.std(logs[1] - logs[0]) < 0.1 * np.std(logs[0])
+
+
 def test_cap_search_finds_the_exhaustive_optimum():
     sites = chart.spiral(11, 0.2)
     start = star_design(sites[:4])

@@ -19,10 +19,16 @@ class Design:
     contacts: Floats
     """(M,): the peak contact conductivities in S/m²."""
     protocol: Protocol
+    anchor: Floats | None = None
+    """A layout that has all but one or two of these places. A model may reuse its work on that."""
 
     def moved(self, points: Floats) -> "Design":
         """Return the design with other positions."""
-        return replace(self, points=points)
+        return replace(self, points=points, anchor=None)
+
+    def varied(self, points: Floats) -> "Design":
+        """Return the design with its electrodes in another order, or with one of them elsewhere."""
+        return replace(self, points=points, anchor=self.points)
 
     def driven(self, currents: Floats) -> "Design":
         """Return the design with other current patterns."""
@@ -31,7 +37,7 @@ class Design:
     def without(self, electrode: int) -> "Design":
         """Return what is left when an electrode comes off."""
         points, contacts = (np.delete(a, electrode, axis=0) for a in (self.points, self.contacts))
-        return Design(points, contacts, self.protocol.without(electrode))
+        return Design(points, contacts, self.protocol.without(electrode), self.points)
 
 
 @dataclass(frozen=True, eq=False)

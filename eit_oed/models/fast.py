@@ -4,8 +4,9 @@ An electrode is a bump of current on an insulated head (see `responses`). That l
 electrodes shunt the scalp, so this model ranks layouts and the remeshed one scores them.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,16 @@ from eit_oed.bayes.error_model import TISSUE_SOURCES, Jacobians, Nuisance
 from eit_oed.bayes.priors import informed
 from eit_oed.fem import forms
 from eit_oed.fem.jacobians import ContactJacobian
-from eit_oed.geometry import chart, discs
+from eit_oed.geometry import chart
 from eit_oed.geometry.discs import contact_impedance
 from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
 from eit_oed.models.conductor import Body
+from eit_oed.models.fast_tissues import Columns, TissueColumns
 from eit_oed.models.linearised import Linearised, Pullback
 from eit_oed.models.problem import Problem
-from eit_oed.models.responses import Quadrature, Responses
+from eit_oed.models.responses import Quadrature, Responses, pooled
+from eit_oed.models.stencil import Block, Stencil
 from eit_oed.models.tissue_changes import Change, of_drift, of_growth
 from eit_oed.runtime.parallel import SELF
 
@@ -36,110 +39,124 @@ _LEAST_SIGNAL = 1e-3
 """Modes that change a typical layout's data by less than this, in noise variances, are dropped."""
 _MOST_MODES = 500
 
-type _Block = tuple[Floats, Callable[[Floats], Floats]]
-"""Columns of a Jacobian, and the map from their cotangent to a gradient by the positions."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Stencil:
-    """The scalp's nodes (M, k) under each electrode, and some rows (M, r, k) of weights on them.
-
-    The first row is the electrode's currents, and the next two their derivatives in the chart.
-    """
-
-    nodes: Ints
-    weights: Floats
-
-    def of_one(self, table: Floats, electrode: int) -> Floats:
-        """Apply an electrode's rows to a table (nodes, q): (r, q)."""
-        used = np.count_nonzero(self.weights[electrode, 0])
-        weights = self.weights[electrode, :, :used].astype(table.dtype)
-        return weights @ table[self.nodes[electrode, :used]]
-
-    def of_two(self, table: Floats) -> Floats:
-        """Apply each pair of rows to a table (nodes, nodes): (M, M, r, r)."""
-        blocks = table[self.nodes[:, None, :, None], self.nodes[None, :, None, :]]
-        return self.weights[:, None] @ blocks @ self.weights.mT
-
 
 class FastModel:
     """An `Objective` for one problem. Each rank builds its own, bit for bit the same."""
 
     def __init__(self, problem: Problem, typical: Design, tables: Responses) -> None:
         self._tables, self.problem = tables, _reduced(problem)
-        problem, changes = self.problem, _changes(self.problem)
-        self._columns: list[tuple[str, slice, Floats]] = []
-        """A block's name, some points of the tables, and the weights of ∇u·∇u′ there."""
-        if "signal" in problem.criterion.uses:
-            self._add_signal(typical)
-        for change in changes:
+        problem, drift = self.problem, problem.nuisance.stated
+        samples = self._sample_products(problem.body.head, typical) / problem.noise.std
+        found = (
+            [("signal", "brain", self._signal(samples))]
+            if "signal" in problem.criterion.uses
+            else []
+        )
+        for change in _changes(problem):
             if (rule := tables.rules.get(change.tissue)) is not None:
-                self._add(change.name, rule, _weights(problem.body, rule, change))
+                weights = _weights(problem.body, rule, change)
+                if change.name in drift:
+                    weights = _visible(weights, drift[change.name] * samples[:, rule.columns])
+                found.append((change.name, change.tissue, weights))
+        self._use([Columns(name, tables.rules[t].columns, weights) for name, t, weights in found])
         self._absent = problem.sources & {"csf", "posture"} if "csf" not in tables.rules else set()
-        self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
         self._contact = _contact_constant(problem, typical) if "contact" in problem.sources else 0.0
+        if not self._contact:
+            self._absent |= problem.sources & {"contact"}
 
     def __call__(self, design: Design, gradient: bool) -> Score:
         """Score a design. Other currents on the same layout reuse its Jacobians, if they can."""
         basis = self.problem.readout(design.protocol)[0]
-        key = design.points.tobytes() + design.contacts.tobytes() + basis.tobytes()
+        anchor = None if gradient else design.anchor
+        parts = design.points, design.contacts, basis, anchor
+        key = b"|".join(part.tobytes() for part in parts if part is not None)
         if self._last is None or self._last[0] != key:
-            self._last = key, self._linearise(design, basis)
+            self._last = key, self._linearise(design, anchor, basis, gradient)
         jacobians, pull = self._last[1]
         linearised = Linearised(self.problem, design.protocol, jacobians)
         return linearised.score(pull if gradient else None)
 
+    @cached_property
+    def coarse(self) -> "FastModel":
+        """The same model with a third of the brain's blocks, which ranks layouts nearly as well."""
+        brain = self._tables.rules["brain"]
+        inside = [own for own in self._columns if own.points == brain.columns]
+        sharp = np.zeros(len(brain.points), dtype=bool)
+        for own in inside:
+            sharp |= own.weights.any(axis=1) & (own.name in ("growth", "probes"))
+        other = copy(self)
+        other._tables, sums = pooled(self._tables, sharp)
+        places = {
+            rule.columns.start: other._tables.rules[t].columns
+            for t, rule in self._tables.rules.items()
+        }
+        other._use(
+            [
+                Columns(
+                    own.name,
+                    places[own.points.start],
+                    (sums @ own.weights if own in inside else own.weights),
+                )
+                for own in self._columns
+            ]
+        )
+        return other
+
     def affinity(self, sites: Floats) -> Floats:
         """Return how strongly the field of an electrode at each site meets what is sought."""
-        name, where, weights = self._columns[0]
-        sought = self.problem.prior.weight.diagonal() if name == "signal" else 1.0
-        interest = (
-            np.sum(sought * weights.astype(float) ** 2, axis=1)
-            / self._tables.rules["brain"].weights
-        )
-        fields = self._tables.gradient.reshape(len(self._tables.gradient), 3, -1)[:, :, where]
+        first, table = self._columns[0], self._tables.gradient
+        sought = self.problem.prior.weight.diagonal() if first.name == "signal" else 1.0
+        interest = np.sum(sought * first.weights.astype(float) ** 2, axis=1)
+        interest /= self._tables.rules["brain"].weights
+        fields = table.reshape(len(table), 3, -1)[:, :, first.points]
         # s is the scalp's node, k an axis and q a point of the brain.
         strength = np.einsum(
             "skq,skq,q->s", fields, fields, (interest / interest.max()).astype(fields.dtype)
         )
         return strength[self._nearest(sites)]
 
-    def _add(self, name: str, rule: Quadrature, weights: Floats) -> None:
-        self._columns.append((name, rule.columns, -weights.astype(self._tables.gradient.dtype)))
+    def _use(self, columns: list[Columns]) -> None:
+        kind = self._tables.gradient.dtype
+        self._columns = [replace(own, weights=own.weights.astype(kind)) for own in columns]
+        self._tissues = TissueColumns(self._tables, self._columns, self.problem.nuisance.stated)
+        self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
 
-    def _add_signal(self, typical: Design) -> None:
-        """Cut the prior down to the modes that electrodes can see, and add their columns."""
+    def _signal(self, samples: Floats) -> Floats:
+        """Cut the prior down to the modes that electrodes can see, and return their weights."""
         problem, rule = self.problem, self._tables.rules["brain"]
         prior = problem.prior
         near = (problem.body.brain.interpolation(rule.points) * rule.weights[:, None]).tocsr()
         if prior.modes is not None:  # on a fine mesh, the quadrature touches few of the nodes
             touched = np.unique(near.indices)
             prior, near = replace(prior, modes=prior.modes[touched]), near[:, touched]
-        samples = self._sample_products(problem.body.head, typical) / problem.noise.std @ near
-        prior = informed(prior, samples, _LEAST_SIGNAL, _MOST_MODES)
-        self._add("signal", rule, near @ prior.modes)
+        prior = informed(prior, samples[:, rule.columns] @ near, _LEAST_SIGNAL, _MOST_MODES)
         self.problem = replace(problem, prior=prior)
+        return near @ prior.modes
 
-    def _linearise(self, design: Design, basis: Floats) -> tuple[Jacobians, Pullback]:
-        where, sources = self._stencil(design.points), self.problem.sources
-        jacobians, pull_tissues = self._tissues(where, basis)
-        jacobians |= dict.fromkeys(
-            self._absent, np.empty((len(symmetric.pairs(basis.shape[1])[0]), 0))
-        )
-        if "contact" in sources:  # it changes the voltage of its own electrode, wherever that sits
-            own = symmetric.pack(basis.T[:, None] * basis.T)
-            jacobians["contact"] = -self._contact / design.contacts * own
-        blocks: dict[str, _Block] = {}
+    def _linearise(
+        self, design: Design, anchor: Floats | None, basis: Floats, gradient: bool
+    ) -> tuple[Jacobians, Pullback]:
+        body, sources = self.problem.body, self.problem.sources
+        where = cache(partial(Stencil, self._tables, design.points))
+        pull_tissues: Pullback | None = None
+        if anchor is None:
+            jacobians, pull_tissues = self._tissues.linearise(where(), basis)
+        else:
+            jacobians = self._tissues.updated(design.points, anchor, basis)
+        pairs = len(symmetric.pairs(basis.shape[1])[0])
+        jacobians |= dict.fromkeys(self._absent, np.empty((pairs, 0)))
+        if self._contact:  # it changes the voltage of its own electrode, wherever that sits
+            jacobians["contact"] = -self._contact / design.contacts * _own_voltages(basis)
+        blocks: dict[str, Block] = {}
         if "shift" in sources:
-            blocks["shift"] = self._shifts(design.points, where, self._tables.transfer, basis)
+            blocks["shift"] = where().shifts(body.head, basis, gradient)
         if "scale" in sources:
-            between = where.of_two(self._tables.transfer)
-            between[:, :, 0, 0] += np.diag(
-                contact_impedance(design.contacts, self.problem.body.radius)
+            blocks["scale"] = where().resistances(
+                contact_impedance(design.contacts, body.radius), basis
             )
-            blocks["scale"] = _two_point(between, basis)
 
         def pull(by: Jacobians) -> Floats:
+            assert pull_tissues
             others = (back(by[name]) for name, (_, back) in blocks.items() if name in by)
             return sum(others, start=pull_tissues(by))
 
@@ -147,70 +164,6 @@ class FastModel:
 
     def _nearest(self, points: Floats) -> Ints:
         return self._tables.bumps.nodes(chart.directions(points))[:, 0]
-
-    def _stencil(self, points: Floats) -> _Stencil:
-        directions, bumps = chart.directions(points), self._tables.bumps
-        nodes = bumps.nodes(directions)
-        values, slopes = bumps.weights(directions, nodes)
-        by_chart = chart.direction_derivatives(points) @ slopes
-        return _Stencil(nodes, np.hstack([values[:, None], by_chart]))
-
-    def _tissues(self, where: _Stencil, basis: Floats) -> tuple[Jacobians, Pullback]:
-        """−∫ δ ∇uₐ·∇u_b dx, for each change δ of a tissue."""
-        table = self._tables.gradient
-        responses = np.stack([where.of_one(table, m) for m in range(len(basis))])
-        size, basis = basis.shape[1], basis.astype(table.dtype)
-        fields = (basis.T @ responses[:, 0]).reshape(size, 3, -1)
-        # a and b are current patterns, k is an axis, and q a point of the tables.
-        products = np.vstack([np.einsum("kq,bkq->bq", fields[a], fields[a:]) for a in range(size)])
-        jacobians: Jacobians = {}
-        for name, points, weights in self._columns:
-            jacobians[name] = jacobians.get(name, 0.0) + (products[:, points] @ weights).astype(
-                float
-            )
-
-        def pull(by: Jacobians) -> Floats:
-            by_products = np.zeros_like(products)
-            for name, points, weights in self._columns:
-                if name in by:
-                    by_products[:, points] += by[name].astype(table.dtype) @ weights.T
-            by_field = [
-                np.einsum("bq,bkq->kq", symmetric.partners(by_products, a), fields)
-                for a in range(size)
-            ]
-            by_response = basis @ np.reshape(by_field, (size, -1))
-            return np.matvec(responses[:, 1:], by_response).astype(float)
-
-        return jacobians, pull
-
-    def _shifts(self, points: Floats, where: _Stencil, table: Floats, basis: Floats) -> _Block:
-        """The change of the transfer resistances as each electrode moves along each tangent."""
-        head, count = self.problem.body.head, len(points)
-        like = discs.frames(head, points)
-
-        def along_scalp(s: Floats) -> Floats:
-            """The change (2, M, k) of the currents as each electrode shifts along a tangent."""
-            slopes = self._tables.bumps.weights(chart.directions(s), where.nodes)[1]
-            turn = 1 / head.radius(s)[:, None, None]
-            return (turn * discs.frames(head, s, like) @ slopes).swapaxes(0, 1)
-
-        # Rows 3 and 4 are the shifts, and rows 5 to 8 their derivatives in the chart.
-        rows = [*along_scalp(points), *np.concatenate(discs.chart_derivative(along_scalp, points))]
-        weights = np.hstack([where.weights, np.stack(rows, axis=1)])
-        transfer = _Stencil(where.nodes, weights).of_two(table)
-        transfer[np.diag_indices(count)] = 0
-        # Electrode m moves along tangent k, against electrode n; a and b are current patterns,
-        # and i is an axis of the chart.
-        half = np.einsum("ma,mkb->abmk", basis, transfer[:, :, 3:5, 0].mT @ basis)
-
-        def pull(cotangent: Floats) -> Floats:
-            z = symmetric.product_rule(cotangent).reshape(half.shape)
-            by_change = np.einsum("abmk,ma->mkb", z, basis) @ basis.T
-            own = transfer[:, :, 5:, 0].reshape(count, count, 2, 2)
-            moving = np.einsum("mkn,mnik->mi", by_change, own)
-            return moving + np.einsum("mkn,mnki->ni", by_change, transfer[:, :, 3:5, 1:3])
-
-        return symmetric.pack(half + half.swapaxes(0, 1)).reshape(-1, 2 * count), pull
 
     def _sample_products(self, head: Head, typical: Design) -> Floats:
         """Return ∇u·∇u′ for random pairs of electrodes, near and far, scaled as one layout's."""
@@ -222,8 +175,7 @@ class FastModel:
             self._tables.gradient[self._nearest(chart.from_vectors(d))] for d in (first, second)
         )
         strength = np.sum(typical.protocol.currents**2) * len(typical.points) / _SAMPLES
-        in_brain = (a * b).reshape(_SAMPLES, 3, -1)[:, :, self._tables.rules["brain"].columns]
-        return in_brain.sum(axis=1).astype(float) * np.sqrt(strength)
+        return (a * b).reshape(_SAMPLES, 3, -1).sum(axis=1).astype(float) * np.sqrt(strength)
 
 
 def _reduced(problem: Problem) -> Problem:
@@ -270,19 +222,23 @@ def _weights(body: Body, rule: Quadrature, change: Change) -> Floats:
     return weights[:, None] * values(rule.points)
 
 
-def _two_point(between: Floats, basis: Floats) -> _Block:
-    """A symmetric function of two electrodes, as one column of products."""
+def _visible(weights: Floats, samples: Floats) -> Floats:
+    """Turn the modes of a drift so that some carry all that electrodes see, and keep those."""
+    rows = samples @ weights
+    signal, vectors = np.linalg.eigh(rows.T @ rows)
+    return weights @ vectors[:, -max(np.count_nonzero(signal > _LEAST_SIGNAL), 1) :]
 
-    def pull(cotangent: Floats) -> Floats:
-        z = basis @ symmetric.product_rule(cotangent[:, 0]) @ basis.T
-        return np.einsum("mn,mni->mi", z, between[:, :, 1:, 0])  # m moves along axis i, against n
 
-    return symmetric.pack(basis.T @ between[:, :, 0, 0] @ basis)[:, None], pull
+def _own_voltages(basis: Floats) -> Floats:
+    """Return the products' change (pairs, M) for one ohm in series with each electrode."""
+    return symmetric.pack(basis.T[:, None] * basis.T)
 
 
 def _contact_constant(problem: Problem, design: Design) -> float:
     """Return ζₘ·|∂Rₘₘ/∂ log ζₘ|, which a bump cannot tell, from one remeshed solve."""
-    count = len(design.points)
+    count, protocol = len(design.points), design.protocol
+    if not (protocol.drives & (protocol.rows()[1] != 0)).any():
+        return 0.0  # no reading has a contact's voltage in it
     with remeshed.background(problem.body, design, SELF) as cem:
         fields = cem.drive(np.eye(count)[:, :1] - np.eye(count)[:, 1:2])
         change = ContactJacobian(cem, fields, forms.contact).matrix()[0]

@@ -39,12 +39,12 @@ class Explorer:
 
     def settle(self, design: Design, rng: np.random.Generator) -> Design:
         """Return a design that neither small moves, renumbering nor other currents improve."""
-        design = self._slide(design)
+        design = self.slide(design)
         for _ in range(4 if self.space.amplitude or self.space.pairs else 2):
             rewired = self._rewire(design, rng)
             if np.log(self.loss(design) / self.loss(rewired)) < 2 * _TOLERANCE:
                 return rewired
-            design = self._slide(rewired)
+            design = self.slide(rewired)
         return design
 
     def relocate(self, design: Design, rng: np.random.Generator) -> Design:
@@ -91,7 +91,8 @@ class Explorer:
             placed.append(electrode)
         return [design.moved(points)]
 
-    def _slide(self, design: Design) -> Design:
+    def slide(self, design: Design) -> Design:
+        """Return a design that small moves do not improve."""
         if self.space.sites is None:
             return self._best(design, [slide(self.objective, design, self.space, self.iterations)])
         if len(self.sites) > _DENSE:
@@ -120,7 +121,7 @@ class Explorer:
         for site in sites:
             points = design.points.copy()
             points[electrode] = self.sites[site]
-            yield design.moved(points)
+            yield design.varied(points)
 
     def _best(self, design: Design, rivals: Iterable[Design]) -> Design:
         return min([design, *rivals], key=self.loss)
@@ -143,4 +144,4 @@ def slide(objective: Objective, design: Design, space: DesignSpace, iterations: 
 def _swapped(design: Design, first: int, second: int) -> Design:
     points = design.points.copy()
     points[[first, second]] = points[[second, first]]
-    return design.moved(points)
+    return design.varied(points)
