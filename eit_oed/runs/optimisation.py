@@ -25,6 +25,8 @@ from eit_oed.search.space import DesignSpace, Outcome
 logger = logging.getLogger(__name__)
 
 DESCENT_ITERATIONS, LOCAL_ITERATIONS = 40, 100
+_FEW_STARTS = 4
+"""So few do not repay the coarse model, nor does a cap, on which a move costs little anyway."""
 
 
 class Models:
@@ -84,6 +86,10 @@ class Models:
         """Score on the fast model, which is built on first use."""
         return average([self._fast(problem)(design, gradient) for problem in self.problems])
 
+    def coarse(self, design: Design, gradient: bool) -> Score:
+        """Score on its coarse version."""
+        return average([self._fast(problem).coarse(design, gradient) for problem in self.problems])
+
     def affinity(self, sites: Floats) -> Floats:
         """Return how promising each site is, on the first head."""
         return self._fast(self.problems[0]).affinity(sites)
@@ -122,9 +128,10 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     if search.iterations == 0 or stuck:
         reason = "all electrodes are fixed" if stuck else "iteration limit"
         return Outcome(start, [models.exact(start, False)], reason)
+    width = max(run.comm.size, cores.allowed())
     if search.method == "descent":
         armijo = descent.Armijo(search.step, search.trials, search.alpha, search.beta)
-        ahead = descent.Lookahead(models.ahead, max(run.comm.size, cores.allowed()))
+        ahead = descent.Lookahead(models.ahead, width)
         iterations = search.iterations or DESCENT_ITERATIONS
         return descent.descend(models.exact, start, space, iterations, armijo, ahead)
     starts = search.starts or default_starts(len(start.points))
@@ -133,11 +140,12 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     stop.check(run.comm)
     with run.timed("starts"):
         journal = models.journal.within(name)
-        found = multistart.explore(models.fast, models.affinity, start, space, effort, journal)
-    models.ahead(
-        multistart.finalists(found), space.sites is None, reports.load if run.out else None
-    )
-    return multistart.finish(models.exact, models.fast, start, found, space, effort)
+        coarse = models.coarse if starts > _FEW_STARTS and space.sites is None else None
+        found = multistart.explore(
+            models.fast, models.affinity, start, space, effort, journal, coarse
+        )
+    ahead = descent.Lookahead(partial(models.ahead, chore=reports.load if run.out else None), width)
+    return multistart.finish(models.exact, models.fast, start, found, space, effort, ahead)
 
 
 def default_starts(electrodes: int) -> int:

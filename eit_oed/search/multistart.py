@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from eit_oed.geometry import chart, layouts
 from eit_oed.runtime import progress, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search import currents, pairs
+from eit_oed.search.descent import Lookahead
 from eit_oed.search.local import Explorer, slide
 from eit_oed.search.space import DesignSpace, Outcome, steady_gradient
 
@@ -21,6 +23,7 @@ _FINALISTS = 3
 _PAIR_TRIALS = 600
 """Moves of an injection's end that are tried on each of the best designs."""
 _CORRECTIONS = 2
+_STIFFNESS = 0.3
 _WORTHWHILE = 3e-3
 """A correction that lowers the loss by a smaller fraction is the last."""
 
@@ -57,16 +60,23 @@ def explore(
     space: DesignSpace,
     effort: Effort,
     journal: Journal,
+    coarse: Objective | None = None,
 ) -> Exploration:
     """Find many local minima of the fast model, and improve the best by relocations.
 
+    With a `coarse` model, all that is done on it, and only the leaders are polished on the fast.
     Each task draws from a generator of its own, so the ranks may share them in any way.
     """
     sites = space.rules.sites(_FREE_SITES, 0.05) if space.sites is None else space.sites
     odds = affinity(sites).astype(float)
-    explorer = Explorer(fast, space, effort.iterations, sites, odds / odds.max())
+    explorer = Explorer(coarse or fast, space, effort.iterations, sites, odds / odds.max())
     power = _natural_power(start, explorer)
-    explorer = replace(explorer, objective=_stoppable(_raised(fast, power, explorer.loss(start))))
+
+    def on(model: Objective) -> Explorer:
+        raised = _raised(model, power, model(start, False).loss)
+        return replace(explorer, objective=_stoppable(raised))
+
+    explorer = on(coarse or fast)
 
     def run(stage: str, task: Callable[[int], Design], count: int) -> list[Candidate]:
         def scored(i: int) -> Record:
@@ -106,12 +116,10 @@ def explore(
         found += run("pairs", rewired, len(firsts))
     ranked = _different(found)
     spread = [(loss / ranked[0][0]) ** (1 / power) for loss in minima]
+    if coarse is not None:
+        explorer, leading = on(fast), ranked[:_LEADERS]
+        ranked = _different(run("polish", lambda i: explorer.slide(leading[i][1]), len(leading)))
     return Exploration([design for _, design in ranked], spread, power)
-
-
-def finalists(found: Exploration) -> list[Design]:
-    """Return the candidates that `finish` scores first."""
-    return found.candidates[:_FINALISTS]
 
 
 def finish(
@@ -121,12 +129,26 @@ def finish(
     found: Exploration,
     space: DesignSpace,
     effort: Effort,
+    ahead: Lookahead,
 ) -> Outcome:
     """Score the best candidates on the remeshed model, and refine the winner there."""
     free = space.sites is None
     design, history = start, [exact(start, False)]
-    best = finalists(found)
+    best = found.candidates[:_FINALISTS]
     steps = len(best) + free * _CORRECTIONS
+
+    @cache
+    def refined(centre: Design, stiffness: float) -> Design:
+        rough, true = (_raised(f, found.power, f(centre, False).loss) for f in (fast, exact))
+        return slide(_corrected(rough, centre, true, stiffness), centre, space, effort.iterations)
+
+    ahead.announce(first := best[: ahead.width] if free and ahead.width > 1 else best, free)
+    if len(first) < len(best):  # the last seldom wins, so a core refines the leader meanwhile
+        leader = min(first, key=lambda trial: exact(trial, True).loss)
+        hopeful = exact(leader, True).loss < history[0].loss
+        ahead.announce(
+            ([refined(leader, _STIFFNESS)] if hopeful else []) + best[len(first) :], True
+        )
 
     def attempt(trial: Design, step: int) -> bool:
         nonlocal design
@@ -139,11 +161,9 @@ def finish(
 
     for step, candidate in enumerate(best, 1):
         attempt(candidate, step)
-    stiffness = 0.3
+    stiffness = _STIFFNESS
     for step in range(len(best) + 1, steps + 1):
-        rough, true = (_raised(f, found.power, f(design, False).loss) for f in (fast, exact))
-        model = _corrected(rough, design, true, stiffness)
-        if not attempt(slide(model, design, space, effort.iterations), step):
+        if not attempt(refined(design, stiffness), step):
             stiffness *= 6
         elif found.power * np.log(history[-2].loss / history[-1].loss) < _WORTHWHILE:
             break
