@@ -12,7 +12,6 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes.design import Score, average
 from eit_oed.bayes.noise import Noise
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.conductor import Body
 from eit_oed.models.fast import FastModel, tissues_for
 from eit_oed.models.problem import Problem
 from eit_oed.models.responses import Responses, tabulate
@@ -87,23 +86,21 @@ def _opening(
     setup, study = start.setup, run.study
     wanted = study.search.method == "global" or study.robustness.draws > 0
 
-    def tables() -> dict[Body, Responses]:
+    def tables() -> list[Responses]:
         tissues = tissues_for(start.objective, setup.nuisance)
-        return {body: tabulate(body, tissues) for body in setup.bodies if wanted}
+        return [tabulate(body, tissues) for body in setup.bodies if wanted]
 
     def scored() -> tuple[Noise, Score, Maps]:
         found = start.evaluations
         return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
 
     with run.timed("fast model"):
-        _ = start.beliefs or setup.priors, setup.probes, setup.growth  # once, for both cores
-        both = cores.beside(tables, scored)
-    responses, (noise, score, maps) = both
+        (noise, score, maps), responses = cores.beside(scored, tables)
 
     @cache
     def fast(problem: Problem) -> FastModel:
         with run.timed("fast model"):
-            return FastModel(problem, start.design, responses[problem.body])
+            return FastModel(problem, start.design, responses[setup.bodies.index(problem.body)])
 
     start = replace(start, fixed_noise=noise)
     models = Models(run, journal, start.problems, start.design, fast)
