@@ -10,7 +10,7 @@ import traceback
 from typing import NoReturn
 
 from eit_oed.errors import EitOedError, InputError, StoppedError
-from eit_oed.runtime import launcher, signals
+from eit_oed.runtime import launcher, machine, signals
 
 _PATIENCE = 3.0
 """Seconds that a failed rank waits for the others to fail too, before it aborts them."""
@@ -24,6 +24,7 @@ def main() -> NoReturn:
         os.environ[variable] = "1"
     # PETSc would take a scheduler's SIGTERM for a crash.
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
+    machine.keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a batch job's locale may lack √ and Ψ
     if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:

@@ -1,11 +1,13 @@
-"""What Linux says about this process: its control groups' quota, and its network devices."""
+"""This process on Linux: its control groups' quota, its network devices and its heap."""
 
+import ctypes
 import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 PROCESS = Path("/proc/self")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _FABRICS = ("/dev/infiniband/", "/dev/hfi", "/dev/ipath", "/dev/cxi", "/dev/kgni", "/dev/bxi")
 """The devices of InfiniBand, RoCE and EFA; Omni-Path; True Scale; Slingshot; Aries; and BXI."""
 
@@ -33,6 +35,13 @@ def fabric() -> str | None:
                 if (target := str(descriptor.readlink())).startswith(_FABRICS):
                     return target
     return None
+
+
+def keep_freed_memory() -> None:
+    """Make glibc reuse large arrays' memory. Getting it anew costs a fault for every page."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 128 << 20)
 
 
 def _cpu_groups() -> Iterator[Path]:
