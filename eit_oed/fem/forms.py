@@ -17,8 +17,6 @@ from ufl import derivative, dot, exp, grad, max_value, sqrt
 
 TAU = 0.4
 """The shape parameter of the contact profile."""
-MOMENTUM = 0.7
-"""The part of a step's change of the diffusivity that the next is expected to repeat."""
 TAG = 1
 """Of the cells or facets that a form is integrated over. The caller says which they are."""
 
@@ -40,6 +38,8 @@ class Symbols:
         poses, laminates = space("DG", 0, 6), space("DG", 0, 2)
         self.x = ufl.SpatialCoordinate(mesh)
         self.u, self.v = ufl.TrialFunction(potentials), ufl.TestFunction(potentials)
+        broken = space("DG", 1)
+        self.broken_u, self.broken_v = ufl.TrialFunction(broken), ufl.TestFunction(broken)
         self.eta = ufl.TrialFunction(nodal)
         # Each test function q picks one point of a rule that integrates η∇u·∇v exactly.
         rule = basix.ufl.quadrature_element("tetrahedron", degree=2 * degree - 1)
@@ -48,7 +48,6 @@ class Symbols:
         self.share = ufl.Coefficient(laminates)
         self.normal = ufl.Coefficient(space("DG", 0, 3))
         self.kappa = ufl.Coefficient(nodal)
-        self.earlier = ufl.Coefficient(nodal)  # κ one step before
         self.upsilon = ufl.Coefficient(cellwise)
         self.peak = ufl.Coefficient(cellwise)
         self.pose = ufl.Coefficient(poses)  # an electrode's centre and axis
@@ -114,26 +113,25 @@ def twice_moving_contact(s: Symbols) -> ufl.Form:
 
 
 def lagged_diffusivity(s: Symbols) -> ufl.Form:
-    """Θ(κ) = ∫ υ ∇u·∇v / √(|∇κ|² + T²) dx, as in (3.9)."""
-    return s.upsilon / _slope(s, s.kappa) * dot(grad(s.u), grad(s.v)) * dx
+    """Θ(κ) = ∫ υ ∇u·∇v / √(|∇κ|² + T²) dx, as in (3.9), for each cell on its own."""
+    return s.upsilon / _slope(s) * dot(grad(s.broken_u), grad(s.broken_v)) * dx
 
 
-def extrapolated_diffusivity(s: Symbols) -> ufl.Form:
-    """Θ with the diffusivity that κ is heading for, if its slopes go on changing by one factor."""
-    ahead = _slope(s, s.kappa) * (_slope(s, s.kappa) / _slope(s, s.earlier)) ** MOMENTUM
-    return s.upsilon / ahead * dot(grad(s.u), grad(s.v)) * dx
+def slopes(s: Symbols) -> ufl.Form:
+    """∫ q √(|∇κ|² + T²) dx: in each cell, its volume over the diffusivity of Θ."""
+    return s.q * _slope(s) * dx
 
 
 def total_variation(s: Symbols) -> ufl.Form:
     """Φ(κ) = ∫ υ √(|∇κ|² + T²) dx: (3.5), for the prior (3.4)."""
-    return s.upsilon * _slope(s, s.kappa) * dx
+    return s.upsilon * _slope(s) * dx
 
 
-def _slope(s: Symbols, kappa: ufl.Coefficient) -> ufl.core.expr.Expr:
-    return sqrt(dot(grad(kappa), grad(kappa)) + s.smoothing**2)
+def _slope(s: Symbols) -> ufl.core.expr.Expr:
+    return sqrt(dot(grad(s.kappa), grad(s.kappa)) + s.smoothing**2)
 
 
 BY_DEGREE: dict[int, tuple[Form, ...]] = {
     2: (conduction, contact, field_strength, hats, moving_contact, twice_moving_contact)
 }
-BY_DEGREE[1] = (*BY_DEGREE[2], lagged_diffusivity, extrapolated_diffusivity, total_variation)
+BY_DEGREE[1] = (*BY_DEGREE[2], lagged_diffusivity, slopes, total_variation)

@@ -1,10 +1,7 @@
 """The weighted, smoothened total variation of a change that is zero but at some nodes."""
 
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -15,6 +12,9 @@ from eit_oed.fem.domain import Domain
 from eit_oed.fem.solver import Solver, SolverOptions
 from eit_oed.runtime import threads
 from eit_oed.runtime.parallel import Ownership
+
+_MOMENTUM = 0.7
+"""The part of a step's change of the diffusivity that the next is expected to repeat."""
 
 
 class TotalVariation:
@@ -36,13 +36,22 @@ class TotalVariation:
         self._rows = rows[np.argsort(self._place[rows])]
         self.ownership = Ownership(domain.comm, self._place[self._rows])
         """The place in κ of each of this rank's rows of Θ."""
-        self._touched = np.flatnonzero((place[domain.mesh.cells[domain.cells]] >= 0).any(axis=1))
-        self._whole = petsc.create_matrix(self._form(np.zeros(len(interior))))
-        first = domain.potentials.dofmap.index_map.local_range[0]
-        self._free = PETSc.IS().createGeneral(
-            (first + self._rows).astype(PETSc.IntType), domain.comm
+        places = place[domain.corners]
+        self._cells = cells = np.flatnonzero((places >= 0).any(axis=1))
+        symbols, zero = forms.symbols(1), np.zeros(len(interior))
+        self._points = domain.space(symbols.q).dofmap.list[cells, 0]
+        # κ scales each cell's matrix, so those are assembled once, and then only summed.
+        broken = domain.assembler(forms.lagged_diffusivity, cells)(**self._coefficients(zero))
+        dofs = domain.space(symbols.broken_u).dofmap.list[cells]
+        entries = broken.indptr[dofs][:, :, None] + np.argsort(np.argsort(dofs))[:, None]
+        self._blocks = broken.data[entries].reshape(-1, 16)
+        self._blocks *= self._slopes(zero)[:, None]
+        rows = np.append(np.argsort(self.ownership.order), -1).astype(PETSc.IntType)[places[cells]]
+        sizes = len(self._rows), len(interior)
+        self._matrix = PETSc.Mat().createAIJ((sizes, sizes), comm=domain.comm)
+        self._matrix.setPreallocationCOO(
+            np.repeat(rows, 4, axis=1).ravel(), np.tile(rows, 4).ravel()
         )
-        self._matrix: Any = None
         self._solver: Solver | None = None
 
     def value(self, kappa: Floats) -> float:
@@ -56,10 +65,10 @@ class TotalVariation:
         Given the κ of a step `earlier`, the coefficient is extrapolated. All factorisations share
         one analysis and one store, so each ends the use of the last.
         """
-        self._whole.zeroEntries()
-        petsc.assemble_matrix(self._whole, self._form(kappa, earlier))
-        self._whole.assemble()
-        self._matrix = self._whole.createSubMatrix(self._free, self._free, self._matrix)
+        slopes = self._slopes(kappa)
+        if earlier is not None:
+            slopes *= (slopes / self._slopes(earlier)) ** _MOMENTUM
+        self._matrix.setValuesCOO((self._blocks / slopes[:, None]).ravel(), PETSc.InsertMode.INSERT)
         if self._solver is None:
             self._solver = Solver(self._matrix, SolverOptions("direct"))
         else:
@@ -79,20 +88,17 @@ class TotalVariation:
         column = np.full(len(domain.mesh.nodes), -1)
         column[nodes] = np.arange(len(nodes))
         column, result = column[domain.nodes], np.empty((len(self._rows), len(part)))
+        if domain.comm.size == 1:
+            return part.T.take(column[self._rows], axis=0, out=result, mode="clip").T
         for rows in threads.pieces(len(part), 64):
             local = np.zeros((domain.size, rows.stop - rows.start))
             local[column >= 0] = part.T[column[column >= 0], rows]
             result[:, rows] = domain.collect(local)[self._rows]
         return result.T
 
-    def _form(self, kappa: Floats, earlier: Floats | None = None) -> Any:
-        form, values = forms.lagged_diffusivity, self._coefficients(kappa)
-        if earlier is not None:
-            form, values["earlier"] = forms.extrapolated_diffusivity, self._nodal(earlier)
-        return self._domain.form(form, self._touched, **values)
+    def _slopes(self, kappa: Floats) -> Floats:
+        form = self._domain.form(forms.slopes, self._cells, **self._coefficients(kappa))
+        return fem.assemble_vector(form).array[self._points]
 
     def _coefficients(self, kappa: Floats) -> dict[str, Floats | float]:
-        return self._weights | {"kappa": self._nodal(kappa)}
-
-    def _nodal(self, kappa: Floats) -> Floats:
-        return np.append(kappa, 0.0)[self._place]
+        return self._weights | {"kappa": np.append(kappa, 0.0)[self._place]}
