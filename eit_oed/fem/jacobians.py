@@ -17,6 +17,7 @@ from eit_oed.fem import forms
 from eit_oed.fem.cem import Cem, Pairs
 from eit_oed.fem.medium import Medium
 from eit_oed.fem.sampling import Sampling
+from eit_oed.runtime import threads
 from eit_oed.runtime.parallel import total
 
 type Changes = Floats | sparse.csr_array
@@ -56,14 +57,17 @@ class ConductivityJacobian:
             fluxes = np.tensordot(symmetric.product_rule(common), self._fields, 1) * density
             return Pairs(-self._sampling.loads(fluxes), self._no_currents)
         fluxes = np.zeros_like(self._fields)
+
+        def fill(pattern: tuple[int, Floats]) -> None:
+            at_points = np.ascontiguousarray((self._sampling.hats @ pattern[1]).T)
+            # b is a current pattern, k an axis and q a quadrature point.
+            np.einsum("bq,bkq->kq", at_points, self._fields, out=fluxes[pattern[0]])
+
         for group in self._groups() if used else ():
             weights = sum(
                 part @ np.vstack([symmetric.partners(z, a) for a in group]).T for part, z in used
             )
-            for a, own in zip(group, np.hsplit(weights, len(group)), strict=True):
-                at_points = np.ascontiguousarray((self._sampling.hats @ own).T)
-                # b is a current pattern, k an axis and q a quadrature point.
-                np.einsum("bq,bkq->kq", at_points, self._fields, out=fluxes[a])
+            threads.each(fill, list(zip(group, np.hsplit(weights, len(group)), strict=True)))
         return Pairs(-self._sampling.loads(fluxes), self._no_currents)
 
     def mixed_derivative(self, moved: Pairs) -> Floats:
@@ -74,7 +78,16 @@ class ConductivityJacobian:
 
     def _rows(self, group: Ints) -> Floats:
         """Return the transposed rows of the pairs a ≤ b, for some patterns a."""
-        return np.hstack([self._integrals(self._fields[a], self._fields[a:]) for a in group])
+        fields = self._fields
+        ends = np.cumsum(len(fields) - group)
+        rows = np.empty((len(self.nodes), ends[-1]), fields.dtype)
+
+        def fill(index: int) -> None:
+            a, end = group[index], ends[index]
+            rows[:, end - len(fields) + a : end] = self._integrals(fields[a], fields[a:])
+
+        threads.each(fill, range(len(group)))
+        return rows
 
     def _integrals(self, field: Floats, others: Floats) -> Floats:
         """Return −∫ φⱼ S∇u·∇u_b dx for one sampled field and several others: (nodes, others)."""

@@ -7,6 +7,7 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.medium import Medium
+from eit_oed.runtime import threads
 
 
 class Sampling:
@@ -32,8 +33,14 @@ class Sampling:
         """Return √S∇u (k, 3, points), for potentials (unknowns, k)."""
         kind = np.result_type(potentials, self.axes[0].dtype)
         values = np.empty((potentials.shape[1], 3, self.hats.shape[0]), kind)
-        for index, axis in enumerate(self.axes):
-            values[:, index] = (axis @ potentials).T
+        potentials = np.ascontiguousarray(potentials)
+
+        def fill(index: int) -> None:
+            sampled = self.axes[index] @ potentials
+            for points in threads.pieces(len(sampled)):  # which are transposed in the cache
+                values[:, index, points] = sampled[points].T
+
+        threads.each(fill, range(3))
         return values
 
     def loads(self, fluxes: Floats) -> Floats:
