@@ -17,11 +17,13 @@ from eit_oed.imaging.difference import Imaging
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
 from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Solution
-from eit_oed.runtime import progress, threads
+from eit_oed.runtime import cores, progress, threads
 from eit_oed.runtime.journal import Journal, Record
 
 _SPECK = 3e-6
 """The volume (m³) below which a peak of the picture is taken for noise, not for the anomaly."""
+_FADED = 10
+"""So many times 1/steepness below its depth, υ is one to eight digits."""
 _WARM_UP = 3
 _STRAIGHT = 0.01
 """A Jacobian is kept while it predicts the data to within this part of their change."""
@@ -82,7 +84,7 @@ def reconstruct(
         misfit = np.linalg.norm(imaging.change) / np.sqrt(observation.freedom)
         return Reconstruction(np.zeros(len(mesh.nodes)), design.contacts, float(misfit), [])
     linear = forward.domain if forward.domain.degree == 1 else Domain(mesh, 1, forward.comm)
-    free, upsilon = free_nodes(forward.body, mesh), _upsilon(forward.body.head, mesh, settings)
+    free, upsilon = free_nodes(forward.body, mesh), _upsilon(forward.body.head, linear, settings)
     variation = TotalVariation(linear, free, upsilon, settings.smoothing)
     model, ownership = _Model(imaging, variation), variation.ownership
 
@@ -275,12 +277,21 @@ class _Model:
         return self._variation.own_columns(own.nodes, own.matrix())
 
 
-def _upsilon(head: Head, mesh: HeadMesh, settings: Tv) -> Floats:
-    """Return the weight υ (3.6) of each cell, which makes changes near the boundary improbable."""
-    centres = mesh.centres
-    points = head.spiral(3000)
+def _upsilon(head: Head, domain: Domain, settings: Tv) -> Floats:
+    """Return the weight υ (3.6), which makes changes near the boundary improbable.
+
+    It has a value for each of the mesh's cells, of which only this rank's are filled in.
+    """
+    centres, points = domain.mesh.nodes[domain.corners.T].mean(axis=0), head.spiral(3000)
     surface, normals = head.surface(points), head.normals(points)
-    nearest = KDTree(surface).query(centres, eps=0.05)[1]
-    depth = np.vecdot(surface[nearest] - centres, normals[nearest])
-    depth = np.minimum(depth, head.above_bottom(centres))
-    return 1 + np.exp(np.minimum(-2 * settings.steepness * (depth - settings.depth), 30))
+    reach = settings.depth + _FADED / settings.steepness
+    nearest = KDTree(surface).query(
+        centres, eps=0.05, distance_upper_bound=1.1 * reach, workers=cores.free()
+    )[1]
+    near, depth = nearest < len(surface), np.full(len(centres), np.inf)
+    depth[near] = np.vecdot(surface[nearest[near]] - centres[near], normals[nearest[near]])
+    depth, upsilon = np.minimum(depth, head.above_bottom(centres)), np.ones(len(domain.mesh.cells))
+    upsilon[domain.cells] += np.exp(
+        np.minimum(-2 * settings.steepness * (depth - settings.depth), 30)
+    )
+    return upsilon
