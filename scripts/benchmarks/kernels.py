@@ -11,6 +11,7 @@ from common.runner import STROKE
 from threadpoolctl import threadpool_limits
 
 import eit_oed
+from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Problem
@@ -22,10 +23,19 @@ type Kernel = Callable[[int, dict[str, float]], None]
 """Adds the figures of one repeat to a dictionary."""
 
 
+def example(*settings: str) -> tuple[Problem, Design]:
+    """Return the problem and the starting design of examples/stroke.toml."""
+    return _example(loading.parse_overrides(settings))
+
+
+def _example(overrides: dict[str, object]) -> tuple[Problem, Design]:
+    prepared = setup.prepare(loading.load(STROKE, overrides), WORLD)
+    return Problem(prepared.bodies[0], prepared.priors[0], Noise(5e-4)), prepared.start
+
+
 def evaluate(overrides: dict[str, object]) -> Kernel:
     """One remeshed Ψ with its gradient. Every repeat has a layout of its own."""
-    prepared = setup.prepare(loading.load(STROKE, overrides), WORLD)
-    problem, start = Problem(prepared.bodies[0], prepared.priors[0], Noise(5e-4)), prepared.start
+    problem, start = _example(overrides)
 
     def once(repeat: int, figures: dict[str, float]) -> None:
         design = start.moved(start.points * (1 - 1e-3 * repeat))

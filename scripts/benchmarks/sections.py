@@ -1,7 +1,8 @@
 """Measure speed, memory and the quality of the optima: the tables of docs/performance.md.
 
-Usage: scripts/benchmark [SECTION...]. Where there is a ratio, the commit `BASELINE` runs beside the
-checkout. `tank` needs EIT_OED_DATA to name the public data folder.
+Usage: scripts/benchmark [SECTION...]. Without any, it runs the `TARGETS` in about a quarter of an
+hour. Where there is a ratio, the commit `BASELINE` runs beside the checkout. `tank` needs
+EIT_OED_DATA to name the public data folder.
 """
 
 import json
@@ -9,20 +10,23 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from checks.instruments import TANK, import_tank
-from common.runner import PUTAMEN, ROOT, STROKE, measured, row, run
+from common.runner import ROOT, STROKE, measured, row, run
 
 import eit_oed
 from benchmarks import thin_ct
 from eit_oed.geometry import chart
 from eit_oed.meshing import partition
 
-BASELINE = "dd0c14c"
+BASELINE = "4284d84"
 REFERENCE = ("head.model=hemisphere", "currents.amplitude=1", "noise.std=0.5285932")
 LARGE = ("mesh.size=0.00195", "mesh.rim_size=0.0004")
 WHOLE = ("head.model=adult-whole", "head.conductivity=literature")
@@ -39,60 +43,172 @@ def baseline(folder: Path) -> Path:
 
 
 def kernels(*arguments: object, ranks: int = 1, root: Path = ROOT) -> dict[str, float]:
-    """Return the figures of a checkout's kernel script, with its peak memory."""
-    script = "benchmarks/kernels.py" if root == ROOT else "benchmark_kernels.py"
-    output, _, gb = measured([root / "scripts" / script, *arguments], ranks, root)
+    """Return the figures of a checkout's own kernel script, with its peak memory."""
+    output, _, gb = measured([root / "scripts/benchmarks/kernels.py", *arguments], ranks, root)
     return json.loads(output.splitlines()[-1]) | {"gb": gb}
 
 
+def probe(*arguments: object, ranks: int = 1, root: Path = ROOT) -> dict[str, Any]:
+    """Return the figures of probes.py on a checkout."""
+    output = measured([ROOT / "scripts/benchmarks/probes.py", *arguments], ranks, root)[0]
+    return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep each process that starts in the block to one core."""
+    with patch.dict(os.environ, EIT_OED_CORES="1"):
+        yield
+
+
 def cost(result: dict[str, Any]) -> str:
-    """Return a run's time and memory, and the seconds of its stages."""
-    stages = ", ".join(f"{k} {s:.1f}" for k, s in result["timings"].items())
-    return f"{result['seconds']:.1f} s, {result['gb']:.2f} GB ({stages})"
+    """Return a run's time and memory."""
+    return f"{result['seconds']:.1f} s, {result['gb']:.2f} GB"
 
 
-def compared(name: str, old: dict[str, Any], new: dict[str, Any]) -> None:
-    """Print the same run of `BASELINE` and of the checkout."""
-    row(name, cost(old), cost(new), f"{old['seconds'] / new['seconds']:.2f} times faster")
+def stages(result: dict[str, Any]) -> str:
+    """Return the seconds of a run's stages."""
+    return ", ".join(f"{k} {s:.1f}" for k, s in result["timings"].items() if k != "total")
+
+
+def compared(name: str, old: dict[str, Any], new: dict[str, Any], target: float, same: str) -> None:
+    """Print the same run of `BASELINE` and of the checkout. `same` compares their answers."""
+    ratio = f"{old['seconds'] / new['seconds']:.2f} times faster"
+    row(name, cost(old), cost(new), ratio, f"{target} times", f"{same}; {stages(new)}")
+
+
+@cache
+def old_design(folder: Path, study: str) -> dict[str, Any]:
+    """Return the design of an example by `BASELINE`."""
+    root = baseline(folder)
+    return run("design", root / "examples" / study, folder / f"old-{study}", root=root)
+
+
+def designs(folder: Path, name: str, study: str, target: float) -> None:
+    """Compare the designs of an example, as it is at `BASELINE`."""
+    old = old_design(folder, study)
+    new = run("design", baseline(folder) / "examples" / study, folder / f"new-{study}")
+    compared(name, old, new, target, f"√Ψ {new['sqrt_psi']:.5g} against {old['sqrt_psi']:.5g}")
+
+
+def putamen(folder: Path) -> None:
+    """Sixteen electrodes on a whole head."""
+    designs(folder, "`examples/putamen.toml`", "putamen.toml", 1.7)
 
 
 def design(folder: Path) -> None:
-    """The default design, as the median of three, and on a whole head."""
-    roots = baseline(folder), ROOT
-    pairs = [
-        [run("design", STROKE, folder / f"{r.name}-{i}", root=r) for r in roots] for i in range(3)
-    ]
-    medians = (sorted(runs, key=lambda r: r["seconds"])[1] for runs in zip(*pairs, strict=True))
-    compared("Default `design`", *medians)
-    row("On `adult-whole`", cost(run("design", STROKE, folder / "whole", *WHOLE)))
-    row("examples/putamen.toml", cost(run("design", PUTAMEN, folder / "putamen")))
+    """The default design."""
+    designs(folder, "The default `design`", "stroke.toml", 1.3)
+
+
+def ct(folder: Path) -> None:
+    """From a CT of 512 × 512 × 300 to a head, and on to a placement sheet for its bleed."""
+    scan = thin_ct.write(folder / "dicom")
+    _, seconds, gb = measured(["-m", "eit_oed", "import-head", scan, "--out", folder / "ct.npz"])
+    new = run("design", folder / "ct.toml", folder / "sheet")
+    both = {"seconds": seconds + new["seconds"], "gb": max(gb, new["gb"])}
+    ratio = both["seconds"] / old_design(folder, "putamen.toml")["seconds"]
+    row(
+        "From a CT's folder to the sheet: 16 electrodes, growth",
+        "",
+        cost(both),
+        f"{ratio:.2f} times the putamen's time at {BASELINE}",
+        "1.8 times",
+        f"import-head {seconds:.1f}, {stages(new)}",
+    )
 
 
 def kernel(folder: Path) -> None:
-    """One remeshed Ψ with its gradient on two meshes, and the library's quick calls."""
-    row("Ψ", BASELINE, kernels("evaluate", 7, root=baseline(folder)))
-    row("Ψ", kernels("evaluate", 7))
-    row("Ψ on ten times the nodes", kernels("evaluate", 1, *LARGE))
-    row("The library", kernels("library", 5, *WHOLE, "noise.std=2e-6"))
-    row(
-        "With 32 electrodes", kernels("library", 3, *WHOLE, "noise.std=2e-6", "electrodes.count=32")
-    )
+    """One remeshed Ψ with its gradient on one core, and the same at ten times the nodes."""
+    with one_core():
+        small, large = (
+            [kernels("evaluate", *arguments, root=root) for root in (baseline(folder), ROOT)]
+            for arguments in ([5], [1, *LARGE])
+        )
+    for both, target in ((small, ""), (large, "14 times the row above")):
+        (old, new), nodes = (figures["evaluate"] for figures in both), both[1]["nodes"]
+        name = f"One remeshed Ψ with its gradient at {nodes:,.0f} nodes, on one core"
+        growth = [b["evaluate"] / a["evaluate"] for a, b in zip(small, both, strict=True)]
+        note = f"{growth[1]:.1f} times the row above, against {growth[0]:.1f}" if target else ""
+        row(name, f"{old:.2f} s", f"{new:.2f} s", f"{old / new:.2f} times faster", target, note)
 
 
 def tank(folder: Path) -> None:
     """A reconstruction of the measured head tank, with its variances and report."""
-    options = (
-        import_tank(folder),
-        "--data",
-        TANK / "target.csv",
-        "--baseline",
-        TANK / "baseline.csv",
-    )
+    if not TANK.exists():
+        print("The tank is left out, since EIT_OED_DATA does not hold it.", file=sys.stderr)
+        return
+    study, tables = import_tank(folder), ("--data", TANK / "target.csv")
+    tables += "--baseline", TANK / "baseline.csv"
     old, new = (
-        run("reconstruct", options[0], folder / f"tank-{r.name}", *options[1:], root=r)
+        run("reconstruct", study, folder / f"tank-{r.name}", *tables, root=r)
         for r in (baseline(folder), ROOT)
     )
-    compared("`reconstruct` on the tank", old, new)
+    apart = np.linalg.norm(np.subtract(*(r["anomaly"]["centroid"] for r in (old, new))))
+    compared("`reconstruct` on the tank", old, new, 2.2, f"anomalies {1e3 * apart:.1f} mm apart")
+
+
+def reading(folder: Path) -> None:
+    """A table of 360 frames of 32 electrodes."""
+    old, new = (
+        probe("reading", folder / "frames.csv", root=r)["seconds"] for r in (baseline(folder), ROOT)
+    )
+    name = "Reading 360 frames of 32 electrodes"
+    row(name, f"{old:.2f} s", f"{new:.2f} s", f"{old / new:.1f} times faster", "10 times", "")
+
+
+def ranks(folder: Path, root: Path = ROOT) -> None:
+    """One linearisation of `reconstruct` on a large mesh, with its variances and lesion."""
+    run("simulate", BLEED, data := folder / f"data-{root.name}", root=root)
+    options = "--data", data / "measurements.csv", *LARGE, "tv.linearisations=1"
+    with one_core():
+        one, two = (
+            run("reconstruct", BLEED, data / f"large-{count}", *options, ranks=count, root=root)
+            for count in (1, 2)
+        )
+    name = f"`reconstruct` at {two['mesh']['nodes']:,} nodes on one rank, and on two"
+    cells = [f"{cost(one)}; {cost(two)}", ""]
+    ratio = f"{one['seconds'] / two['seconds']:.2f} times faster on two"
+    row(
+        name,
+        *cells[:: -1 if root == ROOT else 1],
+        ratio,
+        "1.6 times",
+        f"{stages(one)}; {stages(two)}",
+    )
+
+
+def old_ranks(folder: Path) -> None:
+    """The same by `BASELINE`, which alone takes over ten minutes."""
+    ranks(folder, baseline(folder))
+
+
+def memory(folder: Path) -> None:
+    """Each rank's peak in a `reconstruct` with 32 electrodes, whose Jacobians are most of it."""
+    many = "electrodes.count=32"
+    run("simulate", BLEED, folder / "many-data", many, "mesh.resolution=coarse")
+    arguments = BLEED, folder / "many-data/measurements.csv", many, "tv.linearisations=1"
+    for count in (1, 2, 4):
+        with one_core():
+            found = probe("memory", *arguments, "tv.steps=1", "tv.gamma=2e4", ranks=count)
+        name = f"Each rank's peak memory on {count}, with 32 electrodes at {found['nodes']:,} nodes"
+        peaks = ", ".join(f"{gb:.2f}" for gb in found["peaks"])
+        row(name, "", f"{peaks} GB", "", "", f"{max(found['loaded']):.2f} GB of each is libraries")
+
+
+def machine(_: Path) -> None:
+    """The limits of one core."""
+    found = probe("machine")
+    flops = f"{found['double']:.1f} GFLOP/s, and {found['single']:.1f} in single precision"
+    row("One core's limits", "", f"{found['bandwidth']:.1f} GB/s", "", "", flops)
+
+
+def library(_: Path) -> None:
+    """The library's quick calls, on a whole head."""
+    for count in (12, 32):
+        found = kernels("library", 3, *WHOLE, "noise.std=2e-6", f"electrodes.count={count}")
+        row(f"`Model.jacobian()` for {count} electrodes", f"{found['jacobian']:.2f} s")
+        row("A further frame in a monitor", f"{found['frame']:.3f} s")
 
 
 def sizes(folder: Path) -> None:
@@ -110,17 +226,6 @@ def sizes(folder: Path) -> None:
     np.savetxt(folder / "cap.csv", angles, "%.4f", ",", header="theta_deg,phi_deg")
     cap = f"electrodes.candidates={folder}/cap.csv"
     row("A cap of 2,000 sites", cost(run("design", STROKE, folder / "cap", cap)))
-
-
-def ranks(folder: Path) -> None:
-    """One linearisation of `reconstruct` on a large mesh, with its variances and lesion."""
-    run("simulate", BLEED, folder / "data")
-    options = "--data", folder / "data/measurements.csv", *LARGE, "tv.linearisations=1"
-    os.environ["EIT_OED_CORES"] = "1"
-    for count in (1, 2):
-        result = run("reconstruct", BLEED, folder / f"large-{count}", *options, ranks=count)
-        row(f"{result['mesh']['nodes']:,} nodes on {count} rank(s)", cost(result))
-    del os.environ["EIT_OED_CORES"]
 
 
 def million(_: Path) -> None:
@@ -151,28 +256,25 @@ def seeds(folder: Path) -> None:
     row("The reference study", *sorted(f"{100 * result['reduction']:.2f} %" for result in runs))
 
 
-def ct(folder: Path) -> None:
-    """From a CT of 512 × 512 × 300 to a head, and on to a placement sheet."""
-    scan = thin_ct.write(folder / "dicom")
-    _, seconds, gb = measured(["-m", "eit_oed", "import-head", scan, "--out", folder / "ct.npz"])
-    row("`import-head` of 512 × 512 × 300", f"{seconds:.1f} s, {gb:.2f} GB")
-    row("`design` of its study", cost(run("design", folder / "ct.toml", folder / "sheet")))
-
-
+TARGETS = [machine, ct, putamen, design, kernel, tank, reading, memory, ranks]
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__: section
-    for section in (design, kernel, tank, sizes, ranks, million, parts, seeds, ct)
+    for section in (*TARGETS, old_ranks, library, sizes, million, parts, seeds)
 }
 
 
 def main(names: list[str]) -> None:
-    """Run the named sections, or all, with the forms already compiled."""
+    """Run the named sections, or the targets, with the forms already compiled."""
     if unknown := set(names) - set(SECTIONS):
         sys.exit(f"There is no section {unknown.pop()}. Choose from {', '.join(SECTIONS)}.")
     measured(["-m", "eit_oed", "doctor", "--precompile"])
+    sections = [SECTIONS[name] for name in names] or TARGETS
+    if sections[0] in (*TARGETS, old_ranks):
+        row("Work", BASELINE, "Now", "Ratio", "Target", "Answer; seconds of the stages")
+        print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
-        for name in names or SECTIONS:
-            SECTIONS[name](Path(folder))
+        for section in sections:
+            section(Path(folder))
 
 
 if __name__ == "__main__":
