@@ -83,7 +83,7 @@ class Monitor:
         self._restless = False
         self._tell()
         prior = experiment.setup.priors[0]
-        jacobian = prior.on_unknowns(bedside.imaging.jacobian)
+        jacobian = prior.on_unknowns(bedside.imaging.jacobian.columns.T)
         self._gain = Posterior(prior, jacobian, jacobian[:, :0]).mean(np.eye(len(jacobian)))
         self._last = Frame(np.zeros(len(self._gain)), None)
         self._finder = lru_cache(2)(self._finder_without)

@@ -17,8 +17,10 @@ from eit_oed.models import growth, simulation
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.lesions import Balls, radius_of
+from eit_oed.models.nodal import NodalJacobian
 from eit_oed.models.simulation import Inclusion
 from eit_oed.models.tissue_changes import of_growth
+from eit_oed.runtime import threads
 
 _DEPTH_ERROR = 0.15
 """Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
@@ -40,8 +42,11 @@ class Assumptions:
 class Imaging:
     """Data on a head whose conductivities are fitted to the baseline, if there is one."""
 
-    def __init__(self, forward: Forward, data: Data, assumptions: Assumptions) -> None:
-        self.forward, self._assumed = forward, assumptions
+    def __init__(
+        self, forward: Forward, data: Data, assumptions: Assumptions, *, distributed: bool = False
+    ) -> None:
+        """If `distributed`, no rank holds the whole Jacobian, and all fit lesions together."""
+        self.forward, self._assumed, self._distributed = forward, assumptions, distributed
         body, first = forward.body, assumptions.first
         reference = (
             forward.solve(self.medium(first, body.conductivity)) if first else forward.healthy
@@ -81,11 +86,13 @@ class Imaging:
         )
 
     @cached_property
-    def jacobian(self) -> Floats:
+    def jacobian(self) -> NodalJacobian:
         """The Jacobian of the cleaned coordinates by κ at the brain's nodes."""
-        return self.observation.reference.by_nodes(
-            np.arange(len(self.forward.body.brain.nodes)), self.rows
-        )
+        count = len(self.forward.body.brain.nodes)
+        own = self.observation.reference.local_jacobian(np.arange(count))
+        columns = np.ascontiguousarray(threads.wide_product(self.rows, own.matrix()).T)
+        jacobian = NodalJacobian(own.nodes, columns, count, self.forward.comm)
+        return jacobian if self._distributed else jacobian.whole()
 
     @cached_property
     def balls(self) -> Balls:
@@ -144,7 +151,7 @@ class Imaging:
             return np.empty((len(self.change), 0))
         centres = lesion.ball.centre + 0.005 * np.vstack([np.eye(3), -np.eye(3)])
         changes = (self.balls.change(centre, lesion.ball.volume) for centre in centres)
-        return np.column_stack([self.jacobian[:, nodes] @ values for nodes, values in changes])
+        return np.column_stack([self.jacobian.at(nodes, values) for nodes, values in changes])
 
     @cached_property
     def _growth(self) -> Floats:

@@ -20,6 +20,7 @@ from eit_oed.geometry.tissues import BRAIN
 from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.imaging.observation import Observation, shrinking
 from eit_oed.models.lesions import Balls, radius_of
+from eit_oed.models.nodal import NodalJacobian
 
 _PLACES, _SPACING = 1500, 0.007
 _LEAST, _MOST = 5e-8, 3e-4
@@ -84,17 +85,22 @@ class Finder:
     """Fits balls to cleaned, whitened changes, given the Jacobian (rows, brain nodes) to match."""
 
     def __init__(
-        self, head: Head, balls: Balls, jacobian: Floats, seen: Observation, first: Ball | None
+        self,
+        head: Head,
+        balls: Balls,
+        jacobian: NodalJacobian,
+        seen: Observation,
+        first: Ball | None,
     ) -> None:
         self._head, self._balls, self._first = head, balls, first
         self._freedom, self._caution = seen.freedom, seen.caution
-        self._columns = np.ascontiguousarray(jacobian.T)
+        self._jacobian = jacobian
         probes = balls.probes(balls.brain.tissue_volumes, _PLACES, _SPACING)
-        templates = probes.changes.T @ self._columns
+        templates = jacobian.times(probes.changes).T
         self._places, self._strength = probes.points, np.linalg.norm(templates, axis=1) + 1e-30
         self._filters = templates / self._strength[:, None]
         self._before = 0.0 if first is None else self._linear(first)
-        self._ignored = np.empty((len(jacobian), 0))
+        self._ignored = np.empty((templates.shape[1], 0))
 
     def ignoring(self, columns: Floats) -> Self:
         """Return a finder that is blind to what further columns of unit size visibly do."""
@@ -104,7 +110,7 @@ class Finder:
             np.hstack([self._ignored, blind]),
             self._freedom - blind.shape[1],
         )
-        other._columns = self._columns - self._columns @ blind @ blind.T
+        other._jacobian = self._jacobian.without(blind)
         filters = self._filters - self._filters @ blind @ blind.T
         left = np.linalg.norm(filters, axis=1) + 1e-30
         other._filters, other._strength = filters / left[:, None], self._strength * left
@@ -122,7 +128,7 @@ class Finder:
         """
         scores = self._filters @ change
         left = (change @ change - np.max(scores**2)) / max(self._freedom - 1, 1)
-        return scores / max(np.sqrt(max(left, 1.0)), self._caution)
+        return scores / max(np.sqrt(max(float(left), 1.0)), self._caution)
 
     def fit(
         self, change: Floats, truth: Truth | None = None, size_error: float = _SIZE_ERROR
@@ -165,8 +171,7 @@ class Finder:
         return float(np.sqrt(excess / max(change @ change - freedom, excess, 1.0)))
 
     def _linear(self, ball: Ball) -> Floats:
-        nodes, values = self._balls.change(ball.centre, ball.volume)
-        return values @ self._columns[nodes]
+        return self._jacobian.at(*self._balls.change(ball.centre, ball.volume))
 
     def _refine(self, start: Ball, target: Floats, gain: float, weights: Floats) -> _Fit:
 

@@ -47,8 +47,8 @@ class Solution:
         cells = np.flatnonzero(wanted[domain.corners].any(axis=1))
         return ConductivityJacobian(self.cem, self._fields, cells)
 
-    def by_nodes(self, nodes: Ints, rows: Floats | None = None) -> Floats:
-        """Return the Jacobian by κ at some nodes, or `rows` times it.
+    def by_nodes(self, nodes: Ints) -> Floats:
+        """Return the whole Jacobian by κ at some nodes.
 
         If all of those nodes are the brain's, κ acts inside the skull alone.
         """
@@ -56,7 +56,7 @@ class Solution:
         own = self.local_jacobian(nodes)
         column = np.full(len(mesh.nodes), -1)
         column[nodes] = np.arange(len(nodes))
-        part, wanted = own.matrix() if rows is None else rows @ own.matrix(), column[own.nodes] >= 0
+        part, wanted = own.matrix(), column[own.nodes] >= 0
         result = np.zeros((len(nodes), len(part)), part.dtype)
         result[column[own.nodes[wanted]]] = part.T[wanted]
         return total(domain.comm, result).T

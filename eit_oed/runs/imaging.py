@@ -53,7 +53,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     body, assumed = experiment.body, lesions.assumptions(experiment.setup)
     options: Record = tv.model_dump() | {"gamma": None if tv.gamma == "auto" else tv.gamma}
     with run.timed("calibration"):
-        imaging = Imaging(experiment.forwards[0], measured.data, assumed)
+        imaging = Imaging(experiment.forwards[0], measured.data, assumed, distributed=True)
         detected = imaging.shows_change()
     check_calibration(imaging)
 
