@@ -58,6 +58,12 @@ def turn(comm: Comm) -> Iterator[None]:
         yield
 
 
+def pause(seconds: float) -> None:
+    """Sleep, and let other threads take their turns meanwhile."""
+    with (free := threading.Condition(_turns.lock)):
+        free.wait(seconds)
+
+
 @cache
 def _libraries() -> ThreadpoolController:
     """Find the libraries that have threads. All are loaded before the first turn."""
