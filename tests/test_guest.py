@@ -1,9 +1,10 @@
 """The library inside someone else's program: its signals, threads, forks and limits."""
 
+import multiprocessing
 import os
 import signal
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -75,6 +76,31 @@ def test_commands_in_threads_get_their_own_results_and_warnings():
     for result, alone in zip(found, [eit_oed.evaluate(s) for s in studies[:2]] * 2, strict=True):
         assert (result["sqrt_psi"], result["warnings"]) == (alone["sqrt_psi"], alone["warnings"])
     assert [len(result["warnings"]) for result in found] == [0, 1, 0, 1]
+
+
+def bleeds(model):
+    return [0.3 * (np.abs(model.brain_nodes[:, 0] - x) < 0.02) for x in np.linspace(-0.04, 0.04, 6)]
+
+
+def test_threads_that_share_a_model_get_their_own_voltages():
+    model = eit_oed.Model(SMALL)
+    alone = [model.voltages(change) for change in bleeds(model)]
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal(list(pool.map(model.voltages, 3 * bleeds(model))), 3 * alone)
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_a_model_goes_to_a_process_pool_and_a_monitor_says_why_not(start):
+    model = eit_oed.Model(SMALL, {"electrodes.count": 6})
+    model = model.moved(model.positions + 1e-4)
+    monitor, psi = model.monitor(model.voltages()), model.score().sqrt_psi
+    alone = [model.voltages(change) for change in bleeds(model)]
+    with ProcessPoolExecutor(1, multiprocessing.get_context(start)) as pool:
+        np.testing.assert_allclose(list(pool.map(model.voltages, bleeds(model))), alone, rtol=1e-9)
+        returned = pool.submit(model.moved, model.positions).result()
+        with pytest.raises(eit_oed.InputError, match="Send the Model"):
+            pool.submit(monitor, alone[0]).result()
+    assert returned.score().sqrt_psi == pytest.approx(psi, rel=1e-6)
 
 
 def test_several_ranks_refuse_threads_and_forks_and_build_the_public_mesh():

@@ -2,11 +2,10 @@
 
 import logging
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection
@@ -20,6 +19,8 @@ from eit_oed.imaging.lesion_fit import Finder
 from eit_oed.runs import course
 from eit_oed.runs.bedside import Bedside
 from eit_oed.runs.imaging import grown_entry, lesion_entry
+from eit_oed.runtime import guest
+from eit_oed.runtime.parallel import SELF
 from eit_oed.study import arguments
 from eit_oed.study.experiment import Experiment
 
@@ -88,7 +89,6 @@ class Monitor:
         self._last = Frame(np.zeros(len(self._gain)), None)
         self._finder = lru_cache(2)(self._finder_without)
         self._finder(np.zeros(len(bedside.baseline), dtype=bool).tobytes())
-        self._threads = ThreadpoolController()
 
     def __call__(self, volts: ArrayLike, time: float | None = None) -> Frame:
         """Take in one frame.
@@ -107,16 +107,23 @@ class Monitor:
         bedside, screen = self._bedside, self._bedside.screen
         raw = arguments.numbers("volts", volts, (self._count,), gaps=True)
         agreement.check_scale("volts", screen.protocol, raw, screen.usual, screen.level)
-        self._advance(time)
-        with self._threads.limit(limits=1):
+        with guest.turn(SELF):
+            self._advance(time)
             change = bedside.screened(raw, Place("volts", str(self._frames)))
             if change is None:
                 seen = Frame(np.zeros(len(self._gain)), None)
                 vars(seen).update(vars(self._last) | {"sound": False})
             else:
                 self._last = seen = self._seen(change)
-        self._tell()
+            self._tell()
         return seen
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError(
+            "A monitor cannot be copied or sent to another process: it judges each frame by those "
+            "before, and a copy would miss the frames that others take. Send the Model, and call "
+            "its monitor() there, once for each recording."
+        )
 
     @property
     def events(self) -> list[dict[str, Any]]:

@@ -1,13 +1,13 @@
 """`Model`: a study's head and layout as arrays, with its voltages, Jacobians and score."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from eit_oed.arrays import Floats, Ints, frozen
 from eit_oed.bayes.criteria import OwnCriterion
@@ -17,7 +17,8 @@ from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
 from eit_oed.runs import reports
 from eit_oed.runs.run import Overrides, PathLike, world
-from eit_oed.runtime.parallel import Comm, on_root
+from eit_oed.runtime import guest, transfer
+from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import arguments, data, loading
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
@@ -61,7 +62,7 @@ class Model:
     """A study's head with its electrodes, meshed and solved. It never changes, and writes nothing.
 
     Units are SI, and positions are in the head frame. Under MPI every rank makes the same calls,
-    and gets the same whole arrays.
+    and gets the same whole arrays. Threads take turns on it, and it can be sent to a process pool.
 
     `voltages` and the three Jacobians take the same arguments. `change` is that of the brain's
     conductivity at `brain_nodes`. `admittivity` replaces that of some tissues, by name, and
@@ -80,10 +81,10 @@ class Model:
     ) -> None:
         """See `evaluate` for the arguments, and `design` for a `criterion`."""
         ranks = world(comm)
-        loaded = on_root(ranks, lambda: loading.load(study, overrides))
-        if len(loaded.head.model) > 1:
-            raise loaded.error("head.model", "a Model has one head. Make one for each.")
-        with threadpool_limits(1):
+        with guest.turn(ranks):
+            loaded = on_root(ranks, lambda: loading.load(study, overrides))
+            if len(loaded.head.model) > 1:
+                raise loaded.error("head.model", "a Model has one head. Make one for each.")
             self._adopt(Experiment.of(loaded, ranks, criterion=criterion, data=True))
 
     @property
@@ -110,7 +111,8 @@ class Model:
     @property
     def mesh(self) -> Mesh:
         """The mesh of the whole model."""
-        mesh = self._experiment.forwards[0].mesh
+        with guest.turn(SELF):
+            mesh = self._experiment.forwards[0].mesh
         return Mesh(
             frozen(mesh.nodes), frozen(mesh.cells), frozen(self._experiment.body.tissues(mesh))
         )
@@ -169,7 +171,7 @@ class Model:
     def score(self) -> LayoutScore:
         """Return the layout's score, with the gradient of Ψ."""
         experiment = self._experiment
-        with threadpool_limits(1):
+        with self._turn():
             found, loss = experiment.slopes[0].score, experiment.evaluations[0].score.loss
         tangents = experiment.body.head.tangents(experiment.design.points)
         along = np.linalg.solve(tangents @ tangents.mT, found.by_points[:, :, None])
@@ -180,7 +182,8 @@ class Model:
 
     def posterior_std(self) -> Floats:
         """Return the posterior standard deviation of the change at `brain_nodes`, from (3.2)."""
-        return np.sqrt(self._experiment.evaluations[0].whitened.posterior.variance())
+        with self._turn():
+            return np.sqrt(self._experiment.evaluations[0].whitened.posterior.variance())
 
     def moved(self, positions: ArrayLike) -> "Model":
         """Return the model with its electrodes at other `positions`, and with the same noise.
@@ -192,9 +195,9 @@ class Model:
         points = arguments.layout(experiment, positions)
         meshed = experiment.design.points if experiment.meshed is None else experiment.meshed
         shift = np.linalg.norm(body.head.surface(points) - body.head.surface(meshed), axis=1).max()
-        other = experiment.at(experiment.design.moved(points))
         model = object.__new__(Model)
-        with threadpool_limits(1):
+        with self._turn():
+            other = experiment.at(experiment.design.moved(points))
             model._adopt(
                 replace(other, meshed=meshed)
                 if shift < _SAME_MESH * body.resolution.rim_size
@@ -216,7 +219,8 @@ class Model:
         Raises:
             InputError: If the file cannot be read, or has another protocol than the study.
         """
-        return data.on_own_readings(self._experiment, path, "baseline" if baseline else "data")
+        with self._turn():
+            return data.on_own_readings(self._experiment, path, "baseline" if baseline else "data")
 
     def read_times(self, path: PathLike) -> Floats:
         """Read the times of a recording.
@@ -230,7 +234,8 @@ class Model:
         Raises:
             InputError: If the file has no times, or if they go back.
         """
-        return data.times_of(self._experiment, path)
+        with self._turn():
+            return data.times_of(self._experiment, path)
 
     def monitor(self, baseline: ArrayLike, times: ArrayLike | None = None) -> Monitor:
         """Prepare to follow frames against a baseline.
@@ -254,16 +259,18 @@ class Model:
             print(seen.alarm, seen.growth, seen.growth_interval)
             ```
         """
-        with threadpool_limits(1):
+        with self._turn():
             return Monitor(self._experiment, baseline, times)
 
     def plot_head(self) -> "Figure":
         """Draw the head with its electrodes from four sides."""
-        return reports.figure(self._experiment, "head")
+        with guest.turn(SELF):
+            return reports.figure(self._experiment, "head")
 
     def plot_layout(self) -> "Figure":
         """Draw the electrodes from above."""
-        return reports.figure(self._experiment, "layout")
+        with guest.turn(SELF):
+            return reports.figure(self._experiment, "layout")
 
     def plot_roi(self, values: ArrayLike | None = None) -> "Figure":
         """Draw three slices through the ROI, with `values` at `brain_nodes` if given."""
@@ -272,7 +279,8 @@ class Model:
             if values is None
             else arguments.numbers("values", values, self.brain_nodes.shape[:1])
         )
-        return reports.figure(self._experiment, "roi", field)
+        with guest.turn(SELF):
+            return reports.figure(self._experiment, "roi", field)
 
     def __repr__(self) -> str:
         return (
@@ -283,6 +291,14 @@ class Model:
     def _repr_html_(self) -> str:
         return reports.card(repr(self), self.plot_head())
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send the head, the layout and the noise. Whoever receives them solves on its own."""
+        own, token = self._experiment, vars(self).setdefault("_token", uuid4().hex)
+        return _received, (token, replace(own, setup=replace(own.setup), comm=SELF))
+
+    def _turn(self) -> AbstractContextManager[None]:
+        return guest.turn(self._experiment.comm)
+
     def _adopt(self, experiment: Experiment) -> None:
         """Solve now, so that no property needs the other ranks later."""
         object.__setattr__(self, "_experiment", experiment)
@@ -290,8 +306,8 @@ class Model:
 
     @contextmanager
     def _solved(self, change: Any, admittivity: Admittivity, contact: Any) -> Iterator[Solution]:
-        experiment, forward = self._experiment, self._experiment.forwards[0]
-        with threadpool_limits(1):
+        with self._turn():
+            experiment, forward = self._experiment, self._experiment.forwards[0]
             if change is None and admittivity is None and contact is None:
                 yield forward.healthy
             else:
@@ -299,3 +315,10 @@ class Model:
 
     def _readings(self, products: Floats) -> Floats:
         return self._experiment.design.protocol.expansion() @ products
+
+
+def _received(token: str, experiment: Experiment) -> Model:
+    """Return a model that was sent from another process. It solves on first use."""
+    model = object.__new__(Model)
+    vars(model).update(_experiment=experiment, _token=token)
+    return transfer.received(token, model)
