@@ -71,6 +71,20 @@ def test_mean_and_covariance_equal_the_dense_formulas(toy):
     assert prior.expected_norm == pytest.approx(np.trace(weight @ dense), rel=1e-7)
 
 
+def test_extrapolated_steps_reach_the_minimum_sooner(toy):
+    _, variation, a, b = toy
+    a = 30 * a
+
+    def after(steps, *, extrapolated):
+        earlier, kappa = None, tv.lagged_step(a, b, variation.inverse(0 * a[0]), 3e3).mean
+        for _ in range(steps):
+            inverse = variation.inverse(kappa, earlier if extrapolated else None)
+            earlier, kappa = kappa, tv.lagged_step(a, b, inverse, 3e3).mean
+        return np.sum((a @ kappa - b) ** 2) / 2 + 3e3 * variation.value(kappa)
+
+    assert after(10, extrapolated=True) < after(20, extrapolated=False)
+
+
 def test_a_speck_is_not_the_anomaly():
     brain = small_problem().body.brain
     change = 0.1 * regions.ball([0.015, -0.02, 0.03], 0.025)(brain.nodes)
