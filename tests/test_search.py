@@ -147,10 +147,11 @@ def test_fixed_and_keep_out_are_hard_constraints(search):
 
 
 @METHODS
-def test_optimal_currents_are_admissible_and_better(search):
-    star, best = (
-        eit_oed.design(tiny(currents={"pattern": p}, search=search)) for p in ("star", "optimal")
-    )
+def test_optimal_currents_are_admissible_and_better(search, tmp_path, monkeypatch):
+    monkeypatch.setattr("eit_oed.runs.reports.layout", lambda *_: None)
+    star = eit_oed.design(tiny(search=search), tmp_path)
+    layout = {"file": tmp_path / "electrodes.tsv"}  # or two starts may end in a worse minimum
+    best = eit_oed.design(tiny(currents={"pattern": "optimal"}, search=search, electrodes=layout))
     patterns = np.array(best["currents"])
     assert patterns.shape == (5, 6)
     np.testing.assert_allclose(patterns.sum(axis=1), 0, atol=1e-15)
