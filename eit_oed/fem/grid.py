@@ -79,7 +79,8 @@ class Grid:
     @property
     def _objects(self) -> _Objects:
         if self._held is None:
-            if (built := self.comm.Get_attr(_BUILT)) is None:
+            built: Any = self.comm.Get_attr(_BUILT)
+            if built is None:
                 self.comm.Set_attr(_BUILT, built := deque())
             # Freed grids count too, so that the ranks agree whenever their collectors run.
             built.append(weakref.ref(self))

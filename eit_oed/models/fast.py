@@ -43,6 +43,8 @@ _MOST_MODES = 500
 class FastModel:
     """An `Objective` for one problem. Each rank builds its own, bit for bit the same."""
 
+    _last: tuple[bytes, tuple[Jacobians, Pullback]] | None
+
     def __init__(self, problem: Problem, typical: Design, tables: Responses) -> None:
         self._tables, self.problem = tables, _reduced(problem)
         problem, drift = self.problem, problem.nuisance.stated
@@ -119,7 +121,7 @@ class FastModel:
         kind = self._tables.gradient.dtype
         self._columns = [replace(own, weights=own.weights.astype(kind)) for own in columns]
         self._tissues = TissueColumns(self._tables, self._columns, self.problem.nuisance.stated)
-        self._last: tuple[bytes, tuple[Jacobians, Pullback]] | None = None
+        self._last = None
 
     def _signal(self, samples: Floats) -> Floats:
         """Cut the prior down to the modes that electrodes can see, and return their weights."""
@@ -226,7 +228,7 @@ def _visible(weights: Floats, samples: Floats) -> Floats:
     """Turn the modes of a drift so that some carry all that electrodes see, and keep those."""
     rows = samples @ weights
     signal, vectors = np.linalg.eigh(rows.T @ rows)
-    return weights @ vectors[:, -max(np.count_nonzero(signal > _LEAST_SIGNAL), 1) :]
+    return weights @ vectors[:, -max(int(np.sum(signal > _LEAST_SIGNAL)), 1) :]
 
 
 def _own_voltages(basis: Floats) -> Floats:

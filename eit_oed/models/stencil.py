@@ -28,9 +28,8 @@ class Stencil:
         nodes = tables.bumps.nodes(directions)
         currents, slopes = tables.bumps.weights(directions, nodes)
         used = np.count_nonzero(currents.any(axis=0))
-        self._nodes, self._currents, self._slopes = (
-            a[..., :used] for a in (nodes, currents, slopes)
-        )
+        self._nodes, self._currents = nodes[:, :used], currents[:, :used]
+        self._slopes = slopes[:, :, :used]
 
     def fields(self) -> Floats:
         """Return the field (M, 3Q) of a unit current into each electrode."""

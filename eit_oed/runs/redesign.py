@@ -95,7 +95,8 @@ def _opening(
         return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
 
     with run.timed("fast model"):
-        (noise, score, maps), responses = cores.beside(scored, tables)
+        both = cores.beside(scored, tables)
+    (noise, score, maps), responses = both
 
     @cache
     def fast(problem: Problem) -> FastModel:
