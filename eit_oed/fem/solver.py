@@ -45,7 +45,7 @@ _TWO_LEVELS = {
 }
 """Quadratic elements are smoothed, and corrected on linear ones, which GAMG alone is slow at."""
 _COLUMNS = 64
-"""So many loads are solved for at once. A lone rank shares such blocks among its cores."""
+"""So many loads are solved for at once, since MUMPS holds them whole on its first rank."""
 _AMF, _METIS = 2, 5
 _SLACKS = (60, 250, 1000)
 """MUMPS's workspace beyond its own estimate, in per cent. On several ranks it deals out its work
@@ -163,14 +163,19 @@ class Solver:
         """Solve for each column of `loads`, which holds this rank's own rows."""
         if self._block is not None and (together := self._block.solve(loads)) is not None:
             return together
-        if self.matrix.comm.size > 1 or loads.shape[1] <= 2 * _COLUMNS:
+        if loads.shape[1] <= _COLUMNS:
             return self._solve(loads)
         solution = threads.shared((loads.shape[1], len(loads))).T
 
         def some(columns: slice) -> None:
             solution[:, columns] = self._solve(loads[:, columns])
 
-        cores.spread(some, threads.pieces(loads.shape[1], _COLUMNS))
+        blocks = threads.pieces(loads.shape[1], _COLUMNS)
+        if len(blocks) > 2:  # fewer do not repay a fork, and several ranks never fork
+            cores.spread(some, blocks)
+        else:
+            for block in blocks:
+                some(block)
         return solution
 
     def inverse_columns(self, columns: Ints) -> Floats:
