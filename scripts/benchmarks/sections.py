@@ -189,7 +189,7 @@ def memory(folder: Path) -> None:
     run("simulate", BLEED, folder / "many-data", many, "mesh.resolution=coarse")
     arguments = BLEED, folder / "many-data/measurements.csv", many, "tv.linearisations=1"
     for count in (1, 2, 4):
-        with one_core():
+        with one_core(), patch.dict(os.environ, MPIR_CVAR_ENABLE_HEAVY_YIELD="1"):  # for few cores
             found = probe("memory", *arguments, "tv.steps=1", "tv.gamma=2e4", ranks=count)
         name = f"Each rank's peak memory on {count}, with 32 electrodes at {found['nodes']:,} nodes"
         peaks = ", ".join(f"{gb:.2f}" for gb in found["peaks"])
