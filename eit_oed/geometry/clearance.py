@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -114,16 +114,22 @@ class Rules:
         return np.concatenate(parts)
 
     def _indices(self, count: int) -> tuple[Ints, Ints, Ints]:
-        moves = np.ones(count, dtype=bool)
-        moves[list(self.fixed)] = False
-        first, second = np.nonzero(np.triu(moves[:, None] | moves, 1))
-        return np.flatnonzero(moves), first, second
+        return _moving(count, tuple(self.fixed))
 
     @cached_property
     def _obstacles(self) -> list[Obstacles]:
         """Each head's own obstacles, which have names, and then the keep-out balls."""
         own = map(wearable.unwearable if self.worn else wearable.edge, self.heads)
         return [Obstacles(o.planes, np.vstack([o.balls, self.keep_out]), o.names) for o in own]
+
+
+@lru_cache(maxsize=8)
+def _moving(count: int, fixed: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
+    """Return the electrodes that move, and both ends of each pair with one of those in it."""
+    moves = np.ones(count, dtype=bool)
+    moves[list(fixed)] = False
+    first, second = np.nonzero(np.triu(moves[:, None] | moves, 1))
+    return np.flatnonzero(moves), first, second
 
 
 def minimise(
