@@ -59,7 +59,7 @@ def machine() -> dict[str, float]:
     long, double = np.ones(30_000_000), np.ones((1500, 1500))
     single, flops = double.astype(np.float32), 2e-9 * len(double) ** 3
     return {
-        "bandwidth": 1e-9 * long.nbytes / least_seconds(long.max),
+        "bandwidth": 1e-9 * long.nbytes / least_seconds(lambda: long @ long),
         "double": flops / least_seconds(lambda: double @ double.copy()),
         "single": flops / least_seconds(lambda: single @ single.copy()),
     }
