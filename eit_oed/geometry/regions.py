@@ -30,9 +30,6 @@ def voxels(mask: Mask, to_head: Floats, margin: float = 0.0) -> Region:
     centres, side = _cubes(mask, to_head) if mask.any() else (np.empty((0, 3)), 0.0)
     tree, reach = KDTree(centres), margin + side / 2
 
-    middle = (tree.mins + tree.maxes) / 2
-    farthest = np.linalg.norm(tree.maxes - middle) + reach + np.abs(to_head[:3, :3]).sum()
-
     def contains(x: Floats) -> Mask:
         near = cdist(middle[None], x)[0] < farthest
         near[near] = holds(x[near])
@@ -46,6 +43,9 @@ def voxels(mask: Mask, to_head: Floats, margin: float = 0.0) -> Region:
             inside |= np.isfinite(tree.query(x, distance_upper_bound=reach)[0])
         return inside
 
+    marked = transform(to_head, 1.0 * np.argwhere(mask) if mask.any() else np.zeros((1, 3)))
+    middle = marked.mean(axis=0)
+    farthest = cdist(middle[None], marked).max() + reach + np.abs(to_head[:3, :3]).sum()
     return contains
 
 
