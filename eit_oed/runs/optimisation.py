@@ -25,7 +25,7 @@ from eit_oed.search.space import DesignSpace, Outcome
 logger = logging.getLogger(__name__)
 
 DESCENT_ITERATIONS, LOCAL_ITERATIONS = 40, 100
-_FEW_STARTS = 4
+_FEW_STARTS, _FEW_ELECTRODES = 4, 12
 """So few do not repay the coarse model, nor does a cap, on which a move costs little anyway."""
 
 
@@ -140,7 +140,8 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     stop.check(run.comm)
     with run.timed("starts"):
         journal = models.journal.within(name)
-        coarse = models.coarse if starts > _FEW_STARTS and space.sites is None else None
+        large = starts > _FEW_STARTS and len(start.points) > _FEW_ELECTRODES
+        coarse = models.coarse if large and space.sites is None else None
         found = multistart.explore(
             models.fast, models.affinity, start, space, effort, journal, coarse
         )
