@@ -24,7 +24,7 @@ def transform(matrix: Floats, points: Floats) -> Floats:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-def steady(values: Floats | float, digits: int) -> Floats:
+def round_significant(values: Floats | float, digits: int) -> Floats:
     """Round to `digits` digits of the largest entry.
 
     A distributed solve differs in its last bits with the number of ranks, and a search would

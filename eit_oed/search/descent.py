@@ -6,12 +6,12 @@ from itertools import batched
 
 import numpy as np
 
-from eit_oed.arrays import Floats, steady
+from eit_oed.arrays import Floats, round_significant
 from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, clearance
 from eit_oed.runtime import progress
 from eit_oed.search import currents
-from eit_oed.search.space import DesignSpace, Outcome, steady_gradient
+from eit_oed.search.space import DesignSpace, Outcome, rounded_gradient
 
 POLAR_CAP = np.radians(15)
 """Electrodes nearer a pole move in straight lines on its tangent plane (the paper's remark)."""
@@ -83,9 +83,9 @@ def _trials(
     design: Design, score: Score, space: DesignSpace, armijo: Armijo
 ) -> Iterator[tuple[Design, float]]:
     """Yield ever shorter admissible steps downhill, each with its fall by the gradient."""
-    gradient = steady_gradient(design.points, score.by_points, 4)
+    gradient = rounded_gradient(design.points, score.by_points, 4)
     gradient[list(space.rules.fixed)] = 0
-    by_currents = steady(score.by_currents, 4) * (space.amplitude or 0.0)
+    by_currents = round_significant(score.by_currents, 4) * (space.amplitude or 0.0)
     south = chart.southern(design.points)
     own = chart.mirrored(design.points, south)
     own_gradient = np.matvec(chart.mirror_jacobian(own, south), gradient)

@@ -14,7 +14,7 @@ from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search import currents, pairs
 from eit_oed.search.descent import Lookahead
 from eit_oed.search.local import Explorer, slide
-from eit_oed.search.space import DesignSpace, Outcome, steady_gradient
+from eit_oed.search.space import DesignSpace, Outcome, rounded_gradient
 
 _FREE_SITES = 1000
 _LEADERS = 4
@@ -180,7 +180,7 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
     south = chart.southern(centre.points)
     origin = chart.mirrored(centre.points, south)
     tilt = (
-        steady_gradient(centre.points, truth.by_points / truth.loss, 3) - own.by_points / own.loss
+        rounded_gradient(centre.points, truth.by_points / truth.loss, 3) - own.by_points / own.loss
     )
     tilt = np.matvec(chart.mirror_jacobian(origin, south), tilt)
 

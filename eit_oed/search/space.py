@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from eit_oed.arrays import Floats, steady
+from eit_oed.arrays import Floats, round_significant
 from eit_oed.bayes.design import Design, Score
 from eit_oed.geometry.clearance import Rules
 
@@ -34,7 +34,7 @@ class Outcome:
     """The fast model's loss at the end of each start, over the best that it found."""
 
 
-def steady_gradient(points: Floats, gradient: Floats, digits: int) -> Floats:
-    """Round a gradient as `steady` does, allowing for how the chart stretches below the equator."""
+def rounded_gradient(points: Floats, gradient: Floats, digits: int) -> Floats:
+    """Round a gradient, allowing for how the chart stretches below the equator."""
     stretch = np.maximum(np.vecdot(points, points), 1)[:, None]
-    return steady(gradient * stretch, digits) / stretch
+    return round_significant(gradient * stretch, digits) / stretch

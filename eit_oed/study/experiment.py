@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from eit_oed.arrays import Floats, steady
+from eit_oed.arrays import Floats, round_significant
 from eit_oed.bayes import protocol
 from eit_oed.bayes.criteria import BY_NAME, AOptimality, Criterion, OwnCriterion, UserCriterion
 from eit_oed.bayes.design import Design
@@ -158,4 +158,4 @@ class Experiment:
             forward = self.forwards[0]
         else:
             forward = Forward(body, design.moved(points), self.comm)
-        return float(steady(float(np.ptp(star.measure(forward.healthy.resistance))), 7))
+        return float(round_significant(float(np.ptp(star.measure(forward.healthy.resistance))), 7))
