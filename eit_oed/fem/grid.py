@@ -113,11 +113,11 @@ class Grid:
         return fem.create_form(code, spaces, own.mesh, domains, own.values, own.values)
 
     def assembler(
-        self, form: forms.Form, where: Ints | None = None, **steady: Floats | float
+        self, form: forms.Form, where: Ints | None = None, **fixed: Floats | float
     ) -> Callable[..., sparse.csr_array]:
         """Return a function from coefficient values to this rank's part of a form's matrix.
 
-        Its calls share one bound form, one sparsity pattern and the `steady` coefficients. A
+        Its calls share one bound form, one sparsity pattern and the `fixed` coefficients. A
         coefficient in which the form is linear may be complex.
         """
         bound: Any = None
@@ -127,7 +127,7 @@ class Grid:
         def assemble(**values: Floats | float) -> sparse.csr_array:
             nonlocal bound, matrix, objects
             if bound is None:
-                bound = self.form(form, where, **(real_steady | values))
+                bound = self.form(form, where, **(real_fixed | values))
                 matrix, objects = fem.create_matrix(bound), self._objects
             else:
                 objects.assign(values)
@@ -142,8 +142,8 @@ class Grid:
             size = own.size_local + own.num_ghosts
             return part if shape[1] == size else part[:, :size]
 
-        real_steady = {k: v for k, v in steady.items() if not np.iscomplexobj(v)}
-        others = {k: v for k, v in steady.items() if k not in real_steady}
+        real_fixed = {k: v for k, v in fixed.items() if not np.iscomplexobj(v)}
+        others = {k: v for k, v in fixed.items() if k not in real_fixed}
         return partial(_by_parts, assemble, **others)
 
 

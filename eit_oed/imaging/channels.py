@@ -71,18 +71,18 @@ class Channels:
         )
 
     @property
-    def steady(self) -> Floats:
+    def posture_free(self) -> Floats:
         """One for each channel that posture does not move, and zero for the others."""
         return 1.0 * (np.arange(len(self.rows)) < len(self.rows) - self.postural)
 
     def overall(self, ratios: Floats) -> float:
         """Average a value of each channel over those whose drift shows."""
-        return float(np.average(ratios, weights=self.steady * self.drift / (1 + self.drift)))
+        return float(np.average(ratios, weights=self.posture_free * self.drift / (1 + self.drift)))
 
     def band_sums(self, values: Floats) -> Floats:
-        """Sum values (..., channels) over the steady channels of each band."""
+        """Sum values (..., channels) over the posture-free channels of each band."""
         return values @ (
-            (self.bands[:, None] == np.arange(self.bands.max() + 1)) * self.steady[:, None]
+            (self.bands[:, None] == np.arange(self.bands.max() + 1)) * self.posture_free[:, None]
         )
 
 
@@ -140,7 +140,7 @@ def learned(
         * channels.drift
         / total
     )
-    slope *= channels.steady
+    slope *= channels.posture_free
     precision = np.sum(slope**2) / 2 + 1
     walk = np.sum(slope * (squares / total - 1)) / 2 / precision - 2 / np.sqrt(precision)
     return Variances(noise, scale * channels.drift, max(float(walk), 0.0))

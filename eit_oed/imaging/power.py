@@ -36,7 +36,7 @@ def detectable_growth(model: Whitened, watch: Watch) -> float:
     compact = np.linalg.qr(np.hstack([*blocks.values()]), "r")  # no more rows than columns
     blocks = dict(zip(blocks, np.hsplit(compact, ends), strict=False))
     channels, memory = Channels.of(blocks, model.nuisance), model.nuisance.time
-    precision = channels.steady / (channels.drift + watch.interval / memory)
+    precision = channels.posture_free / (channels.drift + watch.interval / memory)
     spatial = growth_filter(channels.rows @ blocks["growth"], precision)
     if not spatial.weights.any():
         return UNSEEN

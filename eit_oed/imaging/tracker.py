@@ -110,7 +110,7 @@ class Tracker:
         history, variances = state.history, state.variances
         values = history.means @ patterns.rows.T
         averaged = variances.noise * history.interval / self._memory
-        precision = patterns.channels.steady / (variances.drift + averaged)
+        precision = patterns.channels.posture_free / (variances.drift + averaged)
 
         def through(weights: Floats) -> tuple[Floats, Floats, Floats]:
             weights = _ML * weights
