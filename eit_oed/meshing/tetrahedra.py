@@ -39,9 +39,9 @@ class Tetrahedra:
         """The integral of each node's hat function."""
         return self.at_nodes(self.volumes)
 
-    def at_nodes(self, amounts: Floats) -> Floats:
+    def at_nodes(self, integrals: Floats) -> Floats:
         """Share an amount in each cell out among its corners."""
-        return np.bincount(self.cells.ravel(), np.repeat(amounts / 4, 4), len(self.nodes))
+        return np.bincount(self.cells.ravel(), np.repeat(integrals / 4, 4), len(self.nodes))
 
     def quadrature_points(self, chunk: int = 4000) -> Iterator[tuple[slice, Floats]]:
         """Yield some cells at a time, with their `POINTS`: (cells, points, 3)."""

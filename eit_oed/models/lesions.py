@@ -40,8 +40,8 @@ class Balls:
         sigma = tissues[list(BRAIN_TISSUES)]
         # A ball distorts the field in which it lies, and so shows less than its own contrast.
         seen = 3 * sigma * (conductivity - sigma) / (conductivity + 2 * sigma)
-        amounts = brain.volumes * (brain.mixture.fractions[:, BRAIN_TISSUES] @ seen)
-        self._contrast = brain.at_nodes(amounts) / np.maximum(brain.tissue_volumes, 1e-15)
+        integrals = brain.volumes * (brain.mixture.fractions[:, BRAIN_TISSUES] @ seen)
+        self._contrast = brain.at_nodes(integrals) / np.maximum(brain.tissue_volumes, 1e-15)
 
     def change(self, centre: Floats, volume: float) -> tuple[Ints, Floats]:
         """Return the nodes that a ball touches, and κ there. Both are continuous in the ball."""

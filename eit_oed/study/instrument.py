@@ -14,7 +14,7 @@ from eit_oed.formats import eidors, measurements, recording, sciospec
 from eit_oed.formats.numbering import ABSENT, Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.geometry.discs import contact_impedance
-from eit_oed.study import amounts, schema
+from eit_oed.study import schema, unit_checks
 from eit_oed.study.electrodes import index_of
 from eit_oed.study.schema import Study
 
@@ -54,7 +54,7 @@ def protocol_of(study: Study, numbering: Numbering) -> Protocol:
         currents = protocol.star(count, section.amplitude, feed)
         if first_is_absent:
             logger.warning("Electrode 1 is left out, so %s feeds the star.", numbering.label(0))
-    amounts.check_current(study, "currents.amplitude", section.amplitude)
+    unit_checks.check_current(study, "currents.amplitude", section.amplitude)
     return Protocol(currents, undriven=undriven)
 
 
@@ -84,7 +84,7 @@ def volts_factor(study: Study) -> float:
 
 def as_studied(study: Study, path: Path, found: Recording) -> Recording:
     """Check a recording's current, and keep the readings that the study uses."""
-    amounts.check_current(study, str(path), found.protocol.amplitude)
+    unit_checks.check_current(study, str(path), found.protocol.amplitude)
     if study.currents.readings != "undriven":
         return found
     if (left := recording.restricted(found, found.protocol.currents == 0)) is None:

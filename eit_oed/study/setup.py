@@ -25,7 +25,7 @@ from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.growth import GrowthPatterns, patterns
 from eit_oed.models.lesions import Balls, Probes
 from eit_oed.runtime.parallel import Comm, on_root
-from eit_oed.study import amounts, electrodes, instrument, roi
+from eit_oed.study import electrodes, instrument, roi, unit_checks
 from eit_oed.study.electrodes import Placement
 from eit_oed.study.first_lesion import BLOOD, RIM, first_lesion
 from eit_oed.study.heads import check_tissues, conductivities, load_heads
@@ -97,7 +97,7 @@ def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setup:
 
 
 def _prepare(study: Study, *, designing: bool) -> Setup:
-    amounts.check(study)
+    unit_checks.check(study)
     heads = load_heads(study)
     placement = electrodes.place(study, heads, designing=designing)
     section, numbering = study.electrodes, placement.numbering
