@@ -13,9 +13,9 @@ from eit_oed.errors import ComputationError, MeshingError
 from eit_oed.geometry import builtin, layouts, regions
 from eit_oed.geometry.tissues import SCALP, SKULL
 from eit_oed.meshing import process
-from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.flips import to_delaunay
 from eit_oed.meshing.layers import mesh_brain, mesh_head
+from eit_oed.meshing.node_placement import Footprint
 from eit_oed.meshing.sizes import PRESETS
 from eit_oed.meshing.surfaces import enclose, surface
 from eit_oed.meshing.tetrahedra import FACES, Tetrahedra

@@ -33,12 +33,12 @@ def without_loose_parts(labels: Ints) -> Ints:
     shape = np.ptp(
         np.array([[(s.start, s.stop) for s in boxes[n - 1]] for n in large]), axis=(0, 2)
     )
-    clouds = {}
+    node_placement = {}
     for n in large:
         index = np.argwhere(numbers[boxes[n - 1]] == n) + [s.start for s in boxes[n - 1]]
-        clouds[n] = index[:: 1 + len(index) // 20_000] / shape
-    middle, reach, polar = clouds[np.argmax(sizes)].mean(axis=0), np.zeros(_DIRECTIONS), {}
-    for n, x in clouds.items():
+        node_placement[n] = index[:: 1 + len(index) // 20_000] / shape
+    middle, reach, polar = node_placement[np.argmax(sizes)].mean(axis=0), np.zeros(_DIRECTIONS), {}
+    for n, x in node_placement.items():
         polar[n] = tree.query(unit(x - middle + 1e-9))[1], np.linalg.norm(x - middle, axis=1)
         if n == np.argmax(sizes) or len(np.unique(polar[n][0])) > _SHELL * _DIRECTIONS:
             np.maximum.at(reach, *polar[n])

@@ -208,13 +208,13 @@ def _doubt(nest: _Nest) -> str | None:
 
 def _intracranial(nest: _Nest, source: Segmentation) -> list[int]:
     """Return the tissues of the labels inside the skull."""
-    volume, film = nest.volume[2:], nest.thickness[2] < _THICK_CSF
+    volume, thin = nest.volume[2:], nest.thickness[2] < _THICK_CSF
     layers = len(volume) if min(nest.cover[2:-1]) > _LAYER else 0
     if layers == 2 and volume[0] > _LEAST_GREY * nest.enclosed[2]:
         return [GREY, WHITE]
-    if layers == 2 and film and volume[0] < _MOST_CSF * nest.enclosed[2]:
+    if layers == 2 and thin and volume[0] < _MOST_CSF * nest.enclosed[2]:
         return [CSF, BRAIN]
-    if layers == 3 and film and volume[1] > 0.15 * volume[2]:
+    if layers == 3 and thin and volume[1] > 0.15 * volume[2]:
         return [CSF, GREY, WHITE]
     if len(volume) > 1:
         logger.warning(

@@ -11,9 +11,9 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import MeshingError
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, BRAIN_TISSUES, SCALP, SKULL
-from eit_oed.meshing import film, process
-from eit_oed.meshing.clouds import NO_ELECTRODES, Footprint, buried_nodes
+from eit_oed.meshing import csf_layer, process
 from eit_oed.meshing.mixture import Mixture, mixture
+from eit_oed.meshing.node_placement import NO_ELECTRODES, Footprint, buried_nodes
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.meshing.surfaces import Boundary, Surface, enclose, surface
 from eit_oed.meshing.tetrahedra import FACES, Tetrahedra
@@ -68,9 +68,9 @@ class HeadMesh(Tetrahedra):
 def mesh_brain(head: Head, resolution: Resolution) -> BrainMesh:
     """Mesh all inside the skull, and find the tissues in each cell."""
     outer = surface(head, BRAIN, NO_ELECTRODES, resolution)
-    inner = outer if head.interior is None else film.floor(head, outer)
+    inner = outer if head.interior is None else csf_layer.floor(head, outer)
     solid = _fill(enclose(inner, None, resolution), resolution.size)
-    solid = solid if inner is outer else film.lined(outer, solid)
+    solid = solid if inner is outer else csf_layer.lined(outer, solid)
     return BrainMesh(solid.nodes, solid.cells, outer, mixture(head, solid))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.clouds import Footprint, edge_nodes, surface_nodes
 from eit_oed.meshing.flips import to_delaunay
+from eit_oed.meshing.node_placement import Footprint, edge_nodes, surface_nodes
 from eit_oed.meshing.sizes import Resolution
 
 

@@ -18,8 +18,8 @@ from eit_oed.fem.jacobians import (
     adjoint_gradient,
 )
 from eit_oed.geometry import discs
-from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import HeadMesh, mesh_head
+from eit_oed.meshing.node_placement import Footprint
 from eit_oed.models.conductor import Body
 from eit_oed.models.contact_drift import ContactDrift
 from eit_oed.models.linearised import Linearised

@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints, Mask, unit
 from eit_oed.fem.insulated import Insulated
-from eit_oed.meshing.clouds import NO_ELECTRODES
 from eit_oed.meshing.layers import mesh_head
+from eit_oed.meshing.node_placement import NO_ELECTRODES
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.meshing.tetrahedra import Tetrahedra
 from eit_oed.models.conductor import Body

@@ -8,8 +8,8 @@ from eit_oed.arrays import Floats
 from eit_oed.errors import MeshingError
 from eit_oed.geometry import chart, clearance
 from eit_oed.geometry.clearance import Rules
-from eit_oed.meshing.clouds import Footprint
 from eit_oed.meshing.layers import BrainMesh, mesh_brain, mesh_head
+from eit_oed.meshing.node_placement import Footprint
 from eit_oed.meshing.sizes import PRESETS, Resolution
 from eit_oed.study import loading
 from eit_oed.study.heads import load_heads
