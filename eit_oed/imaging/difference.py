@@ -169,7 +169,7 @@ class Imaging:
 
     def lesion(self) -> Lesion | None:
         """Fit one lesion with the nonlinear model, or return None if the data show none."""
-        return self.finder.fit(self.change, self._truth)
+        return self.finder.fit(self.change, self._nonlinear_signal)
 
     def _inclusions(self, ball: Ball | None) -> list[Inclusion]:
         if ball is None:
@@ -178,7 +178,7 @@ class Imaging:
             Inclusion(tuple(ball.centre), radius_of(ball.volume), self._assumed.conductivity, True)
         ]
 
-    def _truth(self, ball: Ball) -> tuple[Floats, Floats]:
+    def _nonlinear_signal(self, ball: Ball) -> tuple[Floats, Floats]:
         """A ball's signal, and its change with the conductivities, the positions and the gain."""
         solution, reference = (
             self.forward.solve(self.medium(ball, self.calibration.conductivity)),

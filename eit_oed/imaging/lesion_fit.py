@@ -77,7 +77,7 @@ class _Fit(NamedTuple):
     residual: Floats
 
 
-type Truth = Callable[[Ball], tuple[Floats, Floats]]
+type NonlinearSignal = Callable[[Ball], tuple[Floats, Floats]]
 """A ball's nonlinear signal, and columns for that signal's uncertainty, as the finder's rows."""
 
 
@@ -131,11 +131,14 @@ class Finder:
         return scores / max(np.sqrt(max(float(left), 1.0)), self._caution)
 
     def fit(
-        self, change: Floats, truth: Truth | None = None, size_error: float = _SIZE_ERROR
+        self,
+        change: Floats,
+        nonlinear: NonlinearSignal | None = None,
+        size_error: float = _SIZE_ERROR,
     ) -> Lesion | None:
         """Return the lesion, or None if the data show none.
 
-        Without `truth` the fit is linear, and `size_error` must allow for that.
+        Without `nonlinear` the fit is linear, and `size_error` must allow for that.
         """
         scores = self.scan(change := self.visible(change))
         if self._first is not None:
@@ -148,21 +151,24 @@ class Finder:
         fit = self._refine(start, change, 1.0, np.eye(len(change)))
         for _ in range(_CORRECTIONS):
             before = fit.ball
-            if truth is None or _settled(
-                before, (fit := self._corrected(before, change, truth)).ball
+            if nonlinear is None or _settled(
+                before, (fit := self._corrected(before, change, nonlinear)).ball
             ):
                 break
         return self._described(fit, change, size_error)
 
-    def _corrected(self, ball: Ball, change: Floats, truth: Truth) -> _Fit:
+    def _corrected(self, ball: Ball, change: Floats, nonlinear: NonlinearSignal) -> _Fit:
         """Fit again, with the linear model made to agree with the nonlinear one at `ball`."""
-        (signal, doubts), linear = map(self.visible, truth(ball)), self._linear(ball) - self._before
+        (signal, model_errors), linear = (
+            map(self.visible, nonlinear(ball)),
+            self._linear(ball) - self._before,
+        )
         gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
         target = change - signal + gain * linear
-        fit = self._refine(ball, target, gain, shrinking(doubts)[0])
+        fit = self._refine(ball, target, gain, shrinking(model_errors)[0])
         if self._unexplained(fit.residual, change) < _TOLERATED:
             return fit
-        # The doubts would be spent on whatever else is in the data, and lead the ball astray.
+        # The model errors would be spent on whatever else is in the data, and lead the ball astray.
         return self._refine(ball, target, gain, np.eye(len(change)))
 
     def _unexplained(self, residual: Floats, change: Floats) -> float:

@@ -176,11 +176,12 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
 
     A spring of the given stiffness keeps the minimum near enough for the tilt to hold.
     """
-    own, truth = fast(centre, True), exact(centre, True)
+    own, remeshed = fast(centre, True), exact(centre, True)
     south = chart.southern(centre.points)
     origin = chart.mirrored(centre.points, south)
     tilt = (
-        rounded_gradient(centre.points, truth.by_points / truth.loss, 3) - own.by_points / own.loss
+        rounded_gradient(centre.points, remeshed.by_points / remeshed.loss, 3)
+        - own.by_points / own.loss
     )
     tilt = np.matvec(chart.mirror_jacobian(origin, south), tilt)
 
