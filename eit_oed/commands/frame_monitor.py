@@ -15,7 +15,7 @@ from eit_oed.formats.recording import Recording
 from eit_oed.imaging import agreement
 from eit_oed.imaging.filters import HALF_WIDTH, Volume
 from eit_oed.imaging.findings import Place
-from eit_oed.imaging.lesion_fit import Finder
+from eit_oed.imaging.lesion_fit import LesionFitter
 from eit_oed.runs import course
 from eit_oed.runs.bedside import Bedside
 from eit_oed.runs.imaging import grown_entry, lesion_entry
@@ -87,8 +87,8 @@ class Monitor:
         jacobian = prior.on_unknowns(bedside.imaging.jacobian.columns.T)
         self._gain = Posterior(prior, jacobian, jacobian[:, :0]).mean(np.eye(len(jacobian)))
         self._last = Frame(np.zeros(len(self._gain)), None)
-        self._finder = lru_cache(2)(self._finder_without)
-        self._finder(np.zeros(len(bedside.baseline), dtype=bool).tobytes())
+        self._fitter = lru_cache(2)(self._fitter_without)
+        self._fitter(np.zeros(len(bedside.baseline), dtype=bool).tobytes())
 
     def __call__(self, volts: ArrayLike, time: float | None = None) -> Frame:
         """Take in one frame.
@@ -148,13 +148,13 @@ class Monitor:
 
     def _seen(self, change: Floats) -> Frame:
         bedside, imaging = self._bedside, self._bedside.imaging
-        finder, lost = self._finder(np.isnan(change).tobytes())
+        fitter, lost = self._fitter(np.isnan(change).tobytes())
         protocol = bedside.experiment.design.protocol
         difference = protocol.referred(
             change + bedside.screen.usual[bedside.keep] - bedside.baseline
         )
         cleaned = imaging.cleaned(np.nan_to_num(difference))
-        found = finder.fit(cleaned, size_error=imaging.calibration.size_error)
+        found = fitter.fit(cleaned, size_error=imaging.calibration.size_error)
         lesion = lesion_entry(self._head, found, bedside.assumed) if found else None
         first, estimate, growth = imaging.forward.body.lesion, None, None
         if bedside.tracker is not None:
@@ -186,12 +186,12 @@ class Monitor:
             seen.growth_interval = low, high
             seen.alarm = key == "volume" or bool(seen.growth > detection.THRESHOLD * deviation)
 
-    def _finder_without(self, marked: bytes) -> tuple[Finder, Floats]:
-        """Return the finder for a frame that lacks some readings, and the columns of those."""
+    def _fitter_without(self, marked: bytes) -> tuple[LesionFitter, Floats]:
+        """Return the fitter for a frame that lacks some readings, and the columns of those."""
         imaging, missing = self._bedside.imaging, np.frombuffer(marked, dtype=bool)
         ones = _FREE * (np.flatnonzero(missing)[:, None] == np.arange(len(missing)))
         lost = imaging.cleaned(imaging.forward.design.protocol.referred(ones).T)
-        return imaging.finder.ignoring(lost) if missing.any() else imaging.finder, lost
+        return imaging.fitter.ignoring(lost) if missing.any() else imaging.fitter, lost
 
     def _tell(self) -> None:
         if len(self._bedside.findings.found) > self._told:

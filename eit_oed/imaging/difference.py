@@ -11,7 +11,7 @@ from eit_oed.bayes.error_model import Nuisance
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
 from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter, residual
-from eit_oed.imaging.lesion_fit import Ball, Finder, Lesion
+from eit_oed.imaging.lesion_fit import Ball, Lesion, LesionFitter
 from eit_oed.imaging.observation import Data, Observation, drift_jacobians
 from eit_oed.models import growth, simulation
 from eit_oed.models.first_lesion import FirstLesion
@@ -122,11 +122,13 @@ class Imaging:
         return float(np.hypot(self.calibration.size_error, _DEPTH_ERROR))
 
     @cached_property
-    def finder(self) -> Finder:
+    def fitter(self) -> LesionFitter:
         """The linear model of one lesion. It is blind to the growth of one in the background."""
         body = self.forward.body
-        finder = Finder(body.head, self.balls, self.jacobian, self.observation, self._assumed.first)
-        return finder if body.lesion is None else finder.ignoring(ANY_VOLUME * self._growth)
+        fitter = LesionFitter(
+            body.head, self.balls, self.jacobian, self.observation, self._assumed.first
+        )
+        return fitter if body.lesion is None else fitter.ignoring(ANY_VOLUME * self._growth)
 
     def growth(self, change: Floats, avoided: Floats | None = None) -> Volume:
         """Return the growth of the lesion in the background that a cleaned change shows.
@@ -134,7 +136,7 @@ class Imaging:
         The columns `avoided` are further errors, with standard normal weights.
         """
         spatial = growth_filter(self._growth, np.ones(len(change)), avoided)
-        left = self.finder.visible(change)
+        left = self.fitter.visible(change)
         left = left if avoided is None else residual(left, avoided, np.ones(len(change)))
         noise = max(
             float(np.sqrt(left @ left / self.observation.freedom)), self.observation.caution
@@ -160,7 +162,7 @@ class Imaging:
     def shows_change(self) -> bool:
         """Tell whether the data are more than noise, as a whole or at any one place."""
         squares = float(self.change @ self.change) / self.observation.caution**2
-        scores = self.finder.scan(self.finder.visible(self.change))
+        scores = self.fitter.scan(self.fitter.visible(self.change))
         anywhere = bool(np.abs(scores).max() > detection.THRESHOLD)
         if self.forward.body.lesion is not None:
             grown = self.growth(self.change)
@@ -169,7 +171,7 @@ class Imaging:
 
     def lesion(self) -> Lesion | None:
         """Fit one lesion with the nonlinear model, or return None if the data show none."""
-        return self.finder.fit(self.change, self._nonlinear_signal)
+        return self.fitter.fit(self.change, self._nonlinear_signal)
 
     def _inclusions(self, ball: Ball | None) -> list[Inclusion]:
         if ball is None:

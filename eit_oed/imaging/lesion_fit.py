@@ -78,10 +78,10 @@ class _Fit(NamedTuple):
 
 
 type NonlinearSignal = Callable[[Ball], tuple[Floats, Floats]]
-"""A ball's nonlinear signal, and columns for that signal's uncertainty, as the finder's rows."""
+"""A ball's nonlinear signal, and columns for that signal's uncertainty, as the fitter's rows."""
 
 
-class Finder:
+class LesionFitter:
     """Fits balls to cleaned, whitened changes, given the Jacobian (rows, brain nodes) to match."""
 
     def __init__(
@@ -103,7 +103,7 @@ class Finder:
         self._ignored = np.empty((templates.shape[1], 0))
 
     def ignoring(self, columns: Floats) -> Self:
-        """Return a finder that is blind to what further columns of unit size visibly do."""
+        """Return a fitter that is blind to what further columns of unit size visibly do."""
         vectors, sizes, _ = np.linalg.svd(self.visible(columns), full_matrices=False)
         blind, other = vectors[:, sizes > 1], copy(self)
         other._ignored, other._freedom = (
