@@ -8,7 +8,7 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
-from eit_oed.imaging.observation import Whitening, shrinking
+from eit_oed.imaging.observation import Whitening, nuisance_projector
 from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Forward, Solution
 
@@ -76,7 +76,7 @@ def calibrate(
         others = np.column_stack(
             [misplacement * white.gains @ solution.by_shifts, GAIN * predicted]
         )
-        clean, freedom = shrinking(others, white.gains @ solution.by_contacts)
+        clean, freedom = nuisance_projector(others, white.gains @ solution.by_contacts)
         sigma = body.conductivity * np.exp(logs @ groups)
         a = clean @ white.gains @ solution.by_tissues(medium, sigma, groups)
         b = clean @ (white(baseline) - predicted) + a @ logs

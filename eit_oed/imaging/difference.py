@@ -71,13 +71,13 @@ class Imaging:
         )
         """The readings' Jacobian by each source of nuisance."""
         self.observation = Observation(protocol, data, reference, nuisance, self.drift)
-        self.rows = self.observation.cleaner @ self.observation.whitening.gains
+        self.rows = self.observation.projector @ self.observation.whitening.gains
         """Takes a solution's products to the cleaned coordinates."""
-        self.change = self.observation.cleaner @ self.observation.change
+        self.change = self.observation.projector @ self.observation.change
 
     def cleaned(self, volts: Floats) -> Floats:
         """Take a change of the readings, or columns of them, to the cleaned coordinates."""
-        return self.observation.cleaner @ self.observation.whitening(volts)
+        return self.observation.projector @ self.observation.whitening(volts)
 
     def medium(self, ball: Ball | None, conductivity: Floats) -> Medium:
         """Return the head with a lesion, or without."""

@@ -78,7 +78,7 @@ def drift_jacobians(
     return blocks
 
 
-def shrinking(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]:
+def nuisance_projector(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]:
     """Return a symmetric P that whitens unit noise plus nuisance, and the rank that is left.
 
     Each of `columns` has a standard normal weight. Those of `free` may have any, and are projected
@@ -117,17 +117,17 @@ class Observation:
         if self._any_contact:
             del sizes["contact"]
         self._nuisance = white(np.hstack([stacked(drift, sizes), data.noise.drift]))
-        self.cleaner, self.freedom = self.cleaner_at(reference)
+        self.projector, self.freedom = self.projector_at(reference)
         if self.freedom < 2:
             raise InputError(
                 "The measurements are too few: changes of the contacts could explain them all. "
                 "Use at least four electrodes, and more rows of data."
             )
 
-    def cleaner_at(self, solution: Solution) -> tuple[Floats, int]:
-        """Return `shrinking` for the nuisance, and for the contacts as they act in a solution."""
+    def projector_at(self, solution: Solution) -> tuple[Floats, int]:
+        """Return `nuisance_projector`, with the contacts as they act in a solution."""
         free = self.whitening.gains @ solution.by_contacts if self._any_contact else None
-        return shrinking(self._nuisance, free)
+        return nuisance_projector(self._nuisance, free)
 
     def residual(self, solution: Solution) -> Floats:
         """Return the whitened change that a solution leaves unexplained, with its nuisance."""

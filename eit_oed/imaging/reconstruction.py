@@ -240,22 +240,22 @@ class _Model:
             self._tangent = self._tangent_at(anchor)  # a resumed run's
         solution, tangent = self._solved(here), self._tangent
         residual = observation.residual(solution)
-        cleaner, freedom = observation.cleaner_at(solution)
+        projector, freedom = observation.projector_at(solution)
         step, ownership = (here - anchor)[: len(self._free)], self._variation.ownership
         predicted = tangent.products + tv.predicted(tangent.jacobian, step, ownership)
-        error = np.linalg.norm(cleaner @ gains @ (solution.products - predicted))
+        error = np.linalg.norm(projector @ gains @ (solution.products - predicted))
         if error > _STRAIGHT * np.linalg.norm(imaging.change):
             del tangent, self._tangent  # first, to make room
             self._tangent = tangent = _Tangent(here, solution.products, self._jacobian(solution))
         fit = np.linalg.pinv(gains @ solution.by_contacts, 1e-3)
         both = threads.wide_product(
-            np.vstack([self._kept @ cleaner, fit]) @ gains, tangent.jacobian
+            np.vstack([self._kept @ projector, fit]) @ gains, tangent.jacobian
         )
         jacobian, response = np.vsplit(both, [len(self._kept)])
-        misfit = float(np.linalg.norm(cleaner @ residual) / np.sqrt(freedom))
+        misfit = float(np.linalg.norm(projector @ residual) / np.sqrt(freedom))
         return _Linearisation(
             jacobian,
-            self._kept @ cleaner @ residual,
+            self._kept @ projector @ residual,
             misfit,
             fit @ residual,
             response,

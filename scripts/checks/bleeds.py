@@ -63,7 +63,7 @@ def trial(head: str, number: int, *, wrong: bool) -> list[float]:
     measured = data.with_noise(experiment, [bled[None], before[None]], "")
     imaging = Imaging(experiment.forwards[0], measured.data, lesions.assumptions(experiment.setup))
     seen, truth = imaging.observation, ball.inside(body.head)
-    false = imaging.fitter.fit(seen.cleaner @ seen.whitening(healthy - before)) is not None
+    false = imaging.fitter.fit(seen.projector @ seen.whitening(healthy - before)) is not None
     if (found := imaging.lesion()) is None:
         return [np.inf, 1, 0, 0, 0, false]
     (low, high), (least, most) = found.centre_interval, found.volume_interval
