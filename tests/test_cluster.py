@@ -144,6 +144,6 @@ def test_a_nested_spread_takes_no_more_cores_than_it_was_given(monkeypatch):
             busy[0] -= 1
         return item
 
-    many = partial(cores.spread, task, range(12))
-    assert cores.beside(many, lambda: [task(i) for i in range(4)]) == ([*range(12)], [0, 1, 2, 3])
+    many = partial(cores.parallel_map, task, range(12))
+    assert cores.run_both(many, lambda: [task(i) for i in range(4)]) == ([*range(12)], [0, 1, 2, 3])
     assert busy[1] <= 2

@@ -172,7 +172,7 @@ def test_nothing_is_forked_while_a_fabric_is_open(proc, monkeypatch):
     monkeypatch.setenv(cores.VARIABLE, "2")
     assert cores.allowed() == 2
     (proc / "fd/7").symlink_to("/dev/infiniband/uverbs0")
-    assert cores.spread(lambda _: os.getpid(), range(4)) == [os.getpid()] * 4
+    assert cores.parallel_map(lambda _: os.getpid(), range(4)) == [os.getpid()] * 4
 
 
 def test_the_work_of_a_hung_fork_is_done_again(monkeypatch, caplog):
@@ -189,7 +189,7 @@ def test_the_work_of_a_hung_fork_is_done_again(monkeypatch, caplog):
             os.read(taken, 1)
         return 2 * item
 
-    assert cores.spread(task, range(4)) == [0, 2, 4, 6]
+    assert cores.parallel_map(task, range(4)) == [0, 2, 4, 6]
     assert "no answer" in caplog.text
 
 

@@ -45,7 +45,7 @@ class Step:
     inverse: Inverse
     gamma: float
     mean: Floats
-    spread: Floats
+    cross_covariance: Floats
     """This rank's rows of Θ⁻¹Aᵀ."""
     root: Floats
     """R, such that RRᵀ = (γI + AΘ⁻¹Aᵀ)⁻¹."""
@@ -54,8 +54,8 @@ class Step:
         """Apply the posterior covariance (3.14), (Θ⁻¹ − EEᵀ)/γ with E = Θ⁻¹AᵀR."""
         ownership = self.inverse.ownership
         own = columns[ownership.own]
-        seen = self.root @ (self.root.T @ total(ownership.comm, self.spread.T @ own))
-        return ownership.whole(self.inverse.solve(own) - self.spread @ seen) / self.gamma
+        seen = self.root @ (self.root.T @ total(ownership.comm, self.cross_covariance.T @ own))
+        return ownership.whole(self.inverse.solve(own) - self.cross_covariance @ seen) / self.gamma
 
 
 class Spectrum:
@@ -164,7 +164,9 @@ def marginal_diagonals(
     inverse = entries(pattern)[:count, :count]
     variance, weighted = inverse.diagonal(), own.multiply(inverse).sum(axis=1)
     for columns in threads.pieces(step.root.shape[1], 32):
-        explained = step.inverse.ownership.whole(step.spread @ step.root[:, columns])[:count]
+        explained = step.inverse.ownership.whole(step.cross_covariance @ step.root[:, columns])[
+            :count
+        ]
         variance -= np.vecdot(explained, explained)
         weighted -= np.vecdot(own @ explained, explained)
     return np.stack([variance, weighted]) / step.gamma

@@ -101,7 +101,7 @@ class Cem:
         return Pairs(inside, total(self.domain.comm, self.by_electrode @ values))
 
     def _solve(self, loads: Floats) -> Floats:
-        return self.domain.spread(self._solver.solve(self.domain.collect(loads)))
+        return self.domain.scatter(self._solver.solve(self.domain.gather_sum(loads)))
 
 
 @contextmanager

@@ -86,23 +86,23 @@ class Domain(Grid):
         matrix.assemble()
         return matrix
 
-    def collect(self, loads: Floats) -> Floats:
+    def gather_sum(self, loads: Floats) -> Floats:
         """Add every rank's part of loads (size, k) on the owners: (owned, k)."""
         if self.comm.size == 1:
             return loads
         if np.iscomplexobj(loads):
-            return self.collect(loads.real) + 1j * self.collect(loads.imag)
+            return self.gather_sum(loads.real) + 1j * self.gather_sum(loads.imag)
         vector = la.vector(self.potentials.dofmap.index_map, loads.shape[1])
         vector.array[:] = loads.ravel()
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array.reshape(loads.shape)[: self.owned].copy()
 
-    def spread(self, owned: Floats) -> Floats:
+    def scatter(self, owned: Floats) -> Floats:
         """Copy the owners' values (owned, k) to the ghosts, which gives fields (size, k)."""
         if self.comm.size == 1:
             return owned
         if np.iscomplexobj(owned):
-            return self.spread(owned.real) + 1j * self.spread(owned.imag)
+            return self.scatter(owned.real) + 1j * self.scatter(owned.imag)
         vector = la.vector(self.potentials.dofmap.index_map, owned.shape[1])
         vector.array[: owned.size] = owned.ravel()
         vector.scatter_forward()

@@ -49,7 +49,7 @@ class Insulated:
             for table, readout in zip(tables, readouts, strict=True):
                 table[rows] = (readout @ u).T
 
-        cores.spread(solve, threads.pieces(len(nodes), _BLOCK))
+        cores.parallel_map(solve, threads.pieces(len(nodes), _BLOCK))
         return tables
 
     def mean_fields(self, share: Floats, groups: Ints) -> list[sparse.csr_array]:

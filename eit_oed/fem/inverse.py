@@ -30,7 +30,7 @@ def entries(solver: Solver, pattern: sparse.csr_array, comm: Comm) -> sparse.csr
     rows = np.flatnonzero(np.diff(upper.indptr))
     if comm.size == 1:
         shares = [_rows_of(upper, part) for part in np.array_split(rows, _SHARES) if part.size]
-        parts = cores.spread(lambda share: _ask(solver.factors, share), shares)
+        parts = cores.parallel_map(lambda share: _ask(solver.factors, share), shares)
     else:
         teams = min(comm.size, _SHARES, len(rows))
         index = comm.rank * teams // comm.size

@@ -172,7 +172,7 @@ class Solver:
 
         blocks = threads.pieces(loads.shape[1], _COLUMNS)
         if len(blocks) > 2:  # fewer do not repay a fork, and several ranks never fork
-            cores.spread(some, blocks)
+            cores.parallel_map(some, blocks)
         else:
             for block in blocks:
                 some(block)

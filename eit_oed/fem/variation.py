@@ -93,7 +93,7 @@ class TotalVariation:
         for rows in threads.pieces(len(part), 64):
             local = np.zeros((domain.size, rows.stop - rows.start))
             local[column >= 0] = part.T[column[column >= 0], rows]
-            result[:, rows] = domain.collect(local)[self._rows]
+            result[:, rows] = domain.gather_sum(local)[self._rows]
         return result.T
 
     def _slopes(self, kappa: Floats) -> Floats:

@@ -23,7 +23,7 @@ class Probes:
     changes: sparse.csc_array
     """(nodes, places): the change κ for each m³ of brain tissue that bleeds."""
 
-    def spread(self, values: Floats, x: Floats) -> Floats:
+    def interpolate(self, values: Floats, x: Floats) -> Floats:
         """Interpolate positive values at the places to points (n, 3), by inverse distance."""
         distance, near = KDTree(self.points).query(x, k=list(range(1, min(6, len(values)) + 1)))
         weights = 1 / (distance**2 + 0.003**2) ** 1.5

@@ -131,7 +131,7 @@ def _parts(
         wanted["search"] = partial(charts.search, result)
     if "robustness" in result:
         wanted["robustness"] = partial(charts.robustness, result["robustness"], backdrop.numbers)
-    drawn = cores.spread(lambda draw: embedded(draw()), list(wanted.values()))
+    drawn = cores.parallel_map(lambda draw: embedded(draw()), list(wanted.values()))
     turning = [(shown.title, view3d.figure(backdrop, shown, anomaly)) for shown in layouts]
     absent = dict.fromkeys(("slices", "search", "robustness"))
     return absent | dict(zip(wanted, drawn, strict=True)) | {"result": result, "views": turning}

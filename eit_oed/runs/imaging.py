@@ -64,7 +64,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         with run.timed("variance"):
             return found, found.posterior(experiment.setup.weights[0], journal)
 
-    both = cores.beside(pictured, imaging.lesion)
+    both = cores.run_both(pictured, imaging.lesion)
     (found, posterior), lesion = both
     stop.check(run.comm)
     result: Result = {

@@ -95,7 +95,7 @@ def _opening(
         return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
 
     with run.timed("fast model"):
-        both = cores.beside(scored, tables)
+        both = cores.run_both(scored, tables)
     (noise, score, maps), responses = both
 
     @cache

@@ -63,7 +63,7 @@ class Run:
         """Let rank 0 write into the output folder, if there is one. Tasks run side by side."""
         if (out := self.out) is not None:
             with self.timed("files"):
-                on_root(self.comm, lambda: cores.spread(lambda task: task(out), tasks))
+                on_root(self.comm, lambda: cores.parallel_map(lambda task: task(out), tasks))
 
 
 def execute[T](

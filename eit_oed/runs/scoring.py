@@ -113,7 +113,9 @@ def detectable_entry(setup: Setup, score: Score) -> dict[str, float]:
 
 def maps(setup: Setup, evaluation: Evaluation) -> Maps:
     """Return what an evaluation on the first head says about each of the brain's nodes."""
-    least = setup.probes[0].spread(evaluation.whitened.least_volumes(), setup.bodies[0].brain.nodes)
+    least = setup.probes[0].interpolate(
+        evaluation.whitened.least_volumes(), setup.bodies[0].brain.nodes
+    )
     return Maps(np.sqrt(evaluation.whitened.posterior.variance()), least)
 
 

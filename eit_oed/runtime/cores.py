@@ -72,7 +72,7 @@ def free() -> int:
     return max(allowed() - sum(copy.working.value for copy in _copies), 1)
 
 
-def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
+def parallel_map[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """Return each item's result. This process does the first, and each core then takes the next.
 
     A core that an enclosing call keeps busy joins in when it comes free.
@@ -109,10 +109,10 @@ def spread[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     return [results[i] if i in results else task(items[i]) for i in range(len(items))]
 
 
-def beside[S, T](ours: Callable[[], S], other: Callable[[], T]) -> tuple[S, T]:
+def run_both[S, T](ours: Callable[[], S], other: Callable[[], T]) -> tuple[S, T]:
     """Return two results. Only `ours` is sure to run here, and to leave its effects behind."""
     tasks: list[Callable[[], Any]] = [ours, other]
-    first, second = spread(lambda task: task(), tasks)
+    first, second = parallel_map(lambda task: task(), tasks)
     return first, second
 
 

@@ -51,7 +51,7 @@ class Journal:
         jobs: list[Callable[[], Any]] = [partial(self.step, name, tasks[name]) for name in missing]
         if chore is not None:
             jobs.insert(0, chore)
-        found = cores.spread(lambda job: job(), jobs)[len(jobs) - len(missing) :]
+        found = cores.parallel_map(lambda job: job(), jobs)[len(jobs) - len(missing) :]
         self.records.update({self.prefix + name: r for name, r in zip(missing, found, strict=True)})
 
     def steps(self, stage: str, task: Callable[[int], Record], count: int) -> list[Record]:

@@ -36,7 +36,7 @@ def share[S, T](comm: Comm, task: Callable[[S], T], items: Sequence[S]) -> list[
     at once, so that the job can be aborted while the others still work.
     """
     if comm.size == 1:
-        return cores.spread(task, items)
+        return cores.parallel_map(task, items)
     try:
         mine = [task(item) for item in items[comm.rank :: comm.size]]
     except StoppedError as stop:

@@ -24,7 +24,7 @@ def each[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
 
 
 def shared(shape: tuple[int, int], dtype: type[np.floating] = np.float64) -> Floats:
-    """Return an array into which the tasks of `cores.spread` may write, in whichever copy."""
+    """Return an array into which the tasks of `cores.parallel_map` may write, in whichever copy."""
     if cores.allowed() == 1:
         return np.empty(shape, dtype)
     count = shape[0] * shape[1]

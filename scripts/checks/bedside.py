@@ -103,9 +103,10 @@ def reference(folder: Path, count: int) -> None:
         return followed(folder / "study.toml", folder / f"{number}.csv", growth)
 
     table_row(
-        "Three electrodes come off, 12 mL", cores.spread(partial(one, off=(4, 12, 20)), range(4))
+        "Three electrodes come off, 12 mL",
+        cores.parallel_map(partial(one, off=(4, 12, 20)), range(4)),
     )
-    table_row("Voxel model", cores.spread(one, range(2 * count)))
+    table_row("Voxel model", cores.parallel_map(one, range(2 * count)))
 
 
 def _own_stays(
@@ -118,7 +119,7 @@ def _own_stays(
         simulation.finer(experiment.body, SELF),
         (section.tissue_error, section.misplacement),
     )
-    patients = cores.spread(
+    patients = cores.parallel_map(
         lambda seed: patient.examine(
             body, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
         ),
@@ -157,7 +158,7 @@ def simulated(folder: Path, count: int) -> None:
     }
     for index, (name, changes) in enumerate(kinds.items()):
         numbers = range(2 * count * index, 2 * count * (index + 1))
-        table_row(name, cores.spread(partial(_eventful, one, changes), numbers))
+        table_row(name, cores.parallel_map(partial(_eventful, one, changes), numbers))
 
 
 def power(folder: Path, count: int) -> None:
@@ -165,7 +166,9 @@ def power(folder: Path, count: int) -> None:
     least = eit_oed.evaluate(STAY)["detectable_growth"]
     one = _own_stays(folder, {}, least)
     plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
-    outcomes = cores.spread(lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count))
+    outcomes = cores.parallel_map(
+        lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
+    )
     calls = sum(np.isfinite(outcome.alarm) for outcome in outcomes)
     print(f"{1e6 * least:.1f} mL is called in {calls} of {count}.")
 

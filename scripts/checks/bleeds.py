@@ -92,7 +92,7 @@ def main(folder: Path) -> None:
             return found
 
         miss, error, volume, centre, explains, false = np.transpose(
-            cores.spread(reported, range(COUNT))
+            cores.parallel_map(reported, range(COUNT))
         )
         print(
             f"{'Off' if wrong else 'As modelled'}: median miss {np.median(miss):.1f} mm, "

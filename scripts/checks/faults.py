@@ -97,7 +97,7 @@ def main(folder: Path, count: int) -> None:
         print(number, kinds, f"{1e3 * miss:.1f} mm", found and found.volume, messages)
         return "missed"
 
-    print(Counter(cores.spread(trial, range(2 * count))))
+    print(Counter(cores.parallel_map(trial, range(2 * count))))
 
 
 if __name__ == "__main__":

@@ -62,9 +62,9 @@ class Rays:
 
     def within(self, reach: Floats) -> Mask:
         """Return the voxels that are nearer than the reach of the nearest ray."""
-        return self._polar[0] < self.spread(reach)
+        return self._polar[0] < self.to_voxels(reach)
 
-    def spread(self, values: Floats) -> Floats:
+    def to_voxels(self, values: Floats) -> Floats:
         """Give each voxel the value of the nearest ray."""
         table, result = values.astype(np.float32), np.empty_like(self._polar[0])
         for plane, rays in zip(result, self._polar[1], strict=True):

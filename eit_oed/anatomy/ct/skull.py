@@ -107,7 +107,7 @@ def _edge(cast: Rays, typical: Typical, table: Floats) -> Floats:
     gaps = grid.gaps[np.clip(planes.astype(int), 0, len(grid.gaps) - 1)]
     blur = gaps / 2 * np.abs(rays.DIRECTIONS @ grid.affine[:3, 0])
     edge = _SOFT + (_HALF[0] + _HALF[1] * blur) * (level - _SOFT)
-    vault = cast.spread(np.where(rays.DIRECTIONS @ typical.turn[:, 2] > -0.15, edge, 0))
+    vault = cast.to_voxels(np.where(rays.DIRECTIONS @ typical.turn[:, 2] > -0.15, edge, 0))
     return np.where(vault > _SOFT, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + _SOFT) / 2)
 
 
