@@ -31,7 +31,7 @@ STUDY = {
 }
 """A calm head and a quiet instrument, so that twenty electrodes on a coarse mesh will do."""
 GROWTH, START, ELSEWHERE = 12e-6, 4800.0, (-0.035, 0.035, 0.03)
-QUIET = stay.Script(10800.0, 120.0, 0.0, START, 1800.0, 0.5, 1.0, None, 1.0, [], [])
+QUIET = stay.Scenario(10800.0, 120.0, 0.0, START, 1800.0, 0.5, 1.0, None, 1.0, [], [])
 GROWS = replace(QUIET, growth=GROWTH)
 
 

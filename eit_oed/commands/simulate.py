@@ -74,7 +74,7 @@ def _prepare(study: Study, comm: Comm) -> Experiment:
 def _stay(run: Run, experiment: Experiment) -> Result:
     study, setup, section = run.study, experiment.setup, run.study.stay
     rng, numbering = np.random.default_rng(study.noise.seed), setup.placement.numbering
-    script = stay.Script(
+    scenario = stay.Scenario(
         interval=study.monitor.interval,
         **section.model_dump(exclude={"tissue_error", "misplacement"}),
     )
@@ -91,13 +91,13 @@ def _stay(run: Run, experiment: Experiment) -> Result:
         "currents": true.protocol.currents.tolist(),
         "noise_std": noise.std,
         "stay": {
-            "times": script.times.tolist(),
-            "growth": (script.growth * script.progress(script.times)).tolist(),
+            "times": scenario.times.tolist(),
+            "growth": (scenario.growth * scenario.progress(scenario.times)).tolist(),
         },
     }
 
     def write(out: Path) -> None:
-        frames = stay.frames(simulated, script, setup.nuisance, noise, rng)
+        frames = stay.frames(simulated, scenario, setup.nuisance, noise, rng)
         scaled = ((time, volts / instrument.volts_factor(study)) for time, volts in frames)
         measurement_writer.write_frames(out / "stay.csv", numbering.numbers, true.protocol, scaled)
         scoring.write_positions(experiment, out)

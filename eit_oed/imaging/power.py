@@ -18,7 +18,7 @@ _DRAWS, _LOOKS, _MOST_FRAMES = 400, 4, 400
 
 
 @dataclass(frozen=True)
-class Watch:
+class MonitorSettings:
     """The `monitor` section of a study, in seconds."""
 
     false_alarm_every: float
@@ -29,36 +29,41 @@ class Watch:
     """The time after its start by which growth must be called."""
 
 
-def detectable_growth(model: Whitened, watch: Watch) -> float:
+def detectable_growth(model: Whitened, settings: MonitorSettings) -> float:
     """Return that growth in m³, for a layout whose readings are whitened by one frame's noise."""
     blocks = {k: model.blocks[k] for k in ("growth", *model.nuisance.between_recordings)}
     ends = np.cumsum([block.shape[1] for block in blocks.values()])
     compact = np.linalg.qr(np.hstack([*blocks.values()]), "r")  # no more rows than columns
     blocks = dict(zip(blocks, np.hsplit(compact, ends), strict=False))
     channels, memory = Channels.of(blocks, model.nuisance), model.nuisance.time
-    precision = channels.posture_free / (channels.drift + watch.interval / memory)
+    precision = channels.posture_free / (channels.drift + settings.interval / memory)
     spatial = growth_filter(channels.rows @ blocks["growth"], precision)
     if not spatial.weights.any():
         return UNSEEN
-    step = max(watch.interval, (watch.baseline + watch.within) / _MOST_FRAMES)
+    step = max(settings.interval, (settings.baseline + settings.within) / _MOST_FRAMES)
     squares = (1e6 * spatial.weights) ** 2
     noise, drift = (
-        np.array([squares.sum() * watch.interval / step]),
+        np.array([squares.sum() * settings.interval / step]),
         squares @ channels.drift[:, None],
     )
 
-    rng, times = np.random.default_rng(0), np.arange(0, watch.baseline + watch.within + 1e-6, step)
+    rng, times = (
+        np.random.default_rng(0),
+        np.arange(0, settings.baseline + settings.within + 1e-6, step),
+    )
     wander = rng.normal(size=_DRAWS)
     gains, keep = 1 + spatial.shape_error * rng.normal(size=_DRAWS), np.exp(-step / memory)
     looks = (
-        np.searchsorted(times, watch.baseline + watch.within * np.linspace(0.4, 1, _LOOKS), "right")
+        np.searchsorted(
+            times, settings.baseline + settings.within * np.linspace(0.4, 1, _LOOKS), "right"
+        )
         - 1
     )
     history, stages = History.empty(_DRAWS + 1), []
     for index, time in enumerate(times):
         wander = keep * wander + np.sqrt(1 - keep**2) * rng.normal(size=_DRAWS)
         errors = np.sqrt(drift) * wander + np.sqrt(noise) * rng.normal(size=_DRAWS)
-        grown = np.clip((time - watch.baseline) / min(_RAMP, watch.within), 0, 1)
+        grown = np.clip((time - settings.baseline) / min(_RAMP, settings.within), 0, 1)
         history = history.extended(time, np.append(errors, grown), times[:0])
         if index in looks and len(history) > 1:
             stages.append((TemporalFilter(history, history.correlation(memory)), history.means))
@@ -69,7 +74,7 @@ def detectable_growth(model: Whitened, watch: Watch) -> float:
         for temporal, means in stages:
             series = means[:, :-1] + np.exp(middle) * means[:, -1:] * gains
             called |= temporal.evidence(series, noise, drift)[0] > threshold(
-                watch.false_alarm_every
+                settings.false_alarm_every
             )
         low, high = (low, middle) if called.mean() >= POWER else (middle, high)
     return float(np.exp(high) / 1e6)

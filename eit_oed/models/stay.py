@@ -15,7 +15,7 @@ _OFF_FOR, _PUT_BACK = 300.0, {"shift": 0.002, "contact": 0.5}
 
 
 @dataclass(frozen=True)
-class Script:
+class Scenario:
     """What happens in a stay: the `stay` section of a study, in SI units."""
 
     duration: float
@@ -41,7 +41,7 @@ class Script:
 
 
 def frames(
-    patient: Patient, script: Script, nuisance: Nuisance, noise: Noise, rng: np.random.Generator
+    patient: Patient, scenario: Scenario, nuisance: Nuisance, noise: Noise, rng: np.random.Generator
 ) -> Iterator[tuple[float, Floats]]:
     """Yield each frame with its time. An electrode that is off reads NaN."""
     protocol, sources = patient.protocol, patient.drift | {"scale": patient.volts[:, None]}
@@ -55,26 +55,26 @@ def frames(
     # An electrode that most readings need would leave none.
     refits = dict(
         zip(
-            script.refits,
+            scenario.refits,
             rng.choice(
                 np.flatnonzero(used.mean(axis=0) <= np.median(used.mean(axis=0))),
-                len(script.refits),
+                len(scenario.refits),
             ),
             strict=False,
         )
     )
-    for time, done in zip(script.times.tolist(), script.progress(script.times), strict=True):
-        grown = done * script.growth
+    for time, done in zip(scenario.times.tolist(), scenario.progress(scenario.times), strict=True):
+        grown = done * scenario.growth
         volts = patient.volts + patient.grown @ [grown, grown**2] + done * patient.new_bleeds
-        volts += script.squeeze * grown * patient.squeezed
-        volts += patient.lying[:, sum(turn <= time for turn in script.turns) % 4]
+        volts += scenario.squeeze * grown * patient.squeezed
+        volts += patient.lying[:, sum(turn <= time for turn in scenario.turns) % 4]
         for name, size in sizes.items():
             keep = np.exp(
-                -script.interval / (nuisance.slow_time if name in slow else nuisance.time)
+                -scenario.interval / (nuisance.slow_time if name in slow else nuisance.time)
             )
-            steps = _steps(rng, len(states[name]), script.tails)
+            steps = _steps(rng, len(states[name]), scenario.tails)
             states[name] = keep * states[name] + np.sqrt(1 - keep**2) * steps
-            volts += script.drift * size / np.sqrt(2) * (sources[name] @ states[name])
+            volts += scenario.drift * size / np.sqrt(2) * (sources[name] @ states[name])
         off = np.zeros(len(volts), dtype=bool)
         for moment, electrode in list(refits.items()):
             if moment <= time:
@@ -84,7 +84,7 @@ def frames(
                     refitted += size * own @ rng.normal(size=own.shape[1])
             elif moment - _OFF_FOR <= time:
                 off |= used[:, electrode]
-        volts = (volts + refitted) / (1 + PER_KELVIN * script.fever * time / script.duration)
+        volts = (volts + refitted) / (1 + PER_KELVIN * scenario.fever * time / scenario.duration)
         volts += noise.deviations(volts) * rng.normal(size=len(volts))
         yield time, np.where(off, np.nan, volts)
 

@@ -64,7 +64,7 @@ def _figures(experiment: Experiment, evaluation: Evaluation) -> dict[str, float]
     if setup.first is not None:
         figures["growth_std"] = float(evaluation.score.growth_std)
         figures["detectable_growth"] = power.detectable_growth(
-            evaluation.whitened, lesions.watch(setup.study)
+            evaluation.whitened, lesions.monitor_settings(setup.study)
         )
     return figures
 

@@ -3,7 +3,7 @@
 from eit_oed.geometry.head import Head
 from eit_oed.imaging.difference import Assumptions
 from eit_oed.imaging.lesion_fit import Ball
-from eit_oed.imaging.power import Watch
+from eit_oed.imaging.power import MonitorSettings
 from eit_oed.models.simulation import Inclusion
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import Study
@@ -34,6 +34,6 @@ def assumptions(setup: Setup) -> Assumptions:
     )
 
 
-def watch(study: Study) -> Watch:
+def monitor_settings(study: Study) -> MonitorSettings:
     """Return the study's settings for the monitor."""
-    return Watch(**study.monitor.model_dump())
+    return MonitorSettings(**study.monitor.model_dump())

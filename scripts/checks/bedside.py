@@ -128,12 +128,12 @@ def _own_stays(
     keys = section.model_dump(exclude={"tissue_error", "misplacement"})
 
     def one(number: int, **changes: Any) -> Outcome:
-        script = replace(stay.Script(interval=60.0, **keys), **changes)
+        scenario = replace(stay.Scenario(interval=60.0, **keys), **changes)
         rng, own = np.random.default_rng(number), patients[number // 2 % 4]
-        frames = stay.frames(own, script, experiment.setup.nuisance, experiment.noise, rng)
+        frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
         measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
-        return followed(STAY, folder / f"{number}.csv", script.growth, script.start)
+        return followed(STAY, folder / f"{number}.csv", scenario.growth, scenario.start)
 
     return one
 
@@ -141,8 +141,8 @@ def _own_stays(
 def _eventful(one: Callable[..., Outcome], changes: dict[str, Any], number: int) -> Outcome:
     k = number // 2
     usual = {"squeeze": SQUEEZES[k % 3], "drift": DRIFTS[k % 5], "fever": k % 2, "tails": 4.0}
-    script = usual | changes
-    return one(number, **script | {"growth": script["growth"] * (number % 2)})
+    scenario = usual | changes
+    return one(number, **scenario | {"growth": scenario["growth"] * (number % 2)})
 
 
 def simulated(folder: Path, count: int) -> None:
