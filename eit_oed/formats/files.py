@@ -17,7 +17,7 @@ import numpy as np
 
 from eit_oed import limits
 from eit_oed.errors import ComputationError, EitOedError, InputError
-from eit_oed.formats import kinds
+from eit_oed.formats import unsupported
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def encoding_of(start: bytes) -> str:
 def refuse_binary(path: Path, what: str, start: str) -> None:
     """Refuse a file whose decoded start is no text."""
     if "\0" in start.rstrip("\x1a\0")[:2000]:
-        kinds.refuse_known(path, what)
+        unsupported.refuse_known(path, what)
         raise InputError(f"{path} is no text file. Save {what} as text.")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from eit_oed import limits
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, kinds
+from eit_oed.formats import files, unsupported
 from eit_oed.geometry import regions
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN_TISSUES
@@ -47,7 +47,7 @@ class Volume:
 def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
     """Read a three-dimensional volume, or if `stacked` perhaps a few along a fourth axis."""
     if not path.name.lower().endswith(SUFFIXES):
-        kinds.refuse_known(path, what)
+        unsupported.refuse_known(path, what)
     with files.reading(path, what):
         image: Any = nibabel.load(path)
         shape = image.shape

@@ -14,12 +14,12 @@ from eit_oed.errors import InputError, listing
 from eit_oed.formats import (
     files,
     freesurfer,
-    kinds,
     label_volumes,
     matlab,
     meshio_files,
     polydata,
     tri,
+    unsupported,
     volumes,
 )
 from eit_oed.formats.surface_mesh import Mesh
@@ -124,7 +124,7 @@ def _meshes(path: Path) -> list[Mesh]:
         if suffix == ".vtk" and polydata.is_polydata(path):
             reader = polydata.read_polydata
         if reader is None and suffix != ".mat":
-            kinds.refuse_known(path, "a segmentation")
+            unsupported.refuse_known(path, "a segmentation")
             raise InputError(
                 f"{path} is of no known kind. Give volumes ({listing(volumes.SUFFIXES)}), "
                 f"or meshes ({listing(_SUFFIXES, most=20)})."

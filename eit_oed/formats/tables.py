@@ -16,7 +16,7 @@ import numpy as np
 from eit_oed import units
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, kinds, text_stream, workbook
+from eit_oed.formats import files, text_stream, unsupported, workbook
 
 logger = logging.getLogger(__name__)
 
@@ -134,7 +134,7 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
     if path.suffix.lower() in workbook.SUFFIXES:
         numbered, delimiter = workbook.read_cells(path, what, most + 1), ""
     else:
-        kinds.refuse_known(path, what)
+        unsupported.refuse_known(path, what)
         text = files.read_text(path, what)
         filled = (
             (n, line.rstrip("\n")) for n, line in enumerate(io.StringIO(text), 1) if line.strip()
@@ -164,7 +164,7 @@ def stream_rows(path: Path, what: str, *, follow: bool = False) -> Iterator[list
 
     The first batch tells the delimiter. An empty one says that no further line is there yet.
     """
-    kinds.refuse_known(path, what)
+    unsupported.refuse_known(path, what)
     count, delimiter, indent, lines = 0, "", 0, list[tuple[int, str]]()
     for batch in chain(text_stream.lines_of(path, what, follow=follow), [[]]):
         lines += [(n, line) for n, line in enumerate(batch, count + 1) if line.strip()]

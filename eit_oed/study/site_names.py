@@ -27,7 +27,7 @@ _FAULTS = {
 """Each with the matrix that undoes it."""
 
 
-def judged(head: Head, names: Sequence[str]) -> dict[int, Floats]:
+def ten_ten_sites(head: Head, names: Sequence[str]) -> dict[int, Floats]:
     """Return the site of each electrode with a 10-10 name.
 
     Caps such as BioSemi's, whose own names include C3 or P4, have none.
@@ -41,7 +41,7 @@ def judged(head: Head, names: Sequence[str]) -> dict[int, Floats]:
 
 def check(source: str, head: Head, names: Sequence[str], points: Floats) -> None:
     """Refuse a cap that is turned or mirrored as a whole, and warn of single strays."""
-    if not (sites := judged(head, names)):
+    if not (sites := ten_ten_sites(head, names)):
         return
     known, usual = list(sites), chart.directions(chart.from_vectors(np.array([*sites.values()])))
 

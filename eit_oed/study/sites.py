@@ -177,7 +177,7 @@ def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
             f"{path} has no fiducials, and as it stands it fits the scalp neither in the scan's "
             'coordinates nor in the head frame. Say where x, y and z point, as in "RAS" or "LPS".',
         )
-    if fit > _CLEARLY * rival and not site_names.judged(head, montage.names):
+    if fit > _CLEARLY * rival and not site_names.ten_ten_sites(head, montage.names):
         logger.warning("%s would fit back to front too. Confirm it by electrodes.axes.", path)
     return found
 
