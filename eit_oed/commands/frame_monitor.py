@@ -19,7 +19,7 @@ from eit_oed.imaging.lesion_fit import LesionFitter
 from eit_oed.runs import course
 from eit_oed.runs.bedside import Bedside
 from eit_oed.runs.imaging import grown_entry, lesion_entry
-from eit_oed.runtime import guest
+from eit_oed.runtime import locking
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import arguments
 from eit_oed.study.experiment import Experiment
@@ -107,7 +107,7 @@ class Monitor:
         bedside, screen = self._bedside, self._bedside.screen
         raw = arguments.numbers("volts", volts, (self._count,), gaps=True)
         agreement.check_scale("volts", screen.protocol, raw, screen.usual, screen.level)
-        with guest.turn(SELF):
+        with locking.exclusive(SELF):
             self._advance(time)
             change = bedside.screened(raw, Place("volts", str(self._frames)))
             if change is None:

@@ -17,7 +17,7 @@ from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
 from eit_oed.runs import reports
 from eit_oed.runs.run import Overrides, PathLike, world
-from eit_oed.runtime import guest, transfer
+from eit_oed.runtime import locking, transfer
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import arguments, data, loading
 from eit_oed.study.experiment import Experiment
@@ -81,7 +81,7 @@ class Model:
     ) -> None:
         """See `evaluate` for the arguments, and `design` for a `criterion`."""
         ranks = world(comm)
-        with guest.turn(ranks):
+        with locking.exclusive(ranks):
             loaded = on_root(ranks, lambda: loading.load(study, overrides))
             if len(loaded.head.model) > 1:
                 raise loaded.error("head.model", "a Model has one head. Make one for each.")
@@ -111,7 +111,7 @@ class Model:
     @property
     def mesh(self) -> Mesh:
         """The mesh of the whole model."""
-        with guest.turn(SELF):
+        with locking.exclusive(SELF):
             mesh = self._experiment.forwards[0].mesh
         return Mesh(
             frozen(mesh.nodes), frozen(mesh.cells), frozen(self._experiment.body.tissues(mesh))
@@ -171,7 +171,7 @@ class Model:
     def score(self) -> LayoutScore:
         """Return the layout's score, with the gradient of Ψ."""
         experiment = self._experiment
-        with self._turn():
+        with self._exclusive():
             found, loss = experiment.slopes[0].score, experiment.evaluations[0].score.loss
         tangents = experiment.body.head.tangents(experiment.design.points)
         along = np.linalg.solve(tangents @ tangents.mT, found.by_points[:, :, None])
@@ -182,7 +182,7 @@ class Model:
 
     def posterior_std(self) -> Floats:
         """Return the posterior standard deviation of the change at `brain_nodes`, from (3.2)."""
-        with self._turn():
+        with self._exclusive():
             return np.sqrt(self._experiment.evaluations[0].whitened.posterior.variance())
 
     def moved(self, positions: ArrayLike) -> "Model":
@@ -196,7 +196,7 @@ class Model:
         meshed = experiment.design.points if experiment.meshed is None else experiment.meshed
         shift = np.linalg.norm(body.head.surface(points) - body.head.surface(meshed), axis=1).max()
         model = object.__new__(Model)
-        with self._turn():
+        with self._exclusive():
             other = experiment.at(experiment.design.moved(points))
             model._adopt(
                 replace(other, meshed=meshed)
@@ -219,7 +219,7 @@ class Model:
         Raises:
             InputError: If the file cannot be read, or has another protocol than the study.
         """
-        with self._turn():
+        with self._exclusive():
             return data.on_own_readings(self._experiment, path, "baseline" if baseline else "data")
 
     def read_times(self, path: PathLike) -> Floats:
@@ -234,7 +234,7 @@ class Model:
         Raises:
             InputError: If the file has no times, or if they go back.
         """
-        with self._turn():
+        with self._exclusive():
             return data.times_of(self._experiment, path)
 
     def monitor(self, baseline: ArrayLike, times: ArrayLike | None = None) -> Monitor:
@@ -259,17 +259,17 @@ class Model:
             print(seen.alarm, seen.growth, seen.growth_interval)
             ```
         """
-        with self._turn():
+        with self._exclusive():
             return Monitor(self._experiment, baseline, times)
 
     def plot_head(self) -> "Figure":
         """Draw the head with its electrodes from four sides."""
-        with guest.turn(SELF):
+        with locking.exclusive(SELF):
             return reports.figure(self._experiment, "head")
 
     def plot_layout(self) -> "Figure":
         """Draw the electrodes from above."""
-        with guest.turn(SELF):
+        with locking.exclusive(SELF):
             return reports.figure(self._experiment, "layout")
 
     def plot_roi(self, values: ArrayLike | None = None) -> "Figure":
@@ -279,7 +279,7 @@ class Model:
             if values is None
             else arguments.numbers("values", values, self.brain_nodes.shape[:1])
         )
-        with guest.turn(SELF):
+        with locking.exclusive(SELF):
             return reports.figure(self._experiment, "roi", field)
 
     def __repr__(self) -> str:
@@ -296,8 +296,8 @@ class Model:
         own, token = self._experiment, vars(self).setdefault("_token", uuid4().hex)
         return _received, (token, replace(own, setup=replace(own.setup), comm=SELF))
 
-    def _turn(self) -> AbstractContextManager[None]:
-        return guest.turn(self._experiment.comm)
+    def _exclusive(self) -> AbstractContextManager[None]:
+        return locking.exclusive(self._experiment.comm)
 
     def _adopt(self, experiment: Experiment) -> None:
         """Solve now, so that no property needs the other ranks later."""
@@ -306,7 +306,7 @@ class Model:
 
     @contextmanager
     def _solved(self, change: Any, admittivity: Admittivity, contact: Any) -> Iterator[Solution]:
-        with self._turn():
+        with self._exclusive():
             experiment, forward = self._experiment, self._experiment.forwards[0]
             if change is None and admittivity is None and contact is None:
                 yield forward.healthy

@@ -6,7 +6,7 @@ from eit_oed.errors import InputError
 from eit_oed.formats import files
 from eit_oed.runs import reports
 from eit_oed.runs.run import Overrides, PathLike, world
-from eit_oed.runtime import guest
+from eit_oed.runtime import locking
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import loading
 from eit_oed.study.experiment import Experiment
@@ -48,7 +48,7 @@ def preview(
 
         if path.exists() and not force:
             raise InputError(f"{path} exists already. Choose another --out, or give --force.")
-        with guest.turn(SELF):
+        with locking.exclusive(SELF):
             experiment = Experiment.of(loading.load(study, overrides), SELF, data=True)
             figures = [reports.figure(experiment, kind) for kind in ("head", "roi", "layout")]
         with files.writing(path) as partial:

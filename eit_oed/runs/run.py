@@ -18,7 +18,7 @@ from eit_oed.formats import files
 from eit_oed.formats.bids import sidecar_of
 from eit_oed.runs import folder
 from eit_oed.runs.result import Result
-from eit_oed.runtime import cores, guest, launcher, parallel, progress
+from eit_oed.runtime import cores, launcher, locking, parallel, progress
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import loading
@@ -88,7 +88,7 @@ def execute[T](
     started, comm = time.perf_counter(), world(comm)
     solver.check_build()
     cores.allowed()
-    with guest.turn(comm), collecting_warnings() as warnings:
+    with locking.exclusive(comm), collecting_warnings() as warnings:
         loaded = on_root(comm, lambda: loading.load(source, overrides))
         paths = loaded.files | {k: Path(p).absolute() for k, p in (data or {}).items() if p}
         paths |= {f"{k} sidecar": s for k, p in loaded.files.items() if (s := sidecar_of(p))}

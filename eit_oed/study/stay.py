@@ -14,7 +14,7 @@ from eit_oed.formats import frame_stream, recording, times
 from eit_oed.formats.frame_stream import time_of
 from eit_oed.formats.measurements import NoTimesError
 from eit_oed.formats.recording import Recording
-from eit_oed.runtime import guest, stop
+from eit_oed.runtime import locking, stop
 from eit_oed.study import instrument
 from eit_oed.study.setup import Setup
 
@@ -84,7 +84,7 @@ class Frames:
                 return
             if frame is None:
                 self.idle()
-                guest.pause(_POLL)
+                locking.pause(_POLL)
                 continue
             self.start = self.start if self.count else time_of(frame)
             self.count += 1

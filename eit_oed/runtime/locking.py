@@ -42,7 +42,7 @@ os.register_at_fork(after_in_child=_turns.after_fork)
 
 
 @contextmanager
-def turn(comm: Comm) -> Iterator[None]:
+def exclusive(comm: Comm) -> Iterator[None]:
     """Wait until no other thread is in such a block, and keep BLAS to one thread during it."""
     if _turns.unsafe:
         raise InputError(
