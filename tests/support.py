@@ -16,7 +16,7 @@ from eit_oed.bayes import priors, protocol
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
 from eit_oed.geometry import builtin, chart, layouts, regions
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.models.conductor import Body
@@ -104,8 +104,8 @@ def adult():
     return builtin.adult()
 
 
-def rules(**changes):
-    return Rules([adult()], RADIUS, GAP, **changes)
+def constraints(**changes):
+    return Constraints([adult()], RADIUS, GAP, **changes)
 
 
 @cache
@@ -130,7 +130,7 @@ def fast_model(problem, design, dtype=np.float32):
 def small_design(count=5, seed=0):
     """Return a layout without symmetries, with unequal contacts and dense currents."""
     rng = np.random.default_rng(seed)
-    points = 0.8 * layouts.symmetric(count, rules()) + 0.04 * rng.normal(size=(count, 2))
+    points = 0.8 * layouts.symmetric(count, constraints()) + 0.04 * rng.normal(size=(count, 2))
     currents = protocol.star(count, 1.0) + 0.3 * rng.normal(size=(count - 1, count))
     currents -= currents.mean(axis=1, keepdims=True)
     return Design(points, rng.uniform(500, 1500, count), protocol.Protocol(currents))

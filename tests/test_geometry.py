@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
-from support import GAP, RADIUS, adult, rules, taylor_order
+from support import GAP, RADIUS, adult, constraints, taylor_order
 
 from eit_oed.geometry import builtin, chart, clearance, discs, landmarks, layouts, placement
 from eit_oed.geometry.head import Head
@@ -27,7 +27,7 @@ def test_adult_has_the_median_proportions():
 
 
 def test_clearance_jacobian():
-    rng, strict = np.random.default_rng(0), rules(keep_out=BALL, fixed=(1,))
+    rng, strict = np.random.default_rng(0), constraints(keep_out=BALL, fixed=(1,))
     points, step = rng.uniform(-0.6, 0.6, (2, 4, 2))
     slope = np.einsum("cmk,mk->c", strict.room_jacobian(points), step)
     assert taylor_order(lambda h: strict.room(points + h * step), slope, [1e-3, 1e-4]) > 1.95
@@ -37,7 +37,7 @@ def test_clearance_jacobian():
 def test_projected_layouts_keep_the_gap_between_real_rims(seed, spread):
     rng = np.random.default_rng(seed)
     wanted = np.clip(rng.uniform(-0.6, 0.6, 2) + spread * rng.normal(size=(6, 2)), -0.7, 0.7)
-    points = clearance.project(wanted, rules(keep_out=BALL))
+    points = clearance.project(wanted, constraints(keep_out=BALL))
     rims = discs.rims(adult(), points, RADIUS, 200)
     assert rims[..., 2].min() > GAP - 2e-5
     assert cdist(rims.reshape(-1, 3), BALL[:, :3]).min() > BALL[0, 3]
@@ -55,13 +55,13 @@ def test_rims_lie_on_the_scalp_and_on_the_cylinder():
 @pytest.mark.parametrize("count", [2, 3, 7, 12, 19, 32, 64, 128])
 @pytest.mark.parametrize("build", [layouts.symmetric, layouts.quadrant])
 def test_starting_layouts_are_admissible(build, count):
-    points = build(count, rules())
+    points = build(count, constraints())
     assert points.shape == (count, 2)
-    assert rules().admits(points)
+    assert constraints().admits(points)
 
 
 def test_quadrant_layout_is_on_the_right_and_behind():
-    x, y, _ = adult().surface(layouts.quadrant(12, rules())).mean(axis=0)
+    x, y, _ = adult().surface(layouts.quadrant(12, constraints())).mean(axis=0)
     assert x > 0.02
     assert y < -0.02
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from checks import meshing as check_meshing
 from scipy.spatial import Delaunay
-from support import GAP, RADIUS, adult, rules, small_design, small_problem, tiny
+from support import GAP, RADIUS, adult, constraints, small_design, small_problem, tiny
 
 import eit_oed
 from eit_oed.errors import ComputationError, MeshingError
@@ -24,15 +24,15 @@ from eit_oed.meshing.tetrahedra import FACES, Tetrahedra
 @pytest.mark.parametrize("seed", range(len(check_meshing.KINDS)))
 def test_hard_layouts_mesh_validly(seed):
     brain = mesh_brain(adult(), PRESETS["standard"])
-    points = check_meshing.random_layout(rules(), seed)
-    assert check_meshing.faults(rules(), brain, points, PRESETS["standard"]) == []
+    points = check_meshing.random_layout(constraints(), seed)
+    assert check_meshing.faults(constraints(), brain, points, PRESETS["standard"]) == []
 
 
 @pytest.mark.parametrize(
     ("count", "radius", "gap"), [(2, 0.025, GAP), (128, RADIUS, GAP), (60, 0.002, 5e-4)]
 )
 def test_extreme_counts_and_sizes_mesh_validly(count, radius, gap):
-    tight = replace(rules(), radius=radius, gap=gap)
+    tight = replace(constraints(), radius=radius, gap=gap)
     resolution = replace(PRESETS["coarse"], rim_size=radius / 5)
     points = layouts.symmetric(count, tight)
     assert check_meshing.faults(tight, mesh_brain(adult(), resolution), points, resolution) == []
@@ -164,7 +164,7 @@ def test_missing_gmsh_points_to_the_doctor(monkeypatch, fault):
 
 @pytest.mark.parametrize("seed", range(len(check_meshing.KINDS)))
 def test_hard_layouts_mesh_validly_on_a_whole_head(seed):
-    whole, resolution = replace(rules(), heads=[builtin.adult_whole()]), PRESETS["coarse"]
+    whole, resolution = replace(constraints(), heads=[builtin.adult_whole()]), PRESETS["coarse"]
     points = check_meshing.random_layout(whole, seed)
     assert (
         check_meshing.faults(whole, mesh_brain(whole.heads[0], resolution), points, resolution)

@@ -9,10 +9,10 @@ from support import (
     GAP,
     RADIUS,
     adult,
+    constraints,
     fast_model,
     points_of,
     positions,
-    rules,
     small_design,
     small_problem,
     tiny,
@@ -54,17 +54,19 @@ def attraction(targets, visited):
 def test_descent_passes_straight_over_the_pole():
     visited, targets = [], np.array([[-0.1, -0.001], [0.0, 0.7]])
     start = star_design([[0.1, 0.001], [0.0, 0.7]])
-    outcome = descend(attraction(targets, visited), start, DesignSpace(rules()), 10, Armijo(0.1))
+    outcome = descend(
+        attraction(targets, visited), start, DesignSpace(constraints()), 10, Armijo(0.1)
+    )
     np.testing.assert_allclose(outcome.design.points, targets, atol=2e-3)
     assert max(abs(points[0, 1]) for points in visited) < 2e-3
 
 
 def test_descent_slides_along_collisions_and_the_edge():
-    visited, start = [], star_design(layouts.symmetric(4, rules()))
+    visited, start = [], star_design(layouts.symmetric(4, constraints()))
     outcome = descend(
-        attraction(np.array([1.0, 0.0]), visited), start, DesignSpace(rules()), 25, Armijo()
+        attraction(np.array([1.0, 0.0]), visited), start, DesignSpace(constraints()), 25, Armijo()
     )
-    assert all(rules().admits(points) for points in visited)
+    assert all(constraints().admits(points) for points in visited)
     assert outcome.design.points[:, 0].min() > 0.65
     assert np.all(np.diff([score.loss for score in outcome.history]) < 0)
 
@@ -75,7 +77,7 @@ def test_descent_with_a_wrong_gradient_keeps_its_start():
         return replace(score, by_points=-score.by_points)
 
     start = star_design([[0.3, 0.0], [-0.3, 0.0]])
-    assert descend(misleading, start, DesignSpace(rules()), 5, Armijo()).design is start
+    assert descend(misleading, start, DesignSpace(constraints()), 5, Armijo()).design is start
 
 
 @given(seed=st.integers(0, 999), scale=st.floats(0.01, 5))
@@ -128,7 +130,7 @@ def test_cap_search_finds_the_exhaustive_optimum():
     fast = fast_model(small_problem(), start)
     choices = [c for c in permutations(range(11), 4) if c[1] < c[2] < c[3]]  # the first feeds
     best = min(fast(start.moved(sites[list(c)]), False).loss for c in choices)
-    effort, space = multistart.Effort(4, 100, 0), DesignSpace(rules(), sites)
+    effort, space = multistart.SearchEffort(4, 100, 0), DesignSpace(constraints(), sites)
     found = multistart.explore(fast, fast.affinity, start, space, effort, Journal(SELF))
     assert fast(found.candidates[0], False).loss == pytest.approx(best, rel=1e-5)
 
@@ -143,7 +145,7 @@ def test_fixed_and_keep_out_are_hard_constraints(search):
     assert result["reduction"] > 0
     np.testing.assert_array_equal(positions(result)[1:3], before[1:3])
     assert np.linalg.norm(positions(result) - ball["center"], axis=1).min() >= 0.025 + RADIUS + GAP
-    assert rules().admits(points_of(result))
+    assert constraints().admits(points_of(result))
 
 
 @METHODS
@@ -215,13 +217,13 @@ def test_all_fixed_returns_the_start():
 def test_a_dense_cap_costs_little():
     sites = chart.spiral(900, 0.15)
     start = star_design(sites[[0, 300, 600, 890]])
-    fast, effort = fast_model(small_problem(), start), multistart.Effort(2, 100, 0)
+    fast, effort = fast_model(small_problem(), start), multistart.SearchEffort(2, 100, 0)
     capped, free = (
         multistart.explore(
-            fast, fast.affinity, start, DesignSpace(rules(), cap), effort, Journal(SELF)
+            fast, fast.affinity, start, DesignSpace(constraints(), cap), effort, Journal(SELF)
         ).candidates[0]
         for cap in (sites, None)
     )
     assert all((sites == point).all(axis=1).any() for point in capped.points)
-    assert rules().admits(capped.points)
+    assert constraints().admits(capped.points)
     assert fast(capped, False).loss < 1.05 * fast(free, False).loss

@@ -22,7 +22,7 @@ from eit_oed.arrays import transform, unit
 from eit_oed.fem.medium import laminate
 from eit_oed.formats.head_file import read_head
 from eit_oed.geometry import atlas, builtin, chart, landmarks, placement, tissues
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.mixture import Mixture
 
@@ -171,10 +171,10 @@ def test_bad_sites(head, site, message):
 
 def test_forehead_mastoids_and_nape_are_wearable_and_the_face_is_not():
     head = builtin.adult_whole()
-    sites, rules = landmarks.ten_ten(head), Rules([head], 0.0075, 0.002)
+    sites, constraints = landmarks.ten_ten(head), Constraints([head], 0.0075, 0.002)
 
     def wearable(x):
-        return rules.site_room(chart.from_vectors(np.array([x])))[0, 0] > 0
+        return constraints.site_room(chart.from_vectors(np.array([x])))[0, 0] > 0
 
     worn = ("Fp1", "Fpz", "F7", "T7", "T8", "TP9", "TP10", "P9", "O9", "I2", "Iz")
     assert [name for name in worn if not wearable(sites[name])] == []
@@ -203,9 +203,12 @@ def test_searches_go_to_the_nape_and_off_the_face(search):
         "fixed": [6],
     }
     result = eit_oed.design(whole(electrodes=given, search=search))
-    x, rules = positions(result), Rules([builtin.adult_whole()], 0.0075, 0.002, fixed=(5,))
+    x, constraints = (
+        positions(result),
+        Constraints([builtin.adult_whole()], 0.0075, 0.002, fixed=(5,)),
+    )
     assert result["reduction"] > 0
-    assert rules.admits(chart.from_vectors(x))
+    assert constraints.admits(chart.from_vectors(x))
     assert result["electrodes"][5]["theta_deg"] == pytest.approx(112)
     assert x[:5, 2].min() < -0.03
     assert "off the face" in result["warnings"][0]

@@ -22,7 +22,7 @@ _FARTHEST = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class Constraints:
     """What a layout must respect, on every head that it is meant for.
 
     Centres stay 2R + gap apart, and R + gap from each obstacle and keep-out ball. The scalp
@@ -135,7 +135,7 @@ def _moving(count: int, fixed: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
 def minimise(
     function: Callable[[Floats], tuple[float, Floats]],
     start: Floats,
-    rules: Rules,
+    constraints: Constraints,
     *,
     iterations: int,
     tolerance: float,
@@ -145,13 +145,13 @@ def minimise(
     `function` returns its value and its gradient (M, 2). A run that ends early may return a
     layout that is not admissible.
     """
-    free = rules.movable(len(start))
+    free = constraints.movable(len(start))
     if not free.size:
         return start
 
     # Each electrode moves in the chart of the hemisphere that it starts in.
-    south = chart.southern(start[free]) & (rules.lowest < 0)
-    bound = 1.0 if rules.lowest == 0 else _FARTHEST
+    south = chart.southern(start[free]) & (constraints.lowest < 0)
+    bound = 1.0 if constraints.lowest == 0 else _FARTHEST
 
     def layout(x: Floats) -> Floats:
         points = start.copy()
@@ -171,10 +171,10 @@ def minimise(
         return value, by_x(gradient, x)
 
     def room(x: Floats) -> Floats:
-        return (rules.room(layout(x)) - MARGIN) / _CENTIMETRE
+        return (constraints.room(layout(x)) - MARGIN) / _CENTIMETRE
 
     def room_jacobian(x: Floats) -> Floats:
-        return by_x(rules.room_jacobian(layout(x)), x) / _CENTIMETRE
+        return by_x(constraints.room_jacobian(layout(x)), x) / _CENTIMETRE
 
     values: list[float] = []
 
@@ -182,7 +182,7 @@ def minimise(
         """SLSQP can search along a line of rounding errors until its iterations run out."""
         values.append(intermediate_result.fun)
         stalled = len(values) > 3 and np.ptp(values[-4:]) < tolerance
-        if stalled and rules.admits(layout(intermediate_result.x)):
+        if stalled and constraints.admits(layout(intermediate_result.x)):
             raise StopIteration
 
     result = minimize(
@@ -198,11 +198,11 @@ def minimise(
     return layout(result.x)
 
 
-def project(points: Floats, rules: Rules) -> Floats | None:
+def project(points: Floats, constraints: Constraints) -> Floats | None:
     """Return an admissible layout nearest to `points`, or None if none is found."""
-    if rules.admits(points):
+    if constraints.admits(points):
         return points
-    south = chart.southern(points) & (rules.lowest < 0)
+    south = chart.southern(points) & (constraints.lowest < 0)
     own = chart.mirrored(points, south)
     metric = (1 + np.sum(own**2, axis=1, keepdims=True)) ** -2
 
@@ -211,5 +211,5 @@ def project(points: Floats, rules: Rules) -> Floats | None:
         pull = np.matvec(chart.mirror_jacobian(trial, south), metric * step)
         return float(np.sum(metric * step * step) / 2), pull
 
-    nearest = minimise(distance, points, rules, iterations=60, tolerance=1e-8)
-    return nearest if rules.admits(nearest) else None
+    nearest = minimise(distance, points, constraints, iterations=60, tolerance=1e-8)
+    return nearest if constraints.admits(nearest) else None

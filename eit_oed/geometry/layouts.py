@@ -4,10 +4,10 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart
-from eit_oed.geometry.clearance import Rules, project
+from eit_oed.geometry.clearance import Constraints, project
 
 
-def symmetric(count: int, rules: Rules) -> Floats | None:
+def symmetric(count: int, constraints: Constraints) -> Floats | None:
     """Return rings of electrodes, the first over the nose, or None if so many do not fit.
 
     Twelve make eight at θ = 70° and four at 35°. Where rings are too tight, the electrodes
@@ -22,60 +22,74 @@ def symmetric(count: int, rules: Rules) -> Floats | None:
         np.pi / 2 + 2 * np.pi * (np.arange(size) - ring % 2 / 2) / size
         for ring, size in enumerate(sizes)
     ]
-    if count > capacity(rules):
+    if count > capacity(constraints):
         return None
-    points = project(_stretched(np.repeat(theta, sizes), np.concatenate(phi), rules), rules)
+    points = project(
+        _stretched(np.repeat(theta, sizes), np.concatenate(phi), constraints), constraints
+    )
     if points is None:
         points = project(
-            _stretched(*chart.to_angles(chart.spiral(count, 0.08)[::-1]), rules), rules
+            _stretched(*chart.to_angles(chart.spiral(count, 0.08)[::-1]), constraints), constraints
         )
     return points
 
 
-def quadrant(count: int, rules: Rules) -> Floats | None:
+def quadrant(count: int, constraints: Constraints) -> Floats | None:
     """Return electrodes gathered over the right posterior quadrant, or None if they do not fit."""
-    if count > capacity(rules):
+    if count > capacity(constraints):
         return None
-    needed = 1.6 * count * (2 * rules.radius + rules.gap) ** 2 / rules.heads[0].upper_area()
+    needed = (
+        1.6
+        * count
+        * (2 * constraints.radius + constraints.gap) ** 2
+        / constraints.heads[0].upper_area()
+    )
     share = float(np.clip(needed, 0.4, 1.0))
     sites = chart.spiral(int(np.ceil(count / share)), 0.15)
     middle = chart.directions(chart.from_angles(np.radians([60.0]), np.radians([315.0])))[0]
     nearest = np.argsort(-chart.directions(sites) @ middle)[:count]
-    return project(sites[nearest[::-1]], rules)
+    return project(sites[nearest[::-1]], constraints)
 
 
-def capacity(rules: Rules) -> int:
+def capacity(constraints: Constraints) -> int:
     """Return a count that no layout can exceed: that of hexagonal packing on the smallest head."""
-    cell = np.sqrt(3) / 2 * (2 * rules.radius + rules.gap) ** 2
-    return int(min(head.upper_area() for head in rules.heads) * (1 - rules.lowest) / cell)
+    cell = np.sqrt(3) / 2 * (2 * constraints.radius + constraints.gap) ** 2
+    return int(
+        min(head.upper_area() for head in constraints.heads) * (1 - constraints.lowest) / cell
+    )
 
 
 def scatter(
-    start: Floats, sites: Floats, odds: Floats, rules: Rules, rng: np.random.Generator
+    start: Floats, sites: Floats, odds: Floats, constraints: Constraints, rng: np.random.Generator
 ) -> Floats | None:
     """Put the movable electrodes on random sites, or return None if the sites run out.
 
     A site is drawn in proportion to its `odds`, from those where an electrode still fits.
     """
     points = start.copy()
-    vacant = rules.vacant(sites, start[list(rules.fixed)])
-    places = np.stack([head.surface(sites) for head in rules.heads])
-    for electrode in rules.movable(len(start)):
+    vacant = constraints.vacant(sites, start[list(constraints.fixed)])
+    places = np.stack([head.surface(sites) for head in constraints.heads])
+    for electrode in constraints.movable(len(start)):
         if not vacant.size:
             return None
         site = rng.choice(vacant, p=odds[vacant] / odds[vacant].sum())
         chords = places.take(vacant, axis=1) - places[:, [site]]
-        apart = np.vecdot(chords, chords).min(axis=0) >= (2 * rules.radius + rules.gap) ** 2
+        apart = (
+            np.vecdot(chords, chords).min(axis=0) >= (2 * constraints.radius + constraints.gap) ** 2
+        )
         points[electrode], vacant = sites[site], vacant[apart]
     return points
 
 
-def _stretched(theta: Floats, phi: Floats, rules: Rules) -> Floats:
+def _stretched(theta: Floats, phi: Floats, constraints: Constraints) -> Floats:
     """Return chart points for angles that are meant for a dome, whose edge is at 90°."""
-    if rules.lowest == 0:
+    if constraints.lowest == 0:
         return chart.from_angles(theta, phi)
     meridian = np.radians(np.arange(60, 136))
     points = chart.from_angles(*np.meshgrid(meridian, phi)).reshape(-1, 2)
-    free = rules.site_room(points)[:, 0].reshape(len(phi), -1) > -rules.radius - rules.gap
+    free = (
+        constraints.site_room(points)[:, 0].reshape(len(phi), -1)
+        > -constraints.radius - constraints.gap
+    )
     edge = meridian[np.maximum(np.cumprod(free, axis=1).sum(axis=1) - 1, 0)]
     return chart.from_angles(theta * edge / (np.pi / 2), phi)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.report.colours import ELECTRODE, FEED, FIXED
@@ -22,7 +22,7 @@ class Backdrop:
     brain: BrainMesh
     roi: Floats
     """At each node of the brain: 1 inside the ROI and 0 outside."""
-    rules: Rules
+    constraints: Constraints
     numbers: list[int]
     """Those of the electrodes."""
     study: dict[str, Any]
@@ -32,7 +32,7 @@ class Backdrop:
         """Colour electrodes by whether they are fixed, or feed every one of the `currents`."""
         feeds = np.flatnonzero(np.all(currents != 0, axis=0)).tolist()
         colours = [
-            FIXED if m in self.rules.fixed else FEED if [m] == feeds else ELECTRODE
+            FIXED if m in self.constraints.fixed else FEED if [m] == feeds else ELECTRODE
             for m in range(len(points))
         ]
         return Layout(title, points, colours, self.numbers)

@@ -68,7 +68,7 @@ def barred(backdrop: Backdrop, x: Floats) -> list[tuple[Floats, str]]:
     parts = []
     if backdrop.head.closed:
         parts.append((-wearable.unwearable(backdrop.head).least_distance(x), UNWEARABLE))
-    balls = wearable.Obstacles(np.empty((0, 4)), backdrop.rules.keep_out)
+    balls = wearable.Obstacles(np.empty((0, 4)), backdrop.constraints.keep_out)
     parts.append((-balls.least_distance(x), KEEP_OUT))
     return [part for part in parts if part[0].max() > 0]
 

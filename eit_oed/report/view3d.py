@@ -41,7 +41,7 @@ def figure(backdrop: Backdrop, layout: Layout, anomaly: Floats | None = None) ->
     traces += [_surface(s.nodes, s.triangles, colour, 1.0) for s, colour in shapes.features(head)]
     centres, axes = head.surface(layout.points), head.normals(layout.points)
     fan = np.column_stack([np.full(_RIM, _RIM), np.arange(_RIM), (np.arange(_RIM) + 1) % _RIM])
-    rims = discs.rims(head, layout.points, backdrop.rules.radius, _RIM)
+    rims = discs.rims(head, layout.points, backdrop.constraints.radius, _RIM)
     for rim, centre, axis, colour in zip(rims, centres, axes, layout.colours, strict=True):
         traces.append(_surface(np.vstack([rim, centre]) + 8e-4 * axis, fan, colour, 1.0))
     sides = 1.3 * head.surface(chart.equator(np.radians([90.0, 180.0, 0.0])))

@@ -49,17 +49,17 @@ def from_above(layouts: Sequence[Layout], backdrop: Backdrop | None) -> Figure:
         if backdrop is None:
             axes.scatter(centres[:, 0], centres[:, 1], s=190, c=layout.colours)
         else:
-            rims = discs.rims(backdrop.head, layout.points, backdrop.rules.radius)
+            rims = discs.rims(backdrop.head, layout.points, backdrop.constraints.radius)
             outlines = list(_flat(chart.from_vectors(rims), edge))
             axes.add_collection(PolyCollection(outlines, color=layout.colours, zorder=2))
-        small = backdrop is not None and backdrop.rules.radius / edge < 0.0028
+        small = backdrop is not None and backdrop.constraints.radius / edge < 0.0028
         _number(axes, layout, centres, np.ones(len(centres), dtype=bool), 0.06 * small)
     return figure
 
 
 def from_the_sides(layout: Layout, backdrop: Backdrop) -> Figure:
     """Draw the head from four sides, with the ROI shining through."""
-    head, radius = backdrop.head, backdrop.rules.radius
+    head, radius = backdrop.head, backdrop.constraints.radius
     skin = shapes.scalp(head)
     centres, normals = head.surface(layout.points), head.normals(layout.points)
     rims, barred = discs.rims(head, layout.points, radius), shapes.barred(backdrop, skin.nodes)

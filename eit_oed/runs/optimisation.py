@@ -123,8 +123,12 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     """Search from the models' starting design. `name` sets its steps apart in the checkpoint."""
     run, start = models.run, models.start
     search = run.study.search
-    space = replace(space, rules=replace(space.rules, heads=[p.body.head for p in models.problems]))
-    stuck = len(space.rules.fixed) == len(start.points) and not (space.amplitude or space.pairs)
+    space = replace(
+        space, constraints=replace(space.constraints, heads=[p.body.head for p in models.problems])
+    )
+    stuck = len(space.constraints.fixed) == len(start.points) and not (
+        space.amplitude or space.pairs
+    )
     if search.iterations == 0 or stuck:
         reason = "all electrodes are fixed" if stuck else "iteration limit"
         return Outcome(start, [models.exact(start, False)], reason)
@@ -135,7 +139,7 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
         iterations = search.iterations or DESCENT_ITERATIONS
         return descent.descend(models.exact, start, space, iterations, armijo, ahead)
     starts = search.starts or default_starts(len(start.points))
-    effort = multistart.Effort(starts, search.iterations or LOCAL_ITERATIONS, search.seed)
+    effort = multistart.SearchEffort(starts, search.iterations or LOCAL_ITERATIONS, search.seed)
     models.fast(start, False)
     stop.check(run.comm)
     with run.timed("starts"):

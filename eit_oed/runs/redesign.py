@@ -49,7 +49,7 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
     study, setup, placement = run.study, start.setup, start.setup.placement
     amplitude = study.currents.amplitude if study.currents.pattern == "optimal" else None
     sites = placement.cap.points if placement.cap else None
-    space = DesignSpace(placement.rules, sites, amplitude, study.currents.pattern == "pairs")
+    space = DesignSpace(placement.constraints, sites, amplitude, study.currents.pattern == "pairs")
     stop.check(run.comm)
     models, start, before, initial = _opening(run, journal, start)
     outcome = optimise(models, space)

@@ -25,7 +25,7 @@ def backdrop(setup: Setup, warnings: list[str]) -> Backdrop:
         body.head,
         body.brain,
         setup.roi_fraction,
-        placement.rules,
+        placement.constraints,
         numbers,
         setup.study.resolved(),
         warnings,

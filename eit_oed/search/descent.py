@@ -84,14 +84,14 @@ def _trials(
 ) -> Iterator[tuple[Design, float]]:
     """Yield ever shorter admissible steps downhill, each with its fall by the gradient."""
     gradient = rounded_gradient(design.points, score.by_points, 4)
-    gradient[list(space.rules.fixed)] = 0
+    gradient[list(space.constraints.fixed)] = 0
     by_currents = round_significant(score.by_currents, 4) * (space.amplitude or 0.0)
     south = chart.southern(design.points)
     own = chart.mirrored(design.points, south)
     own_gradient = np.matvec(chart.mirror_jacobian(own, south), gradient)
     for length in armijo.step * armijo.beta ** np.arange(armijo.trials):
         points = clearance.project(
-            _step(design.points, own_gradient, length, space.rules.lowest), space.rules
+            _step(design.points, own_gradient, length, space.constraints.lowest), space.constraints
         )
         if points is None:
             continue

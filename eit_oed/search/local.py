@@ -22,7 +22,7 @@ _MOST_TRIALS = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Explorer:
+class LocalSearch:
     """Improves designs within a space. Every method returns an admissible design."""
 
     objective: Objective
@@ -49,14 +49,14 @@ class Explorer:
 
     def relocate(self, design: Design, rng: np.random.Generator) -> Design:
         """Move one of the least useful electrodes to the best of some vacant sites."""
-        movable = self.space.rules.movable(len(design.points))
+        movable = self.space.constraints.movable(len(design.points))
         movable = rng.permutation(movable)[:_MOST_TRIALS]
         if len(design.points) > 2:
             movable = movable[np.argsort([self.loss(design.without(m)) for m in movable])]
         if not movable.size:
             return design
         electrode = movable[min(rng.geometric(0.4), len(movable)) - 1]
-        vacant = self.space.rules.vacant(self.sites, design.points)
+        vacant = self.space.constraints.vacant(self.sites, design.points)
         if not vacant.size:
             return design
         odds = self.odds[vacant] / self.odds[vacant].sum()
@@ -68,7 +68,7 @@ class Explorer:
         neighbours = neighbours or (_DENSE if len(self.sites) <= _DENSE else 10 * _NEIGHBOURS)
         for _ in range(self.iterations):
             before = design
-            for electrode in self.space.rules.movable(len(design.points)):
+            for electrode in self.space.constraints.movable(len(design.points)):
                 others = np.delete(design.points, electrode, axis=0)
                 nearest = self._vacant_near(design.points[electrode], others)[1 : 1 + neighbours]
                 design = self._best(design, self._placed(design, electrode, nearest))
@@ -79,12 +79,12 @@ class Explorer:
     def _vacant_near(self, point: Floats, taken: Floats) -> Ints:
         """Return the vacant ones among the sites around a point, the nearest first."""
         near = np.argsort(-chart.directions(self.sites) @ chart.directions(point))[:_DENSE]
-        return near[self.space.rules.vacant(self.sites[near], taken)]
+        return near[self.space.constraints.vacant(self.sites[near], taken)]
 
     def _snapped(self, design: Design) -> list[Design]:
         """Return the design with each electrode on its nearest vacant site, if there is room."""
-        points, placed = design.points.copy(), list(self.space.rules.fixed)
-        for electrode in self.space.rules.movable(len(points)):
+        points, placed = design.points.copy(), list(self.space.constraints.fixed)
+        for electrode in self.space.constraints.movable(len(points)):
             if not (nearest := self._vacant_near(points[electrode], points[placed])).size:
                 return []
             points[electrode] = self.sites[nearest[0]]
@@ -106,7 +106,7 @@ class Explorer:
         if self.space.pairs:
             return pairs.improve(self.loss, design, 3 * _MOST_TRIALS, rng)
         feeds = np.flatnonzero(np.all(design.protocol.currents != 0, axis=0))
-        swaps = list(combinations(self.space.rules.movable(len(design.points)), 2))
+        swaps = list(combinations(self.space.constraints.movable(len(design.points)), 2))
         if design.protocol.sense is None and feeds.size == 1:  # a star: only the feed stands out
             swaps = [pair for pair in swaps if feeds[0] in pair]
         elif amplitude is not None:
@@ -135,9 +135,9 @@ def slide(objective: Objective, design: Design, space: DesignSpace, iterations: 
         return float(np.log(score.loss)), score.by_points / score.loss
 
     points = clearance.minimise(
-        log_loss, design.points, space.rules, iterations=iterations, tolerance=_TOLERANCE
+        log_loss, design.points, space.constraints, iterations=iterations, tolerance=_TOLERANCE
     )
-    admissible = clearance.project(points, space.rules)
+    admissible = clearance.project(points, space.constraints)
     return design if admissible is None else design.moved(admissible)
 
 

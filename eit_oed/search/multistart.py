@@ -13,7 +13,7 @@ from eit_oed.runtime import progress, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search import currents, pairs
 from eit_oed.search.descent import Lookahead
-from eit_oed.search.local import Explorer, slide
+from eit_oed.search.local import LocalSearch, slide
 from eit_oed.search.space import DesignSpace, Outcome, rounded_gradient
 
 _FREE_SITES = 1000
@@ -32,7 +32,7 @@ type Candidate = tuple[float, Design]
 
 
 @dataclass(frozen=True)
-class Effort:
+class SearchEffort:
     """How hard to search."""
 
     starts: int
@@ -58,7 +58,7 @@ def explore(
     affinity: Callable[[Floats], Floats],
     start: Design,
     space: DesignSpace,
-    effort: Effort,
+    effort: SearchEffort,
     journal: Journal,
     coarse: Objective | None = None,
 ) -> Exploration:
@@ -67,12 +67,12 @@ def explore(
     With a `coarse` model, all that is done on it, and only the leaders are polished on the fast.
     Each task draws from a generator of its own, so the ranks may share them in any way.
     """
-    sites = space.rules.sites(_FREE_SITES, 0.05) if space.sites is None else space.sites
+    sites = space.constraints.sites(_FREE_SITES, 0.05) if space.sites is None else space.sites
     odds = affinity(sites).astype(float)
-    explorer = Explorer(coarse or fast, space, effort.iterations, sites, odds / odds.max())
+    explorer = LocalSearch(coarse or fast, space, effort.iterations, sites, odds / odds.max())
     power = _natural_power(start, explorer)
 
-    def on(model: Objective) -> Explorer:
+    def on(model: Objective) -> LocalSearch:
         raised = _raised(model, power, model(start, False).loss)
         return replace(explorer, objective=_stoppable(raised))
 
@@ -128,7 +128,7 @@ def finish(
     start: Design,
     found: Exploration,
     space: DesignSpace,
-    effort: Effort,
+    effort: SearchEffort,
     ahead: Lookahead,
 ) -> Outcome:
     """Score the best candidates on the remeshed model, and refine the winner there."""
@@ -195,7 +195,7 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
     return objective
 
 
-def _natural_power(start: Design, explorer: Explorer) -> float:
+def _natural_power(start: Design, explorer: LocalSearch) -> float:
     """Return the power of the loss whose logarithm has slopes of about one, at random layouts.
 
     Under a TV prior, most of Ψ is fine detail that no layout sees, and the loss varies by a per
@@ -224,10 +224,10 @@ def _raised(objective: Objective, power: float, typical: float) -> Objective:
     return raised
 
 
-def _random_design(start: Design, explorer: Explorer, rng: np.random.Generator) -> Design:
+def _random_design(start: Design, explorer: LocalSearch, rng: np.random.Generator) -> Design:
     """Scatter the electrodes, anywhere from evenly to tightly over the ROI."""
     odds, space = explorer.odds ** rng.uniform(0.3, 2.0), explorer.space
-    points = layouts.scatter(start.points, explorer.sites, odds, space.rules, rng)
+    points = layouts.scatter(start.points, explorer.sites, odds, space.constraints, rng)
     if points is None:  # too crowded to scatter
         return explorer.relocate(start, rng)
     design = start.moved(points)

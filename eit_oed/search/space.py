@@ -6,14 +6,14 @@ import numpy as np
 
 from eit_oed.arrays import Floats, round_significant
 from eit_oed.bayes.design import Design, Score
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 
 
 @dataclass(frozen=True, eq=False)
 class DesignSpace:
     """The admissible designs."""
 
-    rules: Rules
+    constraints: Constraints
     sites: Floats | None = None
     """The chart points of a cap, if electrodes can go nowhere else."""
     amplitude: float | None = None

@@ -57,12 +57,12 @@ def layout(experiment: Experiment, positions: Any) -> Floats:
         experiment.design.points,
         head.nearest(x),
     )
-    rules = replace(placement.rules, worn=False, fixed=())
-    if pairs := [f"{label(a)} and {label(b)}" for a, b in rules.collisions(points)]:
+    constraints = replace(placement.constraints, worn=False, fixed=())
+    if pairs := [f"{label(a)} and {label(b)}" for a, b in constraints.collisions(points)]:
         raise InputError(
             f"positions: these overlap, or leave no gap: {listing(pairs)}. Move them apart."
         )
-    if barred := [label(m) for m in np.unique(rules.trespasses(points)[:, 0])]:
+    if barred := [label(m) for m in np.unique(constraints.trespasses(points)[:, 0])]:
         raise InputError(
             f"positions: at the bottom edge or in keep_out: {listing(barred)}. Move them."
         )

@@ -14,7 +14,7 @@ from eit_oed.arrays import Floats
 from eit_oed.errors import listing
 from eit_oed.formats.numbering import ABSENT, Numbering
 from eit_oed.geometry import chart, clearance, landmarks, layouts, openings
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
 from eit_oed.study import site_names, sites
 from eit_oed.study.heads import centre
@@ -31,7 +31,7 @@ class Placement:
     """The starting layout, and where it may go."""
 
     start: Sites
-    rules: Rules
+    constraints: Constraints
     cap: Sites | None
     numbering: Numbering
     """As in the study, before any move onto a cap."""
@@ -48,11 +48,11 @@ class Placement:
 
         One that has moved gives up a name such as Cz, which would say that it is still there.
         """
-        given, fixed = self.numbering.names, self.rules.fixed
+        given, fixed = self.numbering.names, self.constraints.fixed
         numbers = self.numbering.numbers
         if self.cap is None:
             moved = np.any(points != self.start.points, axis=1)
-            places = {site.lower() for site in landmarks.ten_ten(self.rules.heads[0])}
+            places = {site.lower() for site in landmarks.ten_ten(self.constraints.heads[0])}
             leaves = [moved[m] and name.lower() in places for m, name in enumerate(given)]
             names = [f"E{numbers[m]}" if leaves[m] else name for m, name in enumerate(given)]
         else:
@@ -72,13 +72,13 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
         [*centre(study, f"electrodes.keep_out[{number}]", ball, heads[0]), ball.radius]
         for number, ball in enumerate(section.keep_out, 1)
     ]
-    anywhere = Rules(heads, section.radius, section.gap, worn=False)
+    anywhere = Constraints(heads, section.radius, section.gap, worn=False)
     given = _given(study, anywhere)
     start = given or _generated(study, replace(anywhere, worn=True))
     _check_layout(study, start, anywhere)
     fixed, worn = _fixed(study, start.numbering), designing or given is None
-    rules = replace(anywhere, keep_out=np.reshape(balls, (-1, 4)), fixed=fixed, worn=worn)
-    start = _cleared(study, start, rules, may_move=worn)
+    constraints = replace(anywhere, keep_out=np.reshape(balls, (-1, 4)), fixed=fixed, worn=worn)
+    start = _cleared(study, start, constraints, may_move=worn)
     for head in heads:
         if len(over := np.flatnonzero(openings.beneath(head, start.points, section.radius))):
             logger.warning(
@@ -86,15 +86,15 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
                 *(head.name, listing(start.numbering.label(m) for m in over.tolist())),
             )
     if section.candidates is None or not designing:
-        return Placement(start, rules, None, start.numbering)
-    cap = _cap(study, rules)
-    placement = Placement(start, rules, cap, start.numbering)
-    points = _onto_cap(study, start.points, cap.points, rules)
+        return Placement(start, constraints, None, start.numbering)
+    cap = _cap(study, constraints)
+    placement = Placement(start, constraints, cap, start.numbering)
+    points = _onto_cap(study, start.points, cap.points, constraints)
     return replace(placement, start=Sites(placement.names(points), points, np.zeros(len(points))))
 
 
-def _given(study: Study, rules: Rules) -> Sites | None:
-    section, head = study.electrodes, rules.heads[0]
+def _given(study: Study, constraints: Constraints) -> Sites | None:
+    section, head = study.electrodes, constraints.heads[0]
     if section.theta_deg is not None:
         points = chart.from_angles(np.radians(section.theta_deg), np.radians(section.phi_deg or []))
         names = section.names or _numbered(len(points))
@@ -110,22 +110,22 @@ def _given(study: Study, rules: Rules) -> Sites | None:
         return None
     if section.names is not None:
         return sites.named(study, found, section.names)
-    return sites.usable(found, rules, str(section.file))
+    return sites.usable(found, constraints, str(section.file))
 
 
-def _generated(study: Study, rules: Rules) -> Sites:
+def _generated(study: Study, constraints: Constraints) -> Sites:
     count = study.electrodes.count or 12
     build = layouts.quadrant if study.electrodes.layout == "quadrant" else layouts.symmetric
-    if (points := build(count, rules)) is None:
+    if (points := build(count, constraints)) is None:
         raise study.error(
             "electrodes.count",
-            f"{count} electrodes of radius {rules.radius:g} m with gaps of {rules.gap:g} m do not "
+            f"{count} electrodes of radius {constraints.radius:g} m with gaps of {constraints.gap:g} m do not "
             "fit on this head. Use fewer, or lower electrodes.radius or electrodes.gap.",
         )
     return Sites(_numbered(count), points, np.zeros(count))
 
 
-def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
+def _check_layout(study: Study, layout: Sites, constraints: Constraints) -> None:
     section, count = study.electrodes, len(layout.names)
     key = "electrodes." + (
         "file" if section.file else "theta_deg" if section.theta_deg else "names"
@@ -136,15 +136,15 @@ def _check_layout(study: Study, layout: Sites, rules: Rules) -> None:
         raise study.error("electrodes.count", f"{key} gives {count} electrodes. Remove count.")
     if low := [
         layout.numbering.label(m)
-        for m in np.flatnonzero(sites.too_low(layout.points, rules)).tolist()
+        for m in np.flatnonzero(sites.too_low(layout.points, constraints)).tolist()
     ]:
         raise study.error(
             key,
             f"too close to the bottom edge, or below it: {listing(low)}. "
-            f"A centre must be {rules.radius + rules.gap:g} m above it. Move these up or leave "
+            f"A centre must be {constraints.radius + constraints.gap:g} m above it. Move these up or leave "
             "them out, or use a whole head.",
         )
-    if len(pairs := rules.collisions(layout.points)):
+    if len(pairs := constraints.collisions(layout.points)):
         overlaps = listing(
             f"{layout.numbering.label(a)} and {layout.numbering.label(b)}" for a, b in pairs
         )
@@ -171,26 +171,29 @@ def _fixed(study: Study, numbering: Numbering) -> tuple[int, ...]:
     return tuple(sorted({index_of(study, "electrodes.fixed", key, numbering) for key in keys}))
 
 
-def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Sites:
+def _cleared(study: Study, layout: Sites, constraints: Constraints, *, may_move: bool) -> Sites:
     """Move electrodes out of the keep-out balls and off what is unwearable, or refuse them."""
-    reach = rules.site_room(rules.sites(4000)).min(axis=0)[1:]
+    reach = constraints.site_room(constraints.sites(4000)).min(axis=0)[1:]
     for ball in np.flatnonzero(reach > 0):
         logger.warning("electrodes.keep_out[%d] is far from the scalp, and bars nothing.", ball + 1)
-    electrode, obstacle = rules.trespasses(layout.points).T
+    electrode, obstacle = constraints.trespasses(layout.points).T
     if not electrode.size:
         return layout
     unwearable, inside = electrode[obstacle == 0], np.unique(electrode[obstacle > 0])
-    if stuck := [m for m in inside if m in rules.fixed or not may_move]:
+    if stuck := [m for m in inside if m in constraints.fixed or not may_move]:
         raise study.error(
             "electrodes.keep_out",
             f"it covers {listing(layout.numbering.label(m) for m in stuck)}. "
             "Move them or shrink it. `design` moves those that are not fixed.",
         )
-    points = clearance.project(layout.points, rules)
+    points = clearance.project(layout.points, constraints)
     if points is None:
         key = "electrodes.keep_out" if inside.size else "electrodes"
-        points = _onto_cap(study, layout.points, rules.sites(4000), rules, key)
-    over = [openings.beneath(h, layout.points, rules.radius + rules.gap) for h in rules.heads]
+        points = _onto_cap(study, layout.points, constraints.sites(4000), constraints, key)
+    over = [
+        openings.beneath(h, layout.points, constraints.radius + constraints.gap)
+        for h in constraints.heads
+    ]
     opened = np.any(over, axis=0)[unwearable]
     for where, moved in (
         ("out of electrodes.keep_out", inside),
@@ -203,22 +206,28 @@ def _cleared(study: Study, layout: Sites, rules: Rules, *, may_move: bool) -> Si
     return replace(layout, points=points)
 
 
-def _cap(study: Study, rules: Rules) -> Sites:
+def _cap(study: Study, constraints: Constraints) -> Sites:
     key, source = "electrodes.candidates", str(study.electrodes.candidates)
     if study.search.method == "descent":
         raise study.error(key, 'descent cannot choose among sites. Set search.method = "global".')
     if source == TEN_TEN:
-        return sites.usable(sites.ten_ten(rules.heads[0], cap=True), rules, None)
-    return sites.usable(sites.from_file(study, Path(source), rules.heads[0]), rules, source)
+        return sites.usable(sites.ten_ten(constraints.heads[0], cap=True), constraints, None)
+    return sites.usable(
+        sites.from_file(study, Path(source), constraints.heads[0]), constraints, source
+    )
 
 
 def _onto_cap(
-    study: Study, points: Floats, cap: Floats, rules: Rules, key: str = "electrodes.candidates"
+    study: Study,
+    points: Floats,
+    cap: Floats,
+    constraints: Constraints,
+    key: str = "electrodes.candidates",
 ) -> Floats:
     """Move each electrode to the nearest vacant site, or failing that pack them in any way."""
-    snapped, placed = points.copy(), list(rules.fixed)
-    for electrode in rules.movable(len(points)):
-        vacant = cap[rules.vacant(cap, snapped[placed])]
+    snapped, placed = points.copy(), list(constraints.fixed)
+    for electrode in constraints.movable(len(points)):
+        vacant = cap[constraints.vacant(cap, snapped[placed])]
         if not len(vacant):
             break
         snapped[electrode] = vacant[_nearest(vacant, points[[electrode]])[0]]
@@ -227,7 +236,9 @@ def _onto_cap(
         return snapped
     rng = np.random.default_rng(0)
     for _ in range(20):
-        if (packed := layouts.scatter(points, cap, np.ones(len(cap)), rules, rng)) is not None:
+        if (
+            packed := layouts.scatter(points, cap, np.ones(len(cap)), constraints, rng)
+        ) is not None:
             return packed
     raise study.error(
         key,

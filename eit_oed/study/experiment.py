@@ -14,7 +14,7 @@ from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.geometry import layouts
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.models import remeshed
 from eit_oed.models.conductor import Body
 from eit_oed.models.forward import Forward
@@ -153,7 +153,7 @@ class Experiment:
         body, design, count = self.body, self.design, len(self.design.points)
         undriven = self.setup.study.currents.readings == "undriven"
         star = Protocol(protocol.star(count, design.protocol.amplitude), undriven=undriven)
-        points = layouts.symmetric(count, Rules([body.head], body.radius, body.gap))
+        points = layouts.symmetric(count, Constraints([body.head], body.radius, body.gap))
         if points is None or np.array_equal(points, design.points):
             forward = self.forwards[0]
         else:

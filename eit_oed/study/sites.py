@@ -16,7 +16,7 @@ from eit_oed.formats.electrode_files import read_montage
 from eit_oed.formats.montage import Montage
 from eit_oed.formats.numbering import Numbering
 from eit_oed.geometry import chart, frames, landmarks
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.frames import METRES, unit_by_size
 from eit_oed.geometry.head import Head
 from eit_oed.study import site_names
@@ -121,17 +121,17 @@ def named(study: Study, sites: Sites, names: Sequence[str]) -> Sites:
     return sites.take([index[name.strip().lower()] for name in names])
 
 
-def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
+def usable(sites: Sites, constraints: Constraints, source: str | None) -> Sites:
     """Leave out sites that are too low or repeat another, and say which, if there is a `source`."""
-    low = too_low(sites.points, rules)
+    low = too_low(sites.points, constraints)
     x = chart.directions(sites.points)
     repeated = np.triu(x @ x.T > 1 - 1e-8, 1).any(axis=0) & ~low
     barred = (
         "on the face, an ear or the neck"
-        if rules.lowest
+        if constraints.lowest
         else "below the bottom edge, or too close to it"
     )
-    if rules.worn and any(head.openings for head in rules.heads):
+    if constraints.worn and any(head.openings for head in constraints.heads):
         barred += ", or over an opening in the skull"
     reasons = {barred: low, "at another's site": repeated}
     for reason, which in reasons.items():
@@ -141,10 +141,13 @@ def usable(sites: Sites, rules: Rules, source: str | None) -> Sites:
     return sites.without(low | repeated)
 
 
-def too_low(points: Floats, rules: Rules) -> Mask:
+def too_low(points: Floats, constraints: Constraints) -> Mask:
     """Tell which sites leave an electrode too little room to the heads' own obstacles."""
     radii = np.linalg.norm(points, axis=1, keepdims=True)
-    return rules.site_room(points if rules.lowest else points / np.maximum(radii, 1))[:, 0] < -1e-9
+    return (
+        constraints.site_room(points if constraints.lowest else points / np.maximum(radii, 1))[:, 0]
+        < -1e-9
+    )
 
 
 def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:

@@ -5,19 +5,19 @@ import numpy as np
 import eit_oed
 from checks.meshing import random_layout
 from eit_oed.geometry import builtin, chart, layouts
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 
 TRUTH = {"size": 0.0042, "rim_size": 0.001, "degree": 2}
 
 
 def main() -> None:
     """Print the relative errors of potentials, √Ψ and the gradient, in per cent."""
-    rules = Rules([builtin.adult()], 0.0075, 0.002)
+    constraints = Constraints([builtin.adult()], 0.0075, 0.002)
     cases = {
-        "gathered over the quadrant": (layouts.quadrant(12, rules), {}),
-        "8 electrodes, skull 0.02 S/m": (layouts.symmetric(8, rules), {"skull": 0.02}),
+        "gathered over the quadrant": (layouts.quadrant(12, constraints), {}),
+        "8 electrodes, skull 0.02 S/m": (layouts.symmetric(8, constraints), {"skull": 0.02}),
         "random, scalp 0.44, skull 0.01, brain 0.33": (
-            random_layout(rules, 30),
+            random_layout(constraints, 30),
             {"scalp": 0.44, "skull": 0.01, "brain": 0.33},
         ),
     }

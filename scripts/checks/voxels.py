@@ -21,7 +21,7 @@ from checks.heads import HEADS, SITES, study
 from eit_oed.arrays import Floats, Ints, transform
 from eit_oed.fem.solver import Solver
 from eit_oed.formats.head_file import read_head
-from eit_oed.geometry.clearance import Rules
+from eit_oed.geometry.clearance import Constraints
 from eit_oed.models.lesions import radius_of
 
 SIGMA = np.array([1e-9, 0.41, 0.02, 1.71, 0.47, 0.22])
@@ -133,9 +133,11 @@ def excesses(source: Path, folder: Path) -> list[str]:
     """For each site, return how far the design is above the best that a search from it finds."""
     eit_oed.import_head(source, path := folder / "head.npz", force=True)
     head, designs = read_head(path), [eit_oed.design(study(path, site)) for site in SITES]
-    rules = Rules([head], RADIUS / 1e3, 0.002)
-    sites = rules.sites(300)
-    sites = transform(head.scan.matrix, head.surface(sites[rules.vacant(sites, np.empty((0, 2)))]))
+    constraints = Constraints([head], RADIUS / 1e3, 0.002)
+    sites = constraints.sites(300)
+    sites = transform(
+        head.scan.matrix, head.surface(sites[constraints.vacant(sites, np.empty((0, 2)))])
+    )
     ours = [entry["scan_position"] for design in designs for entry in design["electrodes"]]
     search, cells = Search(Network(source), np.vstack([ours, sites])), []
     for design, layout in zip(designs, np.split(np.arange(len(ours)), len(SITES)), strict=True):
