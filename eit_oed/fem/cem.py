@@ -30,7 +30,7 @@ class Electrodes:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class PotentialPairs:
     """k pairs (u, U) of potentials in volts, or the loads that act on such pairs in amperes."""
 
     inside: Floats
@@ -38,11 +38,11 @@ class Pairs:
     electrodes: Floats
     """(M, k), whole on every rank."""
 
-    def __add__(self, other: "Pairs") -> "Pairs":
-        return Pairs(self.inside + other.inside, self.electrodes + other.electrodes)
+    def __add__(self, other: "PotentialPairs") -> "PotentialPairs":
+        return PotentialPairs(self.inside + other.inside, self.electrodes + other.electrodes)
 
 
-class Cem:
+class CompleteElectrodeModel:
     """The model for one mesh, conductivity and set of contacts, ready for any load.
 
     With A = ∫σ∇u·∇v + ∫ζuv and the loads bₘ = ∫ζv over electrode m, the M solutions W = A⁻¹b
@@ -78,27 +78,27 @@ class Cem:
         """Assemble this rank's part of a contact form, between `domain.contact_dofs`."""
         return _surface(self.domain, self.electrodes, form, **motions)
 
-    def drive(self, currents: Floats) -> Pairs:
+    def drive(self, currents: Floats) -> PotentialPairs:
         """Return the potentials for current patterns, one in each column of `currents`."""
         potentials = self.resistance @ currents
-        return Pairs(self._unit_fields @ potentials, potentials)
+        return PotentialPairs(self._unit_fields @ potentials, potentials)
 
-    def solve(self, load: Pairs) -> Pairs:
+    def solve(self, load: PotentialPairs) -> PotentialPairs:
         """Solve B((u, U), (v, V)) = load·(v, V): the weak form (2.5) of (2.2), for any load."""
         grounded = self._solve(load.inside)
         driven = self.drive(load.electrodes + total(self.domain.comm, self._loads.T @ grounded))
-        return Pairs(grounded + driven.inside, driven.electrodes)
+        return PotentialPairs(grounded + driven.inside, driven.electrodes)
 
-    def drop(self, fields: Pairs) -> Floats:
+    def drop(self, fields: PotentialPairs) -> Floats:
         """Return U − u at `domain.contact_dofs`, with U as in (2.1)."""
         domain = self.domain
         return fields.electrodes[domain.contact_owner] - fields.inside[domain.contact_dofs]
 
-    def load_on_drop(self, values: Floats) -> Pairs:
+    def load_on_drop(self, values: Floats) -> PotentialPairs:
         """Return the load (v, V) ↦ values·(V − v), which is the transpose of `drop`."""
         inside = np.zeros((self.domain.size, values.shape[1]))
         inside[self.domain.contact_dofs] = -values
-        return Pairs(inside, total(self.domain.comm, self.by_electrode @ values))
+        return PotentialPairs(inside, total(self.domain.comm, self.by_electrode @ values))
 
     def _solve(self, loads: Floats) -> Floats:
         return self.domain.scatter(self._solver.solve(self.domain.gather_sum(loads)))
@@ -111,7 +111,7 @@ def electrode_model(
     electrodes: Electrodes,
     settings: SolverOptions,
     perturbation: Floats | None = None,
-) -> Iterator[Cem]:
+) -> Iterator[CompleteElectrodeModel]:
     """Set the model up, and free its solver afterwards.
 
     The solver's matrix is B of (2.6) with U = V = 0. It is positive definite, and serves the
@@ -127,7 +127,7 @@ def electrode_model(
         from_linear = domain.from_linear if domain.degree > 1 else None
         solver = Solver(_system(domain, values, contact), settings, from_linear)
     with solver:
-        yield Cem(domain, medium, electrodes, solver, contact)
+        yield CompleteElectrodeModel(domain, medium, electrodes, solver, contact)
 
 
 def _system(domain: Domain, values: dict[str, Floats], contact: sparse.csr_array) -> Any:

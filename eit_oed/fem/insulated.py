@@ -19,7 +19,7 @@ _BLOCK = 64
 """So many loads are solved for at once."""
 
 
-class Insulated:
+class InsulatedHead:
     """A linear model on one rank. Its matrices and fields are in the mesh's node order."""
 
     def __init__(self, mesh: HeadMesh, medium: Medium) -> None:

@@ -14,7 +14,7 @@ from scipy import sparse
 from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints, common_column
 from eit_oed.fem import forms
-from eit_oed.fem.cem import Cem, Pairs
+from eit_oed.fem.cem import CompleteElectrodeModel, PotentialPairs
 from eit_oed.fem.medium import Medium
 from eit_oed.fem.sampling import Sampling
 from eit_oed.runtime import threads
@@ -28,7 +28,11 @@ class ConductivityJacobian:
     """−∫ φⱼ S∇uₐ·∇u_b dx over some of this rank's cells, for the hat functions φⱼ of `nodes`."""
 
     def __init__(
-        self, cem: Cem, fields: Pairs, cells: Ints | None = None, medium: Medium | None = None
+        self,
+        cem: CompleteElectrodeModel,
+        fields: PotentialPairs,
+        cells: Ints | None = None,
+        medium: Medium | None = None,
     ) -> None:
         """S is the `share` of the model's medium, or of another."""
         self._sampling = Sampling(cem.domain, medium or cem.medium, cells)
@@ -49,13 +53,15 @@ class ConductivityJacobian:
                 blocks.append((part.T @ rows).T)
         return [np.vstack(blocks) for blocks in products]
 
-    def load_through(self, changes: Sequence[Changes], cotangents: Sequence[Floats]) -> Pairs:
+    def load_through(
+        self, changes: Sequence[Changes], cotangents: Sequence[Floats]
+    ) -> PotentialPairs:
         """Return the adjoint load for the cotangents of `times(changes)`."""
         used = [(part, z) for part, z in zip(changes, cotangents, strict=True) if z.any()]
         if used and (common := common_column([z for _, z in used])) is not None:  # as for growth
             density = self._sampling.hats @ sum(part @ (common @ z) for part, z in used)
             fluxes = np.tensordot(symmetric.product_rule(common), self._fields, 1) * density
-            return Pairs(-self._sampling.loads(fluxes), self._no_currents)
+            return PotentialPairs(-self._sampling.loads(fluxes), self._no_currents)
         fluxes = np.zeros_like(self._fields)
 
         def fill(pattern: tuple[int, Floats]) -> None:
@@ -68,9 +74,9 @@ class ConductivityJacobian:
                 part @ np.vstack([symmetric.partners(z, a) for a in group]).T for part, z in used
             )
             threads.each(fill, list(zip(group, np.hsplit(weights, len(group)), strict=True)))
-        return Pairs(-self._sampling.loads(fluxes), self._no_currents)
+        return PotentialPairs(-self._sampling.loads(fluxes), self._no_currents)
 
-    def mixed_derivative(self, moved: Pairs) -> Floats:
+    def mixed_derivative(self, moved: PotentialPairs) -> Floats:
         """Return (2.20) by (2.16): −∫ φⱼ (∇u′ₐ·∇u_b + ∇uₐ·∇u′_b) dx, for a derivative u′."""
         others = self._sampling.fields(moved.inside)
         half = np.stack([self._integrals(field, others).T for field in self._fields])
@@ -105,7 +111,13 @@ class ConductivityJacobian:
 class ContactJacobian:
     """−∫ ω (Uₐ − uₐ)(U_b − u_b) dS over each electrode, where ω is a change of ζ."""
 
-    def __init__(self, cem: Cem, fields: Pairs, form: forms.Form, **motions: Floats) -> None:
+    def __init__(
+        self,
+        cem: CompleteElectrodeModel,
+        fields: PotentialPairs,
+        form: forms.Form,
+        **motions: Floats,
+    ) -> None:
         self._cem, self._drop = cem, cem.drop(fields)
         self._flux = -(cem.surface(form, **motions) @ self._drop)
 
@@ -114,7 +126,7 @@ class ContactJacobian:
         own = [self._drop[dofs].T @ self._flux[dofs] for dofs in self._dofs]
         return total(self._cem.domain.comm, symmetric.pack(np.stack(own, axis=-1)))
 
-    def load(self, cotangent: Floats) -> Pairs:
+    def load(self, cotangent: Floats) -> PotentialPairs:
         """Return the adjoint load for a cotangent of shape (pairs, M)."""
         weights = symmetric.product_rule(cotangent)
         values = np.empty_like(self._flux)
@@ -131,7 +143,9 @@ class ContactJacobian:
 class TissueJacobian:
     """−∫ δₖ ∇uₐ·∇u_b dx, for a few changes δₖ (k, cells, 2) of the medium's conductivity."""
 
-    def __init__(self, cem: Cem, fields: Pairs, cells: Ints, changes: Floats) -> None:
+    def __init__(
+        self, cem: CompleteElectrodeModel, fields: PotentialPairs, cells: Ints, changes: Floats
+    ) -> None:
         domain = cem.domain
         self._comm, self._fields = domain.comm, fields
         medium, kappa = cem.medium.on(domain.cells), np.zeros(len(domain.nodes))
@@ -145,20 +159,24 @@ class TissueJacobian:
         own = [self._fields.inside.T @ flux for flux in self._fluxes]
         return total(self._comm, symmetric.pack(np.stack(own, axis=-1)))
 
-    def load(self, cotangent: Floats) -> Pairs:
+    def load(self, cotangent: Floats) -> PotentialPairs:
         """Return the adjoint load for a cotangent of shape (pairs, k)."""
         weights = symmetric.product_rule(cotangent)
         inside = np.sum([flux @ weights[:, :, k] for k, flux in enumerate(self._fluxes)], axis=0)
-        return Pairs(inside, np.zeros_like(self._fields.electrodes))
+        return PotentialPairs(inside, np.zeros_like(self._fields.electrodes))
 
 
-def position_derivative(cem: Cem, fields: Pairs, motion: Floats) -> Pairs:
+def position_derivative(
+    cem: CompleteElectrodeModel, fields: PotentialPairs, motion: Floats
+) -> PotentialPairs:
     """Solve (2.14), B((u′, U′), (v, V)) = −∫ ζ′ (U − u)(V − v) dS, for a `motion` of the poses."""
     moving: sparse.csr_array = cem.surface(forms.moving_contact, motion=motion)
     return cem.solve(cem.load_on_drop(-(moving @ cem.drop(fields))))
 
 
-def adjoint_gradient(cem: Cem, fields: Pairs, load: Pairs, motions: Floats) -> Floats:
+def adjoint_gradient(
+    cem: CompleteElectrodeModel, fields: PotentialPairs, load: PotentialPairs, motions: Floats
+) -> Floats:
     """Return load·(u′, U′) for each electrode and each of `motions` (k, M, 6): (M, k).
 
     One adjoint solution (λ, Λ) for each pattern replaces all position-derivative problems:

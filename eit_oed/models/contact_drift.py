@@ -7,7 +7,7 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes.error_model import Jacobians
 from eit_oed.fem import forms
-from eit_oed.fem.cem import Cem, Pairs
+from eit_oed.fem.cem import CompleteElectrodeModel, PotentialPairs
 from eit_oed.fem.jacobians import ContactJacobian
 from eit_oed.geometry import discs
 from eit_oed.geometry.head import Head
@@ -17,7 +17,12 @@ class ContactDrift:
     """The Jacobians by log ζ ("contact"), and by metres along each tangent ("shift")."""
 
     def __init__(
-        self, head: Head, points: Floats, cem: Cem, fields: Pairs, sources: Collection[str]
+        self,
+        head: Head,
+        points: Floats,
+        cem: CompleteElectrodeModel,
+        fields: PotentialPairs,
+        sources: Collection[str],
     ) -> None:
         self._head, self._points, self._cem, self._fields = head, points, cem, fields
         self.motions = discs.motions(head, points)
@@ -34,7 +39,7 @@ class ContactDrift:
             for name, parts in self._parts.items()
         }
 
-    def loads(self, cotangents: Jacobians) -> list[Pairs]:
+    def loads(self, cotangents: Jacobians) -> list[PotentialPairs]:
         """Return the adjoint loads, which carry the dependence on the fields."""
         return [
             part.load(z)

@@ -14,7 +14,7 @@ from eit_oed.bayes.design import Design
 from eit_oed.bayes.error_model import Jacobians
 from eit_oed.bayes.protocol import Protocol, grounded_basis
 from eit_oed.fem import forms
-from eit_oed.fem.cem import Cem, electrode_model
+from eit_oed.fem.cem import CompleteElectrodeModel, electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian, TissueJacobian
 from eit_oed.fem.medium import Medium
@@ -31,7 +31,7 @@ _STEP = 1e-6
 class Solution:
     """A solved model. Its Jacobians have a row for each pair of patterns in `grounded_basis`."""
 
-    def __init__(self, body: Body, points: Floats, cem: Cem) -> None:
+    def __init__(self, body: Body, points: Floats, cem: CompleteElectrodeModel) -> None:
         self._body, self._points, self.cem = body, points, cem
         basis = grounded_basis(len(points))
         self._fields, self.resistance = cem.drive(basis), cem.resistance
@@ -111,7 +111,7 @@ class Forward:
         return other
 
     @contextmanager
-    def solving(self) -> Iterator[Cem]:
+    def solving(self) -> Iterator[CompleteElectrodeModel]:
         """Solve the healthy head, and keep its solver for further loads during the block."""
         electrodes, medium = (
             remeshed.electrodes(self.body, self.design),

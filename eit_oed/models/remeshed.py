@@ -12,7 +12,7 @@ from eit_oed.bayes.criteria import Whitened
 from eit_oed.bayes.design import Design, Score
 from eit_oed.bayes.error_model import Jacobians
 from eit_oed.errors import MeshingError
-from eit_oed.fem.cem import Cem, Electrodes, electrode_model
+from eit_oed.fem.cem import CompleteElectrodeModel, Electrodes, electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.jacobians import (
     adjoint_gradient,
@@ -80,7 +80,7 @@ def electrodes(body: Body, design: Design) -> Electrodes:
 @contextmanager
 def background(
     body: Body, design: Design, comm: Comm, mesh: HeadMesh | None = None
-) -> Iterator[Cem]:
+) -> Iterator[CompleteElectrodeModel]:
     """Set up the model of the healthy head, on the layout's own mesh unless one is given."""
     mesh = mesh or mesh_for(body, design.points, comm)
     domain = Domain(mesh, body.resolution.degree, comm)
@@ -101,7 +101,9 @@ def evaluate(
         return evaluate_on(cem, problem, design, gradient=gradient)
 
 
-def evaluate_on(cem: Cem, problem: Problem, design: Design, *, gradient: bool) -> Evaluation:
+def evaluate_on(
+    cem: CompleteElectrodeModel, problem: Problem, design: Design, *, gradient: bool
+) -> Evaluation:
     """Score a design on its `background`, which is set up already."""
     body, basis = problem.body, problem.readout(design.protocol)[0]
     fields = cem.drive(basis)

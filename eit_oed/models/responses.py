@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, Ints, Mask, unit
-from eit_oed.fem.insulated import Insulated
+from eit_oed.fem.insulated import InsulatedHead
 from eit_oed.meshing.layers import mesh_head
 from eit_oed.meshing.node_placement import NO_ELECTRODES
 from eit_oed.meshing.sizes import Resolution
@@ -35,7 +35,7 @@ _POOL, _POOL_AROUND = 0.0135, 0.018
 _SLIVER = 0.25
 
 
-class Bumps:
+class CurrentBumps:
     """Bumps (1 − chord²/reach²)⁴ of unit current over the scalp's nodes."""
 
     def __init__(self, directions: Floats, areas: Floats, reach: float) -> None:
@@ -76,7 +76,7 @@ class Quadrature:
 class Responses:
     """Solutions for a unit current into each of S scalp nodes, which returns through all."""
 
-    bumps: Bumps
+    bumps: CurrentBumps
     constraints: dict[str, Quadrature]
     """By tissue. The brain's comes first."""
     gradient: Floats
@@ -92,7 +92,7 @@ def tabulate(
     size = float(np.sqrt(body.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
     body = body.remeshed(Resolution(size, size, flips=body.resolution.flips))
     mesh = mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
-    model = Insulated(mesh, medium := body.medium(mesh))
+    model = InsulatedHead(mesh, medium := body.medium(mesh))
 
     scalp_nodes = np.unique(mesh.scalp)
     a, b, c = unit(mesh.nodes[mesh.scalp.T])
@@ -100,7 +100,7 @@ def tabulate(
     areas = np.bincount(mesh.scalp.ravel(), solid_angles, len(mesh.nodes)) / solid_angles.sum()
     reach = max(_DISC_REACH * body.radius, _LEAST_REACH * size)
     reach /= np.sqrt(body.head.upper_area() / (2 * np.pi))
-    bumps = Bumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
+    bumps = CurrentBumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
 
     constraints, axes, count = {}, [], 0
     for tissue in ["brain", *sorted(set(tissues) - {"brain"})]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.error_model import TISSUE_SOURCES, Jacobians
 from eit_oed.bayes.modes import Modes
-from eit_oed.fem.cem import Cem, Pairs
+from eit_oed.fem.cem import CompleteElectrodeModel, PotentialPairs
 from eit_oed.fem.jacobians import Changes, ConductivityJacobian
 from eit_oed.geometry.head import Head
 from eit_oed.models import random_fields
@@ -52,7 +52,12 @@ class TissueChanges:
     """The Jacobians by some changes, in a head whose tissues have the given conductivities."""
 
     def __init__(
-        self, body: Body, conductivity: Floats, cem: Cem, fields: Pairs, changes: list[Change]
+        self,
+        body: Body,
+        conductivity: Floats,
+        cem: CompleteElectrodeModel,
+        fields: PotentialPairs,
+        changes: list[Change],
     ) -> None:
         self._body, self._conductivity, self._mesh = body, conductivity, cem.domain.mesh
         by_tissue: dict[str, list[Change]] = defaultdict(list)
@@ -69,7 +74,7 @@ class TissueChanges:
             for name, block in zip(values, jacobian.times([*values.values()]), strict=True):
                 self.blocks[name] = self.blocks.get(name, 0.0) + total(cem.domain.comm, block)
 
-    def loads(self, cotangents: Mapping[str, Floats]) -> list[Pairs]:
+    def loads(self, cotangents: Mapping[str, Floats]) -> list[PotentialPairs]:
         """Return the adjoint loads for the derivatives of a loss by some of the blocks."""
         return [
             jacobian.load_through([values[n] for n in used], [cotangents[n] for n in used])
