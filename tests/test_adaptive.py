@@ -56,7 +56,7 @@ def test_mean_and_covariance_equal_the_dense_formulas(toy):
     brain, variation, a, b = toy
     inverse = variation.inverse(a[0])
     covariance = np.linalg.inv(a.T @ a + 300 * np.linalg.inv(inverse(np.eye(a.shape[1]))))
-    step = tv.lagged_step(a, b, inverse, 300.0)
+    step = tv.lagged_diffusivity_step(a, b, inverse, 300.0)
     np.testing.assert_allclose(step.mean, covariance @ a.T @ b, rtol=1e-6, atol=1e-9)
 
     nodes = variation.interior[variation.interior < len(brain.nodes)]
@@ -76,10 +76,13 @@ def test_extrapolated_steps_reach_the_minimum_sooner(toy):
     a = 30 * a
 
     def after(steps, *, extrapolated):
-        earlier, kappa = None, tv.lagged_step(a, b, variation.inverse(0 * a[0]), 3e3).mean
+        earlier, kappa = (
+            None,
+            tv.lagged_diffusivity_step(a, b, variation.inverse(0 * a[0]), 3e3).mean,
+        )
         for _ in range(steps):
             inverse = variation.inverse(kappa, earlier if extrapolated else None)
-            earlier, kappa = kappa, tv.lagged_step(a, b, inverse, 3e3).mean
+            earlier, kappa = kappa, tv.lagged_diffusivity_step(a, b, inverse, 3e3).mean
         return np.sum((a @ kappa - b) ** 2) / 2 + 3e3 * variation.value(kappa)
 
     assert after(10, extrapolated=True) < after(20, extrapolated=False)

@@ -176,6 +176,6 @@ def test_modes_that_are_made_on_demand_give_the_same_posterior(monkeypatch):
     whole = posterior()
     monkeypatch.setattr(modes, "HELD", len(brain.nodes) // 2)
     parted = posterior()
-    assert isinstance(parted[0], modes.OnDemand)
+    assert isinstance(parted[0], modes.LazyModes)
     assert parted[1] == pytest.approx(whole[1], rel=1e-4)
     np.testing.assert_allclose(parted[2], whole[2], atol=1e-4 * 0.2**2)

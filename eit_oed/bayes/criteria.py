@@ -25,7 +25,7 @@ type OwnCriterion = Callable[[Floats, Floats], tuple[float, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
-class Whitened:
+class WhitenedModel:
     """A linear model of one recording, with a row for each reading in units of its noise."""
 
     prior: Prior
@@ -68,7 +68,7 @@ class Criterion(ABC):
     """The figure whose rise is reported for misplaced and lost electrodes."""
 
     @abstractmethod
-    def evaluate(self, model: Whitened, gradient: bool) -> tuple[Score, Jacobians]:
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return a score with a positive loss and, if asked, its derivatives by the blocks."""
 
     def figures(self, score: Score) -> dict[str, float]:
@@ -83,7 +83,7 @@ class Criterion(ABC):
 class AOptimality(Criterion):
     """A-optimality, the paper's Ψ: the expected squared L² error over the ROI."""
 
-    def evaluate(self, model: Whitened, gradient: bool) -> tuple[Score, Jacobians]:
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return Ψ = tr(WΓ_post), and its gradient by the Jacobians."""
         slopes = model.by_posterior(*model.posterior.psi_gradient()) if gradient else {}
         return Score(model.posterior.psi()), slopes
@@ -96,7 +96,7 @@ class AOptimality(Criterion):
 class DOptimality(Criterion):
     """D-optimality: the expected information about the ROI's principal components."""
 
-    def evaluate(self, model: Whitened, gradient: bool) -> tuple[Score, Jacobians]:
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the geometric mean, over the components, of posterior over prior variance."""
         information, count = model.posterior.information(), model.prior.features.shape[1]
         loss = float(np.exp(-2 * information / count))
@@ -118,7 +118,7 @@ class Detectability(Criterion):
 
     uses = ("signal", "probes")
 
-    def evaluate(self, model: Whitened, gradient: bool) -> tuple[Score, Jacobians]:
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the square of the volumes' power mean, in mL²."""
         loss, by_probes, by_drift = detection.loss(model.blocks["probes"], model.drift)
         return Score(loss), {"probes": by_probes} | model.by_drift(by_drift)
@@ -130,7 +130,7 @@ class GrowthVariance(Criterion):
     uses = ("growth",)
     error_key = "growth_std"
 
-    def evaluate(self, model: Whitened, gradient: bool) -> tuple[Score, Jacobians]:
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the variance in mL²."""
         value, by_growth, by_drift = growth.variance(model.blocks["growth"], model.drift)
         slopes = {"growth": 1e12 * by_growth} | model.by_drift(1e12 * by_drift) if gradient else {}
@@ -147,7 +147,7 @@ class UserCriterion(Criterion):
 
     function: OwnCriterion
 
-    def evaluate(self, model: Whitened, gradient: bool) -> tuple[Score, Jacobians]:
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Call the function, and check its answer."""
         signal, nuisance = model.posterior.jacobian, model.posterior.nuisance
         both = np.hstack([signal, nuisance])

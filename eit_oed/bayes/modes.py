@@ -17,7 +17,7 @@ _LEFT_OVER = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class OnDemand:
+class LazyModes:
     """A matrix (nodes, r) of mixed correlations with some pivots, whose rows are made if asked."""
 
     nodes: Floats
@@ -35,11 +35,11 @@ class OnDemand:
             values[part] = _correlations(x[part], self.pivots) @ self.mixing
         return values
 
-    def __matmul__(self, matrix: Floats) -> "OnDemand":
+    def __matmul__(self, matrix: Floats) -> "LazyModes":
         return replace(self, mixing=self.mixing @ matrix)
 
 
-type Modes = Floats | OnDemand
+type Modes = Floats | LazyModes
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -63,12 +63,12 @@ def of_correlation(nodes: Floats, length: float) -> Modes | None:
     if len(x) == len(nodes):
         return rows[: len(pivots)].T.copy()
     mixing = linalg.solve_triangular(rows[: len(pivots), pivots], np.eye(len(pivots)))
-    return OnDemand(nodes / length, x[pivots], mixing)
+    return LazyModes(nodes / length, x[pivots], mixing)
 
 
 def weighted_gram(modes: Modes, weight: sparse.csr_array) -> Floats:
     """Return modesᵀ W modes."""
-    if not isinstance(modes, OnDemand):
+    if not isinstance(modes, LazyModes):
         return modes.T @ (weight @ modes)
     upwards, parts = np.argsort(modes.nodes[:, 2]), []  # a slab has few neighbours
     for part in chunks(len(upwards)):

@@ -26,7 +26,7 @@ _UNSEEN, _FEWEST_ROWS = 1e-3, 120
 
 
 @dataclass(frozen=True, eq=False)
-class Inverse:
+class ThetaInverse:
     """Θ⁻¹."""
 
     solve: Operator
@@ -39,10 +39,10 @@ class Inverse:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class LaggedDiffusivityStep:
     """The posterior for the prior precision γΘ, with Θ = Θ(κ) of the step before."""
 
-    inverse: Inverse
+    inverse: ThetaInverse
     gamma: float
     mean: Floats
     cross_covariance: Floats
@@ -61,20 +61,20 @@ class Step:
 class Spectrum:
     """The eigenvalues `signal` and the `vectors` of AΘ⁻¹Aᵀ, which serve any data and any γ."""
 
-    def __init__(self, a: Floats, inverse: Inverse) -> None:
+    def __init__(self, a: Floats, inverse: ThetaInverse) -> None:
         self._inverse, self._spread, comm = inverse, inverse.solve(a.T), inverse.ownership.comm
         gram = total(comm, threads.symmetric_product(a, self._spread))
         signal, self.vectors = on_root(comm, lambda: np.linalg.eigh(gram))  # one basis for all
         self.signal: Floats = np.maximum(signal, 0)
 
-    def step(self, b: Floats, gamma: float | None) -> Step:
-        """Return `lagged_step` for some data."""
+    def step(self, b: Floats, gamma: float | None) -> LaggedDiffusivityStep:
+        """Return `lagged_diffusivity_step` for some data."""
         data = self.vectors.T @ b
         gamma = gamma or CAUTION * _most_probable_gamma(self.signal, data)
         scale = 1 / np.sqrt(gamma + self.signal)
         root = self.vectors * scale
         mean = self._inverse.ownership.whole(self._spread @ (root @ (scale * data)))
-        return Step(self._inverse, gamma, mean, self._spread, root)
+        return LaggedDiffusivityStep(self._inverse, gamma, mean, self._spread, root)
 
 
 def predicted(a: Floats, kappa: Floats, ownership: Ownership) -> Floats:
@@ -87,11 +87,11 @@ def exceeds_noise(squares: float, freedom: int) -> bool:
     return bool(squares > special.chdtri(freedom, FALSE_ALARMS))
 
 
-def informative(a: Floats, b: Floats, inverse: Inverse, rank: int) -> tuple[Floats, Floats]:
+def informative(a: Floats, b: Floats, inverse: ThetaInverse, rank: int) -> tuple[Floats, Floats]:
     """Return orthonormal rows that span the data which can tell anything about κ.
 
     With many electrodes, most combinations of readings see only detail far below the noise.
-    Leaving those out spares a solve each, in every step. Also returns the mean of `lagged_step`
+    Leaving those out spares a solve each, in every step. Also returns the mean of `lagged_diffusivity_step`
     on those rows without a γ, which is at hand.
     """
     spectrum = Spectrum(a, inverse)
@@ -102,16 +102,20 @@ def informative(a: Floats, b: Floats, inverse: Inverse, rank: int) -> tuple[Floa
     return spectrum.vectors.T, spectrum.step(b, None).mean
 
 
-def lagged_step(a: Floats, b: Floats, inverse: Inverse, gamma: float | None) -> Step:
+def lagged_diffusivity_step(
+    a: Floats, b: Floats, inverse: ThetaInverse, gamma: float | None
+) -> LaggedDiffusivityStep:
     """Take the step (3.13). Without a `gamma`, choose it by how probable it makes the data."""
     return Spectrum(a, inverse).step(b, gamma)
 
 
-def next_mean(a: Floats, b: Floats, inverse: Inverse, earlier: Step) -> Floats:
+def next_mean(
+    a: Floats, b: Floats, inverse: ThetaInverse, earlier: LaggedDiffusivityStep
+) -> Floats:
     """Return the mean of a step that has the data and γ of an `earlier` one.
 
     Θ changes little from step to step. So with many data, conjugate gradients that the earlier
-    step preconditions need a dozen solves, where `lagged_step` needs one for each datum.
+    step preconditions need a dozen solves, where `lagged_diffusivity_step` needs one for each datum.
     """
     ownership, gamma = inverse.ownership, earlier.gamma
 
@@ -126,10 +130,12 @@ def next_mean(a: Floats, b: Floats, inverse: Inverse, earlier: Step) -> Floats:
         y, failed = cg(system, b, precision @ b, rtol=1e-6, maxiter=40, M=precision)
         if not failed:
             return ownership.whole(mean(y))
-    return lagged_step(a, b, inverse, gamma).mean
+    return lagged_diffusivity_step(a, b, inverse, gamma).mean
 
 
-def marginal(step: Step, nodes: Ints, weight: sparse.csr_array, diagonals: Floats) -> Prior:
+def marginal(
+    step: LaggedDiffusivityStep, nodes: Ints, weight: sparse.csr_array, diagonals: Floats
+) -> Prior:
     """Return the posterior on the brain's nodes, as the prior of the next design.
 
     The first unknowns are the brain's `nodes`; at its other nodes κ is zero.
@@ -149,7 +155,7 @@ def marginal(step: Step, nodes: Ints, weight: sparse.csr_array, diagonals: Float
 
 
 def marginal_diagonals(
-    step: Step,
+    step: LaggedDiffusivityStep,
     nodes: Ints,
     weight: sparse.csr_array,
     entries: Callable[[sparse.csr_array], sparse.csr_array],

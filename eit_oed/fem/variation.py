@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints
-from eit_oed.bayes.tv import Inverse
+from eit_oed.bayes.tv import ThetaInverse
 from eit_oed.fem import forms, inverse
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.solver import Solver, SolverOptions
@@ -59,7 +59,7 @@ class TotalVariation:
         form = self._domain.form(forms.total_variation, None, **self._coefficients(kappa))
         return float(self._domain.comm.allreduce(fem.assemble_scalar(form)))
 
-    def inverse(self, kappa: Floats, earlier: Floats | None = None) -> Inverse:
+    def inverse(self, kappa: Floats, earlier: Floats | None = None) -> ThetaInverse:
         """Factorise Θ(κ), whose coefficient varies by too many orders for multigrid.
 
         Given the κ of a step `earlier`, the coefficient is extrapolated. All factorisations share
@@ -73,7 +73,7 @@ class TotalVariation:
             self._solver = Solver(self._matrix, SolverOptions("direct"))
         else:
             self._solver.refactorise()
-        return Inverse(self._solver.solve, self.ownership)
+        return ThetaInverse(self._solver.solve, self.ownership)
 
     def inverse_entries(self, pattern: sparse.csr_array) -> sparse.csr_array:
         """Return the last Θ⁻¹ where a symmetric `pattern` has entries."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_oed.bayes.criteria import Whitened
+from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.detection import POWER
 from eit_oed.bayes.growth import UNSEEN
 from eit_oed.imaging.channels import Channels
@@ -29,7 +29,7 @@ class MonitorSettings:
     """The time after its start by which growth must be called."""
 
 
-def detectable_growth(model: Whitened, settings: MonitorSettings) -> float:
+def detectable_growth(model: WhitenedModel, settings: MonitorSettings) -> float:
     """Return that growth in m³, for a layout whose readings are whitened by one frame's noise."""
     blocks = {k: model.blocks[k] for k in ("growth", *model.nuisance.between_recordings)}
     ends = np.cumsum([block.shape[1] for block in blocks.values()])

@@ -58,7 +58,7 @@ class Reconstruction:
     """The root mean square of the projected nonlinear residual, in noise deviations."""
     functional: list[list[float]]
     """The Tikhonov functional before and after each step, for each linearisation."""
-    gaussian: tuple[tv.Step, TotalVariation] | None = None
+    gaussian: tuple[tv.LaggedDiffusivityStep, TotalVariation] | None = None
     """About `change`. None if γ was to be chosen from data that show no change."""
 
     def posterior(self, weight: sparse.csr_array, journal: Journal) -> Prior | None:
@@ -93,7 +93,11 @@ def reconstruct(
         return here, here.residual + tv.predicted(here.jacobian, state["kappa"], ownership)
 
     def advance(
-        state: Record, here: _Linearisation, b: Floats, kappa: Floats, step: tv.Step
+        state: Record,
+        here: _Linearisation,
+        b: Floats,
+        kappa: Floats,
+        step: tv.LaggedDiffusivityStep,
     ) -> Record:
         """Go on from a linearisation's first `step`, which started at `kappa`."""
         a, mean = here.jacobian, step.mean
@@ -123,8 +127,12 @@ def reconstruct(
         if settings.gamma is None:  # κ = 0 tells nothing about the size of γ
             kappa = model.first_guess
             for _ in range(_WARM_UP - 1):
-                kappa = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), None).mean
-        step = tv.lagged_step(here.jacobian, b, variation.inverse(kappa), settings.gamma)
+                kappa = tv.lagged_diffusivity_step(
+                    here.jacobian, b, variation.inverse(kappa), None
+                ).mean
+        step = tv.lagged_diffusivity_step(
+            here.jacobian, b, variation.inverse(kappa), settings.gamma
+        )
         return advance(start, here, b, kappa, step)
 
     states = [journal.step("linearisation-1", begin)]

@@ -27,7 +27,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
 from eit_oed.models.conductor import Body
 from eit_oed.models.fast_tissues import Columns, TissueColumns
-from eit_oed.models.linearised import Linearised, Pullback
+from eit_oed.models.linearised import LinearisedModel, Pullback
 from eit_oed.models.problem import Problem
 from eit_oed.models.responses import Quadrature, Responses, pooled
 from eit_oed.models.stencil import Block, Stencil
@@ -79,7 +79,7 @@ class FastModel:
         if self._last is None or self._last[0] != key:
             self._last = key, self._linearise(design, anchor, basis, gradient)
         jacobians, pull = self._last[1]
-        linearised = Linearised(self.problem, design.protocol, jacobians)
+        linearised = LinearisedModel(self.problem, design.protocol, jacobians)
         return linearised.score(pull if gradient else None)
 
     @cached_property

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import growth
-from eit_oed.bayes.criteria import Whitened
+from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.design import Score
 from eit_oed.bayes.error_model import ChannelGains, Jacobians
 from eit_oed.bayes.protocol import Protocol
@@ -28,7 +28,7 @@ def _readout(protocol: Protocol) -> Floats | sparse.csr_array:
     return matrix.toarray() if matrix.nnz > _DENSE * np.prod(matrix.shape) else matrix
 
 
-class Linearised:
+class LinearisedModel:
     """Jacobians, as one protocol's readings see them through their noise.
 
     They have a row for each pair of the readout's basis. The block "scale" is the transfer
@@ -45,7 +45,7 @@ class Linearised:
         self._volts = rows.get("scale", np.zeros((readout.shape[0], 1)))
         self._deviations = problem.noise.deviations(self._volts)
         blocks = {name: part / self._deviations for name, part in rows.items()}
-        self.whitened = Whitened(problem.prior, blocks, problem.nuisance)
+        self.whitened = WhitenedModel(problem.prior, blocks, problem.nuisance)
 
     def score(self, pull: Pullback | None = None) -> Score:
         """Return the loss and Ψ, with the gradients if there is a way to `pull` them back."""

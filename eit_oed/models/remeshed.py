@@ -8,7 +8,7 @@ from scipy import sparse
 
 from eit_oed import symmetric
 from eit_oed.arrays import Floats
-from eit_oed.bayes.criteria import Whitened
+from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.design import Design, Score
 from eit_oed.bayes.error_model import Jacobians
 from eit_oed.errors import MeshingError
@@ -22,7 +22,7 @@ from eit_oed.meshing.layers import HeadMesh, mesh_head
 from eit_oed.meshing.node_placement import Footprint
 from eit_oed.models.conductor import Body
 from eit_oed.models.contact_drift import ContactDrift
-from eit_oed.models.linearised import Linearised
+from eit_oed.models.linearised import LinearisedModel
 from eit_oed.models.problem import Problem
 from eit_oed.models.tissue_changes import Change, TissueChanges, of_drift, of_growth
 from eit_oed.runtime.parallel import Comm, on_root, share
@@ -37,7 +37,7 @@ class Evaluation:
     """All that one remeshed solve tells about a design."""
 
     score: Score
-    whitened: Whitened
+    whitened: WhitenedModel
     resistance: Floats
     mesh: HeadMesh
 
@@ -125,6 +125,6 @@ def evaluate_on(
         through_fields = adjoint_gradient(cem, fields, sum(others, start=first), contacts.motions)
         return through_fields + contacts.direct_gradient(by)
 
-    linearised = Linearised(problem, design.protocol, jacobians)
+    linearised = LinearisedModel(problem, design.protocol, jacobians)
     score = linearised.completed(linearised.score(pull if gradient else None))
     return Evaluation(score, linearised.whitened, cem.resistance, cem.domain.mesh)
