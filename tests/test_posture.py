@@ -11,7 +11,7 @@ from support import positions, tiny
 import eit_oed
 from eit_oed import InputError
 from eit_oed.anatomy import fitting, holders, segmentation
-from eit_oed.anatomy.framing import Choices
+from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import parse_labels
 from eit_oed.arrays import transform, unit
 from eit_oed.formats.head_file import head_arrays, read_head, write_head
@@ -33,7 +33,7 @@ def fitted(values, motion=None):
     affine = AFFINE if motion is None else motion @ AFFINE
     source = segmentation.from_volume(holders.without_loose_parts(values), affine, "RAS", "mm")
     tissues = parse_labels("scalp=1 skull=2 brain=3", source)
-    return fitting.fit_head("patient", source, tissues, Choices(), None).head
+    return fitting.fit_head("patient", source, tissues, FrameOptions(), None).head
 
 
 @cache

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit_oed.anatomy import face, framing, interior, openings, plausibility
-from eit_oed.anatomy.framing import Choices
+from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.ray_casting import RayHits, cast_rays
 from eit_oed.anatomy.segmentation import Segmentation
@@ -54,7 +54,11 @@ class Fit:
 
 
 def fit_head(
-    name: str, source: Segmentation, labels: Labelling, choices: Choices, fiducials: Floats | None
+    name: str,
+    source: Segmentation,
+    labels: Labelling,
+    choices: FrameOptions,
+    fiducials: Floats | None,
 ) -> Fit:
     """Fit a head. `fiducials` (4, 3) are in the file's own coordinates, with NaN where unknown."""
     scan, conclusions = framing.frame(source, labels, choices, fiducials)

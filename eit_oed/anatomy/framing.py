@@ -22,7 +22,7 @@ DEPTH = 0.010
 
 
 @dataclass(frozen=True)
-class Choices:
+class FrameOptions:
     """What the user has settled. The rest is concluded from the file."""
 
     unit: str | None = None
@@ -35,7 +35,7 @@ class Choices:
 
 
 def frame(
-    source: Segmentation, labels: Labelling, choices: Choices, fiducials: Floats | None
+    source: Segmentation, labels: Labelling, choices: FrameOptions, fiducials: Floats | None
 ) -> tuple[Scan, dict[str, str]]:
     """Return the scan's coordinates, and what was concluded of unit, axes, bottom and frame."""
     inside = labels.within(BRAIN)
@@ -93,7 +93,7 @@ def frame(
     return Scan(matrix, unit, own, source.from_file, source.template, source.forms), conclusions
 
 
-def _posture(brain: Floats, rays: Floats, choices: Choices) -> Floats:
+def _posture(brain: Floats, rays: Floats, choices: FrameOptions) -> Floats:
     """Return the head frame's axes as columns, in RAS. A `bottom` is a plane of the scan's own."""
     pitch = None if choices.pitch_deg is None else float(np.radians(choices.pitch_deg))
     if choices.bottom is None and not choices.as_scanned:

@@ -11,7 +11,7 @@ import numpy as np
 
 from eit_oed.anatomy import fitting, summary
 from eit_oed.anatomy.ct.tissues import LABELLING
-from eit_oed.anatomy.framing import Choices
+from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import Labelling, by_nesting, parse_labels
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats
@@ -103,7 +103,7 @@ def import_head(
         >>> found["bleed"]["volume"], found["study"]  # m³, and "patient.toml"
     """
     paths = [Path(p) for p in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
-    choices = Choices(
+    choices = FrameOptions(
         unit and unit.lower(),
         axes,
         bottom,
@@ -123,7 +123,7 @@ def import_head(
     return on_root(world(comm), task)
 
 
-def _check(paths: list[Path], out: Path, choices: Choices) -> None:
+def _check(paths: list[Path], out: Path, choices: FrameOptions) -> None:
     if not paths:
         raise InputError(
             "No file is given. Name a CT, a labelled volume or mesh, or three surfaces."
@@ -169,7 +169,7 @@ def _read(
 
 
 def _import(
-    paths: list[Path], out: Path, options: _Options, choices: Choices, warnings: list[str]
+    paths: list[Path], out: Path, options: _Options, choices: FrameOptions, warnings: list[str]
 ) -> dict[str, Any]:
     from eit_oed.report import fit as picture
 

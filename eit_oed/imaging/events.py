@@ -60,7 +60,7 @@ def free_readings(patterns: Patterns, readings: list[int]) -> Floats:
     return columns
 
 
-class Steps:
+class StepEstimator:
     """Estimates of steps in a history, each channel under its own noise and drift."""
 
     def __init__(
@@ -96,7 +96,7 @@ class EventFinder:
         """(M + 1, channels, 4): each electrode, and last the CSF's part of a turn."""
         self._products = np.einsum("sci,scj->csij", self._sources, self._sources)
 
-    def __call__(self, steps: Steps, avoided: Floats) -> Event | None:
+    def __call__(self, steps: StepEstimator, avoided: Floats) -> Event | None:
         """Return the likeliest new event. The columns `avoided` are known to be out of order."""
         sizes, precision = steps.at(moments := steps.recent)
         if self._strength(sizes, precision, steps.drift).max() < 1:

@@ -12,7 +12,7 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.imaging import channels, filters
 from eit_oed.imaging.channels import Variances
 from eit_oed.imaging.course import RELEASE, TemporalFilter, threshold
-from eit_oed.imaging.events import Event, EventFinder, Steps, free_readings
+from eit_oed.imaging.events import Event, EventFinder, StepEstimator, free_readings
 from eit_oed.imaging.filters import ANY_VOLUME, Volume
 from eit_oed.imaging.history import History
 from eit_oed.imaging.patterns import Patterns
@@ -95,7 +95,7 @@ class Tracker:
             return
         values = state.history.means @ self.patterns.rows.T
         if len(state.history) > _FEWEST_BLOCKS:
-            steps = Steps(state.history, values, state.variances, self._memory, moments)
+            steps = StepEstimator(state.history, values, state.variances, self._memory, moments)
             if (event := self._find_event(steps, self._avoided())) is not None:
                 state.events.append(event)
         if time - state.learned_at >= min(_LEARN_EVERY, (time - state.history.starts[0]) / 6):
@@ -226,7 +226,7 @@ class Tracker:
             history, moment = state.history, np.array([event.time])
             others = self._moments()
             values = history.means @ patterns.rows.T
-            steps = Steps(
+            steps = StepEstimator(
                 history, values, state.variances, self._memory, others[others != event.time]
             )
             (step,), (precision,) = steps.at(moment)

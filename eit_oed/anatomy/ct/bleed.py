@@ -11,7 +11,7 @@ from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.brain import Brain, across_slices
 from eit_oed.anatomy.ct.morphology import grown
 from eit_oed.anatomy.ct.outline import DENSE
-from eit_oed.anatomy.ct.rays import Typical
+from eit_oed.anatomy.ct.rays import Template
 from eit_oed.arrays import Floats, Mask, transform, unit
 from eit_oed.errors import InputError
 from eit_oed.geometry import regions
@@ -48,7 +48,7 @@ class Bleeds:
     """The centres, as indices, of bright patches that are too small or too faint to be taken."""
 
 
-def find(brain: Brain, typical: Typical) -> Bleeds:
+def find(brain: Brain, typical: Template) -> Bleeds:
     """Find every clot. `typical` tells where the skull's midline and base are."""
     mask, doubtful = np.zeros_like(brain.cavity), []
     deep = morphology.depth(morphology.coarse(brain.cavity) > 0.5) > _SHALLOW
@@ -83,7 +83,7 @@ def find(brain: Brain, typical: Typical) -> Bleeds:
     return Bleeds(mask, [c for c in doubtful if not mask[tuple(np.rint(c).astype(int))]])
 
 
-def _layers(brain: Brain, typical: Typical) -> Iterator[tuple[Mask, bool]]:
+def _layers(brain: Brain, typical: Template) -> Iterator[tuple[Mask, bool]]:
     """Yield thin bright layers under the vault, as of a subdural bleed, and whether each is sure.
 
     Only the part counts where the skull crosses the slices steeply, and so hardly glares into them.

@@ -100,7 +100,7 @@ def last(hits: Mask) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Typical:
+class Template:
     """The built-in whole head, shifted, turned and scaled onto a skull."""
 
     origin: Floats
@@ -116,7 +116,7 @@ class Typical:
         return reach / np.linalg.norm(own, axis=1)
 
 
-def typical_head(x: Floats, origin: Floats) -> Typical:
+def template_head(x: Floats, origin: Floats) -> Template:
     """Fit the typical head to points (n, 3) on a skull's inner table, of which some are wrong."""
     head, x = builtin.adult_whole(), x[:: 1 + len(x) // 700]
 
@@ -135,7 +135,7 @@ def typical_head(x: Floats, origin: Floats) -> Typical:
     fits = (least_squares(residuals, p, max_nfev=25, ftol=1e-4, bounds=(-1.2, 1.2)) for p in starts)
     p = min(fits, key=lambda fit: fit.cost).x
     turn, misfit = Rotation.from_rotvec(p[3:6]).as_matrix(), float(np.median(np.abs(misses(p))))
-    return Typical(origin + 100 * p[:3], turn, np.exp(p[6:]), misfit)
+    return Template(origin + 100 * p[:3], turn, np.exp(p[6:]), misfit)
 
 
 def smooth(measured: Floats, usual: Floats, outlier: float) -> Floats:

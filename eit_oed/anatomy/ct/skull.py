@@ -8,7 +8,7 @@ from scipy import ndimage
 from eit_oed.anatomy.ct import morphology, rays
 from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
 from eit_oed.anatomy.ct.outline import DENSE, NO_HEAD, Outline
-from eit_oed.anatomy.ct.rays import Rays, Typical
+from eit_oed.anatomy.ct.rays import Rays, Template
 from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
 from eit_oed.geometry.tissues import BRAIN
@@ -36,7 +36,7 @@ class Skull:
     bone: Mask
     cavity: Mask
     rays: Rays
-    typical: Typical
+    typical: Template
 
 
 def find(outline: Outline) -> Skull:
@@ -91,7 +91,7 @@ def _uphill(mask: Mask, within: Mask, values: Floats, steps: int) -> Mask:
     return mask
 
 
-def _edge(cast: Rays, typical: Typical, table: Floats) -> Floats:
+def _edge(cast: Rays, typical: Template, table: Floats) -> Floats:
     """Return, for each voxel, the value at the bone's surface: about half of the nearby peak.
 
     In the vault that is the mean peak of the rays around. Thick slices lower it, the more so the
@@ -111,7 +111,7 @@ def _edge(cast: Rays, typical: Typical, table: Floats) -> Floats:
     return np.where(vault > _SOFT, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + _SOFT) / 2)
 
 
-def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Typical, Floats]:
+def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Template, Floats]:
     """Return rays from the skull's middle, the typical head, and where each ray meets bone."""
     grid, origin = outline.grid, _middle(outline)
     for _ in range(2):
@@ -122,7 +122,7 @@ def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Typical, Floats]:
         met, judged = np.isfinite(table), np.isfinite(table) | (unseen > skin + 2)
         if met.sum() < max(_ENCLOSED * judged.sum(), 0.1 * len(met)):
             raise InputError(f"No skull encloses the middle of this scan. {NO_HEAD}")
-        typical = rays.typical_head(origin + table[met, None] * rays.DIRECTIONS[met], origin)
+        typical = rays.template_head(origin + table[met, None] * rays.DIRECTIONS[met], origin)
         origin = typical.origin
     if typical.misfit > _MISFIT or np.any(typical.scale != np.clip(typical.scale, *_SCALES)):
         raise InputError(

@@ -9,7 +9,7 @@ from eit_oed.anatomy.ct.bleed import Bleeds
 from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.pillow import without_pillow
-from eit_oed.anatomy.ct.rays import Typical
+from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.geometry import tissues
@@ -89,7 +89,7 @@ def segment(slices: Slices, hint: Hint = True) -> Segmented:
     )
 
 
-def _bleeds(matter: Brain, typical: Typical, hint: Hint) -> Bleeds:
+def _bleeds(matter: Brain, typical: Template, hint: Hint) -> Bleeds:
     if isinstance(hint, bool):
         return bleed.find(matter, typical) if hint else Bleeds(np.zeros_like(matter.cavity), [])
     if isinstance(hint, tuple):
