@@ -19,7 +19,7 @@ from eit_oed.geometry import builtin, chart, layouts, regions
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import Resolution
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.fast import FastModel, tissues_for
 from eit_oed.models.problem import Problem
 from eit_oed.models.responses import tabulate
@@ -113,17 +113,21 @@ def small_problem(degree=1, length=0.05, whole=False):
     resolution = Resolution(0.014, 0.0025, degree)
     head = builtin.adult_whole() if whole else adult()
     brain = mesh_brain(head, resolution)
-    body = Body(head, np.array([0.2, 0.06, 0.2, 1.7, 0.4, 0.2]), RADIUS, GAP, resolution, brain)
+    conductor = VolumeConductor(
+        head, np.array([0.2, 0.06, 0.2, 1.7, 0.4, 0.2]), RADIUS, GAP, resolution, brain
+    )
     box = regions.box([0, -1, -1], [1, 0, 0]) if whole else regions.box([0, -1, 0.02], [1, 0, 1])
     weight = brain.mass_matrix(regions.intersection([box, head.is_brain]))
-    return Problem(body, priors.squared_exponential(brain.nodes, weight, 0.2, length), Noise(0.1))
+    return Problem(
+        conductor, priors.squared_exponential(brain.nodes, weight, 0.2, length), Noise(0.1)
+    )
 
 
 def fast_model(problem, design, dtype=np.float32):
     return FastModel(
         problem,
         design,
-        tabulate(problem.body, tissues_for(problem.criterion, problem.nuisance), dtype),
+        tabulate(problem.conductor, tissues_for(problem.criterion, problem.nuisance), dtype),
     )
 
 

@@ -31,15 +31,15 @@ def miss(result, centre=CENTRE):
 
 @pytest.fixture(scope="module")
 def toy():
-    body = small_problem().body
-    mesh = remeshed.mesh_for(body, small_design().points, SELF)
+    conductor = small_problem().conductor
+    mesh = remeshed.mesh_for(conductor, small_design().points, SELF)
     rng = np.random.default_rng(0)
-    free = reconstruction.free_nodes(body, mesh)
+    free = reconstruction.free_nodes(conductor, mesh)
     variation = TotalVariation(
         Domain(mesh, 1, SELF), free, rng.uniform(1, 3, len(mesh.cells)), 1e-3
     )
     size = len(variation.interior)
-    return body.brain, variation, rng.normal(size=(12, size)), 9 * rng.normal(size=12)
+    return conductor.brain, variation, rng.normal(size=(12, size)), 9 * rng.normal(size=12)
 
 
 def test_theta_gives_the_gradient_of_the_total_variation(toy):
@@ -89,7 +89,7 @@ def test_extrapolated_steps_reach_the_minimum_sooner(toy):
 
 
 def test_a_speck_is_not_the_anomaly():
-    brain = small_problem().body.brain
+    brain = small_problem().conductor.brain
     change = 0.1 * regions.ball([0.015, -0.02, 0.03], 0.025)(brain.nodes)
     change[0] = -1
     centroid, _, peak = reconstruction.anomaly(brain, change)

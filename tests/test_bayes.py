@@ -117,15 +117,17 @@ def test_a_lost_electrode_leaves_a_protocol_on_the_others():
 def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     """The data come from differences of the nonlinear model, and use none of the Jacobians."""
     problem, design = replace(small_problem(), nuisance=nuisance), small_design()
-    body, rng, draws = problem.body, np.random.default_rng(5), 40_000
+    conductor, rng, draws = problem.conductor, np.random.default_rng(5), 40_000
     evaluation = remeshed.evaluate(problem, design, SELF, gradient=False)
-    mesh, nodes = evaluation.mesh, body.brain.nodes
-    domain, sigma = Domain(mesh, 1, SELF), body.medium(mesh)
+    mesh, nodes = evaluation.mesh, conductor.brain.nodes
+    domain, sigma = Domain(mesh, 1, SELF), conductor.medium(mesh)
 
     def volts(cells=0.0, points=0.0, contacts=0.0):
         trial = replace(design, points=design.points + points, contacts=design.contacts + contacts)
         medium = replace(sigma, sigma=sigma.sigma + np.reshape(cells, (-1, 1)))
-        with electrode_model(domain, medium, remeshed.electrodes(body, trial), body.solver) as c:
+        with electrode_model(
+            domain, medium, remeshed.electrodes(conductor, trial), conductor.solver
+        ) as c:
             return design.protocol.measure(c.resistance)
 
     healthy = volts()
@@ -138,11 +140,12 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     )
     modes = vectors * np.sqrt(values)
     in_cells = np.pad(
-        modes[body.brain.cells].mean(axis=1), ((0, len(mesh.cells) - len(body.brain.cells)), (0, 0))
+        modes[conductor.brain.cells].mean(axis=1),
+        ((0, len(mesh.cells) - len(conductor.brain.cells)), (0, 0)),
     )
     columns = [response("cells", mode) for mode in in_cells.T]
     if nuisance.contact:
-        steps, one = discs.unit_steps(body.head, design.points), np.eye(5)
+        steps, one = discs.unit_steps(conductor.head, design.points), np.eye(5)
         scalp = 0.05 / np.sqrt(2) * np.column_stack([np.ones(len(mesh.cells)), unit(mesh.centres)])
         columns += [response("cells", 0.2 * (mesh.layers == SCALP) * change) for change in scalp.T]
         columns += [response("contacts", 0.2 * design.contacts * e) for e in one]
@@ -158,13 +161,15 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     )
     whitened = gains @ np.linalg.lstsq(to_volts, data)[0] / problem.noise.std
     errors = evaluation.whitened.posterior.mean(whitened) - modes @ unknowns[:70]
-    weight = body.brain.mass_matrix(lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02))
+    weight = conductor.brain.mass_matrix(
+        lambda x: (x[:, 0] >= 0) & (x[:, 1] <= 0) & (x[:, 2] >= 0.02)
+    )
     squared = np.sum(errors * (weight @ errors), axis=0)
     assert abs(squared.mean() - evaluation.score.psi) < 3 * squared.std() / np.sqrt(draws)
 
 
 def test_modes_that_are_made_on_demand_give_the_same_posterior(monkeypatch):
-    brain = small_problem().body.brain
+    brain = small_problem().conductor.brain
     weight = brain.mass_matrix(lambda x: x[..., 0] > 0)
     rows = np.random.default_rng(0).normal(size=(9, len(brain.nodes))) / 10
 

@@ -41,17 +41,17 @@ ALL_NUISANCE = Nuisance(contact=0.2, shift=0.002, scalp=0.1)
 
 class Bench:
     def __init__(self, degree, whole):
-        self.body = small_problem(degree, whole=whole).body
-        self.mesh = remeshed.mesh_for(self.body, DESIGN.points, SELF)
+        self.conductor = small_problem(degree, whole=whole).conductor
+        self.mesh = remeshed.mesh_for(self.conductor, DESIGN.points, SELF)
         self.domain = Domain(self.mesh, degree, SELF)
-        self.medium = self.body.medium(self.mesh)
-        self.motions = discs.motions(self.body.head, DESIGN.points)
+        self.medium = self.conductor.medium(self.mesh)
+        self.motions = discs.motions(self.conductor.head, DESIGN.points)
         self.motion = np.einsum("mk,kmp->mp", DIRECTION, self.motions)
 
     def model(self, design=DESIGN, sigma=0.0, kappa=None):
-        contacts = remeshed.electrodes(self.body, design)
+        contacts = remeshed.electrodes(self.conductor, design)
         medium = replace(self.medium, sigma=self.medium.sigma + np.reshape(sigma, (-1, 1)))
-        return electrode_model(self.domain, medium, contacts, self.body.solver, kappa)
+        return electrode_model(self.domain, medium, contacts, self.conductor.solver, kappa)
 
     def products(self, **changes):
         with self.model(**changes) as cem:
@@ -168,8 +168,8 @@ CASES = {
 
 def problem_for(case):
     problem = small_problem(length=0.05 if case in CASES else 0.004)
-    brain, changes = problem.body.brain, CASES.get(case, CASES["A"])[0]
-    probes = Balls(brain, problem.body.conductivity, 0.7).probes(brain.tissue_volumes, 8, 0.01)
+    brain, changes = problem.conductor.brain, CASES.get(case, CASES["A"])[0]
+    probes = Balls(brain, problem.conductor.conductivity, 0.7).probes(brain.tissue_volumes, 8, 0.01)
     return replace(problem, probes=probes, **changes)
 
 
@@ -196,7 +196,7 @@ def check_gradients(objective, design, step):
 @pytest.mark.parametrize("case", [*CASES, "short-prior"])
 def test_gradient_of_the_remeshed_criterion(case):
     problem, design = problem_for(case), CASES.get(case, CASES["A"])[1]
-    mesh = remeshed.mesh_for(problem.body, design.points, SELF)
+    mesh = remeshed.mesh_for(problem.conductor, design.points, SELF)
 
     def objective(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
@@ -218,7 +218,7 @@ def test_gradients_below_the_equator_on_it_and_at_the_lower_pole(model):
     points = chart.from_angles(*np.radians([[30, 90, 98, 125, 180], [40, 270, 320, 235, 0]]))
     problem = replace(small_problem(whole=True), nuisance=ALL_NUISANCE)
     design = DESIGN.moved(points)
-    mesh = remeshed.mesh_for(problem.body, points, SELF)
+    mesh = remeshed.mesh_for(problem.conductor, points, SELF)
 
     def exact(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
@@ -233,17 +233,17 @@ def test_gradients_below_the_equator_on_it_and_at_the_lower_pole(model):
 @pytest.mark.parametrize("criterion", ["growth", "A"])
 def test_gradients_in_a_living_head_with_a_first_bleed(model, readings, criterion):
     bleed = FirstLesion.ball(np.array([0.03, -0.01, 0.02]), 2e-5, 0.7, None)
-    body = replace(small_problem(whole=True).body, lesion=bleed)
+    conductor = replace(small_problem(whole=True).conductor, lesion=bleed)
     problem = replace(
         small_problem(whole=True),
-        body=body,
+        conductor=conductor,
         noise=Noise(0.01, 1e-3 * (readings == "all")),
         criterion=BY_NAME[criterion],
         nuisance=Nuisance(**LIVING | {"gain": 0.005}, living=True),
-        growth=patterns(body, bleed, body.conductivity),
+        growth=patterns(conductor, bleed, conductor.conductivity),
     )
     design = (DESIGN, CASES["undriven"][1])[readings == "undriven"]
-    mesh = remeshed.mesh_for(body, design.points, SELF)
+    mesh = remeshed.mesh_for(conductor, design.points, SELF)
 
     def exact(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score

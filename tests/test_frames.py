@@ -414,9 +414,11 @@ def test_the_bones_of_the_face_stay_bone(tmp_path):
     path = tmp_path / "head.npz"
     found = eit_oed.import_head(save(tmp_path / "scan.nii", volume), path)["head"]["tissues"]
     assert found["scalp"]["bone"] == pytest.approx(4 / 3 * np.pi * 0.014**3, rel=0.25)
-    body = setup.prepare(loading.load(tiny(head={"model": path})), SELF).bodies[0]
-    mesh = remeshed.mesh_for(body, small_design().points, SELF)
-    away = np.linalg.norm(transform(body.head.scan.matrix, mesh.centres) - [0, 62, -72], axis=1)
-    sigma, soft = body.medium(mesh).sigma[:, 0], mesh.layers == SCALP
+    conductor = setup.prepare(loading.load(tiny(head={"model": path})), SELF).conductors[0]
+    mesh = remeshed.mesh_for(conductor, small_design().points, SELF)
+    away = np.linalg.norm(
+        transform(conductor.head.scan.matrix, mesh.centres) - [0, 62, -72], axis=1
+    )
+    sigma, soft = conductor.medium(mesh).sigma[:, 0], mesh.layers == SCALP
     np.testing.assert_allclose(sigma[soft & (away > 30)], 0.2)
     assert sigma[soft & (away < 14)].min() == pytest.approx(0.06, rel=0.1)

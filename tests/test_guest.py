@@ -62,7 +62,7 @@ def test_more_meshes_live_than_mpi_has_communicators_for():
     problem, design = small_problem(), small_design()
     forward = eit_oed.Model(SMALL)
     expected = forward.jacobian()
-    mesh = remeshed.mesh_for(problem.body, design.points, SELF)
+    mesh = remeshed.mesh_for(problem.conductor, design.points, SELF)
     few = type(mesh)(mesh.nodes, mesh.cells[:50], mesh.layers[:50], mesh.scalp, mesh.contacts[:0])
     kept = [Domain(few, 1, SELF) for _ in range(400)]
     assert kept[0].potentials.dofmap.index_map.size_global == len(np.unique(few.cells))

@@ -55,7 +55,7 @@ def test_gmsh_has_no_triangle_to_recover():
 
 
 def test_a_mesh_knows_its_boundary():
-    brain = small_problem().body.brain
+    brain = small_problem().conductor.brain
     assert brain.is_bounded_by(brain.boundary()[::-1, ::-1])
     assert not brain.is_bounded_by(brain.boundary()[1:])
     holed = Tetrahedra(brain.nodes, brain.cells[1:])
@@ -70,7 +70,7 @@ def test_roi_weight_integrates_the_true_region():
 
 
 def test_interpolation_is_exact_for_linear_fields():
-    brain, x = small_problem().body.brain, np.random.default_rng(0).uniform(0, 0.03, (500, 3))
+    brain, x = small_problem().conductor.brain, np.random.default_rng(0).uniform(0, 0.03, (500, 3))
     np.testing.assert_allclose(brain.interpolation(x) @ brain.nodes, x, atol=1e-12)
 
 
@@ -101,9 +101,12 @@ worker.serve()
 
 
 def small_mesh():
-    body = small_problem().body
+    conductor = small_problem().conductor
     return mesh_head(
-        adult(), body.brain, Footprint(small_design().points, RADIUS, GAP), body.resolution
+        adult(),
+        conductor.brain,
+        Footprint(small_design().points, RADIUS, GAP),
+        conductor.resolution,
     )
 
 

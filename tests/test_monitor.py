@@ -97,8 +97,8 @@ def model():
 def play(model):
     """Return what gives the frames of a patient whose tissues and electrodes are off."""
     experiment, new = model._experiment, [Inclusion(ELSEWHERE, 0.02, 0.7, True)]
-    body, rng = simulation.finer(experiment.body, SELF), np.random.default_rng(1)
-    examined = patient.examine(body, experiment.design, new, GROWTH, (0.1, 0.0015), rng, SELF)
+    conductor, rng = simulation.finer(experiment.conductor, SELF), np.random.default_rng(1)
+    examined = patient.examine(conductor, experiment.design, new, GROWTH, (0.1, 0.0015), rng, SELF)
 
     def frames(script, *, new_bleed=False, seed=0):
         own = replace(examined, new_bleeds=new_bleed * examined.new_bleeds)

@@ -143,7 +143,9 @@ def _simulated_round(run: Run, journal: Journal, experiment: Experiment, number:
 
     def task(_: int) -> Record:
         return {
-            "volts": simulated(experiment, simulation.finer(experiment.body, SELF), SELF, number)[0]
+            "volts": simulated(
+                experiment, simulation.finer(experiment.conductor, SELF), SELF, number
+            )[0]
         }
 
     with run.timed("simulation"):
@@ -154,9 +156,9 @@ def _simulated_round(run: Run, journal: Journal, experiment: Experiment, number:
 def _write_round(
     name: str, measured: Measured, image: imaging.Image, found: Redesign, out: Path
 ) -> None:
-    experiment, count = measured.experiment, len(measured.experiment.body.brain.nodes)
+    experiment, count = measured.experiment, len(measured.experiment.conductor.brain.nodes)
     found.write({key: field[:count] for key, field in image.fields.items()}, out / name)
-    imaging.write_volumes(experiment.body, image.picture, out / name)
+    imaging.write_volumes(experiment.conductor, image.picture, out / name)
     numbers = experiment.setup.placement.numbering.numbers
     measurement_writer.write_table(
         out / name / "measurements.csv",

@@ -67,7 +67,7 @@ class Monitor:
         self, experiment: Experiment, baseline: ArrayLike, times: ArrayLike | None = None
     ) -> None:
         protocol = experiment.design.protocol
-        self._count, self._head = len(protocol.references), experiment.body.head
+        self._count, self._head = len(protocol.references), experiment.conductor.head
         given = arguments.numbers("baseline", baseline, None, gaps=True)
         shape = (*(max(length, 1) for length in given.shape[:-1][:1]), self._count)
         frames = np.atleast_2d(arguments.numbers("baseline", given, shape, gaps=True))
@@ -156,7 +156,7 @@ class Monitor:
         cleaned = imaging.cleaned(np.nan_to_num(difference))
         found = fitter.fit(cleaned, size_error=imaging.calibration.size_error)
         lesion = lesion_entry(self._head, found, bedside.assumed) if found else None
-        first, estimate, growth = imaging.forward.body.lesion, None, None
+        first, estimate, growth = imaging.forward.conductor.lesion, None, None
         if bedside.tracker is not None:
             bedside.tracker.add(self._time, change)
             estimate = bedside.tracker.estimate()

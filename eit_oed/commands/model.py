@@ -95,7 +95,7 @@ class Model:
     @property
     def positions(self) -> Floats:
         """The electrodes' centres: (M, 3)."""
-        return frozen(self._experiment.body.head.surface(self._experiment.design.points))
+        return frozen(self._experiment.conductor.head.surface(self._experiment.design.points))
 
     @property
     def currents(self) -> Floats:
@@ -114,13 +114,13 @@ class Model:
         with locking.exclusive(SELF):
             mesh = self._experiment.forwards[0].mesh
         return Mesh(
-            frozen(mesh.nodes), frozen(mesh.cells), frozen(self._experiment.body.tissues(mesh))
+            frozen(mesh.nodes), frozen(mesh.cells), frozen(self._experiment.conductor.tissues(mesh))
         )
 
     @property
     def brain_nodes(self) -> Floats:
         """Where a change lives: (n, 3). At a node that only CSF touches, it has no effect."""
-        return frozen(self._experiment.body.brain.nodes)
+        return frozen(self._experiment.conductor.brain.nodes)
 
     def voltages(
         self,
@@ -163,7 +163,7 @@ class Model:
         contact: ArrayLike | None = None,
     ) -> Floats:
         """Return the derivative of `voltages` by `positions`, along the scalp: (readings, M, 3)."""
-        tangents = discs.frames(self._experiment.body.head, self._experiment.design.points)
+        tangents = discs.frames(self._experiment.conductor.head, self._experiment.design.points)
         with self._solved(change, admittivity, contact) as solution:
             shifts = self._readings(solution.by_shifts).reshape(-1, 2, len(tangents))
         return np.einsum("rkm,mkx->rmx", shifts, tangents)  # reading, tangent, electrode, axis
@@ -173,7 +173,7 @@ class Model:
         experiment = self._experiment
         with self._exclusive():
             found, loss = experiment.slopes[0].score, experiment.evaluations[0].score.loss
-        tangents = experiment.body.head.tangents(experiment.design.points)
+        tangents = experiment.conductor.head.tangents(experiment.design.points)
         along = np.linalg.solve(tangents @ tangents.mT, found.by_points[:, :, None])
         gradient = frozen((tangents.mT @ along)[:, :, 0])
         return LayoutScore(
@@ -191,16 +191,18 @@ class Model:
         Positions within 2 mm of the scalp are projected onto it. Moves of a fraction of a
         millimetre keep the mesh, so that differences of two models are smooth.
         """
-        experiment, body = self._experiment, self._experiment.body
+        experiment, conductor = self._experiment, self._experiment.conductor
         points = arguments.layout(experiment, positions)
         meshed = experiment.design.points if experiment.meshed is None else experiment.meshed
-        shift = np.linalg.norm(body.head.surface(points) - body.head.surface(meshed), axis=1).max()
+        shift = np.linalg.norm(
+            conductor.head.surface(points) - conductor.head.surface(meshed), axis=1
+        ).max()
         model = object.__new__(Model)
         with self._exclusive():
             other = experiment.at(experiment.design.moved(points))
             model._adopt(
                 replace(other, meshed=meshed)
-                if shift < _SAME_MESH * body.resolution.rim_size
+                if shift < _SAME_MESH * conductor.resolution.rim_size
                 else other
             )
         return model
@@ -284,7 +286,7 @@ class Model:
 
     def __repr__(self) -> str:
         return (
-            f"<Model of {self._experiment.body.head.name}: {len(self.names)} electrodes, "
+            f"<Model of {self._experiment.conductor.head.name}: {len(self.names)} electrodes, "
             f"{len(self.weights)} readings, {len(self.mesh.nodes)} nodes>"
         )
 

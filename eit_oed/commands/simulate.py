@@ -63,7 +63,7 @@ def simulate(
 
 def _prepare(study: Study, comm: Comm) -> Experiment:
     experiment = data.one_head(study, comm)
-    if study.stay.growth and experiment.body.lesion is None:
+    if study.stay.growth and experiment.conductor.lesion is None:
         raise study.error(
             "stay.growth",
             "there is no first lesion to grow. Give one, or add an inclusion instead.",
@@ -79,13 +79,13 @@ def _stay(run: Run, experiment: Experiment) -> Result:
         **section.model_dump(exclude={"tissue_error", "misplacement"}),
     )
     with run.timed("simulation"):
-        noise, body = experiment.noise, simulation.finer(experiment.body, run.comm)
+        noise, conductor = experiment.noise, simulation.finer(experiment.conductor, run.comm)
         true = replace(experiment.design, contacts=instrument.contacts(study, numbering, true=True))
         errors, new = (
             (section.tissue_error, section.misplacement),
-            lesions.inclusions(study, body.head),
+            lesions.inclusions(study, conductor.head),
         )
-        simulated = patient.examine(body, true, new, section.growth, errors, rng, run.comm)
+        simulated = patient.examine(conductor, true, new, section.growth, errors, rng, run.comm)
     result: Result = {
         "electrodes": scoring.electrode_entries(experiment),
         "currents": true.protocol.currents.tolist(),
@@ -110,16 +110,16 @@ def _stay(run: Run, experiment: Experiment) -> Result:
 def _pair(run: Run, experiment: Experiment) -> Result:
     design, numbers = experiment.design, experiment.setup.placement.numbering.numbers
     with run.timed("simulation"):
-        noise, body = experiment.noise, simulation.finer(experiment.body, run.comm)
-        mesh = remeshed.mesh_for(body, design.points, run.comm)
+        noise, conductor = experiment.noise, simulation.finer(experiment.conductor, run.comm)
+        mesh = remeshed.mesh_for(conductor, design.points, run.comm)
         after, before = np.divide(
-            data.simulated(experiment, body, run.comm), instrument.volts_factor(run.study)
+            data.simulated(experiment, conductor, run.comm), instrument.volts_factor(run.study)
         )
     result: Result = {
         "electrodes": scoring.electrode_entries(experiment),
         "currents": design.protocol.currents.tolist(),
         "noise_std": noise.std,
-        "mesh": scoring.mesh_entry(body, mesh),
+        "mesh": scoring.mesh_entry(conductor, mesh),
     }
     picture = imaging.truth(experiment)
 
@@ -128,7 +128,7 @@ def _pair(run: Run, experiment: Experiment) -> Result:
         measurement_writer.write_table(out / "baseline.csv", numbers, design.protocol, before)
         scoring.write_positions(experiment, out)
         fields = {"true_change": picture.truth(mesh.nodes)} if picture.truth else {}
-        paraview.write_fields(out / "fields.vtu", body, mesh, fields)
+        paraview.write_fields(out / "fields.vtu", conductor, mesh, fields)
 
     run.write(
         partial(reports.imaging, run, experiment.setup, "Simulated data", [(result, picture)]),

@@ -18,14 +18,14 @@ from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.geometry.discs import MEAN_PROFILE
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 
 logger = logging.getLogger(__name__)
 
 _USUAL_NAMES = {"data": ("vi", "data", "v2"), "baseline": ("vh", "baseline", "v1")}
 
 
-def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None:
+def write_eidors(path: Path, conductor: VolumeConductor, design: Design, mesh: HeadMesh) -> None:
     """Write an EIDORS forward model `fmdl`, and the image `img` of the healthy head."""
     triangles, (pattern, sense) = mesh.contact_triangles(), design.protocol.rows()
     electrodes = [
@@ -41,7 +41,7 @@ def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None
         members[layer] = np.flatnonzero(mesh.layers == layer)[:, None] + 1.0
     model = {
         "type": "fwd_model",
-        "name": f"eit-oed {body.head.name}",
+        "name": f"eit-oed {conductor.head.name}",
         "nodes": mesh.nodes,
         "elems": mesh.cells + 1.0,
         "boundary": mesh.boundary() + 1.0,
@@ -52,7 +52,7 @@ def write_eidors(path: Path, body: Body, design: Design, mesh: HeadMesh) -> None
         "normalize_measurements": 0.0,
     } | dict.fromkeys(("solve", "jacobian", "system_mat"), "eidors_default")
     image = {"type": "image", "name": "healthy head", "fwd_model": model}
-    image["elem_data"] = body.medium(mesh).sigma[:, :1]
+    image["elem_data"] = conductor.medium(mesh).sigma[:, :1]
     with files.writing(path) as partial:
         scipy.io.savemat(partial, {"fmdl": model, "img": image})
 

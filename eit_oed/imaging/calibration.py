@@ -9,7 +9,7 @@ from eit_oed.arrays import Floats
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
 from eit_oed.imaging.observation import Whitening, nuisance_projector
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward, Solution
 
 PRIOR = 0.35
@@ -40,18 +40,18 @@ class Calibration:
         return float(np.hypot(_LINEAR_ERROR, np.linalg.norm(self.root[2])))
 
 
-def tissue_groups(body: Body) -> Floats:
+def tissue_groups(conductor: VolumeConductor) -> Floats:
     """Return a row (tissues,) for each of scalp, skull, brain tissue and, if there is any, CSF."""
     members = [(SCALP,), (SKULL,), BRAIN_TISSUES, (CSF,)]
-    fluid = body.brain.mixture.fractions[:, CSF].any()
+    fluid = conductor.brain.mixture.fractions[:, CSF].any()
     return np.array(
         [np.isin(range(len(TISSUES)), tissues) for tissues in members[: 3 + int(fluid)]], float
     )
 
 
-def unfitted(body: Body) -> Calibration:
+def unfitted(conductor: VolumeConductor) -> Calibration:
     """Return the study's conductivities, with their prior."""
-    return Calibration(body.conductivity, PRIOR * np.eye(len(tissue_groups(body))))
+    return Calibration(conductor.conductivity, PRIOR * np.eye(len(tissue_groups(conductor))))
 
 
 def calibrate(
@@ -67,7 +67,7 @@ def calibrate(
     Contacts, the electrodes' misplacement and the gain are marginalised. The model's errors are
     not independent, so a misfit counts as if there were only one reading for each electrode.
     """
-    body, groups, solution = forward.body, tissue_groups(forward.body), start
+    conductor, groups, solution = forward.conductor, tissue_groups(forward.conductor), start
     size = np.abs(baseline) + np.median(np.abs(baseline))
     white = Whitening(forward.design.protocol, np.hypot(deviations, _MODEL_ERROR * size))
     logs = np.zeros(len(groups))
@@ -77,21 +77,21 @@ def calibrate(
             [misplacement * white.gains @ solution.by_shifts, GAIN * predicted]
         )
         clean, freedom = nuisance_projector(others, white.gains @ solution.by_contacts)
-        sigma = body.conductivity * np.exp(logs @ groups)
+        sigma = conductor.conductivity * np.exp(logs @ groups)
         a = clean @ white.gains @ solution.by_tissues(medium, sigma, groups)
         b = clean @ (white(baseline) - predicted) + a @ logs
         misfit = np.sum((b - a @ np.linalg.lstsq(a, b)[0]) ** 2) / max(freedom - len(groups), 1)
         if freedom < 3 * len(groups):
-            return replace(unfitted(body), refusal="it has too few readings")
+            return replace(unfitted(conductor), refusal="it has too few readings")
         if misfit > _HOPELESS**2:
-            return replace(unfitted(body), refusal="no conductivities make the model fit it")
+            return replace(unfitted(conductor), refusal="no conductivities make the model fit it")
         variance = max(1.0, misfit * freedom / len(forward.design.points))
         covariance = np.linalg.inv(a.T @ a / variance + np.eye(len(groups)) / PRIOR**2)
         step = np.clip(covariance @ a.T @ b / variance - logs, -_LONGEST_STEP, _LONGEST_STEP)
         logs = logs + step
         if np.abs(step).max() < _SETTLED:
             break
-        solution = forward.solve(medium(body.conductivity * np.exp(logs @ groups)))
+        solution = forward.solve(medium(conductor.conductivity * np.exp(logs @ groups)))
     return Calibration(
-        body.conductivity * np.exp(logs @ groups), np.linalg.cholesky(covariance), True
+        conductor.conductivity * np.exp(logs @ groups), np.linalg.cholesky(covariance), True
     )

@@ -47,11 +47,11 @@ class Imaging:
     ) -> None:
         """If `distributed`, no rank holds the whole Jacobian, and all fit lesions together."""
         self.forward, self._assumed, self._distributed = forward, assumptions, distributed
-        body, first = forward.body, assumptions.first
+        conductor, first = forward.conductor, assumptions.first
         reference = (
-            forward.solve(self.medium(first, body.conductivity)) if first else forward.healthy
+            forward.solve(self.medium(first, conductor.conductivity)) if first else forward.healthy
         )
-        self.calibration = calibration.unfitted(body)
+        self.calibration = calibration.unfitted(conductor)
         if data.baseline is not None:
             self.calibration = calibration.calibrate(
                 forward,
@@ -82,13 +82,13 @@ class Imaging:
     def medium(self, ball: Ball | None, conductivity: Floats) -> Medium:
         """Return the head with a lesion, or without."""
         return simulation.with_inclusions(
-            self.forward.body, self.forward.mesh, self._inclusions(ball), conductivity
+            self.forward.conductor, self.forward.mesh, self._inclusions(ball), conductivity
         )
 
     @cached_property
     def jacobian(self) -> NodalJacobian:
         """The Jacobian of the cleaned coordinates by κ at the brain's nodes."""
-        count = len(self.forward.body.brain.nodes)
+        count = len(self.forward.conductor.brain.nodes)
         own = self.observation.reference.local_jacobian(np.arange(count))
         columns = np.ascontiguousarray(threads.wide_product(self.rows, own.matrix()).T)
         jacobian = NodalJacobian(own.nodes, columns, count, self.forward.comm)
@@ -97,14 +97,14 @@ class Imaging:
     @cached_property
     def balls(self) -> Balls:
         """Lesions in the calibrated brain."""
-        brain = self.forward.body.brain
+        brain = self.forward.conductor.brain
         return Balls(brain, self.calibration.conductivity, self._assumed.conductivity)
 
     @cached_property
     def first(self) -> FirstLesion | None:
         """The lesion that was there when the baseline was recorded."""
         if (ball := self._assumed.first) is None:
-            return self.forward.body.lesion
+            return self.forward.conductor.lesion
         return FirstLesion.ball(ball.centre, ball.volume, self._assumed.conductivity, None)
 
     @cached_property
@@ -113,7 +113,7 @@ class Imaging:
         reference, sigma = self.observation.reference, self.calibration.conductivity
         if self.first is None:
             return np.empty((len(reference.products), 0))
-        patterns = growth.patterns(self.forward.body, self.first, sigma)
+        patterns = growth.patterns(self.forward.conductor, self.first, sigma)
         return reference.by_changes(of_growth(patterns), sigma)["growth"]
 
     @property
@@ -124,11 +124,11 @@ class Imaging:
     @cached_property
     def fitter(self) -> LesionFitter:
         """The linear model of one lesion. It is blind to the growth of one in the background."""
-        body = self.forward.body
+        conductor = self.forward.conductor
         fitter = LesionFitter(
-            body.head, self.balls, self.jacobian, self.observation, self._assumed.first
+            conductor.head, self.balls, self.jacobian, self.observation, self._assumed.first
         )
-        return fitter if body.lesion is None else fitter.ignoring(ANY_VOLUME * self._growth)
+        return fitter if conductor.lesion is None else fitter.ignoring(ANY_VOLUME * self._growth)
 
     def growth(self, change: Floats, avoided: Floats | None = None) -> Volume:
         """Return the growth of the lesion in the background that a cleaned change shows.
@@ -164,7 +164,7 @@ class Imaging:
         squares = float(self.change @ self.change) / self.observation.caution**2
         scores = self.fitter.scan(self.fitter.visible(self.change))
         anywhere = bool(np.abs(scores).max() > detection.THRESHOLD)
-        if self.forward.body.lesion is not None:
+        if self.forward.conductor.lesion is not None:
             grown = self.growth(self.change)
             anywhere |= abs(grown.value) > detection.THRESHOLD * grown.deviation
         return tv.exceeds_noise(squares, self.observation.freedom) or anywhere
@@ -196,7 +196,7 @@ class Imaging:
         )
 
     def _by_tissues(self, solution: Solution, ball: Ball | None) -> Floats:
-        groups = calibration.tissue_groups(self.forward.body)
+        groups = calibration.tissue_groups(self.forward.conductor)
         return solution.by_tissues(
             partial(self.medium, ball), self.calibration.conductivity, groups
         )

@@ -65,7 +65,7 @@ def drift_jacobians(
 ) -> Jacobians:
     """Return the readings' Jacobian by each source of nuisance, about measured `volts`."""
     sources = nuisance.between_recordings
-    changes = of_drift(forward.body.head, sources, nuisance.length)
+    changes = of_drift(forward.conductor.head, sources, nuisance.length)
     products = solution.by_changes(changes, conductivity) | {"contact": solution.by_contacts}
     if "shift" in sources:
         products["shift"] = solution.by_shifts

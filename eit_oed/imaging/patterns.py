@@ -47,7 +47,7 @@ class Patterns:
     @classmethod
     def of(cls, imaging: Imaging, deviations: Floats, nuisance: Nuisance) -> Self:
         """Return those of a calibrated head. `deviations` are of one frame's noise."""
-        body, protocol = imaging.forward.body, imaging.forward.design.protocol
+        conductor, protocol = imaging.forward.conductor, imaging.forward.design.protocol
         solution, sigma = imaging.observation.reference, imaging.calibration.conductivity
         white, expansion = (
             Whitening(protocol, deviations, imaging.drift.get("gain")),
@@ -56,12 +56,12 @@ class Patterns:
         channels = Channels.of({k: white(block) for k, block in imaging.drift.items()}, nuisance)
         rows = protocol.referred(white.on_readings(channels.rows))
 
-        weights = body.brain.tissue_volumes
+        weights = conductor.brain.tissue_volumes
         if (first := imaging.first) is not None:
-            distance = np.linalg.norm(body.brain.nodes - first.centre, axis=1)
+            distance = np.linalg.norm(conductor.brain.nodes - first.centre, axis=1)
             weights = weights * (distance > min(first.radius + _APART, np.median(distance)))
         probes = imaging.balls.probes(weights, _PLACES, _SPACING)
-        fluid = [2 * growth.displaced_csf(body, x, 0.01, sigma)[:, 0] for x in probes.points]
+        fluid = [2 * growth.displaced_csf(conductor, x, 0.01, sigma)[:, 0] for x in probes.points]
         changes = [
             Change("blood", "brain", probes.changes.tocsr()),
             Change("csf", "csf", np.column_stack(fluid)),

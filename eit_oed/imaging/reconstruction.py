@@ -15,7 +15,7 @@ from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry.head import Head
 from eit_oed.imaging.difference import Imaging
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Solution
 from eit_oed.runtime import cores, progress, threads
 from eit_oed.runtime.journal import Journal, Record
@@ -84,7 +84,10 @@ def reconstruct(
         misfit = np.linalg.norm(imaging.change) / np.sqrt(observation.freedom)
         return Reconstruction(np.zeros(len(mesh.nodes)), design.contacts, float(misfit), [])
     linear = forward.domain if forward.domain.degree == 1 else Domain(mesh, 1, forward.comm)
-    free, upsilon = free_nodes(forward.body, mesh), _upsilon(forward.body.head, linear, settings)
+    free, upsilon = (
+        free_nodes(forward.conductor, mesh),
+        _upsilon(forward.conductor.head, linear, settings),
+    )
     variation = TotalVariation(linear, free, upsilon, settings.smoothing)
     model, ownership = _Model(imaging, variation), variation.ownership
 
@@ -159,14 +162,14 @@ def reconstruct(
     return Reconstruction(model.at_nodes(kappa), state["contacts"], here.misfit, values, gaussian)
 
 
-def free_nodes(body: Body, mesh: HeadMesh) -> Ints:
+def free_nodes(conductor: VolumeConductor, mesh: HeadMesh) -> Ints:
     """Return the nodes at which κ is sought: on a dome all off the boundary, as in the paper.
 
     On a whole head they are those inside the skull. The paper's weight keeps κ from the scalp, but
     not from the skull's base, where a slight change would explain any stroke.
     """
-    if body.head.closed:
-        return np.arange(len(body.brain.surface.nodes), len(body.brain.nodes))
+    if conductor.head.closed:
+        return np.arange(len(conductor.brain.surface.nodes), len(conductor.brain.nodes))
     return np.setdiff1d(np.arange(len(mesh.nodes)), mesh.boundary())
 
 

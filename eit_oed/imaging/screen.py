@@ -58,7 +58,7 @@ class Screen:
         blocks = drift_jacobians(
             forward,
             forward.healthy,
-            forward.body.conductivity,
+            forward.conductor.conductivity,
             sources,
             protocol,
             self._model / scale,

@@ -16,7 +16,7 @@ from eit_oed.models.first_lesion import FirstLesion
 
 
 @dataclass(frozen=True, eq=False)
-class Body:
+class VolumeConductor:
     """A head as the solver needs it: all that stays the same while the electrodes move."""
 
     head: Head
@@ -84,7 +84,7 @@ class Body:
         inside = self.brain.mixture.fractions.argmax(axis=1)
         return np.concatenate([inside, mesh.layers[len(inside) :]])
 
-    def remeshed(self, resolution: Resolution) -> "Body":
+    def remeshed(self, resolution: Resolution) -> "VolumeConductor":
         """Return the same head at another resolution."""
         return replace(self, resolution=resolution, brain=mesh_brain(self.head, resolution))
 

@@ -25,7 +25,7 @@ from eit_oed.geometry import chart
 from eit_oed.geometry.discs import contact_impedance
 from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.fast_tissues import Columns, TissueColumns
 from eit_oed.models.linearised import LinearisedModel, Pullback
 from eit_oed.models.problem import Problem
@@ -48,7 +48,7 @@ class FastModel:
     def __init__(self, problem: Problem, typical: Design, tables: Responses) -> None:
         self._tables, self.problem = tables, _reduced(problem)
         problem, drift = self.problem, problem.nuisance.stated
-        samples = self._sample_products(problem.body.head, typical) / problem.noise.std
+        samples = self._sample_products(problem.conductor.head, typical) / problem.noise.std
         found = (
             [("signal", "brain", self._signal(samples))]
             if "signal" in problem.criterion.uses
@@ -56,7 +56,7 @@ class FastModel:
         )
         for change in _changes(problem):
             if (rule := tables.constraints.get(change.tissue)) is not None:
-                weights = _weights(problem.body, rule, change)
+                weights = _weights(problem.conductor, rule, change)
                 if change.name in drift:
                     weights = _visible(weights, drift[change.name] * samples[:, rule.columns])
                 found.append((change.name, change.tissue, weights))
@@ -131,7 +131,7 @@ class FastModel:
         """Cut the prior down to the modes that electrodes can see, and return their weights."""
         problem, rule = self.problem, self._tables.constraints["brain"]
         prior = problem.prior
-        near = (problem.body.brain.interpolation(rule.points) * rule.weights[:, None]).tocsr()
+        near = (problem.conductor.brain.interpolation(rule.points) * rule.weights[:, None]).tocsr()
         if prior.modes is not None:  # on a fine mesh, the quadrature touches few of the nodes
             touched = np.unique(near.indices)
             prior, near = replace(prior, modes=prior.modes[touched]), near[:, touched]
@@ -142,7 +142,7 @@ class FastModel:
     def _linearise(
         self, design: Design, anchor: Floats | None, basis: Floats, gradient: bool
     ) -> tuple[Jacobians, Pullback]:
-        body, sources = self.problem.body, self.problem.sources
+        conductor, sources = self.problem.conductor, self.problem.sources
         where = cache(partial(Stencil, self._tables, design.points))
         pull_tissues: Pullback | None = None
         if anchor is None:
@@ -155,10 +155,10 @@ class FastModel:
             jacobians["contact"] = -self._contact / design.contacts * _own_voltages(basis)
         blocks: dict[str, Block] = {}
         if "shift" in sources:
-            blocks["shift"] = where().shifts(body.head, basis, gradient)
+            blocks["shift"] = where().shifts(conductor.head, basis, gradient)
         if "scale" in sources:
             blocks["scale"] = where().resistances(
-                contact_impedance(design.contacts, body.radius), basis
+                contact_impedance(design.contacts, conductor.radius), basis
             )
 
         def pull(by: Jacobians) -> Floats:
@@ -204,12 +204,12 @@ def _changes(problem: Problem) -> list[Change]:
     changes = of_growth(problem.growth)
     if problem.probes is not None:
         changes.append(Change("probes", "brain", sparse.csr_array(problem.probes.changes)))
-    return changes + of_drift(problem.body.head, problem.sources, problem.nuisance.length)
+    return changes + of_drift(problem.conductor.head, problem.sources, problem.nuisance.length)
 
 
-def _weights(body: Body, rule: Quadrature, change: Change) -> Floats:
+def _weights(conductor: VolumeConductor, rule: Quadrature, change: Change) -> Floats:
     """Return the integral of a change over each of a rule's blocks."""
-    brain, values = body.brain, change.values
+    brain, values = conductor.brain, change.values
     if isinstance(values, sparse.csr_array):  # too sharp to sample, so each node is shared out
         nodes = np.flatnonzero(np.diff(values.indptr))
         distance, near = KDTree(rule.points).query(brain.nodes[nodes], k=4)
@@ -223,7 +223,7 @@ def _weights(body: Body, rule: Quadrature, change: Change) -> Floats:
     weights = rule.weights
     if change.tissue == "brain":
         weights = weights * (
-            brain.interpolation(rule.points) @ brain.tissue_conductivity(body.conductivity)
+            brain.interpolation(rule.points) @ brain.tissue_conductivity(conductor.conductivity)
         )
     return weights[:, None] * values(rule.points)
 
@@ -245,7 +245,7 @@ def _contact_constant(problem: Problem, design: Design) -> float:
     count, protocol = len(design.points), design.protocol
     if not (protocol.drives & (protocol.rows()[1] != 0)).any():
         return 0.0  # no reading has a contact's voltage in it
-    with remeshed.background(problem.body, design, SELF) as cem:
+    with remeshed.background(problem.conductor, design, SELF) as cem:
         fields = cem.drive(np.eye(count)[:, :1] - np.eye(count)[:, 1:2])
         change = ContactJacobian(cem, fields, forms.contact).matrix()[0]
     return float(-np.mean((change * design.contacts)[:2]))

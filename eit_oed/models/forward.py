@@ -20,7 +20,7 @@ from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian, TissueJ
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.models import remeshed
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.contact_drift import ContactDrift
 from eit_oed.models.tissue_changes import Change, TissueChanges
 from eit_oed.runtime.parallel import Comm, total
@@ -31,8 +31,10 @@ _STEP = 1e-6
 class Solution:
     """A solved model. Its Jacobians have a row for each pair of patterns in `grounded_basis`."""
 
-    def __init__(self, body: Body, points: Floats, cem: CompleteElectrodeModel) -> None:
-        self._body, self._points, self.cem = body, points, cem
+    def __init__(
+        self, conductor: VolumeConductor, points: Floats, cem: CompleteElectrodeModel
+    ) -> None:
+        self._body, self._points, self.cem = conductor, points, cem
         basis = grounded_basis(len(points))
         self._fields, self.resistance = cem.drive(basis), cem.resistance
         self.products: Floats = symmetric.pack(basis.T @ cem.resistance @ basis)
@@ -92,17 +94,17 @@ class Forward:
     """A layout's mesh, distributed over some ranks."""
 
     def __init__(
-        self, body: Body, design: Design, comm: Comm, meshed: Floats | None = None
+        self, conductor: VolumeConductor, design: Design, comm: Comm, meshed: Floats | None = None
     ) -> None:
         """The mesh is that of the layout `meshed`, or else of the design's own."""
-        self.body, self.design, self.comm = body, design, comm
-        self.mesh = remeshed.mesh_for(body, design.points if meshed is None else meshed, comm)
-        self.domain = Domain(self.mesh, body.resolution.degree, comm)
+        self.conductor, self.design, self.comm = conductor, design, comm
+        self.mesh = remeshed.mesh_for(conductor, design.points if meshed is None else meshed, comm)
+        self.domain = Domain(self.mesh, conductor.resolution.degree, comm)
 
     @cached_property
     def healthy(self) -> Solution:
-        """The solution for the body as it is."""
-        return self.solve(self.body.medium(self.mesh))
+        """The solution for the conductor as it is."""
+        return self.solve(self.conductor.medium(self.mesh))
 
     def reading(self, protocol: Protocol) -> "Forward":
         """Return the same mesh and solution for other readings."""
@@ -114,11 +116,11 @@ class Forward:
     def solving(self) -> Iterator[CompleteElectrodeModel]:
         """Solve the healthy head, and keep its solver for further loads during the block."""
         electrodes, medium = (
-            remeshed.electrodes(self.body, self.design),
-            self.body.medium(self.mesh),
+            remeshed.electrodes(self.conductor, self.design),
+            self.conductor.medium(self.mesh),
         )
-        with electrode_model(self.domain, medium, electrodes, self.body.solver) as cem:
-            self.healthy = Solution(self.body, self.design.points, cem)
+        with electrode_model(self.domain, medium, electrodes, self.conductor.solver) as cem:
+            self.healthy = Solution(self.conductor, self.design.points, cem)
             yield cem
 
     def solve(
@@ -126,6 +128,6 @@ class Forward:
     ) -> Solution:
         """The forward map (2.10), (2.19): a medium, a change at the mesh's nodes, and contacts."""
         design = self.design if contacts is None else replace(self.design, contacts=contacts)
-        electrodes = remeshed.electrodes(self.body, design)
-        with electrode_model(self.domain, medium, electrodes, self.body.solver, kappa) as cem:
-            return Solution(self.body, design.points, cem)
+        electrodes = remeshed.electrodes(self.conductor, design)
+        with electrode_model(self.domain, medium, electrodes, self.conductor.solver, kappa) as cem:
+            return Solution(self.conductor, design.points, cem)

@@ -14,7 +14,7 @@ from eit_oed.arrays import Floats, unit
 from eit_oed.geometry import chart
 from eit_oed.geometry.tissues import CSF
 from eit_oed.meshing.layers import BrainMesh
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 
 _SIDES = 12
@@ -34,9 +34,11 @@ class GrowthPatterns:
     """Of the CSF's, relative."""
 
 
-def patterns(body: Body, lesion: FirstLesion, conductivity: Floats) -> GrowthPatterns:
+def patterns(
+    conductor: VolumeConductor, lesion: FirstLesion, conductivity: Floats
+) -> GrowthPatterns:
     """Return the ways in which a lesion may grow, given each tissue's conductivity."""
-    brain, healthy = body.brain, body.brain.tissue_conductivity(conductivity)
+    brain, healthy = conductor.brain, conductor.brain.tissue_conductivity(conductivity)
     parts = lesion.parts(brain) * brain.mixture.brain
     inside = brain.at_nodes(brain.volumes * parts)
     if lesion.ischaemia is None:
@@ -52,19 +54,21 @@ def patterns(body: Body, lesion: FirstLesion, conductivity: Floats) -> GrowthPat
             inside,
         )
     blood = _to_each_side(brain, places, lesion.centre) * contrast[:, None]
-    fluid = displaced_csf(body, lesion.centre, lesion.radius, conductivity)
+    fluid = displaced_csf(conductor, lesion.centre, lesion.radius, conductivity)
     return GrowthPatterns(
         sparse.csr_array(np.hstack([blood, np.zeros_like(fluid[:, 1:])])),
         np.hstack([fluid[:, :1], np.zeros_like(blood[:, 1:]), fluid[:, 1:]]),
     )
 
 
-def displaced_csf(body: Body, centre: Floats, radius: float, conductivity: Floats) -> Floats:
+def displaced_csf(
+    conductor: VolumeConductor, centre: Floats, radius: float, conductivity: Floats
+) -> Floats:
     """Return the CSF's relative change for each m³ that a ball grows: its mean, and deviations.
 
     The share that CSF gives up is uniform between none and all. Brain tissue takes its place.
     """
-    brain = body.brain
+    brain = conductor.brain
     volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
     if not volumes.any():
         return np.zeros((len(volumes), 1))
@@ -76,7 +80,7 @@ def displaced_csf(body: Body, centre: Floats, radius: float, conductivity: Float
     sides = unit(offsets) - volumes @ (mean * unit(offsets))
     # The share has the mean 1/2, the variance 1/12 and the mean square 1/3.
     spread = np.hstack([(profiles - mean) / np.sqrt(len(_REACHES)), _LOPSIDED * mean * sides])
-    loss = 1 - body.mean_brain_conductivity(conductivity) / conductivity[CSF]
+    loss = 1 - conductor.mean_brain_conductivity(conductivity) / conductivity[CSF]
     return -loss * np.hstack([mean / 2, mean / np.sqrt(12), spread / np.sqrt(3)])
 
 

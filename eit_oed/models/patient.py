@@ -17,7 +17,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import BRAIN, CSF, TISSUES
 from eit_oed.models import simulation
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.simulation import Inclusion
@@ -52,7 +52,7 @@ class Patient:
 
 
 def examine(
-    body: Body,
+    conductor: VolumeConductor,
     design: Design,
     inclusions: list[Inclusion],
     growth: float,
@@ -61,13 +61,13 @@ def examine(
     comm: Comm,
 ) -> Patient:
     """Solve a head whose tissues and electrodes are off by the standard deviations `errors`."""
-    sigma = body.conductivity * np.exp(
+    sigma = conductor.conductivity * np.exp(
         errors[0] * np.clip(rng.normal(size=len(TISSUES)), -1.5, 1.5)
     )
     offsets = errors[1] * np.clip(rng.normal(size=design.points.shape), -2, 2)
-    points = _misplaced(body, design.points, offsets)
-    body, protocol = replace(body, conductivity=sigma), design.protocol
-    forward = Forward(body, design.moved(points), comm)
+    points = _misplaced(conductor, design.points, offsets)
+    conductor, protocol = replace(conductor, conductivity=sigma), design.protocol
+    forward = Forward(conductor, design.moved(points), comm)
     healthy, expansion = forward.healthy, protocol.expansion()
 
     changes = [Change(tissue, tissue, _waves(rng)) for tissue in TISSUE_SOURCES]
@@ -76,32 +76,32 @@ def examine(
         Change("lying", "scalp", partial(_lower_side, _SWELLING)),
     ]
     grown: Floats = np.zeros((len(healthy.products), 2))
-    if body.lesion is not None and growth:
-        grown = _grown(forward, body.lesion, growth, unit(rng.normal(size=3)))
-        changes.append(Change("squeezed", "csf", _squeezed(body, body.lesion)))
+    if conductor.lesion is not None and growth:
+        grown = _grown(forward, conductor.lesion, growth, unit(rng.normal(size=3)))
+        changes.append(Change("squeezed", "csf", _squeezed(conductor, conductor.lesion)))
     blocks = healthy.by_changes(changes, sigma)
     blocks |= {"shift": healthy.by_shifts, "contact": healthy.by_contacts}
     drift = {name: expansion @ block for name, block in blocks.items()}
     drift["gain"] = ChannelGains(protocol, healthy.products).matrix
 
-    pressed = np.tile(_lower_side(_PILLOW, body.head.surface(points)), (2, 1))
+    pressed = np.tile(_lower_side(_PILLOW, conductor.head.surface(points)), (2, 1))
     lying = drift.pop("lying") + drift["shift"] @ (pressed * rng.normal(size=(len(pressed), 1)))
     volts = protocol.measure(healthy.resistance)
     after = healthy
     if inclusions:
-        after = forward.solve(simulation.with_inclusions(body, forward.mesh, inclusions))
+        after = forward.solve(simulation.with_inclusions(conductor, forward.mesh, inclusions))
     squeezed = drift.pop("squeezed", np.zeros((len(volts), 1)))[:, 0]
     new = protocol.measure(after.resistance) - volts
     return Patient(protocol, volts, drift, lying - lying[:, :1], expansion @ grown, squeezed, new)
 
 
-def _misplaced(body: Body, points: Floats, offsets: Floats) -> Floats:
+def _misplaced(conductor: VolumeConductor, points: Floats, offsets: Floats) -> Floats:
     """Move electrodes, but no two so far that they would touch."""
-    x = body.head.surface(points)
+    x = conductor.head.surface(points)
     apart = np.linalg.norm(x - x[:, None], axis=2) + np.eye(len(x))
-    room = np.maximum(apart.min(axis=1) - 2 * body.radius - body.gap / 2, 0) / 2
+    room = np.maximum(apart.min(axis=1) - 2 * conductor.radius - conductor.gap / 2, 0) / 2
     shorter = np.minimum(room / (np.linalg.norm(offsets, axis=1) + 1e-12), 1)
-    return discs.displaced(body.head, points, offsets * shorter[:, None])
+    return discs.displaced(conductor.head, points, offsets * shorter[:, None])
 
 
 def _waves(rng: np.random.Generator) -> partial[Floats]:
@@ -120,12 +120,14 @@ def _lower_side(size: float, x: Floats) -> Floats:
     return size * (down + 0.3 * down**2) / 1.3
 
 
-def _squeezed(body: Body, lesion: FirstLesion) -> Floats:
+def _squeezed(conductor: VolumeConductor, lesion: FirstLesion) -> Floats:
     """Return the CSF's relative change at the brain's nodes, for each m³ that it gives up."""
-    brain = body.brain
+    brain = conductor.brain
     volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
     profile = np.exp(-np.linalg.norm(brain.nodes - lesion.centre, axis=1) / _SQUEEZE_REACH)
-    loss = 1 - body.mean_brain_conductivity(body.conductivity) / body.conductivity[CSF]
+    loss = (
+        1 - conductor.mean_brain_conductivity(conductor.conductivity) / conductor.conductivity[CSF]
+    )
     return -loss * profile[:, None] / (volumes @ profile or np.inf)
 
 
@@ -142,7 +144,7 @@ def _bled(
     forward: Forward, lesion: FirstLesion, volume: float, side: Floats
 ) -> tuple[float, Solution]:
     """Solve with more blood to one side, and return the volume of it that the mesh holds."""
-    body, brain = forward.body, forward.body.brain
+    conductor, brain = forward.conductor, forward.conductor.brain
     spacing = np.linalg.norm(lesion.to_head[:3, :3], axis=0)
     margin = np.ceil(np.cbrt(volume) / spacing).astype(int)
     mask, to_head = np.pad(lesion.mask, np.column_stack([margin, margin])), lesion.to_head.copy()
@@ -156,14 +158,16 @@ def _bled(
         order = np.linalg.norm(x - lesion.centre - 0.4 * lesion.radius * side, axis=1)
     count = max(round(volume / abs(np.linalg.det(to_head[:3, :3]))), 1)
     near = np.argsort(order)[: 4 * count]
-    tissues = body.head.tissue_at(x[near])
+    tissues = conductor.head.tissue_at(x[near])
     new = np.zeros(mask.size, dtype=bool)
     new[near[(tissues >= BRAIN) & (tissues != CSF)][:count]] = True
     blood = FirstLesion(new.reshape(mask.shape), to_head, lesion.blood, None)
-    parts, before = blood.parts(brain), body.medium(forward.mesh)
-    full = replace(body, lesion=None).medium(forward.mesh, blood.tissues(body.conductivity))
+    parts, before = blood.parts(brain), conductor.medium(forward.mesh)
+    full = replace(conductor, lesion=None).medium(
+        forward.mesh, blood.tissues(conductor.conductivity)
+    )
     # The new blood takes its part of each cell from the tissue, and none from the old blood.
-    free = 1 - body.lesion_parts * (lesion.ischaemia is None)
+    free = 1 - conductor.lesion_parts * (lesion.ischaemia is None)
     share = np.minimum(parts / np.maximum(free, 1e-9), 1)
     medium = before.blended(full, np.pad(share, (0, len(forward.mesh.cells) - len(parts))))
     return float(brain.volumes * brain.mixture.brain @ (share * free)), forward.solve(medium)

@@ -10,7 +10,7 @@ from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.growth import GrowthPatterns
 from eit_oed.models.lesions import Probes
 
@@ -19,7 +19,7 @@ from eit_oed.models.lesions import Probes
 class Problem:
     """A design problem on one head."""
 
-    body: Body
+    conductor: VolumeConductor
     prior: Prior
     noise: Noise
     criterion: Criterion = field(default_factory=AOptimality)

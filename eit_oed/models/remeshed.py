@@ -20,7 +20,7 @@ from eit_oed.fem.jacobians import (
 from eit_oed.geometry import discs
 from eit_oed.meshing.layers import HeadMesh, mesh_head
 from eit_oed.meshing.node_placement import Footprint
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.contact_drift import ContactDrift
 from eit_oed.models.linearised import LinearisedModel
 from eit_oed.models.problem import Problem
@@ -28,7 +28,7 @@ from eit_oed.models.tissue_changes import Change, TissueChanges, of_drift, of_gr
 from eit_oed.runtime.parallel import Comm, on_root, share
 
 _KEPT = 4
-_meshes: dict[tuple[Body, bytes], HeadMesh] = {}
+_meshes: dict[tuple[VolumeConductor, bytes], HeadMesh] = {}
 """The last few, since a search returns to the layouts that it has just accepted."""
 
 
@@ -42,49 +42,55 @@ class Evaluation:
     mesh: HeadMesh
 
 
-def mesh_for(body: Body, points: Floats, comm: Comm) -> HeadMesh:
+def mesh_for(conductor: VolumeConductor, points: Floats, comm: Comm) -> HeadMesh:
     """Mesh a layout on rank 0, and hand the mesh to all."""
-    return on_root(comm, lambda: _meshes.get((body, points.tobytes())) or _mesh(body, points))
+    return on_root(
+        comm, lambda: _meshes.get((conductor, points.tobytes())) or _mesh(conductor, points)
+    )
 
 
-def mesh_ahead(body: Body, layouts: Sequence[Floats], comm: Comm) -> None:
+def mesh_ahead(conductor: VolumeConductor, layouts: Sequence[Floats], comm: Comm) -> None:
     """Let each rank mesh some of the layouts that are soon to be solved by all."""
 
     def attempt(points: Floats) -> HeadMesh | None:
         with suppress(MeshingError):  # which is met again when the layout's turn comes
-            return _mesh(body, points)
+            return _mesh(conductor, points)
         return None
 
     for points, mesh in zip(layouts, share(comm, attempt, layouts[:_KEPT]), strict=False):
         if mesh is not None:
-            _keep(body, points, mesh)
+            _keep(conductor, points, mesh)
 
 
-def _mesh(body: Body, points: Floats) -> HeadMesh:
-    pads = Footprint(points, body.radius, body.gap)
-    return _keep(body, points, mesh_head(body.head, body.brain, pads, body.resolution))
+def _mesh(conductor: VolumeConductor, points: Floats) -> HeadMesh:
+    pads = Footprint(points, conductor.radius, conductor.gap)
+    return _keep(
+        conductor, points, mesh_head(conductor.head, conductor.brain, pads, conductor.resolution)
+    )
 
 
-def _keep(body: Body, points: Floats, mesh: HeadMesh) -> HeadMesh:
-    _meshes[body, points.tobytes()] = mesh
+def _keep(conductor: VolumeConductor, points: Floats, mesh: HeadMesh) -> HeadMesh:
+    _meshes[conductor, points.tobytes()] = mesh
     while len(_meshes) > _KEPT:
         del _meshes[next(iter(_meshes))]
     return mesh
 
 
-def electrodes(body: Body, design: Design) -> Electrodes:
+def electrodes(conductor: VolumeConductor, design: Design) -> Electrodes:
     """Return the contacts of a design."""
-    return Electrodes(discs.poses(body.head, design.points), design.contacts, body.radius)
+    return Electrodes(discs.poses(conductor.head, design.points), design.contacts, conductor.radius)
 
 
 @contextmanager
 def background(
-    body: Body, design: Design, comm: Comm, mesh: HeadMesh | None = None
+    conductor: VolumeConductor, design: Design, comm: Comm, mesh: HeadMesh | None = None
 ) -> Iterator[CompleteElectrodeModel]:
     """Set up the model of the healthy head, on the layout's own mesh unless one is given."""
-    mesh = mesh or mesh_for(body, design.points, comm)
-    domain = Domain(mesh, body.resolution.degree, comm)
-    with electrode_model(domain, body.medium(mesh), electrodes(body, design), body.solver) as cem:
+    mesh = mesh or mesh_for(conductor, design.points, comm)
+    domain = Domain(mesh, conductor.resolution.degree, comm)
+    with electrode_model(
+        domain, conductor.medium(mesh), electrodes(conductor, design), conductor.solver
+    ) as cem:
         yield cem
 
 
@@ -97,7 +103,7 @@ def evaluate(
     mesh: HeadMesh | None = None,
 ) -> Evaluation:
     """Score a design. The gradient costs one adjoint solve for each current pattern."""
-    with background(problem.body, design, comm, mesh) as cem:
+    with background(problem.conductor, design, comm, mesh) as cem:
         return evaluate_on(cem, problem, design, gradient=gradient)
 
 
@@ -105,18 +111,20 @@ def evaluate_on(
     cem: CompleteElectrodeModel, problem: Problem, design: Design, *, gradient: bool
 ) -> Evaluation:
     """Score a design on its `background`, which is set up already."""
-    body, basis = problem.body, problem.readout(design.protocol)[0]
+    conductor, basis = problem.conductor, problem.readout(design.protocol)[0]
     fields = cem.drive(basis)
-    count, sources = len(body.brain.nodes), problem.sources
+    count, sources = len(conductor.brain.nodes), problem.sources
     modes = problem.prior.modes
     changes = [
         Change("signal", "brain", sparse.eye_array(count, format="csr") if modes is None else modes)
     ]
     if problem.probes is not None:
         changes.append(Change("probes", "brain", sparse.csr_array(problem.probes.changes)))
-    changes += of_growth(problem.growth) + of_drift(body.head, sources, problem.nuisance.length)
-    tissues = TissueChanges(body, body.conductivity, cem, fields, changes)
-    contacts = ContactDrift(body.head, design.points, cem, fields, sources)
+    changes += of_growth(problem.growth) + of_drift(
+        conductor.head, sources, problem.nuisance.length
+    )
+    tissues = TissueChanges(conductor, conductor.conductivity, cem, fields, changes)
+    contacts = ContactDrift(conductor.head, design.points, cem, fields, sources)
     jacobians = tissues.blocks | contacts.blocks
     jacobians["scale"] = symmetric.pack(basis.T @ cem.resistance @ basis)[:, None]
 

@@ -19,7 +19,7 @@ from eit_oed.meshing.layers import mesh_head
 from eit_oed.meshing.node_placement import NO_ELECTRODES
 from eit_oed.meshing.sizes import Resolution
 from eit_oed.meshing.tetrahedra import Tetrahedra
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.runtime import threads
 
 _SCALP_NODES = 1100
@@ -86,25 +86,25 @@ class Responses:
 
 
 def tabulate(
-    body: Body, tissues: Collection[str], dtype: type[np.floating] = np.float32
+    conductor: VolumeConductor, tissues: Collection[str], dtype: type[np.floating] = np.float32
 ) -> Responses:
     """Solve for all nodes on this rank. Keep the fields in the brain, and in further `tissues`."""
-    size = float(np.sqrt(body.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
-    body = body.remeshed(Resolution(size, size, flips=body.resolution.flips))
-    mesh = mesh_head(body.head, body.brain, NO_ELECTRODES, body.resolution)
-    model = InsulatedHead(mesh, medium := body.medium(mesh))
+    size = float(np.sqrt(conductor.head.upper_area() / (np.sqrt(3) / 2 * _SCALP_NODES)))
+    conductor = conductor.remeshed(Resolution(size, size, flips=conductor.resolution.flips))
+    mesh = mesh_head(conductor.head, conductor.brain, NO_ELECTRODES, conductor.resolution)
+    model = InsulatedHead(mesh, medium := conductor.medium(mesh))
 
     scalp_nodes = np.unique(mesh.scalp)
     a, b, c = unit(mesh.nodes[mesh.scalp.T])
     solid_angles = np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1), 3)
     areas = np.bincount(mesh.scalp.ravel(), solid_angles, len(mesh.nodes)) / solid_angles.sum()
-    reach = max(_DISC_REACH * body.radius, _LEAST_REACH * size)
-    reach /= np.sqrt(body.head.upper_area() / (2 * np.pi))
+    reach = max(_DISC_REACH * conductor.radius, _LEAST_REACH * size)
+    reach /= np.sqrt(conductor.head.upper_area() / (2 * np.pi))
     bumps = CurrentBumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
 
     constraints, axes, count = {}, [], 0
     for tissue in ["brain", *sorted(set(tissues) - {"brain"})]:
-        share = body.acting_on(tissue, mesh, medium, body.conductivity).share
+        share = conductor.acting_on(tissue, mesh, medium, conductor.conductivity).share
         if share.any():
             groups, points, weights = _blocks(mesh, share[:, 0], _BLOCKS[tissue])
             constraints[tissue] = Quadrature(

@@ -12,7 +12,7 @@ from eit_oed.fem.medium import Medium
 from eit_oed.geometry import regions
 from eit_oed.geometry.tissues import CSF, TISSUES
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward
 from eit_oed.runtime.parallel import Comm, on_root
 
@@ -31,20 +31,26 @@ class Inclusion:
     """Whether it spares skull and scalp too."""
 
 
-def finer(body: Body, comm: Comm) -> Body:
+def finer(conductor: VolumeConductor, comm: Comm) -> VolumeConductor:
     """Return the same head on the simulation's mesh."""
-    return on_root(comm, lambda: body.remeshed(body.resolution.scaled(REFINEMENT)))
+    return on_root(comm, lambda: conductor.remeshed(conductor.resolution.scaled(REFINEMENT)))
 
 
 def with_inclusions(
-    body: Body, mesh: HeadMesh, inclusions: Sequence[Inclusion], tissues: Floats | None = None
+    conductor: VolumeConductor,
+    mesh: HeadMesh,
+    inclusions: Sequence[Inclusion],
+    tissues: Floats | None = None,
 ) -> Medium:
     """Return the medium of a head with inclusions, and perhaps with other conductivities."""
-    medium, sigma = body.medium(mesh, tissues), body.conductivity if tissues is None else tissues
+    medium, sigma = (
+        conductor.medium(mesh, tissues),
+        conductor.conductivity if tissues is None else tissues,
+    )
     for ball in inclusions:
         filled = np.where(np.arange(len(TISSUES)) == CSF, sigma, ball.conductivity)
         medium = medium.blended(
-            body.medium(mesh, filled), _parts(mesh, ball, len(body.brain.cells))
+            conductor.medium(mesh, filled), _parts(mesh, ball, len(conductor.brain.cells))
         )
     return medium
 
@@ -57,25 +63,25 @@ def _parts(mesh: HeadMesh, ball: Inclusion, brain_cells: int) -> Floats:
 
 
 def voltages(
-    body: Body, design: Design, scenes: Sequence[Sequence[Inclusion]], comm: Comm
+    conductor: VolumeConductor, design: Design, scenes: Sequence[Sequence[Inclusion]], comm: Comm
 ) -> list[Floats]:
     """Return noise-free measurements for each of several sets of inclusions, on one mesh."""
-    forward = Forward(body, design, comm)
-    solutions = (forward.solve(with_inclusions(body, forward.mesh, balls)) for balls in scenes)
+    forward = Forward(conductor, design, comm)
+    solutions = (forward.solve(with_inclusions(conductor, forward.mesh, balls)) for balls in scenes)
     return [design.protocol.measure(solution.resistance) for solution in solutions]
 
 
-def true_change(body: Body, inclusions: Sequence[Inclusion], x: Floats) -> Floats:
+def true_change(conductor: VolumeConductor, inclusions: Sequence[Inclusion], x: Floats) -> Floats:
     """Return the inclusions' change of conductivity at points (n, 3) inside the head."""
     change = np.zeros(len(x))
     for ball in inclusions:
         inside = regions.ball(ball.center, ball.radius)(x)
-        tissues = body.head.tissue_at(x[inside])
-        change[inside] = (tissues != CSF) * (ball.conductivity - body.conductivity[tissues])
+        tissues = conductor.head.tissue_at(x[inside])
+        change[inside] = (tissues != CSF) * (ball.conductivity - conductor.conductivity[tissues])
     return change
 
 
-def l2_error(body: Body, inclusions: Sequence[Inclusion], change: Floats) -> float:
+def l2_error(conductor: VolumeConductor, inclusions: Sequence[Inclusion], change: Floats) -> float:
     """Return the L² distance over the brain between a nodal change and the true one."""
-    truth = partial(true_change, body, inclusions)
-    return float(np.sqrt(body.brain.squared_distance(change, truth, body.head.is_brain)))
+    truth = partial(true_change, conductor, inclusions)
+    return float(np.sqrt(conductor.brain.squared_distance(change, truth, conductor.head.is_brain)))

@@ -14,7 +14,7 @@ from eit_oed.fem.cem import CompleteElectrodeModel, PotentialPairs
 from eit_oed.fem.jacobians import Changes, ConductivityJacobian
 from eit_oed.geometry.head import Head
 from eit_oed.models import random_fields
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.growth import GrowthPatterns
 from eit_oed.models.random_fields import Field
 from eit_oed.runtime.parallel import total
@@ -53,20 +53,20 @@ class TissueChanges:
 
     def __init__(
         self,
-        body: Body,
+        conductor: VolumeConductor,
         conductivity: Floats,
         cem: CompleteElectrodeModel,
         fields: PotentialPairs,
         changes: list[Change],
     ) -> None:
-        self._body, self._conductivity, self._mesh = body, conductivity, cem.domain.mesh
+        self._body, self._conductivity, self._mesh = conductor, conductivity, cem.domain.mesh
         by_tissue: dict[str, list[Change]] = defaultdict(list)
         for change in changes:
             by_tissue[change.tissue].append(change)
         self._parts: list[tuple[ConductivityJacobian, dict[str, Changes]]] = []
         self.blocks: Jacobians = {}
         for tissue, own in by_tissue.items():
-            medium = body.acting_on(tissue, self._mesh, cem.medium, conductivity)
+            medium = conductor.acting_on(tissue, self._mesh, cem.medium, conductivity)
             cells = np.flatnonzero(medium.share[cem.domain.cells, 0] > 0)
             jacobian = ConductivityJacobian(cem, fields, cells, medium)
             values = {change.name: self._at(change, jacobian.nodes) for change in own}

@@ -139,7 +139,7 @@ class Course:
         log, growth = self._log, _growth_entry(estimate.growth)
         alarm = growth | {"onset": estimate.onset - self._start} if estimate.alarm else None
         _note_spell(log.alarms, now, alarm)
-        new = new_bleed_entry(self.bedside.experiment.body.head, estimate, self._start)
+        new = new_bleed_entry(self.bedside.experiment.conductor.head, estimate, self._start)
         _note_spell(log.new_bleeds, now, new)
         if new is not None:
             log.new_bleeds[-1] |= new

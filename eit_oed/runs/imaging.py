@@ -17,7 +17,7 @@ from eit_oed.imaging.difference import Assumptions, Imaging
 from eit_oed.imaging.filters import Volume
 from eit_oed.imaging.lesion_fit import Lesion
 from eit_oed.models import simulation
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.lesions import radius_of
 from eit_oed.report.backdrop import Picture
@@ -50,7 +50,7 @@ class Image:
 def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     """Reconstruct a picture, fit a lesion, and describe both."""
     experiment, tv = measured.experiment, run.study.tv
-    body, assumed = experiment.body, lesions.assumptions(experiment.setup)
+    conductor, assumed = experiment.conductor, lesions.assumptions(experiment.setup)
     options: Record = tv.model_dump() | {"gamma": None if tv.gamma == "auto" else tv.gamma}
     with run.timed("calibration"):
         imaging = Imaging(experiment.forwards[0], measured.data, assumed, distributed=True)
@@ -72,28 +72,30 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         "misfit": found.misfit,
         "change_detected": detected,
         "anomaly": None,
-        "lesion": lesion_entry(body.head, lesion, assumed) if lesion else None,
+        "lesion": lesion_entry(conductor.head, lesion, assumed) if lesion else None,
         "conductivity": _fitted(imaging),
         "contacts": found.contacts.tolist(),
         "functional": found.functional,
         "screening": measured.screening,
         "noise_std": experiment.noise.std,
-        "mesh": scoring.mesh_entry(body, imaging.forward.mesh),
+        "mesh": scoring.mesh_entry(conductor, imaging.forward.mesh),
     }
-    if body.lesion is not None:
+    if conductor.lesion is not None:
         growth = imaging.growth(imaging.change, imaging.columns_of(lesion))
         result["new_lesion"] = result["lesion"]
-        result["lesion"] = grown_entry(body.head, body.lesion, growth, explains=lesion is None)
+        result["lesion"] = grown_entry(
+            conductor.head, conductor.lesion, growth, explains=lesion is None
+        )
     change, variance = (
-        found.change[: len(body.brain.nodes)],
+        found.change[: len(conductor.brain.nodes)],
         posterior.variance if posterior else None,
     )
     picture = replace(truth(experiment), change=change, variance=variance)
     if detected:
-        centroid, volume, peak = reconstruction.anomaly(body.brain, change)
+        centroid, volume, peak = reconstruction.anomaly(conductor.brain, change)
         result["anomaly"] = (
             {"scan_centroid": None}
-            | scoring.located(body.head, "centroid", centroid)
+            | scoring.located(conductor.head, "centroid", centroid)
             | {
                 "volume": volume,
                 "peak": peak,
@@ -103,8 +105,8 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
     if lesion is not None:
         picture = replace(picture, lesion=(lesion.ball.centre, radius_of(lesion.ball.volume)))
         picture = replace(picture, centre=lesion.ball.centre) if lesion.explains else picture
-    if inclusions := lesions.inclusions(run.study, body.head):
-        result["true_error"] = simulation.l2_error(body, inclusions, change)
+    if inclusions := lesions.inclusions(run.study, conductor.head):
+        result["true_error"] = simulation.l2_error(conductor, inclusions, change)
     _warn(result, lesion, assumed)
     fields = {"change": found.change} | ({} if variance is None else {"variance": variance})
     return Image(result, posterior, picture, fields)
@@ -112,12 +114,12 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
 
 def truth(experiment: Experiment) -> Picture:
     """Return the picture of the study's inclusions, which is empty if it has none."""
-    body, points = experiment.body, experiment.design.points
-    if not (inclusions := lesions.inclusions(experiment.setup.study, body.head)):
+    conductor, points = experiment.conductor, experiment.design.points
+    if not (inclusions := lesions.inclusions(experiment.setup.study, conductor.head)):
         return Picture(points, None)
     return Picture(
         points,
-        partial(simulation.true_change, body, inclusions),
+        partial(simulation.true_change, conductor, inclusions),
         centre=np.array(inclusions[0].center),
     )
 
@@ -130,11 +132,11 @@ def check_calibration(imaging: Imaging) -> None:
             "and a lesion's volume is only as right as they are.",
             imaging.calibration.refusal,
         )
-    ratios = imaging.calibration.conductivity / imaging.forward.body.conductivity
+    ratios = imaging.calibration.conductivity / imaging.forward.conductor.conductivity
     ratios = ratios[[SCALP, SKULL, BRAIN]]
     if ratios.min() > _ALL_ALIKE or ratios.max() < 1 / _ALL_ALIKE:
         factor, blood = float(np.exp(np.log(ratios).mean())), imaging.balls.conductivity
-        fitted = imaging.forward.body.mean_brain_conductivity(imaging.calibration.conductivity)
+        fitted = imaging.forward.conductor.mean_brain_conductivity(imaging.calibration.conductivity)
         # A ball's signal is in proportion to its volume times (b − σ) / (b + 2σ).
         true, assumed = ((blood - s) / (blood + 2 * s) for s in (fitted / factor, fitted))
         logger.warning(
@@ -188,21 +190,21 @@ def grown_entry(
     )
 
 
-def write_volumes(body: Body, picture: Picture, folder: Path) -> None:
+def write_volumes(conductor: VolumeConductor, picture: Picture, folder: Path) -> None:
     """Write the brain's reconstruction and variance as NIfTI over the scan."""
     from eit_oed.formats import nifti
 
     named = {"reconstruction.nii.gz": picture.change, "variance.nii.gz": picture.variance}
     fields = {folder / name: values for name, values in named.items() if values is not None}
-    nifti.write_volumes(fields, body.head, body.brain)
+    nifti.write_volumes(fields, conductor.head, conductor.brain)
 
 
 def _fitted(imaging: Imaging) -> dict[str, float] | None:
     """Return the conductivities of the head's tissues, if the baseline told them."""
     if not imaging.calibration.fitted:
         return None
-    present = calibration.tissue_groups(imaging.forward.body)[:2].any(axis=0)
-    present |= imaging.forward.body.brain.mixture.fractions.any(axis=0)
+    present = calibration.tissue_groups(imaging.forward.conductor)[:2].any(axis=0)
+    present |= imaging.forward.conductor.brain.mixture.fractions.any(axis=0)
     return {TISSUES[t]: float(imaging.calibration.conductivity[t]) for t in np.flatnonzero(present)}
 
 

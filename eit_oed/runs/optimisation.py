@@ -80,7 +80,7 @@ class Models:
             elif new := [
                 d.points for d in designs if not self.journal.has(self._step(d, gradient))
             ]:
-                remeshed.mesh_ahead(self.problems[0].body, new, self.run.comm)
+                remeshed.mesh_ahead(self.problems[0].conductor, new, self.run.comm)
 
     def fast(self, design: Design, gradient: bool) -> Score:
         """Score on the fast model, which is built on first use."""
@@ -124,7 +124,8 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     run, start = models.run, models.start
     search = run.study.search
     space = replace(
-        space, constraints=replace(space.constraints, heads=[p.body.head for p in models.problems])
+        space,
+        constraints=replace(space.constraints, heads=[p.conductor.head for p in models.problems]),
     )
     stuck = len(space.constraints.fixed) == len(start.points) and not (
         space.amplitude or space.pairs

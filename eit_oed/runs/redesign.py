@@ -88,7 +88,7 @@ def _opening(
 
     def tables() -> list[Responses]:
         tissues = tissues_for(start.objective, setup.nuisance)
-        return [tabulate(body, tissues) for body in setup.bodies if wanted]
+        return [tabulate(conductor, tissues) for conductor in setup.conductors if wanted]
 
     def scored() -> tuple[Noise, Score, Maps]:
         found = start.evaluations
@@ -101,7 +101,9 @@ def _opening(
     @cache
     def fast(problem: Problem) -> FastModel:
         with run.timed("fast model"):
-            return FastModel(problem, start.design, responses[setup.bodies.index(problem.body)])
+            return FastModel(
+                problem, start.design, responses[setup.conductors.index(problem.conductor)]
+            )
 
     start = replace(start, fixed_noise=noise)
     models = Models(run, journal, start.problems, start.design, fast)

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 def backdrop(setup: Setup, warnings: list[str]) -> Backdrop:
     """Return what every picture of a study shows."""
-    body, placement = setup.bodies[0], setup.placement
+    conductor, placement = setup.conductors[0], setup.placement
     numbers = list(placement.numbering.numbers)
     return Backdrop(
-        body.head,
-        body.brain,
+        conductor.head,
+        conductor.brain,
         setup.roi_fraction,
         placement.constraints,
         numbers,

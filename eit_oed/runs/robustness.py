@@ -17,7 +17,7 @@ def assess(models: Models, design: Design) -> dict[str, Any]:
     """Return the relative rise of the expected error for misplaced and for lost electrodes."""
     study, count = models.run.study, len(design.points)
     size, draws = study.robustness.misplacement, study.robustness.draws
-    head = models.problems[0].body.head
+    head = models.problems[0].conductor.head
     offsets = np.random.default_rng(study.search.seed).normal(size=(draws, count, 2))
     trials = [
         design.moved(discs.displaced(head, design.points, size * offset)) for offset in offsets

@@ -14,7 +14,7 @@ from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
 from eit_oed.imaging import power
 from eit_oed.meshing.layers import HeadMesh
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.remeshed import Evaluation
 from eit_oed.report.backdrop import Maps
 from eit_oed.runs.result import Result
@@ -29,24 +29,24 @@ def describe(experiment: Experiment, found: Sequence[Evaluation]) -> Result:
     score = average([e.score for e in found])
     result: Result = {
         "electrodes": electrode_entries(experiment),
-        "placement": placement.sheet(experiment.body.head, design.points),
+        "placement": placement.sheet(experiment.conductor.head, design.points),
         "roi": roi_entry(setup),
         "sqrt_psi": float(np.sqrt(score.psi)),
         "sqrt_psi_prior": float(np.sqrt(np.mean([p.prior.expected_norm for p in problems]))),
         "detectable": detectable_entry(setup, score),
         "noise_std": experiment.noise.std,
         "currents": design.protocol.currents.tolist(),
-        "mesh": mesh_entry(experiment.body, found[0].mesh),
+        "mesh": mesh_entry(experiment.conductor, found[0].mesh),
     }
     if len(problems) > 1:
         result["heads"] = [
             {
-                "name": body.head.name,
+                "name": conductor.head.name,
                 "sqrt_psi": float(np.sqrt(evaluation.score.psi)),
                 "detectable": detectable_entry(setup, evaluation.score),
-                "electrodes": electrode_entries(experiment, body.head),
+                "electrodes": electrode_entries(experiment, conductor.head),
             }
-            for body, evaluation in zip(setup.bodies, found, strict=True)
+            for conductor, evaluation in zip(setup.conductors, found, strict=True)
         ]
     figures = [_figures(experiment, evaluation) for evaluation in found]
     result |= cast(Result, {key: float(np.mean([f[key] for f in figures])) for key in figures[0]})
@@ -71,7 +71,7 @@ def _figures(experiment: Experiment, evaluation: Evaluation) -> dict[str, float]
 
 def electrode_entries(experiment: Experiment, head: Head | None = None) -> list[dict[str, Any]]:
     """Return the `electrodes` of a result, on the first head unless given another."""
-    head, points = head or experiment.body.head, experiment.design.points
+    head, points = head or experiment.conductor.head, experiment.design.points
     numbers, angles = (
         experiment.setup.placement.numbering.numbers,
         np.degrees(chart.to_angles(points)),
@@ -91,15 +91,15 @@ def located(head: Head, key: str, x: Floats) -> dict[str, Any]:
     return {key: x.tolist()} | in_scan
 
 
-def mesh_entry(body: Body, mesh: HeadMesh) -> dict[str, Any]:
+def mesh_entry(conductor: VolumeConductor, mesh: HeadMesh) -> dict[str, Any]:
     """Return the `mesh` of a result."""
-    sizes = {key: getattr(body.resolution, key) for key in ("size", "rim_size", "degree")}
+    sizes = {key: getattr(conductor.resolution, key) for key in ("size", "rim_size", "degree")}
     return {"nodes": len(mesh.nodes), "cells": len(mesh.cells)} | sizes
 
 
 def roi_entry(setup: Setup) -> dict[str, Any]:
     """Return the `roi` of a result, on the first head."""
-    volumes, nodes = setup.weights[0].sum(axis=1), setup.bodies[0].brain.nodes
+    volumes, nodes = setup.weights[0].sum(axis=1), setup.conductors[0].brain.nodes
     centroid = np.average(nodes, axis=0, weights=volumes).tolist()
     return {"site": setup.study.roi.site, "volume": float(volumes.sum()), "centroid": centroid}
 
@@ -114,7 +114,7 @@ def detectable_entry(setup: Setup, score: Score) -> dict[str, float]:
 def maps(setup: Setup, evaluation: Evaluation) -> Maps:
     """Return what an evaluation on the first head says about each of the brain's nodes."""
     least = setup.probes[0].interpolate(
-        evaluation.whitened.least_volumes(), setup.bodies[0].brain.nodes
+        evaluation.whitened.least_volumes(), setup.conductors[0].brain.nodes
     )
     return Maps(np.sqrt(evaluation.whitened.posterior.variance()), least)
 
@@ -123,7 +123,7 @@ def write_positions(experiment: Experiment, folder: Path) -> None:
     """Write the layout as BIDS and for SimNIBS."""
     numbers = experiment.setup.placement.numbering.numbers
     positions.write_positions(
-        folder, experiment.body.head, experiment.names, numbers, experiment.design.points
+        folder, experiment.conductor.head, experiment.names, numbers, experiment.design.points
     )
 
 
@@ -133,7 +133,7 @@ def write_layout(
     """Write a layout in every format, and its mesh with its maps and further fields."""
     setup, design = experiment.setup, experiment.design
     write_positions(experiment, folder)
-    eidors.write_eidors(folder / "eidors.mat", experiment.body, design, mesh)
+    eidors.write_eidors(folder / "eidors.mat", experiment.conductor, design, mesh)
     measurement_writer.write_table(
         folder / "protocol.csv", setup.placement.numbering.numbers, design.protocol, None
     )
@@ -143,4 +143,4 @@ def write_layout(
         "posterior_std": shown.deviation,
         "detectable": shown.detectable * (setup.roi_fraction > 0),
     }
-    paraview.write_fields(folder / "fields.vtu", experiment.body, mesh, fields)
+    paraview.write_fields(folder / "fields.vtu", experiment.conductor, mesh, fields)

@@ -39,7 +39,7 @@ def numbers(
 
 def layout(experiment: Experiment, positions: Any) -> Floats:
     """Return the chart points of an admissible layout. It may lie anywhere on the scalp."""
-    head, placement = experiment.body.head, experiment.setup.placement
+    head, placement = experiment.conductor.head, experiment.setup.placement
     x, label = (
         numbers("positions", positions, (len(experiment.design.points), 3)),
         placement.numbering.label,
@@ -73,11 +73,17 @@ def state(
     experiment: Experiment, change: Any, admittivity: Mapping[str, complex] | None, contact: Any
 ) -> tuple[Medium, Floats, Floats]:
     """Return the medium, the change at every node and the contacts, within (2.3) and (2.4)."""
-    body, mesh, contacts = experiment.body, experiment.forwards[0].mesh, experiment.design.contacts
-    medium = body.medium(mesh, None if admittivity is None else _tissues(experiment, admittivity))
-    medium, kappa = medium.confined(len(body.brain.cells)), np.zeros(len(mesh.nodes))
+    conductor, mesh, contacts = (
+        experiment.conductor,
+        experiment.forwards[0].mesh,
+        experiment.design.contacts,
+    )
+    medium = conductor.medium(
+        mesh, None if admittivity is None else _tissues(experiment, admittivity)
+    )
+    medium, kappa = medium.confined(len(conductor.brain.cells)), np.zeros(len(mesh.nodes))
     if change is not None:
-        given = numbers("change", change, (len(body.brain.nodes),), real=False)
+        given = numbers("change", change, (len(conductor.brain.nodes),), real=False)
         kappa = np.pad(given, (0, len(mesh.nodes) - len(given)))
         changed = medium.sigma + kappa[mesh.cells].mean(axis=1)[:, None] * medium.share
         if (
@@ -114,7 +120,7 @@ def _tissues(experiment: Experiment, admittivity: Mapping[str, complex]) -> Floa
         (len(TISSUES),),
         real=False,
     )
-    present = experiment.body.brain.mixture.fractions.any(axis=0)
+    present = experiment.conductor.brain.mixture.fractions.any(axis=0)
     follow = [name for name in TISSUES if name not in stated]
     for name in admittivity.keys() & set(TISSUES[BRAIN:]):
         if not any(present[TISSUES.index(n)] for n in [name, *follow * (name == TISSUES[BRAIN])]):

@@ -21,7 +21,7 @@ from eit_oed.imaging.findings import Findings, Place
 from eit_oed.imaging.observation import Data
 from eit_oed.imaging.screen import Screen, usual_frame
 from eit_oed.models import simulation
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
@@ -59,15 +59,17 @@ def one_head(
         electrodes = study.electrodes.model_copy(update={"keep_out": []})
         study = study.model_copy(update={"electrodes": electrodes})
     experiment = Experiment.of(study, comm, designing=designing, data=data)
-    lesions.inclusions(study, experiment.body.head)
+    lesions.inclusions(study, experiment.conductor.head)
     instrument.contacts(study, experiment.setup.placement.numbering, true=True)
     return experiment
 
 
 def for_a_search(experiment: Experiment) -> Experiment:
     """Return an experiment whose imaging does not depend on the number of ranks, if it is small."""
-    body, count = experiment.body, len(experiment.design.points)
-    small = body.resolution.unknowns(body.head, count, body.radius) < _SHARED_UNKNOWNS
+    conductor, count = experiment.conductor, len(experiment.design.points)
+    small = (
+        conductor.resolution.unknowns(conductor.head, count, conductor.radius) < _SHARED_UNKNOWNS
+    )
     return replace(experiment, comm=SELF) if small else experiment
 
 
@@ -227,17 +229,17 @@ def with_noise(
 
 
 def simulated(
-    experiment: Experiment, body: Body, comm: Comm, round_number: int | None = None
+    experiment: Experiment, conductor: VolumeConductor, comm: Comm, round_number: int | None = None
 ) -> list[Floats]:
     """Return noisy data with the inclusions, and unless for a round of `adapt`, also without."""
     study, setup = experiment.setup.study, experiment.setup
-    inclusions = lesions.inclusions(study, body.head)
+    inclusions = lesions.inclusions(study, conductor.head)
     true = replace(
         experiment.design, contacts=instrument.contacts(study, setup.placement.numbering, true=True)
     )
     rng = np.random.default_rng([study.noise.seed, round_number or 1])
     clean = simulation.voltages(
-        body, true, [inclusions] if round_number else [inclusions, []], comm
+        conductor, true, [inclusions] if round_number else [inclusions, []], comm
     )
     return [
         volts + experiment.noise.deviations(volts) * rng.normal(size=len(volts)) for volts in clean

@@ -16,7 +16,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.geometry import layouts
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.models import remeshed
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward
 from eit_oed.models.problem import Problem
 from eit_oed.models.remeshed import Evaluation
@@ -64,9 +64,9 @@ class Experiment:
         return cls(setup, setup.start, comm, criterion)
 
     @property
-    def body(self) -> Body:
+    def conductor(self) -> VolumeConductor:
         """The first head, to which files, pictures and the noise level refer."""
-        return self.setup.bodies[0]
+        return self.setup.conductors[0]
 
     @property
     def objective(self) -> Criterion:
@@ -99,7 +99,10 @@ class Experiment:
     @cached_property
     def forwards(self) -> list[Forward]:
         """The layout's mesh on each head."""
-        return [Forward(body, self.design, self.comm, self.meshed) for body in self.setup.bodies]
+        return [
+            Forward(conductor, self.design, self.comm, self.meshed)
+            for conductor in self.setup.conductors
+        ]
 
     @cached_property
     def noise(self) -> Noise:
@@ -121,9 +124,13 @@ class Experiment:
         """The design problem on each head."""
         setup = self.setup
         return [
-            Problem(body, prior, self.noise, self.objective, setup.nuisance, probes, growth)
-            for body, prior, probes, growth in zip(
-                setup.bodies, self.beliefs or setup.priors, setup.probes, setup.growth, strict=True
+            Problem(conductor, prior, self.noise, self.objective, setup.nuisance, probes, growth)
+            for conductor, prior, probes, growth in zip(
+                setup.conductors,
+                self.beliefs or setup.priors,
+                setup.probes,
+                setup.growth,
+                strict=True,
             )
         ]
 
@@ -150,12 +157,14 @@ class Experiment:
 
         So η is the same for all layouts and currents that are to be compared.
         """
-        body, design, count = self.body, self.design, len(self.design.points)
+        conductor, design, count = self.conductor, self.design, len(self.design.points)
         undriven = self.setup.study.currents.readings == "undriven"
         star = Protocol(protocol.star(count, design.protocol.amplitude), undriven=undriven)
-        points = layouts.symmetric(count, Constraints([body.head], body.radius, body.gap))
+        points = layouts.symmetric(
+            count, Constraints([conductor.head], conductor.radius, conductor.gap)
+        )
         if points is None or np.array_equal(points, design.points):
             forward = self.forwards[0]
         else:
-            forward = Forward(body, design.moved(points), self.comm)
+            forward = Forward(conductor, design.moved(points), self.comm)
         return float(round_significant(float(np.ptp(star.measure(forward.healthy.resistance))), 7))

@@ -26,7 +26,7 @@ def inclusions(study: Study, head: Head) -> list[Inclusion]:
 
 def assumptions(setup: Setup) -> Assumptions:
     """Return what imaging assumes."""
-    study, head, ball = setup.study, setup.bodies[0].head, None
+    study, head, ball = setup.study, setup.conductors[0].head, None
     if study.lesion.volume is not None and not study.lesion_in_background:
         ball = Ball(centre(study, "lesion", study.lesion, head), study.lesion.volume)
     return Assumptions(

@@ -20,7 +20,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF
 from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
-from eit_oed.models.conductor import Body
+from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.growth import GrowthPatterns, patterns
 from eit_oed.models.lesions import Balls, Probes
@@ -41,9 +41,9 @@ class Setup:
     """A study, with its files read and its input checked."""
 
     study: Study
-    bodies: list[Body]
+    conductors: list[VolumeConductor]
     weights: list[sparse.csr_array]
-    """The ROI's mass matrix on each body's brain."""
+    """The ROI's mass matrix on each conductor's brain."""
     placement: Placement
     start: Design
     first: FirstLesion | None
@@ -65,30 +65,32 @@ class Setup:
     def priors(self) -> list[Prior]:
         """The study's Gaussian prior on each head."""
         std, length = self.study.prior.std, self.study.prior.length
-        pairs = zip(self.bodies, self.weights, strict=True)
+        pairs = zip(self.conductors, self.weights, strict=True)
         return [priors.squared_exponential(b.brain.nodes, w, std, length) for b, w in pairs]
 
     @cached_property
     def probes(self) -> list[Probes]:
         """The places in each head's ROI at which the least detectable bleed is computed."""
         return [
-            Balls(body.brain, body.conductivity, self.lesion_conductivity).probes(
-                weight.sum(axis=1) * _may_bleed(body), _PROBES, _PROBE_SPACING
+            Balls(conductor.brain, conductor.conductivity, self.lesion_conductivity).probes(
+                weight.sum(axis=1) * _may_bleed(conductor), _PROBES, _PROBE_SPACING
             )
-            for body, weight in zip(self.bodies, self.weights, strict=True)
+            for conductor, weight in zip(self.conductors, self.weights, strict=True)
         ]
 
     @cached_property
     def growth(self) -> list[GrowthPatterns | None]:
         """How the first lesion may grow in each head, if there is one."""
         return [
-            patterns(b, self.first, b.conductivity) if self.first else None for b in self.bodies
+            patterns(b, self.first, b.conductivity) if self.first else None for b in self.conductors
         ]
 
     @cached_property
     def roi_fraction(self) -> Floats:
         """The part of the brain tissue at each node that lies in the ROI, on the first head."""
-        return self.weights[0].sum(axis=1) / np.maximum(self.bodies[0].brain.tissue_volumes, 1e-15)
+        return self.weights[0].sum(axis=1) / np.maximum(
+            self.conductors[0].brain.tissue_volumes, 1e-15
+        )
 
 
 def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setup:
@@ -116,7 +118,7 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
     resolution = _resolution(study, heads, len(contacts))
     conductivity = conductivities(study)
     solver = SolverOptions(study.solver.method, study.solver.petsc_options)
-    bodies, weights = [], []
+    conductors, weights = [], []
     for head, region in zip(heads, regions, strict=True):
         brain = mesh_brain(head, resolution)
         weights.append(brain.mass_matrix(region))
@@ -127,8 +129,8 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
                 f"{np.round(brain.nodes.min(axis=0), 3).tolist()} to "
                 f"{np.round(brain.nodes.max(axis=0), 3).tolist()} m. Widen or move it.",
             )
-        bodies.append(
-            Body(
+        conductors.append(
+            VolumeConductor(
                 head,
                 conductivity,
                 section.radius,
@@ -139,35 +141,35 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
                 background,
             )
         )
-    check_tissues(study, [body.brain for body in bodies])
-    _check_contrast(study, bodies[0], designing=designing)
+    check_tissues(study, [conductor.brain for conductor in conductors])
+    _check_contrast(study, conductors[0], designing=designing)
     if background is not None:
-        _check_lesion(study, background, bodies)
-    return Setup(study, bodies, weights, placement, start, first)
+        _check_lesion(study, background, conductors)
+    return Setup(study, conductors, weights, placement, start, first)
 
 
-def _may_bleed(body: Body) -> Floats | float:
+def _may_bleed(conductor: VolumeConductor) -> Floats | float:
     """Return a weight for each node, which is nearly zero in what is blood already."""
-    if body.lesion is None or body.lesion.ischaemia is not None:
+    if conductor.lesion is None or conductor.lesion.ischaemia is not None:
         return 1.0
-    return np.where(body.brain.at_nodes(body.lesion_parts) > 0, 1e-3, 1.0)
+    return np.where(conductor.brain.at_nodes(conductor.lesion_parts) > 0, 1e-3, 1.0)
 
 
-def _check_lesion(study: Study, lesion: FirstLesion, bodies: Sequence[Body]) -> None:
-    for body in bodies:
-        if not (body.lesion_parts * body.brain.mixture.brain).any():
+def _check_lesion(study: Study, lesion: FirstLesion, conductors: Sequence[VolumeConductor]) -> None:
+    for conductor in conductors:
+        if not (conductor.lesion_parts * conductor.brain.mixture.brain).any():
             raise study.error(
                 "lesion",
-                f"the mesh of {body.head.name} has no brain tissue in it. Lower mesh.size.",
+                f"the mesh of {conductor.head.name} has no brain tissue in it. Lower mesh.size.",
             )
-        if not body.brain.mixture.fractions[:, CSF].any():
+        if not conductor.brain.mixture.fractions[:, CSF].any():
             logger.warning(
                 "The head %s has no CSF, so the CSF that a bleed drives out is not modelled. "
                 "In a patient that signal is the larger one. Use a head with CSF.",
-                body.head.name,
+                conductor.head.name,
             )
-    if lesion.ischaemia is None and lesion.blood < bodies[0].mean_brain_conductivity(
-        bodies[0].conductivity
+    if lesion.ischaemia is None and lesion.blood < conductors[0].mean_brain_conductivity(
+        conductors[0].conductivity
     ):
         logger.warning(
             "lesion.conductivity is below the brain's. For an infarct in which a bleed may begin, "
@@ -175,9 +177,9 @@ def _check_lesion(study: Study, lesion: FirstLesion, bodies: Sequence[Body]) -> 
         )
 
 
-def _check_contrast(study: Study, body: Body, *, designing: bool) -> None:
-    present = [t for t in BRAIN_TISSUES if body.brain.mixture.fractions[:, t].any()]
-    if np.allclose(body.conductivity[present], study.lesion.conductivity or BLOOD, rtol=0.01):
+def _check_contrast(study: Study, conductor: VolumeConductor, *, designing: bool) -> None:
+    present = [t for t in BRAIN_TISSUES if conductor.brain.mixture.fractions[:, t].any()]
+    if np.allclose(conductor.conductivity[present], study.lesion.conductivity or BLOOD, rtol=0.01):
         problem = "it is the brain's own, so no lesion is detectable. Give another."
         if designing and BY_NAME[study.search.criterion].uses != ("signal",):
             raise study.error("lesion.conductivity", problem)

@@ -30,7 +30,7 @@ def example(*settings: str) -> tuple[Problem, Design]:
 
 def _example(overrides: dict[str, object]) -> tuple[Problem, Design]:
     prepared = setup.prepare(loading.load(STROKE, overrides), WORLD)
-    return Problem(prepared.bodies[0], prepared.priors[0], Noise(5e-4)), prepared.start
+    return Problem(prepared.conductors[0], prepared.priors[0], Noise(5e-4)), prepared.start
 
 
 def evaluate(overrides: dict[str, object]) -> Kernel:
@@ -41,8 +41,13 @@ def evaluate(overrides: dict[str, object]) -> Kernel:
         design = start.moved(start.points * (1 - 1e-3 * repeat))
         with timed(figures, "evaluate"):
             with timed(figures, "mesh"):
-                figures["nodes"] = len(remeshed.mesh_for(problem.body, design.points, WORLD).nodes)
-            with timed(figures, "solve"), remeshed.background(problem.body, design, WORLD) as cem:
+                figures["nodes"] = len(
+                    remeshed.mesh_for(problem.conductor, design.points, WORLD).nodes
+                )
+            with (
+                timed(figures, "solve"),
+                remeshed.background(problem.conductor, design, WORLD) as cem,
+            ):
                 remeshed.evaluate_on(cem, problem, design, gradient=True)
         figures["unknowns"] = cem.domain.unknowns
 

@@ -115,13 +115,13 @@ def _own_stays(
     """Return what plays and follows a stay of one of four patients, as `simulate` would make it."""
     study = loading.load(STAY, overrides)
     experiment, section = data.one_head(study, SELF), study.stay
-    body, errors = (
-        simulation.finer(experiment.body, SELF),
+    conductor, errors = (
+        simulation.finer(experiment.conductor, SELF),
         (section.tissue_error, section.misplacement),
     )
     patients = cores.parallel_map(
         lambda seed: patient.examine(
-            body, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
+            conductor, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
         ),
         range(4),
     )

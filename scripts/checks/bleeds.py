@@ -46,23 +46,23 @@ def trial(head: str, number: int, *, wrong: bool) -> list[float]:
     """Return the miss, the volume's error, how often the intervals hold, and any false lesion."""
     study = STUDY | {"head": {"model": head, "conductivity": "literature"}}
     experiment, rng = data.one_head(loading.load(study), SELF), np.random.default_rng(number)
-    body, design = simulation.finer(experiment.body, SELF), experiment.design
-    ball, drift = random_bleed(body.head, number, rng), np.ones(32)
+    conductor, design = simulation.finer(experiment.conductor, SELF), experiment.design
+    ball, drift = random_bleed(conductor.head, number, rng), np.ones(32)
     if wrong:
-        sigma, angles = body.conductivity.copy(), rng.uniform(0, 2 * np.pi, 32)
+        sigma, angles = conductor.conductivity.copy(), rng.uniform(0, 2 * np.pi, 32)
         sigma[[SKULL, CSF]] *= rng.choice([0.7, 1.3], 2)
         shifts = 0.002 * np.column_stack([np.cos(angles), np.sin(angles)])
-        body, drift = replace(body, conductivity=sigma), 1 + 0.1 * rng.normal(size=32)
-        design = design.moved(discs.displaced(body.head, design.points, shifts))
+        conductor, drift = replace(conductor, conductivity=sigma), 1 + 0.1 * rng.normal(size=32)
+        design = design.moved(discs.displaced(conductor.head, design.points, shifts))
     blood = simulation.Inclusion(tuple(ball.centre), radius_of(ball.volume), 0.7, True)
     later = replace(design, contacts=design.contacts * drift)
-    clean = simulation.voltages(body, later, [[blood], []], SELF)
-    clean += simulation.voltages(body, design, [[]], SELF) if wrong else clean[1:]
+    clean = simulation.voltages(conductor, later, [[blood], []], SELF)
+    clean += simulation.voltages(conductor, design, [[]], SELF) if wrong else clean[1:]
     bled, healthy, before = clean + rng.normal(0, NOISE, np.shape(clean))
 
     measured = data.with_noise(experiment, [bled[None], before[None]], "")
     imaging = Imaging(experiment.forwards[0], measured.data, lesions.assumptions(experiment.setup))
-    seen, truth = imaging.observation, ball.inside(body.head)
+    seen, truth = imaging.observation, ball.inside(conductor.head)
     false = imaging.fitter.fit(seen.projector @ seen.whitening(healthy - before)) is not None
     if (found := imaging.lesion()) is None:
         return [np.inf, 1, 0, 0, 0, false]

@@ -68,9 +68,12 @@ def main(folder: Path, count: int) -> None:
     """Print what became of the recordings."""
     experiment = data.one_head(loading.load(WARD), SELF, data=True)
     scenes = [[simulation.Inclusion(x, radius_of(VOLUME), 0.7, True)] for x in CENTRES]
-    body, read = simulation.finer(experiment.body, SELF), experiment.design.protocol.currents == 0
+    conductor, read = (
+        simulation.finer(experiment.conductor, SELF),
+        experiment.design.protocol.currents == 0,
+    )
     clean = np.full((len(CENTRES) + 1, *read.shape), np.nan)
-    clean[:, read] = simulation.voltages(body, experiment.design, [*scenes, []], SELF)
+    clean[:, read] = simulation.voltages(conductor, experiment.design, [*scenes, []], SELF)
 
     def trial(number: int) -> str:
         rng, scene = np.random.default_rng(number), number % len(CENTRES)

@@ -48,11 +48,13 @@ def power(folder: Path, draws: int = 300, runs: int = 15) -> None:
         experiment, least = data.one_head(study, SELF), model.score().detectable[0]
         centre, design = experiment.setup.probes[0].points[0], experiment.design
         around = rng.uniform(-0.02, 0.02, (200_000, 3))  # CSF does not count, and does not bleed
-        distances = np.linalg.norm(around[experiment.body.head.is_brain(centre + around)], axis=1)
+        distances = np.linalg.norm(
+            around[experiment.conductor.head.is_brain(centre + around)], axis=1
+        )
         radius = np.sort(distances)[round(least / 0.04**3 * len(around))]
         blood = simulation.Inclusion(tuple(centre), float(radius), 0.7, True)
-        body = simulation.finer(experiment.body, SELF)
-        clean = simulation.voltages(body, design, [[blood], []], SELF)
+        conductor = simulation.finer(experiment.conductor, SELF)
+        clean = simulation.voltages(conductor, design, [[blood], []], SELF)
         pairs = clean + rng.normal(0, experiment.noise.std, (draws, *np.shape(clean)))
 
         monitor = model.monitor(clean[1])  # each draw brings the noise of its own baseline
