@@ -91,8 +91,8 @@ def informative(a: Floats, b: Floats, inverse: ThetaInverse, rank: int) -> tuple
     """Return orthonormal rows that span the data which can tell anything about κ.
 
     With many electrodes, most combinations of readings see only detail far below the noise.
-    Leaving those out spares a solve each, in every step. Also returns the mean of `lagged_diffusivity_step`
-    on those rows without a γ, which is at hand.
+    Leaving those out spares a solve each, in every step. Also returns the mean of the lagged
+    diffusivity step on those rows without a γ, which is at hand.
     """
     spectrum = Spectrum(a, inverse)
     signal, vectors = spectrum.signal, spectrum.vectors
@@ -105,7 +105,7 @@ def informative(a: Floats, b: Floats, inverse: ThetaInverse, rank: int) -> tuple
 def lagged_diffusivity_step(
     a: Floats, b: Floats, inverse: ThetaInverse, gamma: float | None
 ) -> LaggedDiffusivityStep:
-    """Take the step (3.13). Without a `gamma`, choose it by how probable it makes the data."""
+    """Take the lagged diffusivity step (3.13). A `gamma` of None maximises the evidence."""
     return Spectrum(a, inverse).step(b, gamma)
 
 
@@ -115,7 +115,7 @@ def next_mean(
     """Return the mean of a step that has the data and γ of an `earlier` one.
 
     Θ changes little from step to step. So with many data, conjugate gradients that the earlier
-    step preconditions need a dozen solves, where `lagged_diffusivity_step` needs one for each datum.
+    step preconditions need a dozen solves, where a full step needs one for each datum.
     """
     ownership, gamma = inverse.ownership, earlier.gamma
 

@@ -119,8 +119,9 @@ def _generated(study: Study, constraints: Constraints) -> Sites:
     if (points := build(count, constraints)) is None:
         raise study.error(
             "electrodes.count",
-            f"{count} electrodes of radius {constraints.radius:g} m with gaps of {constraints.gap:g} m do not "
-            "fit on this head. Use fewer, or lower electrodes.radius or electrodes.gap.",
+            f"{count} electrodes of radius {constraints.radius:g} m with gaps of "
+            f"{constraints.gap:g} m do not fit on this head. Use fewer, or lower "
+            "electrodes.radius or electrodes.gap.",
         )
     return Sites(_numbered(count), points, np.zeros(count))
 
@@ -141,8 +142,8 @@ def _check_layout(study: Study, layout: Sites, constraints: Constraints) -> None
         raise study.error(
             key,
             f"too close to the bottom edge, or below it: {listing(low)}. "
-            f"A centre must be {constraints.radius + constraints.gap:g} m above it. Move these up or leave "
-            "them out, or use a whole head.",
+            f"A centre must be {constraints.radius + constraints.gap:g} m above it. "
+            "Move these up or leave them out, or use a whole head.",
         )
     if len(pairs := constraints.collisions(layout.points)):
         overlaps = listing(
