@@ -103,6 +103,11 @@ class Monitor:
         Raises:
             InputError: If the frame has another shape, unit or gain than the baseline, or if its
                 time is missing or goes back.
+
+        Example:
+            ```python
+            seen = monitor(frames[60], time=times[60])
+            ```
         """
         bedside, screen = self._bedside, self._bedside.screen
         raw = arguments.numbers("volts", volts, (self._count,), gaps=True)

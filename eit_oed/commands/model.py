@@ -38,17 +38,18 @@ class Mesh(NamedTuple):
     nodes: Floats
     """(n, 3), in metres."""
     cells: Ints
-    """(k, 4)."""
+    """The nodes of each tetrahedron: (k, 4)."""
     tissues: Ints
     """The main tissue of each cell, as an index of `tissue_names`."""
     tissue_names: tuple[str, ...] = TISSUES
+    """The names that `tissues` index."""
 
 
 class LayoutScore(NamedTuple):
     """How good a layout is."""
 
     sqrt_psi: float
-    """The expected L² error over the ROI, the root of the paper's (4.1)."""
+    """The expected L² error over the ROI in S·√m: the root of the paper's (4.1)."""
     gradient: Floats
     """(M, 3): of Ψ by each electrode's position, along the scalp."""
     loss: float
@@ -63,10 +64,23 @@ class Model:
 
     Units are SI, and positions are in the head frame. Under MPI every rank makes the same calls,
     and gets the same whole arrays. Threads take turns on it, and it can be sent to a process pool.
+    Shapes are given for M electrodes and n nodes inside the skull.
 
-    `voltages` and the three Jacobians take the same arguments. `change` is that of the brain's
-    conductivity at `brain_nodes`. `admittivity` replaces that of some tissues, by name, and
-    `contact` the peak contact admittance in S/m², by one value or one each. All may be complex.
+    Args:
+        study: The path of a study, or its content as a mapping.
+        overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
+        criterion: A function that replaces the study's criterion, as for `design`.
+        comm: The MPI ranks that all make each call. The default is all of them.
+
+    Raises:
+        InputError: If the study or one of its files cannot be used, or if it has several heads.
+        ComputationError: If meshing or solving fails.
+
+    Example:
+        ```python
+        model = eit_oed.Model("examples/stroke.toml", {"electrodes.count": 16})
+        volts, jacobian = model.voltages(), model.jacobian()
+        ```
     """
 
     _experiment: Experiment
@@ -79,7 +93,6 @@ class Model:
         criterion: OwnCriterion | None = None,
         comm: Comm | None = None,
     ) -> None:
-        """See `evaluate` for the arguments, and `design` for a `criterion`."""
         ranks = world(comm)
         with locking.exclusive(ranks):
             loaded = on_root(ranks, lambda: loading.load(study, overrides))
@@ -94,12 +107,12 @@ class Model:
 
     @property
     def positions(self) -> Floats:
-        """The electrodes' centres: (M, 3)."""
+        """The electrodes' centres in m: (M, 3)."""
         return frozen(self._experiment.conductor.head.surface(self._experiment.design.points))
 
     @property
     def currents(self) -> Floats:
-        """The current through each electrode during each reading: (readings, M)."""
+        """The current through each electrode during each reading, in A: (readings, M)."""
         protocol = self._experiment.design.protocol
         return frozen(protocol.currents[protocol.rows()[0]])
 
@@ -119,7 +132,7 @@ class Model:
 
     @property
     def brain_nodes(self) -> Floats:
-        """Where a change lives: (n, 3). At a node that only CSF touches, it has no effect."""
+        """Where a change lives, in m: (n, 3). At a node that only CSF touches, it has no effect."""
         return frozen(self._experiment.conductor.brain.nodes)
 
     def voltages(
@@ -129,7 +142,25 @@ class Model:
         admittivity: Admittivity = None,
         contact: ArrayLike | None = None,
     ) -> Floats:
-        """Return one value for each reading, by the nonlinear model: the paper's (2.7)."""
+        """Solve the forward problem of the complete electrode model: the paper's (2.7).
+
+        Args:
+            change: Of the brain's conductivity at `brain_nodes`, in S/m, shape (n,).
+            admittivity: Replaces that of some tissues, by name, in S/m.
+            contact: Replaces the peak contact conductance, in S/m²: one value, or shape (M,).
+
+        Returns:
+            Volts, shape (readings,). They are complex if an argument is.
+
+        Raises:
+            InputError: If an argument has another shape, or if a real part would not be positive.
+
+        Example:
+            ```python
+            blood = 0.3 * (np.linalg.norm(model.brain_nodes - [0.03, 0, 0.03], axis=1) < 0.02)
+            signal = model.voltages(blood) - model.voltages()
+            ```
+        """
         with self._solved(change, admittivity, contact) as solution:
             return self._experiment.design.protocol.measure(solution.resistance)
 
@@ -140,7 +171,24 @@ class Model:
         admittivity: Admittivity = None,
         contact: ArrayLike | None = None,
     ) -> Floats:
-        """Return the derivative of `voltages` by `change`, by (2.12): (readings, n)."""
+        """Return the Jacobian, or sensitivity matrix, of `voltages` by `change`: (2.12).
+
+        Args:
+            change: The state to linearise about, as for `voltages`: S/m, shape (n,).
+            admittivity: Likewise: S/m, by tissue.
+            contact: Likewise: S/m², one value or shape (M,).
+
+        Returns:
+            Volts for each S/m, shape (readings, n).
+
+        Raises:
+            InputError: If an argument has another shape, or if a real part would not be positive.
+
+        Example:
+            ```python
+            linear = model.voltages() + model.jacobian() @ change
+            ```
+        """
         with self._solved(change, admittivity, contact) as solution:
             return self._readings(solution.by_nodes(np.arange(len(self.brain_nodes))))
 
@@ -151,7 +199,24 @@ class Model:
         admittivity: Admittivity = None,
         contact: ArrayLike | None = None,
     ) -> Floats:
-        """Return the derivative of `voltages` by `contact`, by (2.13): (readings, M)."""
+        """Return the Jacobian of `voltages` by the peak contact conductances: (2.13).
+
+        Args:
+            change: The state to linearise about, as for `voltages`: S/m, shape (n,).
+            admittivity: Likewise: S/m, by tissue.
+            contact: Likewise: S/m², one value or shape (M,).
+
+        Returns:
+            Volts for each S/m², shape (readings, M).
+
+        Raises:
+            InputError: If an argument has another shape, or if a real part would not be positive.
+
+        Example:
+            ```python
+            by_first_contact = model.contact_jacobian()[:, 0]
+            ```
+        """
         with self._solved(change, admittivity, contact) as solution:
             return self._readings(solution.by_contacts) / solution.cem.electrodes.peaks
 
@@ -162,14 +227,40 @@ class Model:
         admittivity: Admittivity = None,
         contact: ArrayLike | None = None,
     ) -> Floats:
-        """Return the derivative of `voltages` by `positions`, along the scalp: (readings, M, 3)."""
+        """Return the Jacobian of `voltages` by `positions`, along the scalp: (2.14).
+
+        Args:
+            change: The state to linearise about, as for `voltages`: S/m, shape (n,).
+            admittivity: Likewise: S/m, by tissue.
+            contact: Likewise: S/m², one value or shape (M,).
+
+        Returns:
+            Volts for each metre, shape (readings, M, 3).
+
+        Raises:
+            InputError: If an argument has another shape, or if a real part would not be positive.
+
+        Example:
+            ```python
+            error = np.einsum("rmx,mx->r", model.position_jacobian(), shifts)
+            ```
+        """
         tangents = discs.frames(self._experiment.conductor.head, self._experiment.design.points)
         with self._solved(change, admittivity, contact) as solution:
             shifts = self._readings(solution.by_shifts).reshape(-1, 2, len(tangents))
         return np.einsum("rkm,mkx->rmx", shifts, tangents)  # reading, tangent, electrode, axis
 
     def score(self) -> LayoutScore:
-        """Return the layout's score, with the gradient of Ψ."""
+        """Score the layout by the A-optimality criterion Ψ, and by the study's own.
+
+        Returns:
+            √Ψ with the gradient of Ψ, the study's loss, and the least detectable bleed.
+
+        Example:
+            ```python
+            print(model.score().sqrt_psi)
+            ```
+        """
         experiment = self._experiment
         with self._exclusive():
             found, loss = experiment.slopes[0].score, experiment.evaluations[0].score.loss
@@ -181,7 +272,16 @@ class Model:
         )
 
     def posterior_std(self) -> Floats:
-        """Return the posterior standard deviation of the change at `brain_nodes`, from (3.2)."""
+        """Return the posterior standard deviation of a change, under the study's prior: (3.2).
+
+        Returns:
+            S/m at `brain_nodes`, shape (n,).
+
+        Example:
+            ```python
+            model.plot_roi(model.posterior_std())
+            ```
+        """
         with self._exclusive():
             return np.sqrt(self._experiment.evaluations[0].whitened.posterior.variance())
 
@@ -190,6 +290,21 @@ class Model:
 
         Positions within 2 mm of the scalp are projected onto it. Moves of a fraction of a
         millimetre keep the mesh, so that differences of two models are smooth.
+
+        Args:
+            positions: The electrodes' centres in m, shape (M, 3).
+
+        Returns:
+            A new model. This one stays as it is.
+
+        Raises:
+            InputError: If a position is off the scalp, or if the layout is not admissible.
+            ComputationError: If the layout cannot be meshed.
+
+        Example:
+            ```python
+            swapped = model.moved(model.positions[::-1])
+            ```
         """
         experiment, conductor = self._experiment, self._experiment.conductor
         points = arguments.layout(experiment, positions)
@@ -220,6 +335,11 @@ class Model:
 
         Raises:
             InputError: If the file cannot be read, or has another protocol than the study.
+
+        Example:
+            ```python
+            frames = model.read("runs/data/measurements.csv")
+            ```
         """
         with self._exclusive():
             return data.on_own_readings(self._experiment, path, "baseline" if baseline else "data")
@@ -235,6 +355,11 @@ class Model:
 
         Raises:
             InputError: If the file has no times, or if they go back.
+
+        Example:
+            ```python
+            times = model.read_times("runs/stay/stay.csv")
+            ```
         """
         with self._exclusive():
             return data.times_of(self._experiment, path)
@@ -265,17 +390,50 @@ class Model:
             return Monitor(self._experiment, baseline, times)
 
     def plot_head(self) -> "Figure":
-        """Draw the head with its electrodes from four sides."""
+        """Draw the head with its electrodes from four sides.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            ```python
+            model.plot_head().savefig("head.png")
+            ```
+        """
         with locking.exclusive(SELF):
             return reports.figure(self._experiment, "head")
 
     def plot_layout(self) -> "Figure":
-        """Draw the electrodes from above."""
+        """Draw the electrodes from above.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            ```python
+            model.plot_layout().savefig("layout.png")
+            ```
+        """
         with locking.exclusive(SELF):
             return reports.figure(self._experiment, "layout")
 
     def plot_roi(self, values: ArrayLike | None = None) -> "Figure":
-        """Draw three slices through the ROI, with `values` at `brain_nodes` if given."""
+        """Draw three slices through the region of interest.
+
+        Args:
+            values: Any field to show on them, at `brain_nodes`, shape (n,).
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: If `values` has another shape.
+
+        Example:
+            ```python
+            model.plot_roi(model.posterior_std()).savefig("roi.png")
+            ```
+        """
         field = (
             None
             if values is None
