@@ -162,9 +162,7 @@ class Solver(Section):
 
 class Search(Section):
     method: Annotated[Literal["global", "descent"], Lower] = "global"
-    criterion: Annotated[
-        Literal["A", "D", "detect", "growth"], BeforeValidator(values.criterion)
-    ] = "A"
+    criterion: Annotated[str, BeforeValidator(values.criterion)] = "A"
     iterations: Annotated[int, Field(ge=0, le=100_000)] | None = None
     starts: Annotated[int, Field(ge=1, le=100_000)] | None = None
     seed: Seed = 0

@@ -11,6 +11,7 @@ from pydantic import (
 )
 
 from eit_oed import units
+from eit_oed.bayes.criteria import BY_NAME
 from eit_oed.errors import suggestion
 from eit_oed.geometry import atlas
 
@@ -91,10 +92,12 @@ def electrode(value: Any) -> Any:
     return value
 
 
-def criterion(value: Any) -> Any:
-    """Spell a criterion as the code does."""
-    word = value.strip() if isinstance(value, str) else value
-    return {"a": "A", "d": "D"}.get(word.lower(), word.lower()) if isinstance(word, str) else word
+def criterion(value: Any) -> str:
+    """Spell a criterion as `BY_NAME` does."""
+    word, names = str(value).strip(), {name.lower(): name for name in BY_NAME}
+    if word.lower() not in names:
+        raise ValueError(f"there is no criterion {word!r}. {suggestion(word, BY_NAME)}")
+    return names[word.lower()]
 
 
 def cubic_metres(value: float) -> float:
