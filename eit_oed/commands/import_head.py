@@ -99,8 +99,10 @@ def import_head(
             it, or if `out` holds another head and `force` is not given.
 
     Example:
-        >>> found = eit_oed.import_head("dicom", "patient.npz")["head"]
-        >>> found["bleed"]["volume"], found["study"]  # m³, and "patient.toml"
+        ```python
+        found = eit_oed.import_head("dicom", "patient.npz")["head"]
+        print(found["bleed"]["volume"], found["study"])  # m³, and "patient.toml"
+        ```
     """
     paths = [Path(p) for p in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     choices = FrameOptions(

@@ -36,7 +36,9 @@ def synthetic_ct(
         InputError: If the folder holds something, or the bleed's volume or site is none.
 
     Example:
-        >>> eit_oed.import_head(eit_oed.synthetic_ct("scan", bleed="10 mL"), "patient.npz")
+        ```python
+        eit_oed.import_head(eit_oed.synthetic_ct("scan", bleed="10 mL"), "patient.npz")
+        ```
     """
     folder, volume = Path(out), units.quantity(bleed, units.VOLUME)
     if volume is None or not 0 <= volume <= 1e-4:
