@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 import pytest
+from checks.instruments import TANK, import_tank
 from support import WARD, table_of
 
 import eit_oed
@@ -224,3 +225,11 @@ def test_a_learned_noise_changes_smoothly_with_the_number_of_frames():
     levels = [noise.learned(list(frames[:, :n])).deviations.mean() for n in range(2, 13)]
     assert np.all(np.diff(np.log(levels)) < 0)
     assert np.all(np.diff(np.log(levels)) > -0.4)
+
+
+@pytest.mark.real_data
+def test_nothing_of_the_measured_tank_is_left_out(tmp_path):
+    study = import_tank(tmp_path)
+    for overrides, kind in (({}, ""), ({"noise.std": "auto"}, "_frames")):
+        tables = (TANK / f"{name}{kind}.csv" for name in ("target", "baseline"))
+        assert data.read(eit_oed.Model(study, overrides)._experiment, *tables).screening == []

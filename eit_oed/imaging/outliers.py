@@ -5,6 +5,7 @@ prior for such changes, the other readings predict each reading, each electrode 
 A set is an outlier if it misses its prediction by far more than the rest miss theirs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,6 +35,10 @@ class Suspect:
     index: int
     """Of that reading, pattern or electrode. For a pair, of its first reading."""
     readings: Ints
+
+
+type Harm = Callable[[Suspect, Floats], bool]
+"""Tells whether a suspect does harm, given the errors of all readings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,31 +77,30 @@ class OutlierTest:
         self._bands = np.array_split(np.argsort(np.abs(sizes)), min(1 + len(sizes) // _BAND, 6))
         self._without = lru_cache(8)(self._tests)
 
-    def __call__(self, change: Floats, tolerated: Floats | float, least: float) -> list[Suspect]:
-        """Return the outliers of a change, which has NaN for readings that are left out already.
+    def __call__(self, change: Floats, harms: Harm, least: float) -> list[Suspect]:
+        """Return the harmful outliers of a change, which has NaN for what is left out already.
 
-        An error is harmless below `tolerated`, in volts for each reading or as a part of the
-        change. The noise's variance is estimated, but as no less than `least` times the stated one.
+        The noise's variance is estimated, but as no less than `least` times the stated one.
         """
         found: list[Suspect] = []
-        while len(found) < _MOST_SETS and (worst := self._worst(change, found, least, 1.0)):
-            found.append(worst)
+
+        def extend(noisier: float) -> None:
+            # What misses its prediction by less than a harmless suspect does is harmless too.
+            while len(found) < _MOST_SETS and (worst := self._worst(change, found, least, noisier)):
+                if not harms(worst, self.errors(change, [*found, worst])):
+                    return
+                found.append(worst)
+
+        extend(1.0)
         for suspect in found[:]:  # each again, now that the others no longer blur it
             found.remove(suspect)
             if (worst := self._worst(change, found, least, _NOISIER)) is not None:
                 found.append(worst)
-        while len(found) < _MOST_SETS and found:
-            if (worst := self._worst(change, found, least, _NOISIER)) is None:
-                break
-            found.append(worst)
         if not found:
             return []
+        extend(_NOISIER)
         errors = self.errors(change, found)
-        if np.ndim(tolerated) == 0:
-            real = np.abs(self._protocol.referred(change - errors))
-            tolerated = tolerated * (real + np.nanmedian(real))
-        excess = np.nan_to_num(errors / (tolerated + 1e-300)) ** 2
-        return [suspect for suspect in found if excess[suspect.readings].mean() > 1]
+        return [suspect for suspect in found if harms(suspect, errors)]
 
     def errors(self, change: Floats, suspects: list[Suspect]) -> Floats:
         """Return by how much the suspects' readings miss what the others predict."""

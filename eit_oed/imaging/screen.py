@@ -13,7 +13,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.imaging import faults
 from eit_oed.imaging.faults import Fault
 from eit_oed.imaging.observation import drift_jacobians
-from eit_oed.imaging.outliers import OutlierTest
+from eit_oed.imaging.outliers import Harm, OutlierTest, Suspect
 from eit_oed.models.forward import Forward
 
 _TISSUES = {"scalp": 0.1, "skull": 0.1, "csf": 0.1, "brain": 0.1}
@@ -21,10 +21,15 @@ _ANY_CHANGE = _TISSUES | {"shift": 1e-3, "contact": 1.0, "scale": 0.1, "gain": 3
 """All that a head may do between two frames, generously, so that none of it is screened away."""
 _MODEL_ERRORS = {name: 3 * size for name, size in _ANY_CHANGE.items()} | {"gain": 0.01}
 _LENGTH = 0.03
-_MISFIT, _TOLERATED_MISFIT = 0.005, 0.1
+_MISFIT, _TOLERATED_MISFIT = 0.005, 0.2
 """Of one reading against the model, relative: its usual error, and the least that is a fault."""
 _TOLERATED_CHANGE = 0.1
 """An error below this part of the real change does no harm."""
+_TOLERATED_DRIFT = 0.003
+"""Nor does one below this part of its reading, unless it is all of an electrode's."""
+_NULL = 0.03
+"""A reading below this part of the usual size is near a null. Instruments that demodulate to a
+magnitude and a sign err there by as much as the reading, when it crosses zero."""
 _MOST_FRAMES = 120
 """So many frames are enough to tell the usual one."""
 
@@ -72,13 +77,20 @@ class Screen:
             protocol, sizes, deviations, stacked(blocks, _MODEL_ERRORS), blocks["gain"]
         )
         misfit = protocol.referred(usual - self._model)
-        self.lasting = self._named(test, misfit, self._model, _TOLERATED_MISFIT * sizes, 1.0)
+
+        def harms(suspect: Suspect, errors: Floats) -> bool:
+            return _exceeds(errors, _TOLERATED_MISFIT * sizes, suspect)
+
+        self.lasting = self._named(test, misfit, self._model, harms, 1.0)
         """The faults of the usual frame."""
         self.usual = self._model + protocol.referred(self.without(misfit, self.lasting))
         """That frame, with NaN for its bad readings."""
         blocks["scale"] = np.where(np.isnan(self.usual), self._model, self.usual)[:, None]
+        self._sizes = np.abs(blocks["scale"][:, 0])
+        null = (self._sizes < _NULL * np.median(self._sizes)) & (protocol.references < 0)
+        deviations = np.hypot(2**0.5 * self.deviations, null * self._sizes / 3)
         self._test = OutlierTest(
-            protocol, sizes, 2**0.5 * self.deviations, stacked(blocks, _ANY_CHANGE), blocks["gain"]
+            protocol, sizes, deviations, stacked(blocks, _ANY_CHANGE), blocks["gain"]
         )
 
     @property
@@ -100,8 +112,15 @@ class Screen:
 
     def between(self, change: Floats, averaging: float = 1.0) -> list[Fault]:
         """Return the faults in the difference of two frames, or of two means of so many."""
-        least = self._least / averaging
-        return self._named(self._test, change, self.usual, _TOLERATED_CHANGE, least)
+
+        def harms(suspect: Suspect, errors: Floats) -> bool:
+            real = np.abs(self.protocol.referred(change - errors))
+            drift = _TOLERATED_DRIFT * self._sizes * (suspect.part in ("value", "pair", "pattern"))
+            return _exceeds(
+                errors, _TOLERATED_CHANGE * (real + np.nanmedian(real)) + drift, suspect
+            )
+
+        return self._named(self._test, change, self.usual, harms, self._least / averaging)
 
     def white_noise(self, frames: Floats) -> Floats:
         """Return the deviations of what no change of the head explains, from frame to frame."""
@@ -118,14 +137,20 @@ class Screen:
         test: OutlierTest,
         change: Floats,
         expected: Floats,
-        tolerated: Floats | float,
+        harms: Harm,
         least: float,
     ) -> list[Fault]:
-        if not (suspects := test(change, tolerated, least)):
+        if not (suspects := test(change, harms, least)):
             return []
         errors = test.errors(change, suspects)
         found = [faults.diagnosed(self.protocol, own, expected, errors) for own in suspects]
         return faults.with_swaps(found, self.protocol, self._resistance, np.nan_to_num(errors))
+
+
+def _exceeds(errors: Floats, tolerated: Floats, suspect: Suspect) -> bool:
+    """Tell whether a suspect's errors are beyond what is tolerated, in the 2-norm."""
+    own = suspect.readings[np.isfinite((errors + tolerated)[suspect.readings])]
+    return bool(np.linalg.norm(errors[own]) > np.linalg.norm(tolerated[own]))
 
 
 def usual_frame(protocol: Protocol, frames: Floats) -> Floats:
