@@ -86,7 +86,7 @@ def test_each_rank_holds_its_share_of_the_mesh():
 from support import *
 from eit_oed.models import remeshed
 from eit_oed.runtime.parallel import WORLD
-with remeshed.background(small_problem().body, small_design(), WORLD) as cem:
+with remeshed.background(small_problem().conductor, small_design(), WORLD) as cem:
     assert abs(len(cem.domain.cells) / len(cem.domain.mesh.cells) - 0.5) < 0.01
     assert cem.domain.size < 0.65 * cem.domain.unknowns
 """
@@ -173,7 +173,11 @@ def test_force_spares_inputs_and_files_that_are_not_results(tmp_path):
 
 @pytest.mark.parametrize(
     ("rank", "where"),
-    [(0, "fem.cem.Cem.drive"), (1, "fem.cem.Cem.drive"), (1, "search.local.Explorer.settle")],
+    [
+        (0, "fem.cem.CompleteElectrodeModel.drive"),
+        (1, "fem.cem.Cem.drive"),
+        (1, "search.local.LocalSearch.settle"),
+    ],
 )
 def test_a_failure_on_one_rank_ends_all_with_one_message(jobs, tmp_path, rank, where):
     code = f"""from mpi4py import MPI

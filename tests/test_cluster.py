@@ -117,9 +117,9 @@ from eit_oed.fem.variation import TotalVariation
 from eit_oed.models import remeshed
 from eit_oed.imaging import reconstruction
 from eit_oed.runtime.parallel import WORLD
-inverse._SHARES, body = {teams}, small_problem().body
-mesh = remeshed.mesh_for(body, small_design().points, WORLD)
-free, rng = reconstruction.free_nodes(body, mesh), np.random.default_rng(0)
+inverse._SHARES, conductor = {teams}, small_problem().conductor
+mesh = remeshed.mesh_for(conductor, small_design().points, WORLD)
+free, rng = reconstruction.free_nodes(conductor, mesh), np.random.default_rng(0)
 variation = TotalVariation(Domain(mesh, 1, WORLD), free, np.ones(len(mesh.cells)), 1e-3)
 dense = variation.inverse(rng.normal(size=len(free)))(np.eye(len(free)))
 wanted = rng.uniform(size=dense.shape) < 0.01
