@@ -62,7 +62,12 @@ def library(overrides: dict[str, object]) -> Kernel:
         0.3 * (np.linalg.norm(model.brain_nodes - [0.03, 0, 0.03], axis=1) < 0.02)
     )
 
-    def once(_: int, figures: dict[str, float]) -> None:
+    frames = model.voltages() + np.random.default_rng(0).normal(0, 2e-6, (120, len(bled)))
+    in_time = model.monitor(frames, times=60.0 * np.arange(120))
+
+    def once(repeat: int, figures: dict[str, float]) -> None:
+        with timed(figures, "timed_frame"):
+            in_time(bled, time=60.0 * (120 + repeat))
         with timed(figures, "jacobian"):
             model.jacobian()
         with timed(figures, "frame"):

@@ -30,7 +30,7 @@ BASELINE = "4284d84"
 REFERENCE = ("head.model=hemisphere", "currents.amplitude=1", "noise.std=0.5285932")
 LARGE = ("mesh.size=0.00195", "mesh.rim_size=0.0004")
 WHOLE = ("head.model=adult-whole", "head.conductivity=literature")
-BLEED = ROOT / "examples/haemorrhage.toml"
+BLEED, STAY = ROOT / "examples/haemorrhage.toml", ROOT / "examples/stay.toml"
 
 
 def baseline(folder: Path) -> Path:
@@ -206,9 +206,24 @@ def machine(_: Path) -> None:
 def library(_: Path) -> None:
     """The library's quick calls, on a whole head."""
     for count in (12, 32):
-        found = kernels("library", 3, *WHOLE, "noise.std=2e-6", f"electrodes.count={count}")
+        found = kernels("library", 7, *WHOLE, "noise.std=2e-6", f"electrodes.count={count}")
         row(f"`Model.jacobian()` for {count} electrodes", f"{found['jacobian']:.2f} s")
-        row("A further frame in a monitor", f"{found['frame']:.3f} s")
+        frames = (f"{1e3 * found[key]:.0f} ms" for key in ("frame", "timed_frame"))
+        row("A further frame with its image and lesion, without times and with", *frames)
+
+
+def monitor(folder: Path) -> None:
+    """Stays of 6 and of 60 hours with 32 electrodes."""
+    costs = []
+    for hours in (6, 60):
+        run("simulate", STAY, folder / f"stay-{hours}", f"stay.duration={hours}h")
+        options = "--data", folder / f"stay-{hours}/stay.csv", "--baseline-until", "60 min"
+        costs.append(run("monitor", STAY, folder / f"course-{hours}", *options))
+    short, long = costs
+    each = 1e3 * (long["seconds"] - short["seconds"]) / (long["frames"] - short["frames"])
+    row("`monitor` of 6 hours, a frame a minute", "", cost(short), "", "", "")
+    ratio = f"{long['seconds'] / short['seconds']:.1f} times the row above"
+    row("`monitor` of 60 hours", "", cost(long), ratio, "12 times", f"{each:.0f} ms a frame")
 
 
 def sizes(folder: Path) -> None:
@@ -256,7 +271,7 @@ def seeds(folder: Path) -> None:
     row("The reference study", *sorted(f"{100 * result['reduction']:.2f} %" for result in runs))
 
 
-TARGETS = [machine, ct, putamen, design, kernel, tank, reading, memory, ranks]
+TARGETS = [machine, ct, putamen, design, kernel, tank, reading, monitor, memory, ranks]
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__: section
     for section in (*TARGETS, old_ranks, library, sizes, million, parts, seeds)
