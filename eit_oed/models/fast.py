@@ -55,16 +55,16 @@ class FastModel:
             else []
         )
         for change in _changes(problem):
-            if (rule := tables.constraints.get(change.tissue)) is not None:
+            if (rule := tables.quadratures.get(change.tissue)) is not None:
                 weights = _weights(problem.conductor, rule, change)
                 if change.name in drift:
                     weights = _visible(weights, drift[change.name] * samples[:, rule.columns])
                 found.append((change.name, change.tissue, weights))
         self._use(
-            [Columns(name, tables.constraints[t].columns, weights) for name, t, weights in found]
+            [Columns(name, tables.quadratures[t].columns, weights) for name, t, weights in found]
         )
         self._absent = (
-            problem.sources & {"csf", "posture"} if "csf" not in tables.constraints else set()
+            problem.sources & {"csf", "posture"} if "csf" not in tables.quadratures else set()
         )
         self._contact = _contact_constant(problem, typical) if "contact" in problem.sources else 0.0
         if not self._contact:
@@ -85,7 +85,7 @@ class FastModel:
     @cached_property
     def coarse(self) -> "FastModel":
         """The same model with a third of the brain's blocks, which ranks layouts nearly as well."""
-        brain = self._tables.constraints["brain"]
+        brain = self._tables.quadratures["brain"]
         inside = [own for own in self._columns if own.points == brain.columns]
         sharp = np.zeros(len(brain.points), dtype=bool)
         for own in inside:
@@ -93,8 +93,8 @@ class FastModel:
         other = copy(self)
         other._tables, sums = pooled(self._tables, sharp)
         places = {
-            rule.columns.start: other._tables.constraints[t].columns
-            for t, rule in self._tables.constraints.items()
+            rule.columns.start: other._tables.quadratures[t].columns
+            for t, rule in self._tables.quadratures.items()
         }
         other._use(
             [
@@ -113,7 +113,7 @@ class FastModel:
         first, table = self._columns[0], self._tables.gradient
         sought = self.problem.prior.weight.diagonal() if first.name == "signal" else 1.0
         interest = np.sum(sought * first.weights.astype(float) ** 2, axis=1)
-        interest /= self._tables.constraints["brain"].weights
+        interest /= self._tables.quadratures["brain"].weights
         fields = table.reshape(len(table), 3, -1)[:, :, first.points]
         # s is the scalp's node, k an axis and q a point of the brain.
         strength = np.einsum(
@@ -129,7 +129,7 @@ class FastModel:
 
     def _signal(self, samples: Floats) -> Floats:
         """Cut the prior down to the modes that electrodes can see, and return their weights."""
-        problem, rule = self.problem, self._tables.constraints["brain"]
+        problem, rule = self.problem, self._tables.quadratures["brain"]
         prior = problem.prior
         near = (problem.conductor.brain.interpolation(rule.points) * rule.weights[:, None]).tocsr()
         if prior.modes is not None:  # on a fine mesh, the quadrature touches few of the nodes

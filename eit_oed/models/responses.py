@@ -77,7 +77,7 @@ class Responses:
     """Solutions for a unit current into each of S scalp nodes, which returns through all."""
 
     bumps: CurrentBumps
-    constraints: dict[str, Quadrature]
+    quadratures: dict[str, Quadrature]
     """By tissue. The brain's comes first."""
     gradient: Floats
     """(S, 3Q): the electric field at their points."""
@@ -102,19 +102,19 @@ def tabulate(
     reach /= np.sqrt(conductor.head.upper_area() / (2 * np.pi))
     bumps = CurrentBumps(unit(mesh.nodes[scalp_nodes]), areas[scalp_nodes], reach)
 
-    constraints, axes, count = {}, [], 0
+    quadratures, axes, count = {}, [], 0
     for tissue in ["brain", *sorted(set(tissues) - {"brain"})]:
         share = conductor.acting_on(tissue, mesh, medium, conductor.conductivity).share
         if share.any():
             groups, points, weights = _blocks(mesh, share[:, 0], _BLOCKS[tissue])
-            constraints[tissue] = Quadrature(
+            quadratures[tissue] = Quadrature(
                 points, weights, slice(count, count := count + len(points))
             )
             axes.append([axis / weights[:, None] for axis in model.mean_fields(share, groups)])
     recovery = sparse.vstack([own[k] for k in range(3) for own in axes], "csr", dtype)
     on_scalp = sparse.eye_array(len(mesh.nodes), dtype=dtype, format="csr")[scalp_nodes]
     return Responses(
-        bumps, constraints, *model.responses(scalp_nodes, areas, [recovery, on_scalp], dtype)
+        bumps, quadratures, *model.responses(scalp_nodes, areas, [recovery, on_scalp], dtype)
     )
 
 
@@ -123,16 +123,16 @@ def pooled(tables: Responses, apart: Mask) -> tuple[Responses, sparse.csr_array]
 
     Also returns the matrix that sums values at the old blocks of the brain over the new.
     """
-    brain = tables.constraints["brain"]
+    brain = tables.quadratures["brain"]
     groups = _grouped(brain.points, brain.weights, _POOL_AROUND if apart.any() else _POOL)
     groups[apart] = groups.max() + 1 + np.arange(np.count_nonzero(apart))
     groups = np.unique(groups, return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
     weights, fewer = sums @ brain.weights, len(groups) - sums.shape[0]
     means = sums * brain.weights / weights[:, None]
-    constraints = {"brain": Quadrature(means @ brain.points, weights, slice(0, len(weights)))}
-    for tissue, rule in list(tables.constraints.items())[1:]:
-        constraints[tissue] = replace(
+    quadratures = {"brain": Quadrature(means @ brain.points, weights, slice(0, len(weights)))}
+    for tissue, rule in list(tables.quadratures.items())[1:]:
+        quadratures[tissue] = replace(
             rule, columns=slice(rule.columns.start - fewer, rule.columns.stop - fewer)
         )
     old = tables.gradient.reshape(3 * len(tables.gradient), -1)
@@ -141,7 +141,7 @@ def pooled(tables: Responses, apart: Mask) -> tuple[Responses, sparse.csr_array]
         new[rows, : len(weights)] = (means @ old[rows, brain.columns].T).T
     new[:, len(weights) :] = old[:, brain.columns.stop :]
     return replace(
-        tables, constraints=constraints, gradient=new.reshape(len(tables.gradient), -1)
+        tables, quadratures=quadratures, gradient=new.reshape(len(tables.gradient), -1)
     ), sums
 
 
