@@ -18,7 +18,7 @@ from eit_oed import InputError
 from eit_oed.anatomy.ct import bleed, brain, quality, simulation, tissues
 from eit_oed.anatomy.ct.grid import Grid, Slices, resample
 from eit_oed.anatomy.ct.outline import Outline
-from eit_oed.anatomy.ct.rays import Typical
+from eit_oed.anatomy.ct.rays import Template
 from eit_oed.arrays import transform
 from eit_oed.formats import ct_scans, volumes
 from eit_oed.formats.head_file import read_head
@@ -132,7 +132,7 @@ def test_a_cut_off_vertex_a_craniectomy_a_sinus_a_tube_and_a_pillow(caplog):
 
 INDEX = np.moveaxis(np.indices((100, 110, 100)), 0, -1) - np.array([50, 55, 50])
 CAVITY = within(0, 45, INDEX)
-TYPICAL = Typical(np.array([50.0, 55, 10]), np.eye(3), np.ones(3), 0.0)
+TYPICAL = Template(np.array([50.0, 55, 10]), np.eye(3), np.ones(3), 0.0)
 
 
 def small_brain(level, *patches):
