@@ -27,6 +27,9 @@ logger = logging.getLogger(__name__)
 DESCENT_ITERATIONS, LOCAL_ITERATIONS = 40, 100
 _FEW_STARTS, _FEW_ELECTRODES = 4, 12
 """So few do not repay the coarse model, nor does a cap, on which a move costs little anyway."""
+_PROMISING, _RESCUE_ITERATIONS = 0.8, 10
+"""A fast loss this far below the start's, which no remeshed score bears out, shows that the fast
+model misleads. It does when contacts act on undriven readings, which it leaves out."""
 
 
 class Models:
@@ -134,11 +137,14 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
         reason = "all electrodes are fixed" if stuck else "iteration limit"
         return Outcome(start, [models.exact(start, False)], reason)
     width = max(run.comm.size, cores.allowed())
-    if search.method == "descent":
+
+    def descend(iterations: int) -> Outcome:
         armijo = descent.Armijo(search.step, search.trials, search.alpha, search.beta)
         ahead = descent.Lookahead(models.ahead, width)
-        iterations = search.iterations or DESCENT_ITERATIONS
         return descent.descend(models.exact, start, space, iterations, armijo, ahead)
+
+    if search.method == "descent":
+        return descend(search.iterations or DESCENT_ITERATIONS)
     starts = search.starts or default_starts(len(start.points))
     effort = multistart.SearchEffort(starts, search.iterations or LOCAL_ITERATIONS, search.seed)
     models.fast(start, False)
@@ -151,7 +157,16 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
             models.fast, models.affinity, start, space, effort, journal, coarse
         )
     ahead = descent.Lookahead(partial(models.ahead, chore=reports.load if run.out else None), width)
-    return multistart.finish(models.exact, models.fast, start, found, space, effort, ahead)
+    outcome = multistart.finish(models.exact, models.fast, start, found, space, effort, ahead)
+    if len(outcome.history) > 1 or space.sites is not None:
+        return outcome
+    if models.fast(found.candidates[0], False).loss > _PROMISING * models.fast(start, False).loss:
+        return outcome
+    logger.warning(
+        "The fast model's layouts are no better than the start on the remeshed model, so the "
+        "search goes on by descent there. The result is a local minimum."
+    )
+    return descend(_RESCUE_ITERATIONS)
 
 
 def default_starts(electrodes: int) -> int:
