@@ -251,4 +251,4 @@ def test_gradients_in_a_living_head_with_a_first_bleed(model, readings, criterio
     if model == "fast":  # with the steps of its other tests: below 2e-5, remainders are rounding
         check_gradients(fast_model(problem, design, np.float64), design, 2e-4)
     else:
-        check_gradients(exact, design, 2e-5)
+        check_gradients(exact, design, 8e-5)

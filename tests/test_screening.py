@@ -215,7 +215,7 @@ def test_rms_volts_are_converted_or_their_true_error_is_told(model, frames, tmp_
 
 
 def test_a_baseline_that_tells_no_conductivities_draws_a_warning(caplog):
-    few = eit_oed.Model(WARD, {"electrodes.count": 6})
+    few = eit_oed.Model(WARD, {"electrodes.count": 5})
     few.monitor(few.voltages())
     assert "were not fitted to the baseline, since it has too few readings" in caplog.text
 
