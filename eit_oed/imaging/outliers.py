@@ -5,6 +5,7 @@ prior for such changes, the other readings predict each reading, each electrode 
 A set is an outlier if it misses its prediction by far more than the rest miss theirs.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,8 +18,8 @@ from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.noise import MEDIAN_SQUARE
 from eit_oed.bayes.protocol import Protocol
 
-_CHANCE = 1e-10
-"""That sound readings pass for an outlier, in one test."""
+_CHANCE = 1e-7
+"""That some sound reading of a frame passes for an outlier, and the same for each kind of set."""
 _NOISIER = 3.0
 """A set of readings may be so many times as noisy as the rest, and still be sound."""
 _PENALTY = 4.0
@@ -74,6 +75,8 @@ class OutlierTest:
             Suspect("value", r, np.array([r])) for r in range(len(sizes))
         ] + self._sets
         self._by_gain = np.array([suspect.part == "gain" for suspect in self._suspects])
+        counts = Counter(suspect.part for suspect in self._suspects)
+        self._chances = np.array([_CHANCE / counts[suspect.part] for suspect in self._suspects])
         self._bands = np.array_split(np.argsort(np.abs(sizes)), min(1 + len(sizes) // _BAND, 6))
         self._without = lru_cache(8)(self._tests)
 
@@ -139,7 +142,9 @@ class OutlierTest:
         scales = np.append(variances, [variances[own.readings].mean() for own in self._sets])
         if (gains := self._by_gain & (freedom > 0)).any():
             scales[gains] = np.maximum(scales[gains], np.median(squares[gains]) / MEDIAN_SQUARE)
-        needed = np.maximum(_thresholds(len(change))[freedom.astype(int)], noisier**2 * freedom)
+        tested = np.flatnonzero(squares > noisier**2 * freedom * scales)
+        needed = np.full(len(squares), np.inf)
+        needed[tested] = chdtri(freedom[tested], self._chances[tested])
         # Where a gain and its channel explain the same, the same readings go.
         merit = np.where(squares > needed * scales, squares - _PENALTY * usual * freedom, -np.inf)
         return self._suspects[np.argmax(merit)] if np.isfinite(merit.max()) else None
@@ -183,11 +188,6 @@ def _marked(change: Floats, suspects: list[Suspect]) -> Mask:
 def _inverse_root(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])).T
-
-
-@lru_cache(4)
-def _thresholds(most: int) -> Floats:
-    return np.append(np.inf, chdtri(np.arange(1, most + 1), _CHANCE))
 
 
 def _sets(protocol: Protocol) -> list[Suspect]:
