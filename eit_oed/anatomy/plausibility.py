@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eit_oed.anatomy.ray_casting import RayHits
-from eit_oed.arrays import Floats, Mask
+from eit_oed.arrays import Floats, Mask, unit
 from eit_oed.errors import InputError, listing
 from eit_oed.geometry import atlas, chart, landmarks, openings
 from eit_oed.geometry.head import Head
@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 _OPEN_BASE = 0.03
 """The part of all directions in which a whole head's brain may be bare. A spinal canal is less."""
-_PATCH, _FLAT_FACE = 2e-4, 2e-3
+_PATCH, _FLAT_FACE = 2e-4, 2.6e-3
 """The least areas (m²) of a missing patch, and of a plane through the face, that are told."""
 _USUAL = {"scalp": (0.002, 0.018), "skull": (0.0015, 0.014)}
 """The bounds of a median thickness, in metres."""
@@ -121,6 +121,8 @@ def _largest_plane(found: RayHits, areas: Floats) -> float:
     rays = chart.directions(found.points)
     face = (rays[:, 1] > 2 * np.abs(rays[:, 0])) & (rays[:, 2] < -0.2) & ~found.exposed
     x = found.radii[SCALP, face, None] * rays[face]
-    normals = chart.equator(np.radians(np.arange(-30, 31)))
-    slabs = np.round((x[:, 1:] @ normals.T).T / 0.0015).astype(int)
+    # The cut lies askew as the head did in the scanner.
+    yaw, pitch = np.radians(np.mgrid[-20:21, -30:31]).reshape(2, -1)
+    normals = unit(np.column_stack([np.tan(yaw), np.ones_like(yaw), np.tan(pitch)]))
+    slabs = np.round(normals @ x.T / 0.0015).astype(int)
     return max(np.bincount(row - row.min(), areas[face]).max() for row in slabs) if len(x) else 0.0
