@@ -183,7 +183,7 @@ def test_the_result_and_the_report_name_what_was_left_out(frames, tmp_path):
     assert entry["message"] in result["warnings"]
     assert "electrode 13 is dead" in (tmp_path / "out/report.html").read_text()
     apart = np.linalg.norm(np.subtract(result["anomaly"]["centroid"], BLEED["center"]))
-    assert apart < BLEED["radius"] or any("outside it" in w for w in result["warnings"])
+    assert apart < BLEED["radius"]
 
 
 def test_an_electrode_that_comes_off_is_no_lesion(model, frames, tmp_path, caplog):

@@ -13,6 +13,7 @@ from eit_oed.bayes.priors import Prior
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.variation import TotalVariation
 from eit_oed.geometry.head import Head
+from eit_oed.geometry.tissues import SKULL
 from eit_oed.imaging.difference import Imaging
 from eit_oed.meshing.layers import BrainMesh, HeadMesh
 from eit_oed.models.conductor import VolumeConductor
@@ -25,6 +26,8 @@ _SPECK = 3e-6
 _FADED = 10
 """So many times 1/steepness below its depth, υ is one to eight digits."""
 _WARM_UP = 3
+_RESISTIVE_SKULL = 5.0
+"""The brain's conductivity over the skull's: 3.3 in the paper, and about 17 in people."""
 _STRAIGHT = 0.01
 """A Jacobian is kept while it predicts the data to within this part of their change."""
 _LEAST = 0.05
@@ -88,6 +91,7 @@ def reconstruct(
         free_nodes(forward.conductor, mesh),
         _upsilon(forward.conductor.head, linear, settings),
     )
+    upsilon *= _skull_weight(forward.conductor, mesh)
     variation = TotalVariation(linear, free, upsilon, settings.smoothing)
     model, ownership = _Model(imaging, variation), variation.ownership
 
@@ -286,6 +290,16 @@ class _Model:
     def _jacobian(self, solution: Solution) -> Floats:
         own = solution.local_jacobian(self._free)
         return self._variation.own_columns(own.nodes, own.matrix())
+
+
+def _skull_weight(conductor: VolumeConductor, mesh: HeadMesh) -> Floats:
+    """Return each cell's factor on υ, by which a resistive skull pays for its relative change.
+
+    Otherwise a slight change of such a skull explains any stroke, and more cheaply than the stroke.
+    """
+    sigma = conductor.conductivity
+    ratio = conductor.mean_brain_conductivity(sigma) / sigma[SKULL]
+    return np.where((conductor.tissues(mesh) == SKULL) & (ratio > _RESISTIVE_SKULL), ratio, 1.0)
 
 
 def _upsilon(head: Head, domain: Domain, settings: Tv) -> Floats:

@@ -225,8 +225,8 @@ def _warn(result: Result, lesion: Lesion | None, assumed: Assumptions) -> None:
         if distance > radius_of(lesion.ball.volume):
             logger.warning(
                 "The picture's anomaly lies %.0f mm from the fitted lesion, and outside it. Trust "
-                "the lesion: with few electrodes, a smaller change nearer the skull fits about as "
-                "well, and total variation prefers that.",
+                "the lesion, whose fit knows its conductivity and shape. The picture may have put "
+                "the change into the skull, or there may be several changes.",
                 1e3 * distance,
             )
     if result["misfit"] > _POOR_FIT:
