@@ -34,6 +34,7 @@ def kernel(nodes, length):
 
 @pytest.mark.parametrize(("length", "rows"), [(0.05, 20), (0.1, 300), (0.01, 20), (0.002, 20)])
 @pytest.mark.parametrize("nuisances", [0, 3])
+@pytest.mark.quick
 def test_posterior_equals_the_dense_formulas(length, rows, nuisances):
     rng = np.random.default_rng(1)
     b, n = rng.normal(size=(rows, 1300)) / 5, rng.normal(size=(rows, nuisances))

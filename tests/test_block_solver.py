@@ -46,6 +46,8 @@ def test_ranks_solve_a_block_together():
     code = """
 import numpy as np, eit_oed
 from eit_oed.fem.solver import Solver
+
+pytestmark = pytest.mark.quick
 study = {"electrodes": {"count": 6}, "mesh": {"size": 0.013, "rim_size": 0.0025}}
 direct = eit_oed.Model(study).score()
 Solver._solve = None

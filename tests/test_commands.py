@@ -39,6 +39,7 @@ def test_init_then_design(tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.quick
 def test_bad_input_is_one_line_and_status_2(tmp_path, ranks):
     study = write_study(tmp_path / "s.toml", tiny(prior={"lenght": 0.05}))
     done = run("evaluate", study, "--out", tmp_path / "out", ranks=ranks)
@@ -76,12 +77,14 @@ def test_doctor_notices_complex_scalars(monkeypatch):
     assert [check["name"] for check in eit_oed.doctor() if not check["ok"]] == ["PETSc"]
 
 
+@pytest.mark.quick
 def test_the_public_names_load_and_importing_is_light():
     assert all(getattr(eit_oed, name) for name in eit_oed.__all__)
     code = "import eit_oed, sys; print('numpy' in sys.modules or 'mpi4py' in sys.modules)"
     assert run(program=("-c", code)).stdout == "False\n"
 
 
+@pytest.mark.quick
 def test_every_study_and_result_key_is_documented():
     from eit_oed.study.schema import Study
 
@@ -143,6 +146,7 @@ def test_the_searches_load_without_dolfinx():
     assert "dolfinx" not in loaded
 
 
+@pytest.mark.quick
 def test_each_equation_leads_to_a_function_that_names_it():
     page = (TESTS.parent / "docs/method.md").read_text()
     rows = re.findall(r"^\| ([(A].*?) \|.*`(\w+(?:\.\w+)+)` \|$", page, re.MULTILINE)

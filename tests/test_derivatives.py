@@ -70,6 +70,7 @@ def bench(request):
     return Bench(*request.param)
 
 
+@pytest.mark.quick
 def test_reciprocity(bench):
     """Solved as general loads, so that no step imposes the symmetry."""
     loads = np.random.default_rng(0).normal(size=(len(bench.domain.contact_dofs), 2))
@@ -82,6 +83,7 @@ def test_reciprocity(bench):
         np.testing.assert_allclose(through_contacts, BASIS, atol=1e-9)
 
 
+@pytest.mark.quick
 def test_conductivity_jacobian(bench):
     kappa = 0.005 * np.sin(40 * bench.mesh.nodes).sum(axis=1)
     with bench.model() as cem:
@@ -123,6 +125,7 @@ def test_position_derivative_and_mixed_derivative(bench):
     assert taylor_order(lambda h: states[h][1], mixed, STEPS * 1e-4) > 1.9
 
 
+@pytest.mark.quick
 def test_adjoint_gradient_equals_the_papers_formula(bench):
     with bench.model() as cem:
         fields, jacobian = cem.drive(BASIS), bench.jacobian(cem)
@@ -208,6 +211,7 @@ def test_gradient_of_the_remeshed_criterion(case):
 @pytest.mark.parametrize(
     "case", ["A", "shift", "D-nuisance", "four-electrode", "undriven", "detect"]
 )
+@pytest.mark.quick
 def test_gradient_of_the_fast_criterion(case):
     design = CASES[case][1]
     check_gradients(fast_model(problem_for(case), design, np.float64), design, 2e-4)

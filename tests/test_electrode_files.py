@@ -14,6 +14,8 @@ from eit_oed.geometry import builtin, landmarks
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import loading, setup
 
+pytestmark = pytest.mark.quick
+
 NAMES = ["Fz", "Cz", "Pz", "C3", "C4", "F3", "F4", "P3", "P4"]
 HEAD = builtin.adult()
 SITES = landmarks.ten_ten(HEAD)

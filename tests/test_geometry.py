@@ -8,6 +8,8 @@ from support import GAP, RADIUS, adult, constraints, taylor_order
 from eit_oed.geometry import builtin, chart, clearance, discs, landmarks, layouts, placement
 from eit_oed.geometry.head import Head
 
+pytestmark = pytest.mark.quick
+
 SEEDS = st.integers(0, 10_000)
 BALL = np.array([[0.045, -0.048, 0.064, 0.02]])
 

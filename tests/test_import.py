@@ -70,6 +70,7 @@ def assert_same(head, model, within):
         assert np.sqrt(np.mean(difference**2)) < within
 
 
+@pytest.mark.quick
 def test_fit_lies_on_the_true_surfaces(model):
     for layer in range(3):
         x = transform(model.scan.matrix, model.surface(POINTS, layer)) - CENTRE
@@ -186,6 +187,7 @@ def test_bad_options(tmp_path, options, message):
     assert not (tmp_path / "head.npz").exists()
 
 
+@pytest.mark.quick
 def test_bad_files(tmp_path):
     whole = save_volume(tmp_path / "scan.nii.gz").read_bytes()
     (tmp_path / "short.nii.gz").write_bytes(whole[: len(whole) // 2])

@@ -14,6 +14,8 @@ from eit_oed.formats.electrode_files import read_montage
 from eit_oed.formats.numbering import Numbering
 from eit_oed.study import loading as studies
 
+pytestmark = pytest.mark.quick
+
 NAMES = ["Fz", "C3", "C4", "Pz"]
 STUDY = '[electrodes]\ncount = 8\nlayout = "quadrant"\n\n[prior]\nstd = 0.1\n'
 ELECTRODES = "name,x,y,z\nFz,0.5,61.25,66.0\nC3,-58.5,0.0,60.5\nC4,58.5,0.0,60.5\n"

@@ -14,6 +14,8 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.formats import eidors, frame_stream, measurement_writer, measurements, sciospec
 from eit_oed.formats.numbering import Numbering
 
+pytestmark = pytest.mark.quick
+
 SIX = Numbering.plain("abcdef")
 RESISTANCE = np.cov(np.random.default_rng(0).normal(size=(6, 20)))
 PAIRS = [(3, 4, 1.5), (4, 5, -0.25), (5, 6, 2.0)]

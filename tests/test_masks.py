@@ -13,6 +13,8 @@ from eit_oed.formats.segmentations import read_anatomy
 from eit_oed.geometry import regions
 from eit_oed.geometry.frames import Scan
 
+pytestmark = pytest.mark.quick
+
 pytestmark = pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")  # in nrrd.write
 
 AFFINE = np.array([[0, 2, 0, -10], [-2, 0, 0, 50], [0, 0, 2, -15], [0, 0, 0, 1.0]])

@@ -31,6 +31,7 @@ def test_hard_layouts_mesh_validly(seed):
 @pytest.mark.parametrize(
     ("count", "radius", "gap"), [(2, 0.025, GAP), (128, RADIUS, GAP), (60, 0.002, 5e-4)]
 )
+@pytest.mark.quick
 def test_extreme_counts_and_sizes_mesh_validly(count, radius, gap):
     tight = replace(constraints(), radius=radius, gap=gap)
     resolution = replace(PRESETS["coarse"], rim_size=radius / 5)

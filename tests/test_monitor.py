@@ -47,6 +47,7 @@ def wandering(times, count, rng, memory=1800.0):
     return np.linalg.cholesky(covariance) @ rng.normal(size=(len(times), count))
 
 
+@pytest.mark.quick
 def test_a_history_keeps_its_frames_means_in_few_blocks():
     times = 60.0 * np.arange(3000)
     history = history_of(times, np.column_stack([times, np.sin(times)]))
@@ -55,6 +56,7 @@ def test_a_history_keeps_its_frames_means_in_few_blocks():
     assert history.counts @ history.means[:, 1] == pytest.approx(np.sin(times).sum())
 
 
+@pytest.mark.quick
 def test_the_blocks_correlation_is_that_of_their_frames():
     times = 10.0 * np.arange(1500)
     history = history_of(times, np.eye(len(times)))
@@ -62,6 +64,7 @@ def test_the_blocks_correlation_is_that_of_their_frames():
     np.testing.assert_allclose(history.correlation(1800.0), dense, atol=0.005)
 
 
+@pytest.mark.quick
 def test_false_alarms_come_at_no_more_than_the_stated_rate():
     rng, times = np.random.default_rng(0), 120.0 * np.arange(240)
     frames = wandering(times, 400, rng) + 3 * rng.normal(size=(len(times), 400))
@@ -75,6 +78,7 @@ def test_false_alarms_come_at_no_more_than_the_stated_rate():
     assert 0.3 < raised.mean() / ((times[-1] - 3600) / (2 * 86400)) < 1
 
 
+@pytest.mark.quick
 def test_the_courses_interval_holds_with_uneven_times_and_a_gap():
     rng = np.random.default_rng(0)
     times = np.sort(np.append(rng.uniform(0, 7000, 80), rng.uniform(10000, 20000, 120)))

@@ -110,6 +110,7 @@ def test_a_fault_is_named_and_only_it_is_left_out(model, frames, tmp_path, fault
     assert np.linalg.norm(found.ball.centre - BLEED["center"]) < 0.005
 
 
+@pytest.mark.quick
 def test_clipped_values_are_left_out(model, frames, tmp_path):
     limit = np.nanpercentile(frames, 96)
     measured = read(model, tmp_path, np.minimum(frames, limit))
@@ -174,6 +175,7 @@ def test_frames_that_differ_in_an_unknown_column_are_not_averaged(model, frames,
         read(model, tmp_path, frames, posture=["left"] * 4 + ["right"] * 4)
 
 
+@pytest.mark.quick
 def test_the_result_and_the_report_name_what_was_left_out(frames, tmp_path):
     frames[..., 12] *= 0
     paths = [table_of(tmp_path / name, own) for name, own in zip("ab", frames, strict=True)]
@@ -186,6 +188,7 @@ def test_the_result_and_the_report_name_what_was_left_out(frames, tmp_path):
     assert apart < BLEED["radius"]
 
 
+@pytest.mark.quick
 def test_an_electrode_that_comes_off_is_no_lesion(model, frames, tmp_path, caplog):
     monitor = model.monitor(model.read(table_of(tmp_path / "before", frames[1, 3:])))
     frames[:, 1, :, 12] *= 0.995

@@ -51,6 +51,7 @@ def attraction(targets, visited):
     return objective
 
 
+@pytest.mark.quick
 def test_descent_passes_straight_over_the_pole():
     visited, targets = [], np.array([[-0.1, -0.001], [0.0, 0.7]])
     start = star_design([[0.1, 0.001], [0.0, 0.7]])
@@ -61,6 +62,7 @@ def test_descent_passes_straight_over_the_pole():
     assert max(abs(points[0, 1]) for points in visited) < 2e-3
 
 
+@pytest.mark.quick
 def test_descent_slides_along_collisions_and_the_edge():
     visited, start = [], star_design(layouts.symmetric(4, constraints()))
     outcome = descend(
@@ -81,6 +83,7 @@ def test_descent_with_a_wrong_gradient_keeps_its_start():
 
 
 @given(seed=st.integers(0, 999), scale=st.floats(0.01, 5))
+@pytest.mark.quick
 def test_projected_currents_are_the_nearest_admissible(seed, scale):
     rng = np.random.default_rng(seed)
     wanted = scale * rng.normal(size=(1, 5))
@@ -204,6 +207,7 @@ def test_d_criterion_gives_costs_in_nats(tmp_path):
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.quick
 def test_the_fewest_electrodes(count):
     assert (
         eit_oed.design(tiny(electrodes={"count": count}, robustness={"draws": 3}))["reduction"] > 0

@@ -34,6 +34,7 @@ def test_files_of_format_1_still_open(tmp_path):
     assert resumed["sqrt_psi"] == pytest.approx(result["sqrt_psi"], rel=0.01)
 
 
+@pytest.mark.quick
 def test_a_head_of_format_1_is_the_same_dome(monkeypatch):
     found, stored = eit_oed.evaluate(STUDY), result_in(PATIENT / "evaluate")
     assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.01)
@@ -115,6 +116,7 @@ def test_a_reconstruction_resumes_from_a_checkpoint_of_format_2(tmp_path):
     assert found["lesion"]["volume"] == pytest.approx(stored["lesion"]["volume"], rel=0.01)
 
 
+@pytest.mark.quick
 def test_a_finished_result_is_recognised_and_compared(tmp_path):
     stored = result_in(WHOLE / "design")
     for name in stored["files"]:
