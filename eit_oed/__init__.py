@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from eit_oed.commands.synthetic_ct import synthetic_ct
     from eit_oed.runs.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Check",
     "ComputationError",
