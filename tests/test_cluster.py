@@ -131,7 +131,7 @@ np.testing.assert_allclose(found.toarray(), dense * wanted, atol=1e-9 * dense.ma
     assert done.returncode == 0, done.stderr
 
 
-def test_a_nested_spread_takes_no_more_cores_than_it_was_given(monkeypatch):
+def test_a_nested_parallel_map_takes_no_more_cores_than_it_was_given(monkeypatch):
     monkeypatch.setenv(cores.VARIABLE, "2")
     busy = multiprocessing.Array("i", 2)
 

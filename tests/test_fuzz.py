@@ -15,6 +15,7 @@ from test_recordings import FOUR, sciospec_frame
 from eit_oed import InputError
 from eit_oed.formats import bids, sciospec, segmentations
 from eit_oed.formats.electrode_files import read_montage
+from eit_oed.formats.frame_stream import frames_of, time_of
 from eit_oed.formats.head_file import read_head
 from eit_oed.formats.montage import Montage
 from eit_oed.study import loading as studies
@@ -33,6 +34,10 @@ def damaged(draw, original):
             pieces | st.binary(max_size=3)
         )
     return bytes(content)
+
+
+def streamed_times(path):
+    return [time_of(frame) for frame in frames_of(path, FOUR, 1e-3, None, follow=False) if frame]
 
 
 PARSERS = {
@@ -60,6 +65,14 @@ PARSERS |= {
 }
 PARSERS |= {
     "frames.csv": ("frame,A,B,M,N,V\n1,1,2,3,4,0.5\n2,1,2,3,4,0.25\n", lambda p: table(p).frames),
+    "timed.csv": (
+        "time (min),A,B,M,N,V\n0,1,2,3,4,0.5\n1.5,1,2,3,4,0.25\n",
+        streamed_times,
+    ),
+    "dated.csv": (
+        "frame;time;A;B;M;N;V\n1;2026-03-01T14:05:00Z;1;2;3;4;0,5\n2;2026-03-01T14:06Z;1;2;3;4;1\n",
+        streamed_times,
+    ),
     "frame.eit": (sciospec_frame(), lambda p: sciospec.read_frames(p, FOUR, 1e3).frames),
     "F.mrk.json": (
         '{"markups": [{"coordinateSystem": "RAS", "controlPoints": ['
