@@ -40,7 +40,10 @@ class Clock:
         kind, value = "a duration", units.quantity(text.replace(",", "."), units.TIME)
         if (number := tables.as_number(text)) is not None:
             if self._factor is None:
-                raise row.error(f"the time {text} has no unit. Head its column as in time (min).")
+                raise row.error(
+                    f"the time {text} has no unit. Head its column as in time (min), or if it is "
+                    "a spreadsheet's date, format it as in 2026-03-01T14:05:00."
+                )
             marks.note(row, text)
             value = self._factor * number
         elif moment := of_calendar(text):
