@@ -1,5 +1,6 @@
 """From data to findings: the head as the baseline saw it, and the lesion that has changed it."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -25,6 +26,9 @@ from eit_oed.runtime import threads
 _DEPTH_ERROR = 0.15
 """Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
 by so much in the current that reaches the depth of the brain."""
+_INFARCT_ERROR = 0.4
+"""The same for blood in an infarct. Scattered drops show least, and one clot that reaches the
+infarct's edge shows most, since it bridges the poorly conducting tissue."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +123,8 @@ class Imaging:
     @property
     def growth_size_error(self) -> float:
         """The standard deviation of the logarithm of a growth that the linear model reads."""
-        return float(np.hypot(self.calibration.size_error, _DEPTH_ERROR))
+        infarct = self.first is not None and self.first.ischaemia is not None
+        return math.hypot(self.calibration.size_error, _DEPTH_ERROR, _INFARCT_ERROR * infarct)
 
     @cached_property
     def fitter(self) -> LesionFitter:
