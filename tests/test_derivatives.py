@@ -8,7 +8,8 @@ from scipy import sparse
 from support import fast_model, small_design, small_problem, taylor_order
 
 from eit_oed import symmetric
-from eit_oed.bayes.criteria import BY_NAME, UserCriterion
+from eit_oed.bayes.criteria import BY_NAME, Criterion, UserCriterion
+from eit_oed.bayes.design import Score
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol, adjacent, grounded_basis
@@ -151,7 +152,19 @@ def inverse_strength(jacobian, _weights):
     return 1 / np.sum(jacobian**2), -2 * jacobian / np.sum(jacobian**2) ** 2
 
 
+class SignalOverDrift(Criterion):
+    """A criterion as the manual says to write one, with the defaults of its base class."""
+
+    def evaluate(self, model, gradient):
+        signal, drift = model.blocks["signal"], model.drift
+        matched = np.linalg.solve(np.eye(len(drift)) + drift @ drift.T, signal)
+        loss = 1 / np.vdot(signal, matched)
+        by_drift = model.by_drift(2 * loss**2 * matched @ (matched.T @ drift))
+        return Score(loss), {"signal": -2 * loss**2 * matched} | by_drift
+
+
 CASES = {
+    "new": ({"criterion": SignalOverDrift()}, DESIGN),
     "A": ({}, DESIGN),
     "D": ({"criterion": BY_NAME["D"]}, DESIGN),
     "contact": ({"nuisance": Nuisance(contact=0.2)}, DESIGN),
@@ -208,9 +221,7 @@ def test_gradient_of_the_remeshed_criterion(case):
     check_gradients(objective, design, 2e-5 if case in ("shift", "short-prior") else 8e-5)
 
 
-@pytest.mark.parametrize(
-    "case", ["A", "shift", "D-nuisance", "four-electrode", "undriven", "detect"]
-)
+@pytest.mark.parametrize("case", CASES)
 @pytest.mark.quick
 def test_gradient_of_the_fast_criterion(case):
     design = CASES[case][1]

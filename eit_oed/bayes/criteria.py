@@ -62,8 +62,10 @@ class WhitenedModel:
 class Criterion(ABC):
     """What a search minimises."""
 
-    uses: ClassVar[tuple[str, ...]] = ("signal",)
-    """The blocks that the fast model must compute, beside the nuisance."""
+    uses: ClassVar[tuple[str, ...]] = ("signal", "drift")
+    """What the fast model must compute: some blocks, and "drift" for `WhitenedModel.drift`."""
+    needs_modes: ClassVar[bool] = True
+    """Whether it takes the unknowns of "signal" for standard normal, as a short prior's are not."""
     error_key: ClassVar[str] = "sqrt_psi"
     """The figure whose rise is reported for misplaced and lost electrodes."""
 
@@ -83,6 +85,8 @@ class Criterion(ABC):
 class AOptimality(Criterion):
     """A-optimality, the paper's Ψ: the expected squared L² error over the ROI."""
 
+    uses, needs_modes = ("signal",), False
+
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return Ψ = tr(WΓ_post), and its gradient by the Jacobians."""
         slopes = model.by_posterior(*model.posterior.psi_gradient()) if gradient else {}
@@ -95,6 +99,8 @@ class AOptimality(Criterion):
 
 class DOptimality(Criterion):
     """D-optimality: the expected information about the ROI's principal components."""
+
+    uses, needs_modes = ("signal",), False
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the geometric mean, over the components, of posterior over prior variance."""
@@ -116,7 +122,7 @@ class DOptimality(Criterion):
 class Detectability(Criterion):
     """The least detectable bleed over the ROI, leaning towards its worst place."""
 
-    uses = ("signal", "probes")
+    uses, needs_modes = ("signal", "probes", "drift"), False
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the square of the volumes' power mean, in mL²."""
@@ -127,7 +133,7 @@ class Detectability(Criterion):
 class GrowthVariance(Criterion):
     """The variance of a first lesion's estimated growth, which is a c-optimality criterion."""
 
-    uses = ("growth",)
+    uses, needs_modes = ("growth", "drift"), False
     error_key = "growth_std"
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
@@ -146,6 +152,7 @@ class UserCriterion(Criterion):
     """A user's function of the Jacobian, in which the nuisance's columns weigh nothing."""
 
     function: OwnCriterion
+    uses = ("signal",)
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Call the function, and check its answer."""

@@ -30,6 +30,8 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         before = result.get("detectable_initial")
         was = f" It was {_volumes(before)}." if before else ""
         yield f"The least detectable bleed in the ROI is {_volumes(least)}.{was}"
+    if (losses := result.get("loss_history")) and "growth_std" not in result:
+        yield f"The criterion that was minimised went from {losses[0]:.4g} to {losses[-1]:.4g}."
     if "reduction" in result:
         kind = "reduction" if result["reduction"] >= 0 else "rise"
         change = f"a {kind} of {100 * abs(result['reduction']):.1f} %"

@@ -38,6 +38,7 @@ class Problem:
     def sources(self) -> set[str]:
         """The sources of nuisance whose Jacobians are needed."""
         detects = self.probes is not None or self.growth is not None
+        detects |= "drift" in self.criterion.uses
         names = set(self.nuisance.between_recordings if detects else self.nuisance.stated)
         return names | {"scale"} if self.by_reading else names
 

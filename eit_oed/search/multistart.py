@@ -187,7 +187,7 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
 
     def objective(design: Design, _gradient: bool) -> Score:
         score, step = fast(design, True), chart.mirrored(design.points, south) - origin
-        loss = score.loss * np.exp(np.vdot(tilt + stiffness / 2 * step, step))
+        loss = score.loss * np.exp(np.clip(np.vdot(tilt + stiffness / 2 * step, step), -200, 200))
         pull = np.matvec(chart.mirror_jacobian(design.points, south), tilt + stiffness * step)
         by_log = score.by_points / score.loss + pull
         return replace(score, loss=loss, by_points=loss * by_log)

@@ -59,9 +59,10 @@ class Experiment:
         if study.noise.std == "auto" and not data:
             raise study.error("noise.std", _NEEDS_DATA)
         setup = prepare(study, comm, designing=designing)
-        if criterion is not None and any(prior.modes is None for prior in setup.priors):
+        experiment = cls(setup, setup.start, comm, criterion)
+        if experiment.objective.needs_modes and any(prior.modes is None for prior in setup.priors):
             raise study.error("prior.length", "it is too short for your own criterion. Raise it.")
-        return cls(setup, setup.start, comm, criterion)
+        return experiment
 
     @property
     def conductor(self) -> VolumeConductor:

@@ -181,7 +181,7 @@ def _check_contrast(study: Study, conductor: VolumeConductor, *, designing: bool
     present = [t for t in BRAIN_TISSUES if conductor.brain.mixture.fractions[:, t].any()]
     if np.allclose(conductor.conductivity[present], study.lesion.conductivity or BLOOD, rtol=0.01):
         problem = "it is the brain's own, so no lesion is detectable. Give another."
-        if designing and BY_NAME[study.search.criterion].uses != ("signal",):
+        if designing and {"probes", "growth"} & set(BY_NAME[study.search.criterion].uses):
             raise study.error("lesion.conductivity", problem)
         logger.warning("lesion.conductivity: %s", problem)
 
