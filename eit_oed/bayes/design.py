@@ -17,7 +17,7 @@ class Design:
     points: Floats
     """(M, 2), in the chart."""
     contacts: Floats
-    """(M,): the peak contact conductivities in S/m²."""
+    """(M,): the peak contact conductances in S/m²."""
     protocol: Protocol
     anchor: Floats | None = None
     """A layout that has all but one or two of these places. A model may reuse its work on that."""

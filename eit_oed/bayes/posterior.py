@@ -28,7 +28,7 @@ class Posterior:
     """N: (measurements, k), where k may be zero."""
 
     def psi(self) -> float:
-        """Return Ψ_A = tr(WΓ_post) of (4.1): the task (1.1) for the L² error over the ROI."""
+        """Return the A-optimality criterion Ψ_A = tr(WΓ_post): (1.1) and (4.1), over the ROI."""
         if self._few:
             weights = self.prior.mode_weights
             return self.prior.expected_norm - float(weights @ (1 - self._covariance.diagonal()))
@@ -55,7 +55,7 @@ class Posterior:
         return np.maximum(self.prior.variance - explained, 0)
 
     def psi_gradient(self) -> tuple[Floats, Floats]:
-        """Return the derivatives of Ψ_A by B and by N: 2GᵀWGBΓ − 2GᵀWΓ and 2GᵀWGN."""
+        """Return the A-optimality criterion's gradient by B and N: 2GᵀWGBΓ − 2GᵀWΓ and 2GᵀWGN."""
         if self._few:  # then both are −2[B N]ΓWΓ, with the posterior covariance Γ
             spread = self._covariance * self.prior.mode_weights @ self._covariance.T
             both = self._both @ (-2 * spread)

@@ -20,7 +20,7 @@ from eit_oed.runtime.parallel import total
 
 @dataclass(frozen=True, eq=False)
 class Electrodes:
-    """The contact conductivity ζ."""
+    """The contact conductance ζ."""
 
     poses: Floats
     """(M, 6): centre and axis."""

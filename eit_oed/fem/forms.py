@@ -63,7 +63,7 @@ type Form = Callable[[Symbols], ufl.Form]
 
 
 def zeta(s: Symbols) -> ufl.core.expr.Expr:
-    """ζ = ζₘ exp(τ − τR²/(R² − r²)) of (2.17), in S/m², at distance r from the electrode's axis."""
+    """The contact conductance (2.17) in S/m², at r from the axis: ζₘ exp(τ − τR²/(R² − r²))."""
     offset = s.x - ufl.as_vector([s.pose[i] for i in (0, 1, 2)])
     axis = ufl.as_vector([s.pose[i] for i in (3, 4, 5)])
     r_squared = dot(offset, offset) - dot(offset, axis) ** 2

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 
 def contacts(study: Study, numbering: Numbering, *, true: bool = False) -> Floats:
-    """Return each peak contact conductivity: as assumed, or the `true` one of a simulation."""
+    """Return each peak contact conductance: as assumed, or the `true` one of a simulation."""
     simulated = true and bool(study.simulation.contact or study.simulation.impedance)
     name, section = (
         ("simulation", study.simulation) if simulated else ("electrodes", study.electrodes)
