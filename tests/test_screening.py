@@ -122,6 +122,18 @@ def test_clipped_values_are_left_out(model, frames, tmp_path):
     assert lesion_of(measured).volume == pytest.approx(VOLUME, rel=0.25)
 
 
+def test_one_reading_on_the_rail_is_left_out_but_not_one_that_is_rounded(model, frames, tmp_path):
+    limit = np.nanmax(frames) - 30 * NOISE
+    measured = read(model, tmp_path, np.minimum(frames, limit))
+    assert {entry["fault"] for entry in measured.screening} == {"clipped"}
+    assert len(measured.data.volts) == np.all(frames < limit, axis=(0, 1)).sum()
+    for digits in (4, 5):
+        rounded = np.char.mod(f"%.{digits}g", frames).astype(float)
+        assert "clipped" not in [
+            entry["fault"] for entry in read(model, tmp_path, rounded).screening
+        ]
+
+
 def test_sound_frames_stay_whole_against_any_reference(model, frames, tmp_path):
     frames[..., :14, :] -= frames[..., :14, 15:]  # against the last electrode, which reads zero
     measured = read(model, tmp_path, frames)

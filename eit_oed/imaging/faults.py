@@ -1,10 +1,12 @@
 """Faults of an instrument in one frame: what is wrong, and with which readings."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
+from scipy.special import bdtrc
 
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
@@ -12,6 +14,8 @@ from eit_oed.imaging.outliers import Suspect
 
 _OVER_RANGE = 50.0
 """A value so many times beyond the largest that the model expects is a mark, and no voltage."""
+_BY_CHANCE = 1e-5
+"""That a sound reading repeats its digits as often as one that is taken for clipped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +39,34 @@ def marked(faults: Sequence[Fault], count: int) -> Mask:
     return bad
 
 
-def evident(protocol: Protocol, raw: Floats, model: Floats, previous: Floats | None) -> list[Fault]:
-    """Return the faults that the digits of a frame give away, with those of the frame before."""
+def rails(protocol: Protocol, frames: Floats) -> Floats:
+    """Return the limit at which each reading is clipped throughout a recording, or else NaN.
+
+    Such a reading is the extreme of its channel, and keeps its digits where its like do not.
+    """
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        usual = np.nanmedian(frames, axis=0)
+    found, counts = np.full(len(usual), np.nan), np.isfinite(frames).sum(axis=0)
+    channels = np.where(protocol.reads.T, usual, np.nan)
+    extreme = np.isin(usual, _extremes(channels)[1:]) & (usual != 0)
+    others = np.flatnonzero(~extreme & (counts > 0))
+    like = frames[:, others[np.argsort(-np.abs(usual[others]))[: len(others) // 4]]]
+    if len(frames) < 3 or not like.size:
+        return found
+    # Rounding to significant digits may leave the largest readings ten times coarser.
+    tie = min(10 * (np.sum(like[1:] == like[:-1]) + 1) / like[1:].size, 1.0)
+    repeats = np.sum(frames == usual, axis=0)
+    constant = bdtrc(repeats - 2, np.maximum(counts - 1, 0), tie) < _BY_CHANCE
+    return np.where(extreme & constant, usual, found)
+
+
+def evident(
+    protocol: Protocol, raw: Floats, model: Floats, previous: Floats | None, limits: Floats
+) -> list[Fault]:
+    """Return the faults that the digits of a frame give away, with those of the frame before.
+
+    `limits` (k, readings) are the `rails` of some recordings.
+    """
     sizes = np.abs(raw[np.isfinite(raw) & (raw != 0)])
     if not sizes.size:
         return [Fault("missing", np.arange(len(raw)))]
@@ -55,7 +85,7 @@ def evident(protocol: Protocol, raw: Floats, model: Floats, previous: Floats | N
         faults.append(Fault("stuck" if values[own].any() else "dead", own, (m,)))
     values[protocol.reads[:, flat | stuck].any(axis=1)] = np.nan
     clipped = _clipped(np.vstack([np.where(protocol.reads.T, values, np.nan), values]), model)
-    return faults + _by_electrode("clipped", clipped, protocol)
+    return faults + _by_electrode("clipped", clipped | (values == limits).any(axis=0), protocol)
 
 
 def diagnosed(protocol: Protocol, suspect: Suspect, expected: Floats, errors: Floats) -> Fault:

@@ -43,6 +43,8 @@ class Screen:
         """`recording` (frames, readings) is as in its file. Without a `noise`, that tells it."""
         self.protocol, self._resistance = protocol, forward.healthy.resistance
         self._model = protocol.measure(self._resistance)
+        self._rails = np.empty((0, len(self._model)))
+        self.learn_rails(recording)
         frames = np.array(
             [
                 self.without(raw, self.evident(raw))
@@ -108,7 +110,12 @@ class Screen:
 
     def evident(self, raw: Floats, previous: Floats | None = None) -> list[Fault]:
         """Return the faults that a frame's digits give away."""
-        return faults.evident(self.protocol, raw, self._model, previous)
+        return faults.evident(self.protocol, raw, self._model, previous, self._rails)
+
+    def learn_rails(self, recording: Floats) -> None:
+        """Note where a recording is clipped, for its frames and for all later ones."""
+        some = recording[:: 1 + len(recording) // _MOST_FRAMES]
+        self._rails = np.vstack([self._rails, faults.rails(self.protocol, some)])
 
     def between(self, change: Floats, averaging: float = 1.0) -> list[Fault]:
         """Return the faults in the difference of two frames, or of two means of so many."""

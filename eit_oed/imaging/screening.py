@@ -128,6 +128,7 @@ def sound_frames(
 ) -> tuple[list[int], Floats]:
     """Return the sound frames' indices, and their changes from the usual one, with gaps."""
     sound, changes = [], []
+    screen.learn_rails(recording.raw)
     for index, raw in enumerate(recording.raw):
         lines = None if recording.lines is None else recording.lines[index]
         frame = name_of(recording, index) if len(recording.raw) > 1 else None

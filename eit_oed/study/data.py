@@ -168,8 +168,10 @@ def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats
         )
     agreement.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
     findings, model, frames = no_findings(experiment), protocol.measure(_resistance(experiment)), []
+    rails = faults.rails(protocol, found.raw)[None]
     for index, raw in enumerate(found.raw):
-        evident = faults.evident(protocol, raw, model, found.raw[index - 1] if index else None)
+        previous = found.raw[index - 1] if index else None
+        evident = faults.evident(protocol, raw, model, previous, rails)
         for fault in evident:
             name = found.names[index] if found.names else str(index + 1)
             lines = None if found.lines is None else found.lines[index]
