@@ -80,6 +80,12 @@ class Protocol:
         return np.where(self.references[:, None] < 0, sense != 0, sense > 0)
 
     @cached_property
+    def by_channel(self) -> Ints:
+        """(M, k): the readings of each electrode, filled up with −1."""
+        order = np.argsort(~self.reads.T, axis=1, kind="stable")[:, : self.reads.sum(axis=0).max()]
+        return np.where(np.take_along_axis(self.reads.T, order, axis=1), order, -1)
+
+    @cached_property
     def drives(self) -> Mask:
         """(readings, M): the electrodes that carry current during each reading."""
         return self.currents[self.rows()[0]] != 0

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import cached_property
 
 from eit_oed import units
 from eit_oed.formats import tables
@@ -88,7 +89,7 @@ class Columns:
         named = [self.named[name] for name in (*names, "plus", "minus") if name in self.named]
         return [*named, *self.currents, *self.weights]
 
-    @property
+    @cached_property
     def unknown(self) -> list[int]:
         """The columns that are not understood."""
         others = [self.named[name] for name in ("frame", "time", "frequency") if name in self.named]

@@ -153,9 +153,13 @@ class Table:
         tables.tell_unused(header, [row for row in rows if not row.commented], used)
         _check_numbers(self._path, self._numbering)
         for batch in chain([rows], batches):
-            own = [self._as_data(row) for row in batch if not self._repeats_header(row)]
-            tables.check_widths(header, own)
-            if (data := tables.without_comments(own, 2)) or not batch:
+            if any(row.commented for row in batch):
+                own = [self._as_data(row) for row in batch if not self._repeats_header(row)]
+                data = tables.without_comments(own, 2)
+            else:
+                data = [row for row in batch if row.cells != self._heading.cells]
+            tables.check_widths(header, data)
+            if data or not batch:
                 yield data
 
     def _header(self, start: list[Row]) -> tuple[Row, list[Row]]:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ _STATED = {*units.LENGTH, *units.VOLTAGE, *units.CURRENT, "deg", "°"} - {"a", "
 """The units that are no words of a title."""
 _UNITS = _STATED | {"a", "na", "rad", *units.TIME, *units.FREQUENCY}
 _AS_NAN = dict.fromkeys([*_MISSING, *map(str.upper, _MISSING), "NaN"], "nan")
-_NO_NUMBER = re.compile(r"[^0-9eE+.;na-]")
+_IN_NUMBERS = b"0123456789eE+-.;na"
 _START = 200
 """The lines from which a table's delimiter is told."""
 _CELLS_PER_ROW = 16
@@ -50,7 +51,7 @@ class Row:
     @property
     def commented(self) -> bool:
         """Whether the line starts as a comment does. It may be a header or a name all the same."""
-        return self.text(0).startswith(_COMMENT)
+        return bool(self.cells) and self.cells[0].startswith(_COMMENT)
 
     def uncommented(self) -> "Row":
         """Return the row without its comment mark."""
@@ -209,14 +210,16 @@ class DecimalMarks:
 def numbers(header: Row, rows: Sequence[Row], columns: list[int], marks: DecimalMarks) -> Floats:
     """Return some columns' numbers (rows, columns), with NaN for what is marked as missing."""
     with suppress(IndexError, ValueError):  # all at once, if there is nothing unusual
-        cells = [row.cells[column] for row in rows for column in columns]
+        pick = itemgetter(*columns)
+        picked = [pick(row.cells) for row in rows]
+        cells = list(chain.from_iterable(picked)) if len(columns) > 1 else picked
         text = ";".join(map(_AS_NAN.get, cells, cells))
         if marks.mark == "," and "." not in text:
             text = text.replace(",", ".")
         elif marks.mark != ".":
             raise ValueError
         values = np.array(text.split(";"), dtype=float).reshape(len(rows), len(columns))
-        if not (_NO_NUMBER.search(text) or np.any(np.abs(values) > 1e100)):
+        if not (text.encode().translate(None, _IN_NUMBERS) or np.any(np.abs(values) > 1e100)):
             return values
 
     def number(row: Row, column: int) -> float:
@@ -330,7 +333,8 @@ def _delimiter(lines: list[str]) -> str:
         return sum(is_number(cell) for line in lines for cell in _split(line, delimiter))
 
     common = [mark for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines)]
-    return next((mark for mark in common if 1.5 * numbers(mark) >= numbers(" ")), " ")
+    by_spaces = numbers(" ")
+    return next((mark for mark in common if not by_spaces or 1.5 * numbers(mark) >= by_spaces), " ")
 
 
 def _check_marks(rows: list[Row], delimiter: str) -> None:

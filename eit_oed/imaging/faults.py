@@ -47,7 +47,7 @@ def rails(protocol: Protocol, frames: Floats) -> Floats:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         usual = np.nanmedian(frames, axis=0)
     found, counts = np.full(len(usual), np.nan), np.isfinite(frames).sum(axis=0)
-    channels = np.where(protocol.reads.T, usual, np.nan)
+    channels = np.append(usual, np.nan)[protocol.by_channel]
     extreme = np.isin(usual, _extremes(channels)[1:]) & (usual != 0)
     others = np.flatnonzero(~extreme & (counts > 0))
     like = frames[:, others[np.argsort(-np.abs(usual[others]))[: len(others) // 4]]]
@@ -74,18 +74,22 @@ def evident(
     faults = _by_electrode("missing", np.isnan(raw), protocol)
     faults += _by_electrode("over range", np.abs(raw) > _OVER_RANGE * largest, protocol)
     values = np.where(marked(faults, len(raw)), np.nan, raw)
-    channels = np.where(protocol.reads.T, values, np.nan)
+    index = protocol.by_channel
+    channels = np.append(values, np.nan)[index]
     counts, lowest, highest = _extremes(channels)
     flat = (counts > 2) & (lowest == highest)
     stuck = flat & (flat.sum() > 1)  # one alone may be the reference of the others
     if previous is not None and np.mean(values == previous) < 0.5:
-        stuck |= ~flat & (counts > 4) & (np.sum(channels == previous, axis=1) == counts)
+        repeated = channels == np.append(previous, np.nan)[index]
+        stuck |= ~flat & (counts > 4) & (repeated.sum(axis=1) == counts)
     for m in np.flatnonzero(stuck).tolist():
-        own = np.flatnonzero(np.isfinite(channels[m]))
+        own = index[m, np.isfinite(channels[m])]
         faults.append(Fault("stuck" if values[own].any() else "dead", own, (m,)))
     values[protocol.reads[:, flat | stuck].any(axis=1)] = np.nan
-    clipped = _clipped(np.vstack([np.where(protocol.reads.T, values, np.nan), values]), model)
-    return faults + _by_electrode("clipped", clipped | (values == limits).any(axis=0), protocol)
+    clipped = (values == limits).any(axis=0)
+    for groups in (index, np.arange(len(values))[None]):
+        clipped |= _clipped(values, groups, model)
+    return faults + _by_electrode("clipped", clipped, protocol)
 
 
 def diagnosed(protocol: Protocol, suspect: Suspect, expected: Floats, errors: Floats) -> Fault:
@@ -132,13 +136,14 @@ def _extremes(rows: Floats) -> tuple[Ints, Floats, Floats]:
     return np.isfinite(rows).sum(axis=1), np.fmin.reduce(rows, axis=1), np.fmax.reduce(rows, axis=1)
 
 
-def _clipped(rows: Floats, model: Floats) -> Mask:
-    """Find values that sit on an extreme of some row, although the model tells them apart."""
-    clipped = np.zeros(len(model), dtype=bool)
+def _clipped(values: Floats, groups: Ints, model: Floats) -> Mask:
+    """Find values that sit on an extreme of some group, although the model tells them apart."""
+    clipped, rows = np.zeros(len(model), dtype=bool), np.append(values, np.nan)[groups]
     for extremes in _extremes(rows)[1:]:
         same = (rows == extremes[:, None]) & (extremes != 0)[:, None]
-        for on in same[same.sum(axis=1) > 2]:
-            clipped |= on & (np.ptp(model[on]) > 0.05 * np.abs(model[on]).max())
+        for group in np.flatnonzero(same.sum(axis=1) > 2):
+            on = groups[group, same[group]]
+            clipped[on] |= np.ptp(model[on]) > 0.05 * np.abs(model[on]).max()
     return clipped
 
 
