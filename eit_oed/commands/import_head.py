@@ -32,6 +32,7 @@ from eit_oed.geometry.frames import METRES, to_ras
 from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import PathLike, collecting_warnings, world
+from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import Comm, on_root
 
 type _Fiducials = PathLike | Mapping[str, Sequence[float]] | None
@@ -194,14 +195,18 @@ def _import(
     if out.exists() and not options.force and not _holds(out, fit.head):
         raise InputError(f"{out} holds a different head. Choose another --out, or give --force.")
     found = summary.describe(fit, source, tissues)
-    if scan is not None:
+
+    def draw() -> None:
+        with files.writing(out.with_suffix(".png")) as path:
+            picture.draw(fit, source, tissues).savefig(path, dpi=110)
+
+    if scan is None:
+        draw()
+    else:
         import_ct.check_free(scan, out, paths, force=options.force)
         found |= import_ct.describe(scan, fit.head)
-        found |= import_ct.write(
-            scan, fit.head, out, found, _pathless(warnings, [*paths, scan.mask])
-        )
-    with files.writing(out.with_suffix(".png")) as partial:
-        picture.draw(fit, source, tissues).savefig(partial, dpi=110)
+        told = _pathless(warnings, [*paths, scan.mask])
+        found |= cores.run_both(lambda: import_ct.write(scan, fit.head, out, found, told), draw)[0]
     head_file.write_head(out, fit.head)
     return found | {"file": str(out), "picture": str(out.with_suffix(".png"))}
 

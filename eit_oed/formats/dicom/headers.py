@@ -16,8 +16,12 @@ import numpy as np
 from eit_oed.arrays import Floats, unit
 from eit_oed.errors import InputError
 from eit_oed.formats.dicom import limits
+from eit_oed.runtime import cores
 
 logger = logging.getLogger(__name__)
+
+_FEW_FILES = 50
+"""Up to so many are not worth a second core."""
 
 _TO_RAS = np.array([-1.0, -1.0, 1.0])
 _BARE_STARTS = (b"\x02\x00", b"\x08\x00")
@@ -123,19 +127,21 @@ def read_images(paths: Sequence[Path]) -> list[Image]:
     """Return the cross sections in some files. Scouts, reports and directories have none."""
     import pydicom
 
-    images, damaged = [], 0
-    for path in paths:
+    def read(path: Path) -> list[Image] | None:
         try:
             with silenced():
                 header = pydicom.dcmread(path, stop_before_pixels=True, force=True, defer_size=None)
-                images += _images(path, header)
+                return _images(path, header)
         except InputError:
             raise
         except Exception:  # a damaged file makes pydicom raise almost anything, with its content
-            damaged += 1
+            return None
+
+    found = cores.parallel_map(read, paths) if len(paths) > _FEW_FILES else [*map(read, paths)]
+    damaged = found.count(None)
     if damaged:
         logger.warning("%d of the DICOM files have a damaged header, and are left out.", damaged)
-    return images
+    return [image for images in found for image in images or ()]
 
 
 def _images(path: Path, header: Any) -> list[Image]:
