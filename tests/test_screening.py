@@ -123,7 +123,7 @@ def test_clipped_values_are_left_out(model, frames, tmp_path):
 
 
 def test_one_reading_on_the_rail_is_left_out_but_not_one_that_is_rounded(model, frames, tmp_path):
-    limit = np.nanmax(frames) - 30 * NOISE
+    limit = np.nanmax(frames, axis=(2, 3)).min() - 10 * NOISE
     measured = read(model, tmp_path, np.minimum(frames, limit))
     assert {entry["fault"] for entry in measured.screening} == {"clipped"}
     assert len(measured.data.volts) == np.all(frames < limit, axis=(0, 1)).sum()
@@ -180,6 +180,13 @@ def test_what_cannot_be_mended_is_refused_with_its_cause(model, frames, tmp_path
     spoil(frames)
     with pytest.raises(InputError, match=words):
         read(model, tmp_path, frames)
+
+
+def test_a_step_is_found_although_some_frames_have_gaps(model, frames, tmp_path, caplog):
+    frames[0, :3] = frames[1, :3] + np.random.default_rng(1).normal(0, NOISE, frames[1, :3].shape)
+    frames[0, 4, 11:] = frames[0, 5:, :, 4] = np.nan
+    assert lesion_of(read(model, tmp_path, frames)).volume == pytest.approx(VOLUME, rel=0.25)
+    assert "changes at frame 4" in caplog.text
 
 
 def test_frames_that_differ_in_an_unknown_column_are_not_averaged(model, frames, tmp_path):

@@ -45,12 +45,9 @@ class Screen:
         self._model = protocol.measure(self._resistance)
         self._rails = np.empty((0, len(self._model)))
         self.learn_rails(recording)
-        frames = np.array(
-            [
-                self.without(raw, self.evident(raw))
-                for raw in recording[:: 1 + len(recording) // _MOST_FRAMES]
-            ]
-        )
+        some = recording[:: 1 + len(recording) // _MOST_FRAMES]
+        evident = [self.evident(raw) for raw in some]
+        frames = np.array([self.without(*both) for both in zip(some, evident, strict=True)])
         usual = usual_frame(protocol, frames)
         self.deviations = (
             noises.between_frames(protocol.referred(frames - usual), usual)
@@ -83,7 +80,8 @@ class Screen:
         def harms(suspect: Suspect, errors: Floats) -> bool:
             return _exceeds(errors, _TOLERATED_MISFIT * sizes, suspect)
 
-        self.lasting = self._named(test, misfit, self._model, harms, 1.0)
+        always = [fault for fault in evident[0] if np.isnan(usual[fault.readings]).all()]
+        self.lasting = always + self._named(test, misfit, self._model, harms, 1.0)
         """The faults of the usual frame."""
         self.usual = self._model + protocol.referred(self.without(misfit, self.lasting))
         """That frame, with NaN for its bad readings."""

@@ -165,6 +165,8 @@ def without_steps(
     known = np.isfinite(means) & (undriven | ~undriven.any())
     if count < 3 or not known.any():
         return changes
+    if (always := known & np.isfinite(changes).all(axis=0)).sum() > known.sum() / 3:
+        known = always  # a filled gap would blur a step
     white = screen.protocol.referred(np.where(known, changes - means, np.nan))[:, known]
     white, scale = (
         np.nan_to_num(v) / screen.deviations[known] for v in (white, screen.usual[known])

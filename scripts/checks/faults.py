@@ -76,7 +76,7 @@ def main(folder: Path, count: int) -> None:
     clean[:, read] = simulation.voltages(conductor, experiment.design, [*scenes, []], SELF)
 
     def trial(number: int) -> str:
-        rng, scene = np.random.default_rng(1000 + number), number % len(CENTRES)
+        rng, scene = np.random.default_rng(2000 + number), number % len(CENTRES)
         frames = clean[[scene, -1], None] + rng.normal(0, NOISE, (2, FRAMES, *read.shape))
         kinds = rng.choice(KINDS, rng.integers(1, 4), False).tolist() if number < count else []
         for kind in sorted(kinds, key=lambda kind: (kind != "step", kind == "mark")):
