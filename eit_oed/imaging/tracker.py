@@ -142,9 +142,10 @@ class Tracker:
         if state.events:
             temporal = self._temporal_filter(spatial.weights[:, None])
         logs, onsets = temporal.evidence(*through(spatial.weights[:, None]))
-        state.alarm = bool(logs[0] > self._threshold - RELEASE * state.alarm)
-        state.onset = float(onsets[0]) if state.alarm or new is None else new.onset
         growth = volume(spatial.weights, float(np.hypot(spatial.shape_error, patterns.size_error)))
+        held = state.alarm and growth.interval[0] > 0
+        state.alarm = bool(held or logs[0] > self._threshold - RELEASE * state.alarm)
+        state.onset = float(onsets[0]) if state.alarm or new is None else new.onset
         return Estimate(growth, state.alarm, float(onsets[0]), new)
 
     @property
