@@ -175,7 +175,7 @@ def test_force_spares_inputs_and_files_that_are_not_results(tmp_path):
     ("rank", "where"),
     [
         (0, "fem.cem.CompleteElectrodeModel.drive"),
-        (1, "fem.cem.Cem.drive"),
+        (1, "fem.cem.CompleteElectrodeModel.drive"),
         (1, "search.local.LocalSearch.settle"),
     ],
 )

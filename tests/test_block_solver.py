@@ -1,12 +1,15 @@
 """Block conjugate gradients, against a factorisation."""
 
 import numpy as np
+import pytest
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from support import run
 
 from eit_oed.fem import block_cg
 from eit_oed.fem.solver import PETSc, Solver, SolverOptions
+
+pytestmark = pytest.mark.quick
 
 
 def solved(monkeypatch, *, together):
@@ -46,8 +49,6 @@ def test_ranks_solve_a_block_together():
     code = """
 import numpy as np, eit_oed
 from eit_oed.fem.solver import Solver
-
-pytestmark = pytest.mark.quick
 study = {"electrodes": {"count": 6}, "mesh": {"size": 0.013, "rim_size": 0.0025}}
 direct = eit_oed.Model(study).score()
 Solver._solve = None
