@@ -13,6 +13,7 @@ from support import command, result_in, run, write_study
 import eit_oed
 from eit_oed import InputError
 from eit_oed.formats import measurement_writer
+from eit_oed.geometry import discs
 from eit_oed.imaging import course
 from eit_oed.imaging.history import History
 from eit_oed.models import patient, simulation, stay
@@ -185,6 +186,33 @@ def test_growth_during_the_baseline_is_reported(model, play, caplog):
     seen = watched(model, play(replace(GROWS, start=1200.0, over=600.0))[:45], baseline=40)[2]
     assert "during the baseline" in caplog.text
     assert holds(seen[-1].growth_interval, GROWTH)
+
+
+def test_the_baseline_finds_misplaced_neighbours_so_that_their_creep_reads_as_no_growth(tmp_path):
+    theta, phi = np.meshgrid([45, 58, 71], [-55, -40, -25])
+    angles = {"theta_deg": [*theta.flat, 10, 70, 70, 70], "phi_deg": [*phi.flat, 0, 60, 140, 220]}
+    study = STUDY | {"nuisance": {"preset": "living"}, "noise": {"std": 2e-6}}
+    study["electrodes"] = angles | {"radius": 0.005, "impedance": 1500}
+    experiment, rng = eit_oed.Model(study)._experiment, np.random.default_rng(0)
+    conductor, design = simulation.finer(experiment.conductor, SELF), experiment.design
+    offsets = np.clip(rng.normal(0, 0.0015, design.points.shape), -0.002, 0.002)
+    worn = design.moved(discs.displaced(conductor.head, design.points, offsets))
+    truth = patient.examine(conductor, worn, [], 0.0, (0.0, 0.0), rng, SELF)
+
+    def read(misplacement):
+        """Return the growth that each electrode's creep reads as, over what the model expects."""
+        model = eit_oed.Model(study, {"robustness.misplacement": misplacement})
+        imaging = model.monitor(truth.volts)._bedside.imaging
+        real, expected = (
+            np.linalg.norm([imaging.growth(imaging.cleaned(1e-4 * c)).value for c in creep.T])
+            for creep in (truth.drift["shift"], imaging.drift["shift"])
+        )
+        return real / expected, imaging.misplacement
+
+    (before, unmoved), (after, moved) = read(0.0), read(0.003)
+    assert not unmoved.any()
+    assert after < 1.5 < before
+    assert np.median(np.abs(moved - np.linalg.norm(offsets, axis=1))) < 0.0007
 
 
 def test_a_baseline_of_one_frame_works(model, play):

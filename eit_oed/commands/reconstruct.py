@@ -64,12 +64,12 @@ def reconstruct(
 def _reconstruct(run: Run, measured: Measured) -> Result:
     experiment, image = measured.experiment, imaging.reconstructed(run, run.journal, measured)
     result = image.result | {"electrodes": scoring.electrode_entries(experiment)}
-    conductor, mesh = experiment.conductor, experiment.forwards[0].mesh
+    conductor = experiment.conductor
 
     def write(out: Path) -> None:
         imaging.write_volumes(conductor, image.picture, out)
         scoring.write_positions(experiment, out)
-        paraview.write_fields(out / "fields.vtu", conductor, mesh, image.fields)
+        paraview.write_fields(out / "fields.vtu", conductor, image.mesh, image.fields)
 
     run.write(
         partial(

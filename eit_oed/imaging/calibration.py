@@ -1,16 +1,23 @@
-"""The conductivities of a few tissues, fitted to the readings of the healthy head."""
+"""A few tissues' conductivities and the electrodes' places, fitted to the baseline."""
 
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, round_significant
+from eit_oed.errors import MeshingError
 from eit_oed.fem.medium import Medium
+from eit_oed.geometry import clearance, discs
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
+from eit_oed.imaging.filters import weights_of
 from eit_oed.imaging.observation import Whitening, nuisance_projector
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward, Solution
+
+logger = logging.getLogger(__name__)
 
 PRIOR = 0.35
 """The standard deviation of each tissue's log σ about the study's value."""
@@ -20,6 +27,8 @@ _MODEL_ERROR, _HOPELESS = 0.005, 12.0
 """The model's relative error on each reading, and the multiple of it that no conductivity mends."""
 _LINEAR_ERROR = 0.15
 _SETTLED, _LONGEST_STEP, _MOST_STEPS = 0.12, 0.7, 4
+_FARTHEST, _NEGLIGIBLE = 2.0, 5e-4
+"""The most that an electrode is moved, in deviations of its misplacement, and the least in m."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,8 @@ class Calibration:
     fitted: bool = False
     refusal: str = ""
     """Why a baseline was not fitted."""
+    offsets: Floats | None = None
+    """(M, 2): how far each electrode seems to lie from the model's, in m along its tangents."""
 
     @property
     def size_error(self) -> float:
@@ -61,25 +72,27 @@ def calibrate(
     baseline: Floats,
     deviations: Floats,
     misplacement: float,
+    conductivity: Floats,
 ) -> Calibration:
-    """Fit by Gauss–Newton steps from the solution `start`, if the model fits well enough to tell.
+    """Fit by Gauss–Newton steps, if the model fits well enough to tell.
 
-    Contacts, the electrodes' misplacement and the gain are marginalised. The model's errors are
-    not independent, so a misfit counts as if there were only one reading for each electrode.
+    They begin at `conductivity`, whose solution is `start`. Contacts, the electrodes' misplacement
+    and the gain are marginalised. The model's errors are not independent, so a misfit counts as if
+    there were only one reading for each electrode.
     """
     conductor, groups, solution = forward.conductor, tissue_groups(forward.conductor), start
     size = np.abs(baseline) + np.median(np.abs(baseline))
     white = Whitening(forward.design.protocol, np.hypot(deviations, _MODEL_ERROR * size))
-    logs = np.zeros(len(groups))
+    logs = groups @ np.log(conductivity / conductor.conductivity) / groups.sum(axis=1)
     for _ in range(_MOST_STEPS):
         predicted = white.gains @ solution.products
-        others = np.column_stack(
-            [misplacement * white.gains @ solution.by_shifts, GAIN * predicted]
-        )
-        clean, freedom = nuisance_projector(others, white.gains @ solution.by_contacts)
+        shifts = misplacement * white.gains @ solution.by_shifts
+        gain, contacts = GAIN * predicted[:, None], white.gains @ solution.by_contacts
+        clean, freedom = nuisance_projector(np.hstack([shifts, gain]), contacts)
         sigma = conductor.conductivity * np.exp(logs @ groups)
-        a = clean @ white.gains @ solution.by_tissues(medium, sigma, groups)
-        b = clean @ (white(baseline) - predicted) + a @ logs
+        by_logs = white.gains @ solution.by_tissues(medium, sigma, groups)
+        data = white(baseline) - predicted + by_logs @ logs
+        a, b = clean @ by_logs, clean @ data
         misfit = np.sum((b - a @ np.linalg.lstsq(a, b)[0]) ** 2) / max(freedom - len(groups), 1)
         if freedom < 3 * len(groups):
             return replace(unfitted(conductor), refusal="it has too few readings")
@@ -92,6 +105,34 @@ def calibrate(
         if np.abs(step).max() < _SETTLED:
             break
         solution = forward.solve(medium(conductor.conductivity * np.exp(logs @ groups)))
+    clean = nuisance_projector(gain, contacts)[0] / np.sqrt(variance)
+    weights = weights_of(clean @ (data - by_logs @ logs), clean @ shifts, np.ones(len(data)))
+    offsets = weights.reshape(2, -1).T
+    offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True) / _FARTHEST, 1)
     return Calibration(
-        conductor.conductivity * np.exp(logs @ groups), np.linalg.cholesky(covariance), True
+        conductor.conductivity * np.exp(logs @ groups),
+        np.linalg.cholesky(covariance),
+        fitted=True,
+        offsets=misplacement * round_significant(offsets, 2),
     )
+
+
+def as_worn(forward: Forward, offsets: Floats | None) -> Forward:
+    """Return the model with its electrodes moved by a calibration's offsets, if they matter.
+
+    A detector is blind to the electrodes' creep only as far as it knows that creep's pattern.
+    Between close neighbours, the pattern changes by a tenth with a millimetre or two.
+    """
+    if offsets is None or np.abs(offsets).max() < _NEGLIGIBLE:
+        return forward
+    conductor, design = forward.conductor, forward.design
+    room = clearance.Constraints([conductor.head], conductor.radius, conductor.gap / 2, worn=False)
+    points = clearance.project(discs.displaced(conductor.head, design.points, offsets), room)
+    if points is not None:
+        with suppress(MeshingError):
+            return Forward(conductor, design.moved(points), forward.comm)
+    logger.warning(
+        "The baseline puts the electrodes where they cannot be meshed, so the study's places are "
+        "used. Electrodes that creep may then pass for a bleed. Check electrodes.file."
+    )
+    return forward

@@ -44,28 +44,27 @@ class Assumptions:
 
 
 class Imaging:
-    """Data on a head whose conductivities are fitted to the baseline, if there is one."""
+    """Data on a head whose conductivities are fitted to the baseline, if there is one.
+
+    In a living head the electrodes' places are fitted too, so `forward` may have a mesh of its own.
+    """
 
     def __init__(
         self, forward: Forward, data: Data, assumptions: Assumptions, *, distributed: bool = False
     ) -> None:
         """If `distributed`, no rank holds the whole Jacobian, and all fit lesions together."""
         self.forward, self._assumed, self._distributed = forward, assumptions, distributed
-        conductor, first = forward.conductor, assumptions.first
-        reference = (
-            forward.solve(self.medium(first, conductor.conductivity)) if first else forward.healthy
-        )
-        self.calibration = calibration.unfitted(conductor)
-        if data.baseline is not None:
-            self.calibration = calibration.calibrate(
-                forward,
-                partial(self.medium, first),
-                reference,
-                data.baseline,
-                data.noise.deviations,
-                assumptions.misplacement,
-            )
-        self.background = self.medium(first, self.calibration.conductivity)
+        self.calibration = calibration.unfitted(forward.conductor)
+        reference = self._calibrated(data)
+        if assumptions.nuisance.living:
+            self.forward = calibration.as_worn(forward, self.calibration.offsets)
+        head = forward.conductor.head
+        shifts = head.surface(self.forward.design.points) - head.surface(forward.design.points)
+        self.misplacement: Floats = np.linalg.norm(shifts, axis=1)
+        """How far the model has each electrode from its given place, in metres."""
+        if self.forward is not forward:
+            forward, reference = self.forward, self._calibrated(data)
+        self.background = self.medium(assumptions.first, self.calibration.conductivity)
         if self.calibration.fitted:
             reference = forward.solve(self.background)
         protocol, nuisance = forward.design.protocol, assumptions.nuisance
@@ -177,6 +176,25 @@ class Imaging:
     def lesion(self) -> Lesion | None:
         """Fit one lesion with the nonlinear model, or return None if the data show none."""
         return self.fitter.fit(self.change, self._nonlinear_signal)
+
+    def _calibrated(self, data: Data) -> Solution:
+        """Improve the calibration by the baseline, if any. Return the solution that it began at."""
+        forward, first, sigma = self.forward, self._assumed.first, self.calibration.conductivity
+        known = first is None and not self.calibration.fitted
+        start = forward.healthy if known else forward.solve(self.medium(first, sigma))
+        if data.baseline is not None:
+            found = calibration.calibrate(
+                forward,
+                partial(self.medium, first),
+                start,
+                data.baseline,
+                data.noise.deviations,
+                self._assumed.misplacement,
+                sigma,
+            )
+            if found.fitted or not self.calibration.fitted:
+                self.calibration = found
+        return start
 
     def _inclusions(self, ball: Ball | None) -> list[Inclusion]:
         if ball is None:

@@ -101,6 +101,7 @@ class Course:
             + log.outages,
             "screening": bedside.findings.entries(),
             "drift_ratio": self._tracker.drift_ratio,
+            "misplacement": bedside.imaging.misplacement.tolist(),
         }
 
     def record(self) -> Record:

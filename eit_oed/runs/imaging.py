@@ -16,6 +16,7 @@ from eit_oed.imaging import calibration, reconstruction
 from eit_oed.imaging.difference import Assumptions, Imaging
 from eit_oed.imaging.filters import Volume
 from eit_oed.imaging.lesion_fit import Lesion
+from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
@@ -44,6 +45,7 @@ class Image:
     result: Result
     posterior: Prior | None
     picture: Picture
+    mesh: HeadMesh
     fields: dict[str, Floats]
 
 
@@ -74,6 +76,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         "anomaly": None,
         "lesion": lesion_entry(conductor.head, lesion, assumed) if lesion else None,
         "conductivity": _fitted(imaging),
+        "misplacement": imaging.misplacement.tolist(),
         "contacts": found.contacts.tolist(),
         "functional": found.functional,
         "screening": measured.screening,
@@ -109,7 +112,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         result["true_error"] = simulation.l2_error(conductor, inclusions, change)
     _warn(result, lesion, assumed)
     fields = {"change": found.change} | ({} if variance is None else {"variance": variance})
-    return Image(result, posterior, picture, fields)
+    return Image(result, posterior, picture, imaging.forward.mesh, fields)
 
 
 def truth(experiment: Experiment) -> Picture:

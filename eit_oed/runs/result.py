@@ -56,6 +56,7 @@ class Result(TypedDict, total=False):
     anomaly: dict[str, Any] | None
     lesion: dict[str, Any] | None
     conductivity: dict[str, float] | None
+    misplacement: list[float]
     contacts: list[float]
     functional: list[list[float]]
     true_error: float
