@@ -15,6 +15,7 @@ from eit_oed import InputError
 from eit_oed.formats import measurement_writer
 from eit_oed.geometry import discs
 from eit_oed.imaging import course
+from eit_oed.imaging.events import EventFinder
 from eit_oed.imaging.history import History
 from eit_oed.models import patient, simulation, stay
 from eit_oed.models.simulation import Inclusion
@@ -136,6 +137,19 @@ def test_turns_and_a_refit_are_events_and_raise_no_alarm(model, play):
     events = [(event["time"], event["kind"]) for event in monitor.events]
     assert events == [(3600, "turn"), (6000, "electrode"), (8400, "turn")]
     assert monitor.screening[0]["electrodes"] == monitor.events[1]["electrodes"]
+
+
+def test_a_turn_in_a_restless_head_is_no_jump_of_its_drift(model, play):
+    patterns = watched(model, play(QUIET)[:4], baseline=3)[0]._bedside.tracker.patterns
+    finder, turn, kinds = EventFinder(patterns), patterns.rows @ patterns.turn, []
+    rng, nothing = np.random.default_rng(0), turn[:, :0]
+    for restless in np.geomspace(3, 300, 40):
+        drift = restless * patterns.channels.drift
+        variance = restless + 0.1 * drift
+        step = turn @ rng.normal(size=turn.shape[1]) + rng.normal(0, np.sqrt(variance))
+        if event := finder._explained(0.0, step, 1 / variance, drift, nothing):
+            kinds.append(event.kind)
+    assert kinds == ["turn"] * 40
 
 
 @pytest.mark.parametrize("squeeze", [0.0, 1.0])

@@ -121,18 +121,25 @@ class EventFinder:
         blood = patterns.blood + patterns.csf / 2
         place = np.argmax((precision * step) @ blood / np.sqrt(precision @ blood**2))
         bleeds = ANY_VOLUME * np.hstack([patterns.growth, patterns.new_bleed(int(place))])
-        electrodes, variance = self._fitted(step, precision, drift, np.hstack([avoided, bleeds]))
+        known = np.hstack([avoided, bleeds])
+        electrodes, variance = self._fitted(step, precision, drift, known)
+        with_turn = self._fitted(step, precision, drift, np.hstack([known, self._turn]))
 
-        def evidence(*columns: Floats) -> float:
-            blurred = 1 / (1 / precision + variance * drift)
-            return evidence_for(step, np.hstack([avoided, *columns]), blurred)
+        def evidence(jump: float, *columns: Floats) -> float:
+            """The log-likelihood of some columns, on top of a jump of all the drift."""
+            blurred = 1 / (1 / precision + jump * drift)
+            alone = float(np.sum(np.log(blurred) - blurred * step**2)) / 2
+            return alone + evidence_for(step, np.hstack([avoided, *columns]), blurred)
 
         # A turn moves many electrodes a little, and some bleed can mimic its CSF.
-        turned = max(evidence(self._turn[:, :3], *self._sources[electrodes]), evidence(self._turn))
-        others = (evidence(*self._sources[electrodes], *more) for more in ((), (bleeds,)))
+        moved = self._sources[electrodes]
+        turned = max(
+            evidence(variance, self._turn[:, :3], *moved),
+            *(evidence(jump, self._turn) for jump in (variance, with_turn[1])),
+        )
+        others = (evidence(variance, *moved, *more) for more in ((), (bleeds,)))
         if turn := turned > max(others) + _TURN_ODDS:
-            known = np.hstack([avoided, bleeds, self._turn])
-            electrodes, variance = self._fitted(step, precision, drift, known)
+            electrodes, variance = with_turn
         elif not electrodes and not variance:
             return None
         strength = max(float(np.mean(step**2 - 1 / precision)), 0.0)
