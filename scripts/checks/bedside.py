@@ -1,4 +1,4 @@
-"""Measure the monitor: `reference`, `simulated`, `threshold`, `power` or `design`.
+"""Measure the monitor: `reference`, `simulated`, `worn`, `threshold`, `power` or `design`.
 
 A second argument is the number of stays of each kind. Every stay is written as a table, and is
 followed by the command `monitor`. `reference` needs ../reference/bedside beside $EIT_OED_DATA.
@@ -109,11 +109,9 @@ def reference(folder: Path, count: int) -> None:
     table_row("Voxel model", cores.parallel_map(one, range(2 * count)))
 
 
-def _own_stays(
-    folder: Path, overrides: dict[str, Any], growth: float = VOLUME
-) -> Callable[..., Outcome]:
+def _own_stays(folder: Path, path: Path, growth: float) -> Callable[..., Outcome]:
     """Return what plays and follows a stay of one of four patients, as `simulate` would make it."""
-    study = loading.load(STAY, overrides)
+    study = loading.load(path)
     experiment, section = data.one_head(study, SELF), study.stay
     conductor, errors = (
         simulation.finer(experiment.conductor, SELF),
@@ -133,7 +131,7 @@ def _own_stays(
         frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
         measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
-        return followed(STAY, folder / f"{number}.csv", scenario.growth, scenario.start)
+        return followed(path, folder / f"{number}.csv", scenario.growth, scenario.start)
 
     return one
 
@@ -147,7 +145,7 @@ def _eventful(one: Callable[..., Outcome], changes: dict[str, Any], number: int)
 
 def simulated(folder: Path, count: int) -> None:
     """Follow our own stays, with turns, a refitted electrode and heavy tails, at several drifts."""
-    one, large = _own_stays(folder, {}, 20e-6), {"growth": 20e-6}
+    one, large = _own_stays(folder, STAY, 20e-6), {"growth": 20e-6}
     during = {"turns": [4200.0, START + 900, 18000.0]}
     kinds = {
         "6 mL": {"growth": VOLUME},
@@ -161,10 +159,19 @@ def simulated(folder: Path, count: int) -> None:
         table_row(name, cores.parallel_map(partial(_eventful, one, changes), numbers))
 
 
+def worn(folder: Path, count: int) -> None:
+    """Follow the same kind of stays on the 16 electrodes of a design for growth."""
+    eit_oed.design(GROWTH, folder / "design")
+    study = folder / "worn.toml"
+    study.write_text(STAY.read_text().replace("count = 32", 'file = "design/electrodes.tsv"'))
+    one = partial(_eventful, _own_stays(folder, study, 20e-6), {"growth": 20e-6})
+    table_row("20 mL, on a design", cores.parallel_map(one, range(200, 200 + 2 * count)))
+
+
 def power(folder: Path, count: int) -> None:
     """Count the calls of a growth of `detectable_growth`, which begins as the baseline ends."""
     least = eit_oed.evaluate(STAY)["detectable_growth"]
-    one = _own_stays(folder, {}, least)
+    one = _own_stays(folder, STAY, least)
     plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
     outcomes = cores.parallel_map(
         lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
@@ -206,7 +213,7 @@ def design(_folder: Path, _count: int) -> None:
 
 
 if __name__ == "__main__":
-    checks = {f.__name__: f for f in (reference, simulated, threshold, power, design)}
+    checks = {f.__name__: f for f in (reference, simulated, worn, threshold, power, design)}
     if len(sys.argv) < 2 or sys.argv[1] not in checks:
         sys.exit(__doc__)
     logging.getLogger("eit_oed").setLevel(logging.ERROR)
