@@ -203,6 +203,12 @@ def machine(_: Path) -> None:
     row("One core's limits", "", f"{found['bandwidth']:.1f} GB/s", "", "", flops)
 
 
+def limits(_: Path) -> None:
+    """The main kernels against those limits."""
+    with one_core():
+        print(measured([ROOT / "scripts/benchmarks/limits.py"])[0], end="")
+
+
 def library(_: Path) -> None:
     """The library's quick calls, on a whole head."""
     for count in (12, 32):
@@ -274,7 +280,7 @@ def seeds(folder: Path) -> None:
 TARGETS = [machine, ct, putamen, design, kernel, tank, reading, monitor, memory, ranks]
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__: section
-    for section in (*TARGETS, old_ranks, library, sizes, million, parts, seeds)
+    for section in (*TARGETS, old_ranks, limits, library, sizes, million, parts, seeds)
 }
 
 
