@@ -16,6 +16,7 @@ from eit_oed.formats import measurement_writer
 from eit_oed.geometry import discs
 from eit_oed.imaging import course
 from eit_oed.imaging.events import EventFinder
+from eit_oed.imaging.filters import growth_filter
 from eit_oed.imaging.history import History
 from eit_oed.models import patient, simulation, stay
 from eit_oed.models.simulation import Inclusion
@@ -137,6 +138,16 @@ def test_turns_and_a_refit_are_events_and_raise_no_alarm(model, play):
     events = [(event["time"], event["kind"]) for event in monitor.events]
     assert events == [(3600, "turn"), (6000, "electrode"), (8400, "turn")]
     assert monitor.screening[0]["electrodes"] == monitor.events[1]["electrodes"]
+
+
+def test_a_turn_that_is_taken_out_leaves_little_growth_behind(model, play):
+    still, turned = (play(replace(QUIET, turns=turns))[:60] for turns in ([], [3600]))
+    frames = [(t, still[0][1] + b - a) for (t, a), (_, b) in zip(still, turned, strict=True)]
+    tracker = watched(model, frames)[0]._bedside.tracker
+    patterns, means = tracker.patterns, tracker.state.history.means
+    precision = patterns.channels.posture_free / (patterns.channels.drift + 120 / 1800)
+    weights = growth_filter(patterns.growth, precision).weights @ patterns.rows
+    assert abs(weights @ (means[-1] - means[0])) < 1e-6
 
 
 def test_a_turn_in_a_restless_head_is_no_jump_of_its_drift(model, play):

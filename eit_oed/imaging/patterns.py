@@ -18,8 +18,18 @@ _APART = 0.02
 """A bleed that begins farther than this from the first one's edge is a new one. In metres."""
 _REFIT = {"shift": 0.003, "contact": 1.0, "gain": 0.01}
 """What may happen to an electrode that is put back, as standard deviations."""
-_TURN = {"posture": 0.3, "swelling": 0.03, "shift": 3e-4, "contact": 0.3}
-"""The same when the patient turns over: CSF and scalp fluid sink, and the pillow drags."""
+_TURN = {
+    "posture": 0.3,
+    "pooling": 0.1,
+    "swelling": 0.03,
+    "pressure": 0.01,
+    "shift": 3e-4,
+    "contact": 0.3,
+}
+"""The same when the patient turns over: CSF and scalp fluid sink, and the pillow drags.
+
+The lower side does not change as the upper one does. That even part is the CSF's "pooling" and the
+scalp's "pressure". It resembles a bleed, so without it a turn leaves several mL behind."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +76,8 @@ class Patterns:
             Change("blood", "brain", probes.changes.tocsr()),
             Change("csf", "csf", np.column_stack(fluid)),
             Change("swelling", "scalp", random_fields.side_to_side),
+            Change("pooling", "csf", random_fields.second_harmonics),
+            Change("pressure", "scalp", random_fields.second_harmonics),
         ]
         blocks = solution.by_changes(changes, sigma)
 
@@ -76,8 +88,8 @@ class Patterns:
             _REFIT["contact"] * contact,
             _REFIT["gain"] * gain,
         ]
-        swelling = expansion @ blocks["swelling"]
-        turn = {"posture": imaging.drift.get("posture", 0 * swelling), "swelling": swelling}
+        turn = {name: expansion @ blocks[name] for name in ("swelling", "pooling", "pressure")}
+        turn["posture"] = imaging.drift.get("posture", 0 * turn["swelling"])
         seen = rows @ expansion
         return cls(
             channels,

@@ -34,6 +34,12 @@ def side_to_side(x: Floats) -> Floats:
     return unit(x + 1e-9)
 
 
+def second_harmonics(x: Floats) -> Floats:
+    """Return the five spherical harmonics of degree two, which are alike on opposite sides."""
+    a, b, c = side_to_side(x).T
+    return np.column_stack([2 * a * b, 2 * b * c, 2 * a * c, a**2 - b**2, (3 * c**2 - 1) / 3**0.5])
+
+
 @dataclass(frozen=True)
 class _Modes:
     varying: Field
