@@ -171,13 +171,18 @@ def worn(folder: Path, count: int) -> None:
 def power(folder: Path, count: int) -> None:
     """Count the calls of a growth of `detectable_growth`, which begins as the baseline ends."""
     least = eit_oed.evaluate(STAY)["detectable_growth"]
-    one = _own_stays(folder, STAY, least)
     plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
-    outcomes = cores.parallel_map(
-        lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
-    )
-    calls = sum(np.isfinite(outcome.alarm) for outcome in outcomes)
-    print(f"{1e6 * least:.1f} mL is called in {calls} of {count}.")
+
+    def calls(study: Path) -> int:
+        one = _own_stays(folder, study, least)
+        outcomes = cores.parallel_map(
+            lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
+        )
+        return sum(np.isfinite(outcome.alarm) for outcome in outcomes)
+
+    (known := folder / "known.toml").write_text(STAY.read_text() + "tissue_error = 0\n")
+    for name, study in (("The study's tissues", known), ("Tissues 20 % off", STAY)):
+        row(name, f"{1e6 * least:.1f} mL", f"{calls(study)} of {count}")
 
 
 def threshold(_folder: Path, count: int) -> None:
