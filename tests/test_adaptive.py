@@ -3,7 +3,7 @@
 import nibabel
 import numpy as np
 import pytest
-from support import positions, small_design, small_problem, taylor_order, tiny
+from support import TESTS, positions, small_design, small_problem, taylor_order, tiny
 
 import eit_oed
 from eit_oed.bayes import tv
@@ -116,6 +116,18 @@ def test_ball_is_found_although_the_contacts_are_off(simulated, tmp_path):
     voxels = np.argwhere(image.get_fdata() > image.get_fdata().max() / 2)
     centroid = nibabel.affines.apply_affine(image.affine, voxels).mean(axis=0)
     np.testing.assert_allclose(centroid / 1e3, result["anomaly"]["centroid"], atol=0.002)
+
+
+def test_without_a_baseline_a_ball_has_no_ghost_and_a_wrong_scale_is_no_change(tmp_path):
+    study, quick = TESTS.parent / "examples/paper/tv-symmetric.toml", {"tv.linearisations": 2}
+    eit_oed.simulate(study, tmp_path)
+    data = tmp_path / "measurements.csv"
+    result = eit_oed.reconstruct(study, data=data, overrides=quick)
+    assert miss(result, [0.027, -0.032, 0.036]) < 0.01
+    assert result["anomaly"]["peak"] > 0
+    wrong = quick | {"head.conductivity": {"scalp": 0.3, "skull": 0.09, "brain": 0.3}}
+    healthy = eit_oed.reconstruct(study, data=tmp_path / "baseline.csv", overrides=wrong)
+    assert not healthy["change_detected"]
 
 
 def test_difference_data(simulated):

@@ -14,7 +14,10 @@ from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.tissue_changes import of_drift
 
 _SCALE = 0.5
-"""The standard deviation of the readings' overall scale, where there is no baseline."""
+"""The greatest standard deviation of the readings' overall scale, where there is no baseline."""
+_STROKE = 0.1
+"""A large stroke changes that scale by up to this part. A scale that is left freer than need be
+takes the mean out of a picture, and so gives the stroke a ghost of the opposite sign."""
 _VISIBLE = 0.1
 """A combination of contacts that shows less, if it doubles, is not worth projecting out."""
 
@@ -94,6 +97,12 @@ def nuisance_projector(columns: Floats, free: Floats | None = None) -> tuple[Flo
     return matrix - left * (1 - 1 / np.hypot(1, values)) @ left.T, rank
 
 
+def _scale_error(change: Floats, predicted: Floats, by_contacts: Floats) -> float:
+    """Return the relative amount by which data differ in scale from the model's."""
+    seen = nuisance_projector(by_contacts[:, :0], by_contacts)[0] @ predicted
+    return abs(float(seen @ change / (seen @ seen + 1e-300)))
+
+
 class Observation:
     """Data against a reference solution, which is the head as the baseline saw it."""
 
@@ -112,7 +121,9 @@ class Observation:
         self.change = white(data.volts) - before
         sizes = nuisance.between_recordings
         if data.baseline is None:
-            sizes |= {"scale": _SCALE, "contact": ANY_CONTACT}
+            off = _scale_error(self.change, before, white.gains @ reference.by_contacts)
+            scale = min(max(2 * (off - _STROKE), sizes["scale"]), _SCALE)
+            sizes |= {"scale": scale, "contact": ANY_CONTACT}
         self._any_contact = sizes.get("contact") == ANY_CONTACT
         if self._any_contact:
             del sizes["contact"]
