@@ -22,6 +22,8 @@ _REACHES = (0.015, 0.04, np.inf)
 """The CSF that gives way falls off over one of these distances from the lesion, in metres."""
 _LOPSIDED = 0.5
 """How unevenly it does so from one side of the lesion to the other."""
+_DIPOLE_LEFT = 1 / 3
+"""The mean of (radius / distance)⁶ over a shell outside a bleed that is half its radius thick."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +44,7 @@ def patterns(
     parts = lesion.parts(brain) * brain.mixture.brain
     inside = brain.at_nodes(brain.volumes * parts)
     if lesion.ischaemia is None:
-        # A thin shell of blood meets the field inside the bleed, and the mesh blurs that with the
-        # field outside. This factor is exact for a ball.
-        ratio = lesion.blood / healthy
-        contrast = (lesion.blood - healthy) * 2 * (2 + ratio) / (5 + ratio**2)
+        contrast = (lesion.blood - healthy) * _shell_factor(lesion.blood / healthy)
         places = _surface(brain, inside / np.maximum(brain.tissue_volumes, 1e-15))
     else:
         infarct = lesion.ischaemia * healthy
@@ -82,6 +81,17 @@ def displaced_csf(
     spread = np.hstack([(profiles - mean) / np.sqrt(len(_REACHES)), _LOPSIDED * mean * sides])
     loss = 1 - conductor.mean_brain_conductivity(conductivity) / conductivity[CSF]
     return -loss * np.hstack([mean / 2, mean / np.sqrt(12), spread / np.sqrt(3)])
+
+
+def _shell_factor(ratio: Floats) -> Floats:
+    """Return what makes a blurred shell of blood act as a thin one, on a ball of that contrast.
+
+    In a field E, the ball holds the field f·E, and the thin shell meets f·E² in the mean. The mesh
+    spreads it over some cells to either side. Inside it meets f²·E². Outside it meets E² and the
+    ball's own dipole field, which adds 2(1 − f)²·E² at the surface and falls off quickly.
+    """
+    f = 3 / (2 + ratio)
+    return 2 * f / (f**2 + 1 + 2 * _DIPOLE_LEFT * (1 - f) ** 2)
 
 
 def _surface(brain: BrainMesh, share: Floats) -> Floats:
