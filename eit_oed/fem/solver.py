@@ -53,12 +53,14 @@ as it goes, and the default of 20 is often too little. Each is tried if the last
 _NO_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _prefixes = itertools.count()
 
+type Method = Literal["auto", "direct", "krylov"]
+
 
 @dataclass(frozen=True)
 class SolverOptions:
     """The `solver` section of a study."""
 
-    method: Literal["auto", "direct", "krylov"] = "auto"
+    method: Method = "auto"
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -122,14 +124,14 @@ class Solver:
                 del database[name]
 
     @classmethod
-    def serial(cls, matrix: sparse.csr_array) -> Self:
-        """Factorise a SciPy matrix on this rank alone. The factors are freed with the solver."""
+    def serial(cls, matrix: sparse.csr_array, method: Method = "direct") -> Self:
+        """Set up for a SciPy matrix on this rank alone. The factors are freed with the solver."""
         matrix.sort_indices()
         indices = [part.astype(PETSc.IntType) for part in (matrix.indptr, matrix.indices)]
         copy = PETSc.Mat().createAIJ(
             matrix.shape, csr=(*indices, matrix.data), comm=PETSc.COMM_SELF
         )
-        solver = cls(copy, SolverOptions("direct"))
+        solver = cls(copy, SolverOptions(method))
         weakref.finalize(solver, solver._ksp.destroy)
         return solver
 

@@ -1,12 +1,11 @@
-"""Measure the monitor: `reference`, `simulated`, `worn`, `threshold`, `power` or `design`.
+"""Measure the monitor: `reference`, `others`, `simulated`, `worn`, `threshold`, `power`, `design`.
 
 A second argument is the number of stays of each kind. Every stay is written as a table, and is
-followed by the command `monitor`. `reference` needs ../reference/bedside beside $EIT_OED_DATA.
+followed by the command `monitor`. The first two need ../reference/bedside beside $EIT_OED_DATA.
 """
 
-import importlib.util
 import logging
-import os
+import runpy
 import shutil
 import sys
 import tempfile
@@ -16,10 +15,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
+from common import voxel_patient
+from common.network import Network
 from common.runner import ROOT, row
 
 import eit_oed
+from checks.heads import HEADS
 from eit_oed.arrays import Floats
 from eit_oed.formats import measurement_writer
 from eit_oed.imaging import course
@@ -32,6 +35,16 @@ from eit_oed.study import data, loading
 STAY, GROWTH = ROOT / "examples/stay.toml", ROOT / "examples/growth.toml"
 START, WITHIN, VOLUME = 9000.0, 5400.0, 6e-6
 SQUEEZES, DRIFTS = (0.0, 0.5, 1.0), (0.5, 0.75, 1.0, 1.25, 1.5)
+BEDSIDE = HEADS.absolute().parents[1] / "reference/bedside"
+OTHERS = {
+    "subject01": ("30 mL in the right parietal lobe", (32.0, -32.0, 22.0), 30.0),
+    "subject07": ("10 mL in the left thalamus", (-13.0, -4.0, -2.0), 10.0),
+    "subject09": ("20 mL in the right putamen", (26.0, 18.0, -5.0), 20.0),
+    "subject13": ("15 mL in the left frontal lobe", (-25.0, 45.0, 18.0), 15.0),
+}
+"""A first bleed's name, its offset in mm from the brain's centroid, and its volume in mL."""
+
+type Tables = dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -75,38 +88,64 @@ def table_row(name: str, outcomes: Sequence[Outcome]) -> None:
     )
 
 
-def reference(folder: Path, count: int) -> None:
-    """Follow stays of a voxel model that shares no code with ours."""
-    shared = Path(os.environ["EIT_OED_DATA"])
-    source, scan = (
-        shared.parent / "reference/bedside",
-        shared / "heads/scatterbrains/subject03.nii.gz",
-    )
-    for name in ("study.toml", "electrodes.tsv", "bleed.nii.gz"):
-        shutil.copyfile(source / name, folder / name)
+def _voxel_stay(study: Path, tables: Tables, number: int, off: Sequence[int] = ()) -> Outcome:
+    """Play and follow a stay of a voxel patient. Odd ones grow, and electrodes may come `off`."""
+    player = runpy.run_path(str(BEDSIDE / "stay.py"))
+    growth, k = (12e-6 if off else VOLUME) * (number % 2), number // 2
+    conditions = {"squeeze": SQUEEZES[k % 3], "living": DRIFTS[k % 5], "fever": k % 2}
+    frames = player["stay"](tables, number, 1e6 * growth, START / 60, **conditions)
+    for minute, electrode in zip((90, 160, 170), off, strict=False):
+        frames[minute:, :, electrode] *= 0
+    player["write"](table := study.with_name(f"{number}.csv"), frames)
+    return followed(study, table, growth)
+
+
+def _imported(folder: Path, subject: str) -> Path:
+    """Write a public head beside a copy of the reference's study, and return its scan."""
+    folder.mkdir(exist_ok=True)
+    shutil.copyfile(BEDSIDE / "study.toml", folder / "study.toml")
+    scan = HEADS / f"scatterbrains/{subject}.nii.gz"
     eit_oed.import_head(
         scan, folder / "patient_head.npz", labels="scalp=1 skull=2 csf=3 grey=4 white=5"
     )
-    spec = importlib.util.spec_from_file_location("player", source / "stay.py")
-    assert spec is not None
-    assert spec.loader is not None
-    spec.loader.exec_module(player := importlib.util.module_from_spec(spec))
-    tables = dict(np.load(source / "patient.npz"))
+    return scan
 
-    def one(number: int, off: Sequence[int] = ()) -> Outcome:
-        growth, k = (12e-6 if off else VOLUME) * (number % 2), number // 2
-        conditions = {"squeeze": SQUEEZES[k % 3], "living": DRIFTS[k % 5], "fever": k % 2}
-        frames = player.stay(tables, number, 1e6 * growth, START / 60, **conditions)
-        for minute, electrode in zip((90, 160, 170), off, strict=False):
-            frames[minute:, :, electrode] *= 0
-        player.write(folder / f"{number}.csv", frames)
-        return followed(folder / "study.toml", folder / f"{number}.csv", growth)
 
+def reference(folder: Path, count: int) -> None:
+    """Follow stays of a voxel model that shares no code with ours."""
+    _imported(folder, "subject03")
+    for name in ("electrodes.tsv", "bleed.nii.gz"):
+        shutil.copyfile(BEDSIDE / name, folder / name)
+    one = partial(_voxel_stay, folder / "study.toml", dict(np.load(BEDSIDE / "patient.npz")))
     table_row(
         "Three electrodes come off, 12 mL",
         cores.parallel_map(partial(one, off=(4, 12, 20)), range(4)),
     )
     table_row("Voxel model", cores.parallel_map(one, range(2 * count)))
+
+
+def _other_patient(folder: Path, subject: str) -> Tables:
+    """Write the study of another head and bleed into a folder, and return the patient."""
+    network, rng = Network(_imported(folder, subject)), np.random.default_rng(int(subject[-2:]))
+    _, offset, volume = OTHERS[subject]
+    first = voxel_patient.bleed(network, np.array(offset), volume, rng)
+    nibabel.save(nibabel.Nifti1Image(np.uint8(first), network.affine), folder / "bleed.nii.gz")
+    study = folder / "study.toml"
+    (even := folder / "even.toml").write_text(
+        study.read_text().replace('file = "electrodes.tsv"', "count = 32")
+    )
+    layout = eit_oed.evaluate(even, folder / "even")["electrodes"]
+    shutil.copyfile(folder / "even/electrodes.tsv", folder / "electrodes.tsv")
+    return voxel_patient.tables(network, np.array([e["scan_position"] for e in layout]), first, rng)
+
+
+def others(folder: Path, count: int) -> None:
+    """Follow the same kind of stays on voxel models of other heads, with other bleeds."""
+    patients = cores.parallel_map(lambda name: _other_patient(folder / name, name), list(OTHERS))
+    for index, (name, tables) in enumerate(zip(OTHERS, patients, strict=True), 1):
+        one = partial(_voxel_stay, folder / name / "study.toml", tables)
+        numbers = range(1000 * index, 1000 * index + 2 * count)
+        table_row(f"{name}, {OTHERS[name][0]}", cores.parallel_map(one, numbers))
 
 
 def _own_stays(folder: Path, path: Path, growth: float) -> Callable[..., Outcome]:
@@ -218,7 +257,7 @@ def design(_folder: Path, _count: int) -> None:
 
 
 if __name__ == "__main__":
-    checks = {f.__name__: f for f in (reference, simulated, worn, threshold, power, design)}
+    checks = {f.__name__: f for f in (reference, others, simulated, worn, threshold, power, design)}
     if len(sys.argv) < 2 or sys.argv[1] not in checks:
         sys.exit(__doc__)
     logging.getLogger("eit_oed").setLevel(logging.ERROR)

@@ -1,7 +1,6 @@
 """Score designs on a voxel model of the same scan, against the best layout found on that model.
 
-The voxel model shares no mesh, form or prior with eit-oed. It is a resistor network on 2 mm cells,
-down to the end of the scan, with the skull as it was segmented. Usage: voxels [SUBJECT...].
+The voxel model shares no mesh, form or prior with eit-oed. Usage: voxels [SUBJECT...].
 """
 
 import sys
@@ -9,10 +8,9 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import nibabel
 import numpy as np
+from common.network import SIGMA, Network
 from common.runner import row
-from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -24,66 +22,38 @@ from eit_oed.formats.head_file import read_head
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.models.lesions import radius_of
 
-SIGMA = np.array([1e-9, 0.41, 0.02, 1.71, 0.47, 0.22])
-"""Of air, scalp, skull, CSF, grey and white matter, by their labels."""
-CELL, RADIUS, SPACING = 2, 7.5, 17.0
-"""In the scan's millimetres: a cell's edge, an electrode's radius, and the least between two."""
+RADIUS, SPACING = 7.5, 17.0
+"""In the scan's millimetres: an electrode's radius, and the least distance between two."""
 CURRENT, NOISE, STD, LENGTH, MODES = 1e-3, 2e-5, 0.2, 50.0, 120
 
 
-class Network:
-    """A resistor between each two cells: four lines of two voxels in series, side by side."""
-
-    def __init__(self, source: Path) -> None:
-        image = nibabel.load(source)
-        labels = np.pad(np.asarray(image.dataobj), CELL)
-        n = len(labels) // CELL
-        solid = ndimage.label(np.mean(labels.reshape((n, CELL) * 3) > 0, axis=(1, 3, 5)) > 0.5)[0]
-        solid = solid == np.argmax(np.bincount(solid[solid > 0]))
-        number = np.cumsum(solid).reshape(solid.shape) - 1
-        self.centres = transform(image.affine, CELL * np.argwhere(solid) + 0.5 - CELL)
-        self.skin = np.flatnonzero(~ndimage.binary_erosion(solid)[solid])
-        ends, conductance, slope = [], [], []
-        for axis in range(3):
-            lines, cells, inside = (np.moveaxis(a, axis, 0) for a in (labels, number, solid))
-            joined = inside[:-1] & inside[1:]
-            voxels = lines[1:-1].reshape(n - 1, CELL, n, CELL, n, CELL)
-            voxels = voxels.transpose(0, 2, 4, 3, 5, 1)[joined].reshape(-1, CELL**2, CELL)
-            series = 1 / np.sum(1 / SIGMA[voxels], axis=2)
-            conductance.append(1e-3 * series.sum(axis=1))
-            slope.append(1e-3 * np.vecdot(series**2, np.sum((voxels > 3) / SIGMA[voxels] ** 2, 2)))
-            ends.append([cells[:-1][joined], cells[1:][joined]])
-        self.ends, self.conductance, self.slope = map(np.hstack, (ends, conductance, slope))
-        self.brain = transform(image.affine, np.argwhere(labels > 3)[::7] - float(CELL))
-
-    def drops(self, electrodes: Floats) -> Floats:
-        """Return the voltage over each resistor of the brain, for a current into each electrode."""
-        pick = sparse.eye_array(len(self.centres), format="csr")
-        difference = pick[self.ends[0]] - pick[self.ends[1]]
-        matrix = (difference.T @ sparse.diags_array(self.conductance) @ difference).tocsr()
-        ground = np.argmin(cdist([self.brain.mean(axis=0)], self.centres))
-        matrix[ground, ground] *= 2
-        skin, solver, parts = KDTree(self.centres[self.skin]), Solver.serial(matrix), []
-        for block in np.array_split(electrodes, len(electrodes) // 64):
-            loads = np.zeros((len(self.centres), len(block)), order="F")
-            discs = skin.query_ball_point(skin.data[skin.query(block)[1]], RADIUS)
-            for m, near in enumerate(discs):
-                loads[self.skin[near], m] = 1 / len(near)
-            parts.append(np.float32(difference[self.slope > 0] @ solver.solve(loads)).T)
-        return np.vstack(parts)
+def voltage_drops(network: Network, resistors: Ints, electrodes: Floats) -> Floats:
+    """Return the voltage over some resistors, for a current into each electrode."""
+    solver = Solver.serial(network.matrix(SIGMA[network.labels]))
+    skin, parts = KDTree(network.centres[network.skin]), []
+    for block in np.array_split(electrodes, len(electrodes) // 64):
+        loads = np.zeros((len(network.centres), len(block)), order="F")
+        discs = skin.query_ball_point(skin.data[skin.query(block)[1]], RADIUS)
+        for m, near in enumerate(discs):
+            loads[network.skin[near], m] = 1 / len(near)
+        parts.append(np.float32(network.difference[resistors] @ solver.solve(loads)).T)
+    return np.vstack(parts)
 
 
 class Search:
     """The A-criterion for the star, whose feed is a layout's first electrode."""
 
     def __init__(self, network: Network, electrodes: Floats) -> None:
-        self.network, self.apart = network, cdist(electrodes, electrodes) >= SPACING - 0.1
-        self.drops = network.drops(electrodes)
+        self.apart = cdist(electrodes, electrodes) >= SPACING - 0.1
+        slope = network.slope(SIGMA[network.labels], network.labels > 3)
+        resistors = np.flatnonzero(slope)
+        self.drops = voltage_drops(network, resistors, electrodes)
         self.drops -= self.drops.mean(axis=0)
-        self.knots = network.brain[:: len(network.brain) // 1200]
+        self.brain = network.places(np.argwhere(network.labels > 3)[::7])
+        self.knots = self.brain[:: len(self.brain) // 1200]
         values, vectors = np.linalg.eigh(correlation(self.knots, self.knots))
         self.mixing = STD * vectors[:, -MODES:] / np.sqrt(values[-MODES:])
-        slope, ends = network.slope[network.slope > 0], network.ends[:, network.slope > 0]
+        slope, ends = slope[resistors], network.ends[:, resistors]
         middles = np.array_split(network.centres[ends].mean(axis=0), 20)
         modes = np.vstack([correlation(x, self.knots) @ self.mixing for x in middles])
         self.modes = np.float32(CURRENT / NOISE * slope[:, None] * modes)
@@ -92,7 +62,7 @@ class Search:
 
     def aim(self, centre: Floats, radius: float) -> None:
         """Take the brain tissue in a ball as the ROI."""
-        inside = self.network.brain[cdist([centre], self.network.brain)[0] < radius]
+        inside = self.brain[cdist([centre], self.brain)[0] < radius]
         modes = correlation(inside, self.knots) @ self.mixing
         self.weight = modes.T @ modes / len(inside)
 
