@@ -19,6 +19,8 @@ from eit_oed.imaging.patterns import Patterns
 
 _LOST = 3
 """A reading that is missing for so many frames is not used until some time after it is back."""
+_AVERAGED = 5
+"""A gap is filled from about so many frames. One frame's noise would stay for all of the gap."""
 _FEWEST_BLOCKS = 6
 """The drift must have been seen in so many blocks before a step can stand out from it."""
 _LEARN_EVERY, _LEARN_FROM = 300.0, 6 * 3600.0
@@ -56,6 +58,7 @@ class State:
     offset: Floats
     """The sum of the events that have been taken out."""
     last: Floats
+    """A running mean of the last frames."""
     missing_for: Ints
     events: list[Event] = field(default_factory=list)
     baseline_end: float = np.inf
@@ -87,10 +90,11 @@ class Tracker:
         if (back := np.flatnonzero((state.missing_for >= _LOST) & ~missing)).size:
             state.events.append(Event(time, self._electrodes_of(back), readings=back.tolist()))
         state.missing_for = (state.missing_for + 1) * missing
-        state.last = self._filled(change - state.offset)
+        filled = self._filled(change - state.offset)
+        state.last = state.last + (filled - state.last) / min(len(state.history) + 1, _AVERAGED)
         moments = self._moments()
         barriers = np.append(moments[time - moments < 2 * self._memory], state.baseline_end)
-        state.history = state.history.extended(time, state.last, barriers)
+        state.history = state.history.extended(time, filled, barriers)
         if len(state.history) < 3:
             return
         values = state.history.means @ self.patterns.rows.T
@@ -192,13 +196,13 @@ class Tracker:
         return self.patterns.rows @ joined.columns(self.patterns)
 
     def _filled(self, change: Floats) -> Floats:
-        """Fill gaps with the values that make the likeliest change since the last frame."""
+        """Fill gaps with the values that make the likeliest change since the last frames."""
         state, missing = self.state, np.isnan(change)
         if not missing.any():
             return change
         change = np.where(missing, state.last, change)
         columns = free_readings(self.patterns, np.flatnonzero(missing).tolist())
-        share = state.history.interval / self._memory
+        share = _AVERAGED * state.history.interval / self._memory
         precision = 1 / (state.variances.noise + share * state.variances.drift)
         step = self.patterns.rows @ (change - state.last)
         return change - columns @ filters.weights_of(step, self.patterns.rows @ columns, precision)
