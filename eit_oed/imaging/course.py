@@ -27,6 +27,8 @@ _EPISODE, _EVERY = 10.0, 6 * 3600.0
 """For the course: the deviation of an episode's size, and the mean time between two."""
 _CREEP = 0.7**2 / 3600
 """The variance that slow growth adds in a second."""
+_ANY_COURSE = 2.0
+"""Without the belief in rest, growth may wander in an hour by so many of the drift's deviations."""
 _SURE, _MOST_EPISODES = 50.0, 4
 """An episode with these odds is taken as given, and a further one is sought."""
 
@@ -73,9 +75,8 @@ class TemporalFilter:
         """Return the posterior for one series (blocks,), averaged over all onsets and durations."""
         prior, data = _CREEP * self._history.random_walk(), self._rows @ series
         for _ in range(_MOST_EPISODES):
-            linked = self._rows @ prior
-            inverse = np.linalg.inv(linked @ self._rows.T + np.diag(noise + drift * self._drift))
-            gain, filters = linked.T @ inverse, inverse @ self._seen
+            inverse, gain, variance = self._conditioned(prior, noise, drift)
+            filters = inverse @ self._seen
             spread = 1 / (np.sum(filters * self._seen, axis=0) + _EPISODE**-2)
             sizes = spread * (data @ filters)
             logs = (
@@ -85,9 +86,26 @@ class TemporalFilter:
             rest = np.exp(-top)
             chances, left = odds / (odds.sum() + rest), self._ramps - gain @ self._seen
             shift = left @ (chances * sizes)
-            variance = prior.diagonal() - np.vecdot(gain, linked.T)
             variance = variance + left**2 @ (chances * (sizes**2 + spread)) - shift**2
             if odds.sum() < _SURE * rest:
                 break
             prior = prior + self._ramps * (chances * (sizes**2 + _EPISODE**2)) @ self._ramps.T
         return Course(gain @ data + shift, np.maximum(variance, 0))
+
+    def any_course(self, series: Floats, noise: float, drift: float) -> Course:
+        """Return the posterior if the bleed is not believed to rest: growth is a quick random walk.
+
+        It is less exact than `course`, but holds for growth that is too small to be told from rest.
+        """
+        rate = _ANY_COURSE**2 * (drift + noise * self._history.interval / 3600) / 3600
+        _, gain, variance = self._conditioned(rate * self._history.random_walk(), noise, drift)
+        return Course(gain @ self._rows @ series, np.maximum(variance, 0))
+
+    def _conditioned(
+        self, prior: Floats, noise: float, drift: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the contrasts' precision and gain, and the variance left of a Gaussian prior."""
+        linked = self._rows @ prior
+        inverse = np.linalg.inv(linked @ self._rows.T + np.diag(noise + drift * self._drift))
+        gain = linked.T @ inverse
+        return inverse, gain, prior.diagonal() - np.vecdot(gain, linked.T)

@@ -23,13 +23,16 @@ class Volume:
     deviation: float
     size_error: float
     """The standard deviation of that factor's logarithm."""
+    possible: float | None = None
+    """A volume that the data do not rule out, so that the interval reaches at least as far."""
 
     @property
     def interval(self) -> tuple[float, float]:
         """Its lower and its upper end."""
         scaled = np.sort(self.value * np.expm1(HALF_WIDTH * self.size_error * np.array([-1, 1])))
         below, above = np.hypot(HALF_WIDTH * self.deviation, scaled)
-        return float(self.value - below), float(self.value + above)
+        upper = float(self.value + above)
+        return float(self.value - below), max(upper, self.possible or upper)
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,8 +122,14 @@ class Tracker:
 
         def volume(weights: Floats, size_error: float) -> Volume:
             series, noise, drift = through(weights)
-            course = temporal.course(series, float(noise), float(drift))
-            return Volume(course.mean[-1] / _ML, np.sqrt(course.variance[-1]) / _ML, size_error)
+            likely, free = (
+                Volume(course.mean[-1] / _ML, np.sqrt(course.variance[-1]) / _ML, size_error)
+                for course in (
+                    temporal.course(series, float(noise), float(drift)),
+                    temporal.any_course(series, float(noise), float(drift)),
+                )
+            )
+            return replace(likely, possible=free.interval[1])
 
         others = np.hstack([avoided, ANY_VOLUME * patterns.growth])
         scans = filters.bleed_filters(patterns.blood, patterns.csf, precision, others)
