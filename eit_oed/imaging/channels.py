@@ -16,7 +16,7 @@ from eit_oed.imaging.history import History
 
 _BAND_RATIO, _LEAST_BAND = 4.0, 12
 """Channels whose drift is within this ratio form a band, which has one learned size."""
-MODEL_ERROR, _LEAST_DRIFT = 0.05, 0.003
+MODEL_ERROR, _LEAST_DRIFT = 0.03, 0.003
 """The Jacobians are those of a model, so this part of the drift's amplitude leaks into all channels
 alike. That is at least the second, as a part of a frame's noise variance."""
 _MEASURABLE = 0.3

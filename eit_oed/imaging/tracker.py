@@ -26,6 +26,8 @@ _FEWEST_BLOCKS = 6
 _LEARN_EVERY, _LEARN_FROM = 300.0, 6 * 3600.0
 _SUSPECTED = 3.0
 """From so far below its threshold, a new bleed is kept out of the first one's growth."""
+_ANY_PLACE_ERROR = 0.05
+"""Of an event's pattern, in the search for a new bleed. Among many places, one meets its error."""
 _ML = 1e6
 
 
@@ -133,7 +135,7 @@ class Tracker:
 
         others = np.hstack([avoided, ANY_VOLUME * patterns.growth])
         scans = filters.bleed_filters(patterns.blood, patterns.csf, precision, others)
-        temporal = self._temporal_filter(scans)
+        temporal = self._temporal_filter(scans, _ANY_PLACE_ERROR)
         logs, onsets = temporal.evidence(*through(scans))
         place = int(np.argmax(logs))
         evidence = logs[place] - self._new_threshold
@@ -150,7 +152,7 @@ class Tracker:
             avoided = np.hstack([avoided, ANY_VOLUME * patterns.new_bleed(place)])
         spatial = filters.growth_filter(patterns.growth, precision, avoided)
         if state.events:
-            temporal = self._temporal_filter(spatial.weights[:, None])
+            temporal = self._temporal_filter(spatial.weights[:, None], channels.MODEL_ERROR)
         logs, onsets = temporal.evidence(*through(spatial.weights[:, None]))
         growth = volume(spatial.weights, float(np.hypot(spatial.shape_error, patterns.size_error)))
         held = state.alarm and growth.interval[0] > 0
@@ -169,20 +171,25 @@ class Tracker:
         moments = np.unique([event.time for event in self.state.events])
         return moments[::-1][: len(self.state.history) // 3]
 
-    def _temporal_filter(self, weights: Floats) -> TemporalFilter:
+    def _temporal_filter(self, weights: Floats, error: float) -> TemporalFilter:
         """Return the filter in time for spatial filters like the columns `weights`.
 
-        Each event leaves a step of unknown size: what has no pattern, and the error of its pattern.
+        Each event leaves a step of unknown size: the relative `error` of its pattern, and a jump
+        that has no pattern. A jump within the drift's own range fades as drift does.
         """
         history, variances, events = self.state.history, self.state.variances, self.state.events
-        leak = channels.MODEL_ERROR**2 * np.median(
+        leak = error**2 * np.median(
             np.sum(weights**2, axis=0) / (variances.drift @ weights**2 + 1e-300)
         )
-        jumps = history.steps(np.array([event.time for event in events]))
-        jumps = jumps * np.sqrt([event.variance + leak * event.strength for event in events])
-        return TemporalFilter(
-            history, variances.correlation(history, self._memory) + jumps @ jumps.T
+        times, jumps, strengths = np.reshape(
+            [(event.time, event.variance, event.strength) for event in events], (-1, 3)
+        ).T
+        steps, fading = history.steps(times), jumps / (1 + jumps)
+        fades = steps * np.exp(-np.maximum(history.times[:, None] - times, 0) / self._memory)
+        left = np.hstack(
+            [steps * np.sqrt(jumps - fading + leak * strengths), fades * np.sqrt(fading)]
         )
+        return TemporalFilter(history, variances.correlation(history, self._memory) + left @ left.T)
 
     def _electrodes_of(self, readings: Ints) -> list[int]:
         """Return those whose gain acts on these readings above all."""
