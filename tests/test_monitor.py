@@ -15,9 +15,10 @@ from eit_oed import InputError
 from eit_oed.formats import measurement_writer
 from eit_oed.geometry import discs
 from eit_oed.imaging import course
-from eit_oed.imaging.events import EventFinder
+from eit_oed.imaging.events import Event, EventFinder
 from eit_oed.imaging.filters import growth_filter
 from eit_oed.imaging.history import History
+from eit_oed.imaging.tracker import Tracker
 from eit_oed.models import patient, simulation, stay
 from eit_oed.models.simulation import Inclusion
 from eit_oed.runtime.parallel import SELF
@@ -93,6 +94,22 @@ def test_the_courses_interval_holds_with_uneven_times_and_a_gap():
     found = [temporal.course(series, 9.0, 1.0) for series in history.means.T]
     assert np.mean([abs(c.mean[-1] - 8) < 1.645 * np.sqrt(c.variance[-1]) for c in found]) > 0.85
     assert np.mean([c.mean[-1] for c in found]) == pytest.approx(8, rel=0.1)
+
+
+@pytest.mark.quick
+def test_growth_that_hides_in_the_drift_is_not_ruled_out():
+    rng, times = np.random.default_rng(0), 120.0 * np.arange(180)
+    truth = 20 * np.clip((times[:, None] - 9000) / 1800, 0, 1)
+    history = history_of(times, truth + 15 * wandering(times, 100, rng))
+    temporal = course.TemporalFilter(history, history.correlation(1800.0))
+    likely, free = (
+        np.mean([c.mean[-1] + 1.645 * np.sqrt(c.variance[-1]) > 20 for c in found])
+        for found in (
+            [posterior(series, 1.0, 15.0**2) for series in history.means.T]
+            for posterior in (temporal.course, temporal.any_course)
+        )
+    )
+    assert likely < 0.5 < 0.9 < free
 
 
 @pytest.fixture(scope="module")
@@ -207,13 +224,39 @@ def test_a_restless_head_widens_the_intervals_and_says_so(model, play, caplog):
     assert np.ptp(restless[-1].growth_interval) > 1.3 * np.ptp(calm[-1].growth_interval)
 
 
+def test_the_interval_holds_growth_that_a_restless_head_hides(model, play):
+    last = watched(model, play(replace(GROWS, drift=10.0)))[2][-1]
+    assert not last.alarm
+    assert holds(last.growth_interval, GROWTH)
+
+
+def test_small_jumps_of_the_drift_fade_and_do_not_swallow_the_growth(model, play):
+    tracker = watched(model, play(replace(GROWS, start=3600.0)))[0]._bedside.tracker
+    calm = tracker.estimate().growth
+    for moment in np.arange(600.0, 10000, 400):
+        tracker.state.events.append(Event(moment, variance=0.15, settled=True))
+    assert tracker.estimate().growth.deviation < 1.2 * calm.deviation
+
+
+def test_a_gap_does_not_repeat_the_noise_of_the_frame_before_it(model, play):
+    patterns = watched(model, play(QUIET)[:4], baseline=3)[0]._bedside.tracker.patterns
+    tracker, lost = (
+        Tracker(patterns, 1800.0, 6e5, 1.0),
+        model._experiment.design.protocol.reads[:, 7],
+    )
+    noise = 1e-6 * np.random.default_rng(0).normal(size=len(lost)) * lost
+    for index, frame in enumerate([0 * noise] * 10 + [noise] + [np.where(lost, np.nan, 0)] * 2):
+        tracker.add(120.0 * index, frame)
+    assert np.linalg.norm(tracker.state.history.means[-1]) < 0.3 * np.linalg.norm(noise)
+
+
 def test_growth_during_the_baseline_is_reported(model, play, caplog):
     seen = watched(model, play(replace(GROWS, start=1200.0, over=600.0))[:45], baseline=40)[2]
     assert "during the baseline" in caplog.text
     assert holds(seen[-1].growth_interval, GROWTH)
 
 
-def test_the_baseline_finds_misplaced_neighbours_so_that_their_creep_reads_as_no_growth(tmp_path):
+def test_the_baseline_finds_misplaced_neighbours_so_that_their_creep_reads_as_no_growth():
     theta, phi = np.meshgrid([45, 58, 71], [-55, -40, -25])
     angles = {"theta_deg": [*theta.flat, 10, 70, 70, 70], "phi_deg": [*phi.flat, 0, 60, 140, 220]}
     study = STUDY | {"nuisance": {"preset": "living"}, "noise": {"std": 2e-6}}
