@@ -11,6 +11,7 @@ from eit_oed.bayes import detection, tv
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
+from eit_oed.imaging.calibration import Calibration
 from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter, residual
 from eit_oed.imaging.lesion_fit import Ball, Lesion, LesionFitter
 from eit_oed.imaging.observation import Data, Observation, drift_jacobians
@@ -43,6 +44,39 @@ class Assumptions:
     """A lesion that was there when the baseline was recorded, and is fitted anew as a ball."""
 
 
+def _medium(
+    forward: Forward, assumed: Assumptions, ball: Ball | None, conductivity: Floats
+) -> Medium:
+    inclusions = []
+    if ball is not None:
+        radius = radius_of(ball.volume)
+        inclusions.append(Inclusion(tuple(ball.centre), radius, assumed.conductivity, True))
+    return simulation.with_inclusions(forward.conductor, forward.mesh, inclusions, conductivity)
+
+
+def _solved(forward: Forward, assumed: Assumptions, fit: Calibration) -> Solution:
+    """Solve the head as a calibration has it."""
+    if assumed.first is None and not fit.fitted:
+        return forward.healthy
+    return forward.solve(_medium(forward, assumed, assumed.first, fit.conductivity))
+
+
+def _calibrated(
+    forward: Forward, baseline: Floats, deviations: Floats, assumed: Assumptions, fit: Calibration
+) -> Calibration:
+    """Improve a calibration by the baseline. One that was fitted outlasts a refusal."""
+    found = calibration.calibrate(
+        forward,
+        partial(_medium, forward, assumed, assumed.first),
+        _solved(forward, assumed, fit),
+        baseline,
+        deviations,
+        assumed.misplacement,
+        fit.conductivity,
+    )
+    return found if found.fitted or not fit.fitted else fit
+
+
 class Imaging:
     """Data on a head whose conductivities are fitted to the baseline, if there is one.
 
@@ -53,20 +87,20 @@ class Imaging:
         self, forward: Forward, data: Data, assumptions: Assumptions, *, distributed: bool = False
     ) -> None:
         """If `distributed`, no rank holds the whole Jacobian, and all fit lesions together."""
-        self.forward, self._assumed, self._distributed = forward, assumptions, distributed
-        self.calibration = calibration.unfitted(forward.conductor)
-        reference = self._calibrated(data)
-        if assumptions.nuisance.living:
-            self.forward = calibration.as_worn(forward, self.calibration.offsets)
-        head = forward.conductor.head
-        shifts = head.surface(self.forward.design.points) - head.surface(forward.design.points)
+        self._assumed, self._distributed, given = assumptions, distributed, forward
+        fit = calibration.unfitted(forward.conductor)
+        if data.baseline is not None:
+            fit = _calibrated(forward, data.baseline, data.noise.deviations, assumptions, fit)
+            if assumptions.nuisance.living:
+                forward = calibration.as_worn(forward, fit.offsets)
+            if forward is not given:
+                fit = _calibrated(forward, data.baseline, data.noise.deviations, assumptions, fit)
+        self.forward, self.calibration, head = forward, fit, forward.conductor.head
+        shifts = head.surface(forward.design.points) - head.surface(given.design.points)
         self.misplacement: Floats = np.linalg.norm(shifts, axis=1)
         """How far the model has each electrode from its given place, in metres."""
-        if self.forward is not forward:
-            forward, reference = self.forward, self._calibrated(data)
-        self.background = self.medium(assumptions.first, self.calibration.conductivity)
-        if self.calibration.fitted:
-            reference = forward.solve(self.background)
+        self.background = self.medium(assumptions.first, fit.conductivity)
+        reference = _solved(forward, assumptions, fit)
         protocol, nuisance = forward.design.protocol, assumptions.nuisance
         volts = protocol.measure(reference.resistance) if data.baseline is None else data.baseline
         self.drift = drift_jacobians(
@@ -84,9 +118,7 @@ class Imaging:
 
     def medium(self, ball: Ball | None, conductivity: Floats) -> Medium:
         """Return the head with a lesion, or without."""
-        return simulation.with_inclusions(
-            self.forward.conductor, self.forward.mesh, self._inclusions(ball), conductivity
-        )
+        return _medium(self.forward, self._assumed, ball, conductivity)
 
     @cached_property
     def jacobian(self) -> NodalJacobian:
@@ -176,32 +208,6 @@ class Imaging:
     def lesion(self) -> Lesion | None:
         """Fit one lesion with the nonlinear model, or return None if the data show none."""
         return self.fitter.fit(self.change, self._nonlinear_signal)
-
-    def _calibrated(self, data: Data) -> Solution:
-        """Improve the calibration by the baseline, if any. Return the solution that it began at."""
-        forward, first, sigma = self.forward, self._assumed.first, self.calibration.conductivity
-        known = first is None and not self.calibration.fitted
-        start = forward.healthy if known else forward.solve(self.medium(first, sigma))
-        if data.baseline is not None:
-            found = calibration.calibrate(
-                forward,
-                partial(self.medium, first),
-                start,
-                data.baseline,
-                data.noise.deviations,
-                self._assumed.misplacement,
-                sigma,
-            )
-            if found.fitted or not self.calibration.fitted:
-                self.calibration = found
-        return start
-
-    def _inclusions(self, ball: Ball | None) -> list[Inclusion]:
-        if ball is None:
-            return []
-        return [
-            Inclusion(tuple(ball.centre), radius_of(ball.volume), self._assumed.conductivity, True)
-        ]
 
     def _nonlinear_signal(self, ball: Ball) -> tuple[Floats, Floats]:
         """A ball's signal, and its change with the conductivities, the positions and the gain."""

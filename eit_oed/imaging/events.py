@@ -135,7 +135,7 @@ class EventFinder:
         moved = self._sources[electrodes]
         turned = max(
             evidence(variance, self._turn[:, :3], *moved),
-            *(evidence(jump, self._turn) for jump in (variance, with_turn[1])),
+            *(evidence(jump, self._turn) for jump in {variance, with_turn[1]}),
         )
         others = (evidence(variance, *moved, *more) for more in ((), (bleeds,)))
         if turn := turned > max(others) + _TURN_ODDS:
