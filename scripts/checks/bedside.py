@@ -35,6 +35,8 @@ from eit_oed.study import data, loading
 STAY, GROWTH = ROOT / "examples/stay.toml", ROOT / "examples/growth.toml"
 START, WITHIN, VOLUME = 9000.0, 5400.0, 6e-6
 SQUEEZES, DRIFTS = (0.0, 0.5, 1.0), (0.5, 0.75, 1.0, 1.25, 1.5)
+SEED = 700
+"""Of our own patients and their stays. Tune on another."""
 BEDSIDE = HEADS.absolute().parents[1] / "reference/bedside"
 OTHERS = {
     "subject01": ("30 mL in the right parietal lobe", (32.0, -32.0, 22.0), 30.0),
@@ -160,13 +162,13 @@ def _own_stays(folder: Path, path: Path, growth: float) -> Callable[..., Outcome
         lambda seed: patient.examine(
             conductor, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
         ),
-        range(4),
+        range(SEED, SEED + 4),
     )
     keys = section.model_dump(exclude={"tissue_error", "misplacement"})
 
     def one(number: int, **changes: Any) -> Outcome:
         scenario = replace(stay.Scenario(interval=60.0, **keys), **changes)
-        rng, own = np.random.default_rng(number), patients[number // 2 % 4]
+        rng, own = np.random.default_rng([SEED, number]), patients[number // 2 % 4]
         frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
         measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
