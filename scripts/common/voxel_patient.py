@@ -36,8 +36,8 @@ def tables(
     sigma, brain = np.where(first, BLOOD, tissues[labels]), (labels > 3) & ~first
     worn = electrodes + MISPLACEMENT * rng.normal(size=electrodes.shape)
     worn = skin[KDTree(skin).query(worn)[1]]
-    loads = _loads(network, worn)
-    potentials = _potentials(network, sigma, loads)
+    loads = unit_currents(network, worn)
+    potentials = solve(network, sigma, loads)
     drops = np.float32(network.difference @ potentials)
 
     def by(change: Floats, modes: Callable[[Floats], Floats]) -> Floats:
@@ -53,7 +53,9 @@ def tables(
     across = unit(np.cross(outward := worn - electrodes.mean(axis=0), [0.3, 0.2, 1]))
     found["creep"] = np.stack(
         [
-            (_loads(network, worn + step) - _loads(network, worn - step)).T @ potentials / 4
+            (unit_currents(network, worn + step) - unit_currents(network, worn - step)).T
+            @ potentials
+            / 4
             for step in (2 * across, 2 * unit(np.cross(outward, across)))
         ],
         axis=1,
@@ -71,11 +73,11 @@ def tables(
     grown = []
     for count in (6000, 12000):
         sigma[*order[:count].T] = BLOOD
-        grown.append(loads.T @ _potentials(network, sigma, loads) - found["R"])
+        grown.append(loads.T @ solve(network, sigma, loads) - found["R"])
     return found | {"grown": np.array(grown)}
 
 
-def _loads(network: Network, electrodes: Floats) -> Floats:
+def unit_currents(network: Network, electrodes: Floats) -> Floats:
     """Return a unit current into each electrode, with a soft rim, so that it can move smoothly."""
     distance = np.linalg.norm(network.centres[network.skin, None] - electrodes, axis=2)
     loads = np.zeros((len(network.centres), len(electrodes)), order="F")
@@ -83,7 +85,7 @@ def _loads(network: Network, electrodes: Floats) -> Floats:
     return loads / loads.sum(axis=0)
 
 
-def _potentials(network: Network, sigma: Floats, loads: Floats) -> Floats:
+def solve(network: Network, sigma: Floats, loads: Floats) -> Floats:
     """Each current leaves through all electrodes alike."""
     solver = Solver.serial(network.matrix(sigma), "krylov")
     return solver.solve(loads - loads.mean(axis=1, keepdims=True))
