@@ -113,6 +113,11 @@ def _imported(folder: Path, subject: str) -> Path:
     return scan
 
 
+def _with_prediction(name: str, folder: Path) -> str:
+    """Return a row's name, with the detectable growth that the folder's study predicts."""
+    return f"{name} | {1e6 * eit_oed.evaluate(folder / 'study.toml')['detectable_growth']:.0f} mL"
+
+
 def reference(folder: Path, count: int) -> None:
     """Follow stays of a voxel model that shares no code with ours."""
     _imported(folder, "subject03")
@@ -123,7 +128,7 @@ def reference(folder: Path, count: int) -> None:
         "Three electrodes come off, 12 mL",
         cores.parallel_map(partial(one, off=(4, 12, 20)), range(4)),
     )
-    table_row("Voxel model", cores.parallel_map(one, range(2 * count)))
+    table_row(_with_prediction("subject03", folder), cores.parallel_map(one, range(2 * count)))
 
 
 def _other_patient(folder: Path, subject: str) -> Tables:
@@ -147,7 +152,8 @@ def others(folder: Path, count: int) -> None:
     for index, (name, tables) in enumerate(zip(OTHERS, patients, strict=True), 1):
         one = partial(_voxel_stay, folder / name / "study.toml", tables)
         numbers = range(1000 * index, 1000 * index + 2 * count)
-        table_row(f"{name}, {OTHERS[name][0]}", cores.parallel_map(one, numbers))
+        title = _with_prediction(f"{name}, {OTHERS[name][0]}", folder / name)
+        table_row(title, cores.parallel_map(one, numbers))
 
 
 def _own_stays(folder: Path, path: Path, growth: float) -> Callable[..., Outcome]:
