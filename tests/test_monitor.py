@@ -192,6 +192,24 @@ def test_growth_is_called_and_carried_across_a_turn(model, play, squeeze):
     assert (len(image), lesion["growth"]) == (len(model.brain_nodes), seen[-1].growth)
 
 
+def test_the_detectable_growth_is_called_and_a_quarter_of_it_is_not(model, play):
+    settings = {"monitor": {"interval": QUIET.interval}}
+    least = eit_oed.evaluate(STUDY | settings)["detectable_growth"]
+    patterns = watched(model, play(QUIET)[:31], baseline=30)[0]._bedside.tracker.patterns
+
+    def called(growth, seed):
+        script = replace(QUIET, growth=growth, start=3600.0, duration=9100.0, squeeze=seed % 3 / 2)
+        frames, tracker = play(script, seed=seed), Tracker(patterns, 1800.0, 7 * 86400, 1.0)
+        for moment, volts in frames:
+            tracker.add(moment, volts - frames[0][1], baseline=moment < 3600)
+            if moment > 3600 and tracker.estimate().alarm:
+                return True
+        return False
+
+    assert sum(called(least, seed) for seed in range(12)) >= 10
+    assert sum(called(least / 4, seed) for seed in range(12)) <= 2
+
+
 def test_a_sudden_bleed_is_no_event(model, play):
     monitor, _, seen = watched(model, play(replace(GROWS, over=0.0)))
     assert (seen[-1].alarm, monitor.events) == (True, [])

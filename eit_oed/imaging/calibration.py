@@ -25,7 +25,11 @@ GAIN = 0.03
 """That of the instrument's gain, which a common factor on all conductivities would mimic."""
 _MODEL_ERROR, _HOPELESS = 0.005, 12.0
 """The model's relative error on each reading, and the multiple of it that no conductivity mends."""
-_LINEAR_ERROR = 0.15
+LINEAR_ERROR = 0.15
+"""Of the logarithm of a bleed's signal, which is not quite proportional to its volume."""
+DEPTH_ERROR = 0.15
+"""Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
+by so much in the current that reaches the depth of the brain."""
 _SETTLED, _LONGEST_STEP, _MOST_STEPS = 0.12, 0.7, 4
 _FARTHEST, _NEGLIGIBLE = 2.0, 5e-4
 """The most that an electrode is moved, in deviations of its misplacement, and the least in m."""
@@ -48,7 +52,7 @@ class Calibration:
     @property
     def size_error(self) -> float:
         """A rough deviation of a lesion's log volume, for a fit that does not work it out."""
-        return float(np.hypot(_LINEAR_ERROR, np.linalg.norm(self.root[2])))
+        return float(np.hypot(LINEAR_ERROR, np.linalg.norm(self.root[2])))
 
 
 def tissue_groups(conductor: VolumeConductor) -> Floats:

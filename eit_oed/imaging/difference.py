@@ -11,7 +11,7 @@ from eit_oed.bayes import detection, tv
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
-from eit_oed.imaging.calibration import Calibration
+from eit_oed.imaging.calibration import DEPTH_ERROR, Calibration
 from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter, residual
 from eit_oed.imaging.lesion_fit import Ball, Lesion, LesionFitter
 from eit_oed.imaging.observation import Data, Observation, drift_jacobians
@@ -24,12 +24,9 @@ from eit_oed.models.simulation import Inclusion
 from eit_oed.models.tissue_changes import of_growth
 from eit_oed.runtime import threads
 
-_DEPTH_ERROR = 0.15
-"""Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
-by so much in the current that reaches the depth of the brain."""
 _INFARCT_ERROR = 0.4
-"""The same for blood in an infarct. Scattered drops show least, and one clot that reaches the
-infarct's edge shows most, since it bridges the poorly conducting tissue."""
+"""Of the logarithm of the signal of blood in an infarct. Scattered drops show least, and one clot
+that reaches the infarct's edge shows most, since it bridges the poorly conducting tissue."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +152,7 @@ class Imaging:
     def growth_size_error(self) -> float:
         """The standard deviation of the logarithm of a growth that the linear model reads."""
         infarct = self.first is not None and self.first.ischaemia is not None
-        return math.hypot(self.calibration.size_error, _DEPTH_ERROR, _INFARCT_ERROR * infarct)
+        return math.hypot(self.calibration.size_error, DEPTH_ERROR, _INFARCT_ERROR * infarct)
 
     @cached_property
     def fitter(self) -> LesionFitter:

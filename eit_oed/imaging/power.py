@@ -7,6 +7,7 @@ import numpy as np
 from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.detection import POWER
 from eit_oed.bayes.growth import UNSEEN
+from eit_oed.imaging.calibration import DEPTH_ERROR, LINEAR_ERROR
 from eit_oed.imaging.channels import Channels
 from eit_oed.imaging.course import TemporalFilter, threshold
 from eit_oed.imaging.filters import growth_filter
@@ -51,8 +52,10 @@ def detectable_growth(model: WhitenedModel, settings: MonitorSettings) -> float:
         np.random.default_rng(0),
         np.arange(0, settings.baseline + settings.within + 1e-6, step),
     )
-    wander = rng.normal(size=_DRAWS)
-    gains, keep = 1 + spatial.shape_error * rng.normal(size=_DRAWS), np.exp(-step / memory)
+    wander, keep = rng.normal(size=_DRAWS), np.exp(-step / memory)
+    # A patient's signal differs from the model's by as much as the monitor's intervals allow for.
+    gains = 1 + spatial.shape_error * rng.normal(size=_DRAWS)
+    gains *= rng.lognormal(0, np.hypot(LINEAR_ERROR, DEPTH_ERROR), _DRAWS)
     looks = (
         np.searchsorted(
             times, settings.baseline + settings.within * np.linspace(0.4, 1, _LOOKS), "right"
