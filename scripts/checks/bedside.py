@@ -156,8 +156,8 @@ def others(folder: Path, count: int) -> None:
         table_row(title, cores.parallel_map(one, numbers))
 
 
-def _own_stays(folder: Path, path: Path, growth: float) -> Callable[..., Outcome]:
-    """Return what plays and follows a stay of one of four patients, as `simulate` would make it."""
+def _own_stays(folder: Path, path: Path, growth: float, count: int = 4) -> Callable[..., Outcome]:
+    """Return what follows a stay of one of `count` patients, as `simulate` would make it."""
     study = loading.load(path)
     experiment, section = data.one_head(study, SELF), study.stay
     conductor, errors = (
@@ -168,13 +168,13 @@ def _own_stays(folder: Path, path: Path, growth: float) -> Callable[..., Outcome
         lambda seed: patient.examine(
             conductor, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
         ),
-        range(SEED, SEED + 4),
+        range(SEED, SEED + count),
     )
     keys = section.model_dump(exclude={"tissue_error", "misplacement"})
 
     def one(number: int, **changes: Any) -> Outcome:
         scenario = replace(stay.Scenario(interval=60.0, **keys), **changes)
-        rng, own = np.random.default_rng([SEED, number]), patients[number // 2 % 4]
+        rng, own = np.random.default_rng([SEED, number]), patients[number // 2 % count]
         frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
         measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
@@ -221,7 +221,7 @@ def power(folder: Path, count: int) -> None:
     plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
 
     def calls(study: Path) -> int:
-        one = _own_stays(folder, study, least)
+        one = _own_stays(folder, study, least, count)  # each bleed grows to another side
         outcomes = cores.parallel_map(
             lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
         )
