@@ -167,7 +167,7 @@ def segmentation(scratch: Path, heads: list[str]) -> None:
 def layouts(scratch: Path, heads: list[str]) -> None:
     """The study that the import writes, designed on the CT's head and on the true labels.
 
-    Each search has four starts. Both layouts are scored on the true labels, with the true bleed.
+    Both layouts are scored on the true labels, with the true bleed.
     """
     row("Head", "Bleed", "Start", "From the true labels", "From the CT", "Excess")
     for head in heads:
@@ -177,7 +177,7 @@ def layouts(scratch: Path, heads: list[str]) -> None:
         for name, values in (("labels", case.labels), ("bleed", case.bleed.view(np.uint8))):
             nibabel.save(nibabel.Nifti1Image(values, case.affine), folder / f"{name}.nii.gz")
         eit_oed.import_head(folder / "labels.nii.gz", folder / "true.npz", labels=FIVE)
-        quick = {"robustness.draws": 0, "search.starts": 4}
+        quick = {"robustness.draws": 0}
         true = quick | {"head.model": folder / "true.npz", "lesion.mask": folder / "bleed.nii.gz"}
         eit_oed.design(study, folder / "run", overrides=quick)
         designed = eit_oed.design(study, overrides=true)
