@@ -157,6 +157,19 @@ def test_blood_is_told_by_the_scans_own_brain(level, centre):
     assert np.sum(found ^ clot) < 0.1 * clot.sum()
 
 
+def test_a_blurred_sulcus_is_csf_but_white_matter_and_oedema_are_not():
+    sulcus = (np.abs(INDEX[..., 2] + 5) <= 1) & (INDEX[..., 1] < -32)
+    white, clot = within([0, 34, 0], 9, INDEX), within([30, 0, 0], 9, INDEX)
+    oedema, ventricle = within([30, 0, 0], 12, INDEX) & ~clot, within(0, 6, INDEX)
+    patches = (sulcus, -10), (white, -7), (oedema, -14), (clot, 28), (ventricle, -25)
+    found = brain.fluid(small_brain(33, *patches), clot)
+    inner = within(0, 41, INDEX)
+    assert found[sulcus & inner].mean() > 0.6
+    assert found[ventricle].mean() > 0.9
+    assert found[white & inner].mean() < 0.1
+    assert found[oedema & inner].mean() < 0.02
+
+
 def test_a_layer_under_the_skull_is_blood_unless_both_sides_have_it(caplog):
     rim = CAVITY & ~within(0, 39, INDEX) & (np.abs(INDEX[..., 0]) > 25)
     assert not bleed.find(small_brain(32, (rim, 35)), TYPICAL).mask.any()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from eit_oed.anatomy.ct.grid import Grid
-from eit_oed.anatomy.ct.morphology import grown
+from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
 from eit_oed.anatomy.ct.outline import DENSE, NO_HEAD
 from eit_oed.anatomy.ct.skull import FAT
 from eit_oed.arrays import Floats, Mask
@@ -16,8 +16,14 @@ _LEVELS = 10.0, 65.0
 """The bounds of a brain's median, in Hounsfield units."""
 _FLUID = 12.0
 """CSF has about 25 Hounsfield units less than the brain. This is halfway."""
-_LINING = 2
-"""The skull's glare hides the CSF that lines it, so this many voxels are taken to be CSF."""
+_SULCUS, _SULCUS_WIDTH, _SULCUS_DEPTH = 6.0, 7, 16.0
+"""A sulcus is narrower than a slice is thick, so it is only so much darker. It counts if it is
+narrower than the second, and no farther from the skull than the third, in mm."""
+_OEDEMA, _OEDEMA_WIDTH = 18.0, 6
+"""Oedema may be so much darker than the brain, within so many voxels of a bleed."""
+_LINING = 3
+"""The skull's glare hides the CSF that lines it, so this many voxels are taken to be CSF. On a
+curved skull they are 2.5 mm thick."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +72,14 @@ def across_slices(mask: Mask, gaps: Floats) -> Mask:
     return result
 
 
-def fluid(brain: Brain) -> Mask:
-    """Return the ventricles, cisterns and sulci that the scan shows."""
-    return brain.cavity & (brain.values < brain.level - _FLUID) & (brain.values > FAT)
+def fluid(brain: Brain, blood: Mask) -> Mask:
+    """Return the ventricles, cisterns and sulci that the scan shows, but no oedema about `blood`."""
+    darker = brain.level - brain.values
+    outer = fine(depth(coarse(brain.cavity) > 0.5) <= _SULCUS_DEPTH, darker.shape)
+    narrow = ndimage.grey_closing(brain.values, _SULCUS_WIDTH) > brain.level
+    dark = (darker > _FLUID) | (outer & narrow & (darker > _SULCUS))
+    oedema = grown(blood, _OEDEMA_WIDTH) & (darker < _OEDEMA)
+    return brain.cavity & dark & ~oedema & (brain.values > FAT)
 
 
 def lining(cavity: Mask) -> Mask:

@@ -63,22 +63,22 @@ def segment(slices: Slices, hint: Hint = True) -> Segmented:
     labels[bones.cavity & (grid.values < outline.SKIN)] = AIR
 
     corners = morphology.bounds(bones.cavity, 8)
-    box, inside = tuple(map(slice, *corners)), boxed(bones.cavity, *corners, 0)
-    matter = brain.measure(grid.part(*corners), inside)
-    labels[box][brain.fluid(matter)] = CSF
+    matter = brain.measure(grid.part(*corners), boxed(bones.cavity, *corners, 0))
 
     lower, upper = surfaces.bounds(grid)
     whole, labels = grid.part(lower, upper), boxed(labels, lower, upper, 0)
     for label, mask in zip((SCALP, BONE, BRAIN), surfaces.masks(whole), strict=True):
         labels[mask] = label
-    cavity = np.isin(labels, (BRAIN, CSF))
+    cavity = labels == BRAIN
     unseen = float(np.sum(cavity & ~whole.seen))
     quality.check_cover(unseen, float(cavity.sum()), surfaces.vertex, surfaces.base)
     quality.check_content(body, matter)
     labels[brain.lining(cavity)] = CSF
 
     found = _bleeds(matter, bones.typical, hint)
-    labels[tuple(map(slice, corners[0] - lower, corners[1] - lower))][found.mask] = BLOOD
+    inside = labels[tuple(map(slice, corners[0] - lower, corners[1] - lower))]
+    inside[brain.fluid(matter, found.mask) & (inside == BRAIN)] = CSF
+    inside[found.mask] = BLOOD
     return Segmented(
         whole,
         labels,
