@@ -73,7 +73,7 @@ def across_slices(mask: Mask, gaps: Floats) -> Mask:
 
 
 def fluid(brain: Brain, blood: Mask) -> Mask:
-    """Return the ventricles, cisterns and sulci that the scan shows, but no oedema about `blood`."""
+    """Return the ventricles, cisterns and sulci that the scan shows, but no oedema about blood."""
     darker = brain.level - brain.values
     outer = fine(depth(coarse(brain.cavity) > 0.5) <= _SULCUS_DEPTH, darker.shape)
     narrow = ndimage.grey_closing(brain.values, _SULCUS_WIDTH) > brain.level
