@@ -114,6 +114,7 @@ def errors(case: Case, labels: Ints, affine: Floats) -> dict[str, float]:
     )
     found = {
         "cavity": 100 * (np.isin(labels, (1, 2, 3, 9)).sum() / np.sum(case.labels >= 3) - 1),
+        "csf": 100 * (np.sum(labels == 3) / np.sum(case.labels == 3) - 1),
         "skull": float(np.median(excess)),
         "skull, unsigned": float(np.median(np.abs(excess))),
         "mL": np.sum(labels == 9) / 1e3,
@@ -135,7 +136,8 @@ def _imported(case: Case, folder: Path) -> Path:
 
 def segmentation(scratch: Path, heads: list[str]) -> None:
     """Each head without a bleed, and with two of three kinds: deep, lobar, against the skull."""
-    row("Head", "Bleed", "Slices", "Intracranial", "Skull", "unsigned", "Found", "Off", "Openings")
+    errors_of = "Intracranial", "CSF", "Skull", "unsigned"
+    row("Head", "Bleed", "Slices", *errors_of, "Found", "Off", "Openings")
     for head in heads:
         for kind in (k for k in KINDS if k != KINDS[1 + (HEADS.index(head) + 1) % 3]):
             case, folder = simulated(head, kind, SEED), scratch / head / kind
@@ -150,6 +152,7 @@ def segmentation(scratch: Path, heads: list[str]) -> None:
             )
             sizes = (
                 f"{e['cavity']:+.1f} %",
+                f"{e['csf']:+.0f} %",
                 f"{e['skull']:+.1f} mm",
                 f"{e['skull, unsigned']:.1f} mm",
             )
