@@ -28,8 +28,8 @@ _CLOTS = np.array([[3.6, 19.0], [5.5, 16.0], [7.0, 14.0]])
 Hounsfield units of its middle above the brain."""
 _CLOTS_AT_SINUSES = np.array([[4.6, 30.0], [5.5, 21.0], [8.0, 17.0]])
 """The same along the skull's midline and base, where venous sinuses and streaks are bright too."""
-_SHALLOW, _MIDLINE, _BASE = 16.0, 12.0, 0.0
-"""That is within this depth of the skull, and this near to the midline or below this height."""
+_MIDLINE, _BASE = 12.0, 0.0
+"""That is not deep in the brain, and this near to the midline or below this height."""
 _LAYER, _LAYERS, _STEEP = 22.0, (1200, 3000), 0.7
 """Of a layer: its Hounsfield units above the brain, its voxels if it is doubtful and if it is sure,
 and the largest cosine between the skull's normal and the slices'."""
@@ -51,8 +51,6 @@ class Bleeds:
 def find(brain: Brain, typical: Template) -> Bleeds:
     """Find every clot. `typical` tells where the skull's midline and base are."""
     mask, doubtful = np.zeros_like(brain.cavity), []
-    deep = morphology.depth(morphology.coarse(brain.cavity) > 0.5) > _SHALLOW
-    deep = morphology.fine(deep, mask.shape)
     for excess in (_BRIGHT, _DIM):
         numbers, sizes = morphology.parts(_cores(brain, brain.level + excess))
         for number in np.argsort(-sizes)[: np.count_nonzero(sizes >= _NOTED)]:
@@ -64,7 +62,7 @@ def find(brain: Brain, typical: Template) -> Bleeds:
             size = np.array([inward.max(), np.median(brain.values[box][middle]) - brain.level])
             centre = np.argwhere(middle).mean(axis=0) + [part.start for part in box]
             x, _, z = (transform(brain.grid.affine, centre) - typical.origin) @ typical.turn
-            sinus = (abs(x) < _MIDLINE or z < _BASE) and not deep[box][middle].any()
+            sinus = (abs(x) < _MIDLINE or z < _BASE) and not brain.deep[box][middle].any()
             bounds = (_CLOTS_AT_SINUSES if sinus else _CLOTS)[-1 if excess == _DIM else 0 :]
             if np.all(size >= bounds, axis=1).any():
                 mask |= _outlined(brain, core)

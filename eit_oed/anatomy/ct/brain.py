@@ -16,9 +16,11 @@ _LEVELS = 10.0, 65.0
 """The bounds of a brain's median, in Hounsfield units."""
 _FLUID = 12.0
 """CSF has about 25 Hounsfield units less than the brain. This is halfway."""
-_SULCUS, _SULCUS_WIDTH, _SULCUS_DEPTH = 6.0, 7, 16.0
+_SHALLOW = 16.0
+"""Sulci and venous sinuses lie within so many mm of the skull."""
+_SULCUS, _SULCUS_WIDTH = 6.0, 7
 """A sulcus is narrower than a slice is thick, so it is only so much darker. It counts if it is
-narrower than the second, and no farther from the skull than the third, in mm."""
+narrower than so many mm."""
 _OEDEMA, _OEDEMA_WIDTH = 18.0, 6
 """Oedema may be so much darker than the brain, within so many voxels of a bleed."""
 _LINING = 3
@@ -32,6 +34,8 @@ class Brain:
 
     grid: Grid
     cavity: Mask
+    deep: Mask
+    """The part of the cavity that is far from the skull."""
     values: Floats
     """Smoothed, without the help of any voxel that is denser than a clot."""
     clear: Mask
@@ -59,7 +63,8 @@ def measure(grid: Grid, cavity: Mask) -> Brain:
     weight = ndimage.gaussian_filter(soft.astype(np.float32), width, truncate=2.5)
     total = ndimage.gaussian_filter(soft * grid.values, width, truncate=2.5)
     values = np.where(soft, total / np.maximum(weight, 1e-3), grid.values)
-    return Brain(grid, cavity, values, clear, float(np.median(values[clear])))
+    deep = fine(depth(coarse(cavity) > 0.5) > _SHALLOW, cavity.shape)
+    return Brain(grid, cavity, deep, values, clear, float(np.median(values[clear])))
 
 
 def across_slices(mask: Mask, gaps: Floats) -> Mask:
@@ -75,9 +80,8 @@ def across_slices(mask: Mask, gaps: Floats) -> Mask:
 def fluid(brain: Brain, blood: Mask) -> Mask:
     """Return the ventricles, cisterns and sulci that the scan shows, but no oedema about blood."""
     darker = brain.level - brain.values
-    outer = fine(depth(coarse(brain.cavity) > 0.5) <= _SULCUS_DEPTH, darker.shape)
     narrow = ndimage.grey_closing(brain.values, _SULCUS_WIDTH) > brain.level
-    dark = (darker > _FLUID) | (outer & narrow & (darker > _SULCUS))
+    dark = (darker > _FLUID) | (~brain.deep & narrow & (darker > _SULCUS))
     oedema = grown(blood, _OEDEMA_WIDTH) & (darker < _OEDEMA)
     return brain.cavity & dark & ~oedema & (brain.values > FAT)
 
