@@ -3,6 +3,9 @@
 In tests/format1/patient, each command ran on a head that was imported from `support.segmentation`.
 Its folder has the result, and the checkpoint as it was just before the run ended. In
 tests/format2, commit 4284d84 did the same on a whole head, and also stopped a design by a signal.
+In tests/format3, commit 4e2cb2b imported a head with a burr hole, simulated a stay, and ran the
+monitor on it: once to its end, and once on the first 25 frames until a signal stopped it. The paths
+in those files were made relative.
 """
 
 import json
@@ -13,6 +16,7 @@ import pytest
 from support import TESTS, positions, result_in
 
 import eit_oed
+from eit_oed.formats.head_file import read_head
 from eit_oed.meshing import surfaces
 from eit_oed.runs.run import Run
 
@@ -124,3 +128,31 @@ def test_a_finished_result_is_recognised_and_compared(tmp_path):
     shutil.copy(WHOLE / "design/result.json", tmp_path)
     assert eit_oed.design(WHOLE / "study.toml", tmp_path) == stored
     assert eit_oed.compare([WHOLE / "design", tmp_path])["runs"][1]["comparable"]
+
+
+OPENED = TESTS / "format3"
+
+
+@pytest.mark.quick
+def test_a_head_of_format_3_keeps_its_opening():
+    assert np.load(OPENED / "head.npz")["format"] == 3
+    assert len(read_head(OPENED / "head.npz").openings) == 1
+    found, stored = eit_oed.evaluate(OPENED / "study.toml"), result_in(OPENED / "finished")
+    assert any("an opening of about 1.4 cm²" in warning for warning in found["warnings"])
+    np.testing.assert_allclose(positions(found), positions(stored), atol=1e-9)
+
+
+@pytest.mark.parametrize(("folder", "resumed"), [("stopped", {"frames": 25}), ("finished", None)])
+def test_a_stored_monitor_goes_on(tmp_path, folder, resumed):
+    shutil.copytree(OPENED / folder, tmp_path, dirs_exist_ok=True)
+    data, stored = OPENED / "stay.csv", result_in(OPENED / "finished")
+    for path in tmp_path.rglob("*.json"):  # a recording that may still grow is known by its path
+        path.write_text(path.read_text().replace('"stay.csv"', json.dumps(str(data))))
+    found = eit_oed.monitor(OPENED / "study.toml", tmp_path, data=data, baseline_until="30 min")
+    assert found["resumed_from"] == resumed
+    assert set(stored) <= set(found)
+    assert set(stored["alarm"]) <= set(found["alarm"])
+    assert found["course"]["times"] == stored["course"]["times"]
+    assert 3600 < found["alarm"]["time"] <= stored["alarm"]["time"]
+    low, high = found["course"]["growth_interval"][-1]
+    assert low < stored["course"]["growth"][-1] < high
