@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from eit_oed.commands.design import design
     from eit_oed.commands.doctor import Check, doctor
     from eit_oed.commands.evaluate import evaluate
-    from eit_oed.commands.frame_monitor import Frame, Monitor
     from eit_oed.commands.import_head import import_head
     from eit_oed.commands.init import init
+    from eit_oed.commands.library_monitor import Frame, Monitor
     from eit_oed.commands.model import LayoutScore, Mesh, Model
     from eit_oed.commands.monitor import monitor
     from eit_oed.commands.preview import preview
@@ -56,11 +56,11 @@ __all__ = [
 
 _HOMES = {
     "Check": "commands.doctor",
-    "Frame": "commands.frame_monitor",
+    "Frame": "commands.library_monitor",
     "LayoutScore": "commands.model",
     "Mesh": "commands.model",
     "Model": "commands.model",
-    "Monitor": "commands.frame_monitor",
+    "Monitor": "commands.library_monitor",
     "Result": "runs.result",
 }
 """The modules of the public names that are no commands."""

@@ -14,13 +14,13 @@ import eit_oed
 from eit_oed import InputError
 from eit_oed.formats import measurement_writer
 from eit_oed.geometry import discs
-from eit_oed.imaging import course
-from eit_oed.imaging.events import Event, EventFinder
 from eit_oed.imaging.filters import growth_filter
-from eit_oed.imaging.history import History
-from eit_oed.imaging.tracker import Tracker
 from eit_oed.models import patient, simulation, stay
 from eit_oed.models.simulation import Inclusion
+from eit_oed.monitoring import course
+from eit_oed.monitoring.events import Event, EventFinder
+from eit_oed.monitoring.history import History
+from eit_oed.monitoring.tracker import Tracker
 from eit_oed.runtime.parallel import SELF
 
 STUDY = {

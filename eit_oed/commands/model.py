@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from eit_oed.arrays import Floats, Ints, frozen
 from eit_oed.bayes.criteria import OwnCriterion
-from eit_oed.commands.frame_monitor import Monitor
+from eit_oed.commands.library_monitor import Monitor
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution

@@ -11,13 +11,13 @@ from eit_oed.errors import EitOedError, InputError
 from eit_oed.formats import recording
 from eit_oed.formats.frame_stream import time_of
 from eit_oed.formats.recording import Recording
-from eit_oed.imaging.findings import Place
 from eit_oed.runs import reports, scoring
-from eit_oed.runs.bedside import Bedside
-from eit_oed.runs.course import Course
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
+from eit_oed.runs.stay_log import Course
+from eit_oed.runs.watch import Bedside
 from eit_oed.runtime.parallel import Comm, on_root
+from eit_oed.screening.findings import Place
 from eit_oed.study import stay
 from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment

@@ -1,1 +1,1 @@
-"""From data to an answer: screening, calibration, picture, lesion, and its course in time."""
+"""From a recording and its baseline to an answer: calibration, picture and lesion."""

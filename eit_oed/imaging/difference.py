@@ -14,8 +14,9 @@ from eit_oed.imaging import calibration
 from eit_oed.imaging.calibration import DEPTH_ERROR, Calibration
 from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter, residual
 from eit_oed.imaging.lesion_fit import Ball, Lesion, LesionFitter
-from eit_oed.imaging.observation import Data, Observation, drift_jacobians
+from eit_oed.imaging.observation import Data, Observation
 from eit_oed.models import growth, simulation
+from eit_oed.models.drift import drift_jacobians
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.lesions import Balls, radius_of

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import ANY_CONTACT, ChannelGains, Jacobians, Nuisance, stacked
+from eit_oed.bayes.error_model import ANY_CONTACT, Jacobians, Nuisance, stacked
 from eit_oed.bayes.noise import DataNoise
 from eit_oed.bayes.protocol import Protocol, row_space
 from eit_oed.errors import InputError
-from eit_oed.models.forward import Forward, Solution
-from eit_oed.models.tissue_changes import of_drift
+from eit_oed.models.forward import Solution
 
 _SCALE = 0.5
 """The greatest standard deviation of the readings' overall scale, where there is no baseline."""
@@ -56,29 +55,6 @@ class Whitening:
     def on_readings(self, rows: Floats) -> Floats:
         """Turn rows that act on these coordinates into rows that act on volts."""
         return rows @ self._basis.T / self._deviations
-
-
-def drift_jacobians(
-    forward: Forward,
-    solution: Solution,
-    conductivity: Floats,
-    nuisance: Nuisance,
-    protocol: Protocol,
-    volts: Floats,
-) -> Jacobians:
-    """Return the readings' Jacobian by each source of nuisance, about measured `volts`."""
-    sources = nuisance.between_recordings
-    changes = of_drift(forward.conductor.head, sources, nuisance.length)
-    products = solution.by_changes(changes, conductivity) | {"contact": solution.by_contacts}
-    if "shift" in sources:
-        products["shift"] = solution.by_shifts
-    expansion = protocol.expansion()
-    blocks = {name: expansion @ block for name, block in products.items()} | {
-        "scale": volts[:, None]
-    }
-    if "gain" in sources:
-        blocks["gain"] = ChannelGains(protocol, solution.products).matrix
-    return blocks
 
 
 def nuisance_projector(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]:

@@ -12,10 +12,10 @@ from eit_oed.bayes.design import Score, average
 from eit_oed.formats import eidors, measurement_writer, paraview, positions
 from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
-from eit_oed.imaging import power
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.remeshed import Evaluation
+from eit_oed.monitoring import power
 from eit_oed.report.backdrop import Maps
 from eit_oed.runs.result import Result
 from eit_oed.study import lesions

@@ -16,13 +16,13 @@ from eit_oed.formats import recording
 from eit_oed.formats.files import PathLike
 from eit_oed.formats.frame_stream import time_of
 from eit_oed.formats.recording import Recording
-from eit_oed.imaging import agreement, faults, screening
-from eit_oed.imaging.findings import Findings, Place
 from eit_oed.imaging.observation import Data
-from eit_oed.imaging.screen import Screen, usual_frame
 from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.runtime.parallel import SELF, Comm, on_root
+from eit_oed.screening import faults, plausibility, recordings
+from eit_oed.screening.findings import Findings, Place
+from eit_oed.screening.frames import Screen, usual_frame
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.schema import Study
@@ -96,9 +96,11 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
     screen, findings = screen_for(experiment, sources[-1], both[-1]), no_findings(experiment)
     if len(both) > 1:
         usual = usual_frame(screen.protocol, both[0].raw)
-        agreement.check_signs(sources[0], screen.protocol, both[0].raw[0], _resistance(experiment))
-        agreement.check_scale(sources[0], screen.protocol, usual, screen.usual, screen.level)
-    protocol, keep, frames = screening.screened(
+        plausibility.check_signs(
+            sources[0], screen.protocol, both[0].raw[0], _resistance(experiment)
+        )
+        plausibility.check_scale(sources[0], screen.protocol, usual, screen.usual, screen.level)
+    protocol, keep, frames = recordings.screened(
         screen, dict(zip(sources, both, strict=True)), findings
     )
     for sentence in findings.sentences():
@@ -118,8 +120,8 @@ def screen_for(experiment: Experiment, source: str, usual: Recording) -> Screen:
     """Return the screen for frames like those of a recording, unless that is not of this layout."""
     experiment = experiment.reading(usual.protocol)
     protocol, stated = usual.protocol, experiment.setup.study.noise.std != "auto"
-    agreement.tell_unused(source, protocol, labels(experiment))
-    agreement.check_signs(source, protocol, usual.raw[0], _resistance(experiment))
+    plausibility.tell_unused(source, protocol, labels(experiment))
+    plausibility.check_signs(source, protocol, usual.raw[0], _resistance(experiment))
     screen = Screen(
         experiment.forwards[0], protocol, usual.raw, experiment.noise if stated else None
     )
@@ -127,7 +129,7 @@ def screen_for(experiment: Experiment, source: str, usual: Recording) -> Screen:
     if sound.mean() < 0.5:
         for fault in screen.evident(usual.raw[0]) + screen.lasting:
             findings.add(fault, Place(source))
-        raise screening.too_little(source, findings)
+        raise recordings.too_little(source, findings)
     left, sound = protocol.restricted(sound)
     check(experiment, source, left, left.referred(screen.usual[sound]), screen.level)
     return screen
@@ -148,7 +150,7 @@ def check(
     experiment: Experiment, source: str, protocol: Protocol, volts: Floats, noise_level: float
 ) -> None:
     """Refuse readings that cannot have come from the experiment."""
-    agreement.check(
+    plausibility.check(
         source, protocol, volts, noise_level, _resistance(experiment), labels(experiment)
     )
 
@@ -166,7 +168,7 @@ def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats
         raise InputError(
             f"{path} lacks readings of the study's protocol. Name it as currents.pattern."
         )
-    agreement.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
+    plausibility.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
     findings, model, frames = no_findings(experiment), protocol.measure(_resistance(experiment)), []
     rails = faults.rails(protocol, found.raw)[None]
     for index, raw in enumerate(found.raw):

@@ -25,9 +25,9 @@ import eit_oed
 from checks.heads import HEADS
 from eit_oed.arrays import Floats
 from eit_oed.formats import measurement_writer
-from eit_oed.imaging import course
-from eit_oed.imaging.history import History
 from eit_oed.models import patient, simulation, stay
+from eit_oed.monitoring import course
+from eit_oed.monitoring.history import History
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import data, loading

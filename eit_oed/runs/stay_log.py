@@ -10,16 +10,16 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes.growth import EXPANSION, EXPANSION_SHARE
 from eit_oed.geometry.head import Head
-from eit_oed.imaging.channels import Variances
-from eit_oed.imaging.events import Event
 from eit_oed.imaging.filters import Volume
-from eit_oed.imaging.findings import Finding, Place
-from eit_oed.imaging.history import History
-from eit_oed.imaging.tracker import Estimate, State
+from eit_oed.monitoring.channels import Variances
+from eit_oed.monitoring.events import Event
+from eit_oed.monitoring.history import History
+from eit_oed.monitoring.tracker import Estimate, State
 from eit_oed.runs import scoring
-from eit_oed.runs.bedside import Bedside
 from eit_oed.runs.result import Result
+from eit_oed.runs.watch import Bedside
 from eit_oed.runtime.journal import Record
+from eit_oed.screening.findings import Finding, Place
 
 type Entry = dict[str, Any]
 

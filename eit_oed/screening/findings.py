@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from eit_oed.arrays import Ints
 from eit_oed.errors import listing
-from eit_oed.imaging.faults import Fault
+from eit_oed.screening.faults import Fault
 
 _LISTED, _NAMED = 50, 8
 """So many frames and lines of a finding are kept, and so many are named in its warning."""

@@ -9,13 +9,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from eit_oed.arrays import Floats, Ints
-from eit_oed.imaging import channels, filters
-from eit_oed.imaging.channels import Variances
-from eit_oed.imaging.course import RELEASE, TemporalFilter, threshold
-from eit_oed.imaging.events import Event, EventFinder, StepEstimator, free_readings
+from eit_oed.imaging import filters
 from eit_oed.imaging.filters import ANY_VOLUME, Volume
-from eit_oed.imaging.history import History
-from eit_oed.imaging.patterns import Patterns
+from eit_oed.monitoring import channels
+from eit_oed.monitoring.channels import Variances
+from eit_oed.monitoring.course import RELEASE, TemporalFilter, threshold
+from eit_oed.monitoring.events import Event, EventFinder, StepEstimator, free_readings
+from eit_oed.monitoring.history import History
+from eit_oed.monitoring.patterns import Patterns
 
 _LOST = 3
 """A reading that is missing for so many frames is not used until some time after it is back."""

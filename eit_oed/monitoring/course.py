@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import lambertw
 
 from eit_oed.arrays import Floats
-from eit_oed.imaging.history import History
+from eit_oed.monitoring.history import History
 
 _DURATIONS = np.array([1.0, 1800.0, 7200.0, 28800.0])
 _DURATION_ODDS = np.array([0.2, 0.45, 0.25, 0.1])

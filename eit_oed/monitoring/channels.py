@@ -12,7 +12,7 @@ from scipy import linalg
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.error_model import ANY_CONTACT, Jacobians, Nuisance, stacked
-from eit_oed.imaging.history import History
+from eit_oed.monitoring.history import History
 
 _BAND_RATIO, _LEAST_BAND = 4.0, 12
 """Channels whose drift is within this ratio form a band, which has one learned size."""

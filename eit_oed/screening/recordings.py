@@ -9,10 +9,10 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
-from eit_oed.imaging import agreement
-from eit_oed.imaging.faults import Fault, marked
-from eit_oed.imaging.findings import Findings, Place
-from eit_oed.imaging.screen import Screen
+from eit_oed.screening import plausibility
+from eit_oed.screening.faults import Fault, marked
+from eit_oed.screening.findings import Findings, Place
+from eit_oed.screening.frames import Screen
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def _frame_fault(screen: Screen, raw: Floats, found: Sequence[Fault]) -> str | N
     gaps = [fault for fault in found if fault.kind == "missing" and not fault.electrodes]
     if marked(gaps, len(raw))[usable].mean() > _MOST_MISSING:
         return "cut short"
-    if agreement.other_scale(screen.protocol, raw, screen.usual, screen.level):
+    if plausibility.other_scale(screen.protocol, raw, screen.usual, screen.level):
         return "on another scale"
     return "mostly bad" if marked(found, len(raw))[usable].mean() > 0.5 else None
 

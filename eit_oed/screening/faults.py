@@ -10,7 +10,7 @@ from scipy.special import bdtrc
 
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.imaging.outliers import Suspect
+from eit_oed.screening.outliers import Suspect
 
 _OVER_RANGE = 50.0
 """A value so many times beyond the largest that the model expects is a mark, and no voltage."""

@@ -8,10 +8,10 @@ from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.detection import POWER
 from eit_oed.bayes.growth import UNSEEN
 from eit_oed.imaging.calibration import DEPTH_ERROR, LINEAR_ERROR
-from eit_oed.imaging.channels import Channels
-from eit_oed.imaging.course import TemporalFilter, threshold
 from eit_oed.imaging.filters import growth_filter
-from eit_oed.imaging.history import History
+from eit_oed.monitoring.channels import Channels
+from eit_oed.monitoring.course import TemporalFilter, threshold
+from eit_oed.monitoring.history import History
 
 _RAMP = 1800.0
 """The growth begins as the baseline ends, and takes so many seconds."""

@@ -10,11 +10,11 @@ from eit_oed.bayes import noise as noises
 from eit_oed.bayes.error_model import ChannelGains, Nuisance, stacked
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.imaging import faults
-from eit_oed.imaging.faults import Fault
-from eit_oed.imaging.observation import drift_jacobians
-from eit_oed.imaging.outliers import Harm, OutlierTest, Suspect
+from eit_oed.models.drift import drift_jacobians
 from eit_oed.models.forward import Forward
+from eit_oed.screening import faults
+from eit_oed.screening.faults import Fault
+from eit_oed.screening.outliers import Harm, OutlierTest, Suspect
 
 _TISSUES = {"scalp": 0.1, "skull": 0.1, "csf": 0.1, "brain": 0.1}
 _ANY_CHANGE = _TISSUES | {"shift": 1e-3, "contact": 1.0, "scale": 0.1, "gain": 3e-4}

@@ -8,12 +8,12 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.formats.recording import Recording
-from eit_oed.imaging import screening
 from eit_oed.imaging.difference import Imaging
-from eit_oed.imaging.findings import Place
-from eit_oed.imaging.patterns import Patterns
-from eit_oed.imaging.tracker import Estimate, Tracker
+from eit_oed.monitoring.patterns import Patterns
+from eit_oed.monitoring.tracker import Estimate, Tracker
 from eit_oed.runs.imaging import check_calibration
+from eit_oed.screening import recordings
+from eit_oed.screening.findings import Place
 from eit_oed.study import data, lesions
 from eit_oed.study.bedside_schema import LIVING
 from eit_oed.study.experiment import Experiment
@@ -33,14 +33,14 @@ class Bedside:
         study, timed = experiment.setup.study, baseline.times is not None
         self.screen = screen = data.screen_for(experiment, source, baseline)
         self.findings, self._previous = data.no_findings(experiment), baseline.raw[-1]
-        screening.note_lasting(screen, source, baseline, self.findings)
-        sound, changes = screening.sound_frames(screen, source, baseline, None, self.findings)
+        recordings.note_lasting(screen, source, baseline, self.findings)
+        sound, changes = recordings.sound_frames(screen, source, baseline, None, self.findings)
         if not timed:
-            names = [screening.name_of(baseline, index) for index in sound]
-            changes = screening.without_steps(
+            names = [recordings.name_of(baseline, index) for index in sound]
+            changes = recordings.without_steps(
                 screen, source, names, changes, self.findings, first=True
             )
-        protocol, self.keep, (frames,) = screening.completed(
+        protocol, self.keep, (frames,) = recordings.completed(
             screen, [changes], source, self.findings
         )
         self.baseline: Floats = frames.mean(axis=0)
@@ -68,7 +68,7 @@ class Bedside:
 
     def screened(self, raw: Floats, place: Place) -> Floats | None:
         """Return a frame's change with NaN for its bad readings, or None if it is of no use."""
-        change = screening.sound_part(self.screen, raw, self._previous, place, self.findings)
+        change = recordings.sound_part(self.screen, raw, self._previous, place, self.findings)
         self._previous = raw
         return None if change is None else change[self.keep]
 

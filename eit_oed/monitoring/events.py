@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.imaging.channels import Variances
 from eit_oed.imaging.filters import ANY_VOLUME, evidence_for, residual
-from eit_oed.imaging.history import History
-from eit_oed.imaging.patterns import Patterns
+from eit_oed.monitoring.channels import Variances
+from eit_oed.monitoring.history import History
+from eit_oed.monitoring.patterns import Patterns
 
 _RECENT = 10
 """A step is sought at the starts of so many of the latest blocks."""

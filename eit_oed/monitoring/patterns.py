@@ -7,11 +7,11 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.error_model import ChannelGains, Nuisance, stacked
-from eit_oed.imaging.channels import Channels
 from eit_oed.imaging.difference import Imaging
 from eit_oed.imaging.observation import Whitening
 from eit_oed.models import growth, random_fields
 from eit_oed.models.tissue_changes import Change
+from eit_oed.monitoring.channels import Channels
 
 _PLACES, _SPACING = 150, 0.016
 _APART = 0.02

@@ -12,15 +12,15 @@ from eit_oed.bayes import detection
 from eit_oed.bayes.posterior import Posterior
 from eit_oed.errors import InputError
 from eit_oed.formats.recording import Recording
-from eit_oed.imaging import agreement
 from eit_oed.imaging.filters import HALF_WIDTH, Volume
-from eit_oed.imaging.findings import Place
 from eit_oed.imaging.lesion_fit import LesionFitter
-from eit_oed.runs import course
-from eit_oed.runs.bedside import Bedside
+from eit_oed.runs import stay_log
 from eit_oed.runs.imaging import grown_entry, lesion_entry
+from eit_oed.runs.watch import Bedside
 from eit_oed.runtime import locking
 from eit_oed.runtime.parallel import SELF
+from eit_oed.screening import plausibility
+from eit_oed.screening.findings import Place
 from eit_oed.study import arguments
 from eit_oed.study.experiment import Experiment
 
@@ -111,7 +111,7 @@ class Monitor:
         """
         bedside, screen = self._bedside, self._bedside.screen
         raw = arguments.numbers("volts", volts, (self._count,), gaps=True)
-        agreement.check_scale("volts", screen.protocol, raw, screen.usual, screen.level)
+        plausibility.check_scale("volts", screen.protocol, raw, screen.usual, screen.level)
         with locking.exclusive(SELF):
             self._advance(time)
             change = bedside.screened(raw, Place("volts", str(self._frames)))
@@ -133,7 +133,7 @@ class Monitor:
     @property
     def events(self) -> list[dict[str, Any]]:
         """The steps so far that were no bleed, as in the result of `monitor`."""
-        return course.event_entries(self._bedside, self._start)
+        return stay_log.event_entries(self._bedside, self._start)
 
     @property
     def screening(self) -> list[dict[str, Any]]:
@@ -175,7 +175,7 @@ class Monitor:
         self._judge(seen, growth)
         if estimate is not None:
             seen.alarm = estimate.alarm
-            seen.new_bleed = course.new_bleed_entry(self._head, estimate, self._start)
+            seen.new_bleed = stay_log.new_bleed_entry(self._head, estimate, self._start)
         return seen
 
     @staticmethod

@@ -1,0 +1,1 @@
+"""From hours of frames to the growth of a bleed, and an alarm."""

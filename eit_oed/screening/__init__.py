@@ -1,0 +1,1 @@
+"""Bad values, channels and frames: found, named and left out."""
