@@ -43,21 +43,26 @@ def patterns(
     brain, healthy = conductor.brain, conductor.brain.tissue_conductivity(conductivity)
     parts = lesion.parts(brain) * brain.mixture.brain
     inside = brain.at_nodes(brain.volumes * parts)
+    places = inside
     if lesion.ischaemia is None:
-        contrast = (lesion.blood - healthy) * _shell_factor(lesion.blood / healthy)
         places = _surface(brain, inside / np.maximum(brain.tissue_volumes, 1e-15))
-    else:
-        infarct = lesion.ischaemia * healthy
-        contrast, places = (
-            3 * infarct * (lesion.blood - infarct) / (lesion.blood + 2 * infarct),
-            inside,
-        )
-    blood = _to_each_side(brain, places, lesion.centre) * contrast[:, None]
+    blood = _to_each_side(brain, places, lesion.centre) * contrast(lesion, healthy)[:, None]
     fluid = displaced_csf(conductor, lesion.centre, lesion.radius, conductivity)
     return GrowthPatterns(
         sparse.csr_array(np.hstack([blood, np.zeros_like(fluid[:, 1:])])),
         np.hstack([fluid[:, :1], np.zeros_like(blood[:, 1:]), fluid[:, 1:]]),
     )
+
+
+def contrast(lesion: FirstLesion, healthy: Floats) -> Floats:
+    """Return the linear change κ that acts as new blood does, in tissue that was `healthy`.
+
+    Blood distorts the field in which it lies, and so shows less than its own contrast.
+    """
+    if lesion.ischaemia is None:
+        return (lesion.blood - healthy) * _shell_factor(lesion.blood / healthy)
+    infarct = lesion.ischaemia * healthy
+    return 3 * infarct * (lesion.blood - infarct) / (lesion.blood + 2 * infarct)
 
 
 def displaced_csf(
