@@ -6,14 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from eit_oed.arrays import Floats, round_significant
+from eit_oed.bayes.low_rank import weights_of
 from eit_oed.errors import MeshingError
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry import clearance, discs
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
-from eit_oed.imaging.filters import weights_of
-from eit_oed.imaging.observation import Whitening, nuisance_projector
+from eit_oed.imaging.observation import Cleaner
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward, Solution
 
@@ -86,17 +87,21 @@ def calibrate(
     """
     conductor, groups, solution = forward.conductor, tissue_groups(forward.conductor), start
     size = np.abs(baseline) + np.median(np.abs(baseline))
-    white = Whitening(forward.design.protocol, np.hypot(deviations, _MODEL_ERROR * size))
+    protocol, weights = forward.design.protocol, 1 / np.hypot(deviations, _MODEL_ERROR * size)
+    white = sparse.diags_array(weights) @ protocol.expansion()
+    # Each set of potentials has one reading too many, and reciprocity may repeat the others.
+    independent = min(len(size) - protocol.references.max() - 1, white.shape[1])
     logs = groups @ np.log(conductivity / conductor.conductivity) / groups.sum(axis=1)
     for _ in range(_MOST_STEPS):
-        predicted = white.gains @ solution.products
-        shifts = misplacement * white.gains @ solution.by_shifts
-        gain, contacts = GAIN * predicted[:, None], white.gains @ solution.by_contacts
-        clean, freedom = nuisance_projector(np.hstack([shifts, gain]), contacts)
+        predicted = white @ solution.products
+        shifts = misplacement * white @ solution.by_shifts
+        gain, contacts = GAIN * predicted[:, None], white @ solution.by_contacts
+        clean = Cleaner.of(np.hstack([shifts, gain]), contacts)
+        freedom = independent - clean.free.shape[1]
         sigma = conductor.conductivity * np.exp(logs @ groups)
-        by_logs = white.gains @ solution.by_tissues(medium, sigma, groups)
-        data = white(baseline) - predicted + by_logs @ logs
-        a, b = clean @ by_logs, clean @ data
+        by_logs = white @ solution.by_tissues(medium, sigma, groups)
+        data = weights * baseline - predicted + by_logs @ logs
+        a, b = clean(by_logs), clean(data)
         misfit = np.sum((b - a @ np.linalg.lstsq(a, b)[0]) ** 2) / max(freedom - len(groups), 1)
         if freedom < 3 * len(groups):
             return replace(unfitted(conductor), refusal="it has too few readings")
@@ -109,9 +114,8 @@ def calibrate(
         if np.abs(step).max() < _SETTLED:
             break
         solution = forward.solve(medium(conductor.conductivity * np.exp(logs @ groups)))
-    clean = nuisance_projector(gain, contacts)[0] / np.sqrt(variance)
-    weights = weights_of(clean @ (data - by_logs @ logs), clean @ shifts, np.ones(len(data)))
-    offsets = weights.reshape(2, -1).T
+    clean, precision = Cleaner.of(gain, contacts), np.full(len(data), 1 / variance)
+    offsets = weights_of(clean(data - by_logs @ logs), clean(shifts), precision).reshape(2, -1).T
     offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True) / _FARTHEST, 1)
     return Calibration(
         conductor.conductivity * np.exp(logs @ groups),

@@ -52,30 +52,42 @@ class Whitening:
         """Take readings, or columns of them, to these coordinates."""
         return self._basis.T @ (volts.T / self._deviations).T
 
-    def on_readings(self, rows: Floats) -> Floats:
-        """Turn rows that act on these coordinates into rows that act on volts."""
-        return rows @ self._basis.T / self._deviations
+
+@dataclass(frozen=True, eq=False)
+class Cleaner:
+    """The symmetric P that whitens unit noise plus nuisance, without forming it."""
+
+    free: Floats
+    """Orthonormal columns that are projected out. That is the paper's Q, from (3.11) to (3.12)."""
+    damped: Floats
+    losses: Floats
+    """Further orthonormal columns, and the part of each that is taken away."""
+
+    @classmethod
+    def of(cls, columns: Floats, free: Floats | None = None) -> "Cleaner":
+        """Each of `columns` has a standard normal weight, and those of `free` may have any."""
+        seen = columns[:, :0]
+        if free is not None:
+            vectors, sizes, _ = np.linalg.svd(free, full_matrices=False)
+            seen = vectors[:, sizes > _VISIBLE]
+        left, values, _ = np.linalg.svd(columns - seen @ (seen.T @ columns), full_matrices=False)
+        return cls(seen, left, 1 - 1 / np.hypot(1, values))
+
+    def __call__(self, white: Floats) -> Floats:
+        """Return P times a vector, or times some columns."""
+        kept = white - self.free @ (self.free.T @ white)
+        return kept - (self.damped * self.losses) @ (self.damped.T @ white)
 
 
 def nuisance_projector(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]:
-    """Return a symmetric P that whitens unit noise plus nuisance, and the rank that is left.
-
-    Each of `columns` has a standard normal weight. Those of `free` may have any, and are projected
-    out, which is the paper's Q: it takes (3.11) to (3.12).
-    """
-    matrix: Floats = np.eye(len(columns))
-    rank = len(columns)
-    if free is not None:
-        vectors, sizes, _ = np.linalg.svd(free, full_matrices=False)
-        seen = vectors[:, sizes > _VISIBLE]
-        matrix, rank = matrix - seen @ seen.T, rank - seen.shape[1]
-    left, values, _ = np.linalg.svd(matrix @ columns, full_matrices=False)
-    return matrix - left * (1 - 1 / np.hypot(1, values)) @ left.T, rank
+    """Return a `Cleaner` as a matrix, and the rank that is left."""
+    cleaner = Cleaner.of(columns, free)
+    return cleaner(np.eye(len(columns))), len(columns) - cleaner.free.shape[1]
 
 
 def _scale_error(change: Floats, predicted: Floats, by_contacts: Floats) -> float:
     """Return the relative amount by which data differ in scale from the model's."""
-    seen = nuisance_projector(by_contacts[:, :0], by_contacts)[0] @ predicted
+    seen = Cleaner.of(by_contacts[:, :0], by_contacts)(predicted)
     return abs(float(seen @ change / (seen @ seen + 1e-300)))
 
 
