@@ -90,12 +90,23 @@ class Protocol:
         """(readings, M): the electrodes that carry current during each reading."""
         return self.currents[self.rows()[0]] != 0
 
+    @cached_property
+    def two_point(self) -> Mask:
+        """The readings of an electrode that carries current. They depend on its contact."""
+        return np.any(self.drives & self.reads, axis=1)
+
+    @cached_property
+    def _sets(self) -> tuple[Ints, Ints]:
+        """The readings that are potentials, and where each of their sets starts among them."""
+        rows = np.flatnonzero(self.references >= 0)
+        return rows, np.flatnonzero(np.diff(self.references[rows], prepend=-1))
+
     def referred(self, values: Floats) -> Floats:
         """Take potentials (..., readings) against the mean of their set. NaN is passed over."""
-        rows = np.flatnonzero(self.references >= 0)
+        rows, starts = self._sets
         if not rows.size:
             return values
-        own, starts = values[..., rows], np.flatnonzero(np.diff(self.references[rows], prepend=-1))
+        own = values[..., rows]
         known = np.isfinite(own)
         sums, counts = (
             np.add.reduceat(a, starts, axis=-1) for a in (np.where(known, own, 0), 1 * known)

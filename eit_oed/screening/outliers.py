@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.special import chdtri
 
 from eit_oed.arrays import Floats, Ints, Mask
+from eit_oed.bayes import low_rank
 from eit_oed.bayes.noise import MEDIAN_SQUARE
 from eit_oed.bayes.protocol import Protocol
 
@@ -24,7 +25,7 @@ _NOISIER = 3.0
 """A set of readings may be so many times as noisy as the rest, and still be sound."""
 _PENALTY = 4.0
 """Each further reading that is left out must explain so much χ²."""
-_FREE, _MOST_SETS, _BAND = 1e6, 40, 40
+_MOST_SETS, _BAND = 40, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,8 @@ class _Tests:
     """Takes a residual to independent standard normal numbers for each suspect."""
     owners: Ints
     freedom: Floats
+    limits: Floats
+    """The χ² that each suspect exceeds by no more than its chance."""
 
 
 class OutlierTest:
@@ -65,11 +68,11 @@ class OutlierTest:
         """
         self._protocol, self._deviations, self._gains = protocol, deviations, gains
         references = protocol.references[:, None] == np.arange(protocol.references.max() + 1)
-        offsets = _FREE * deviations.max() * references
-        left, values, _ = np.linalg.svd(
-            np.hstack([changes, offsets]) / deviations[:, None], full_matrices=False
-        )
-        self._span = (left * values / np.hypot(1, values))[:, values > 0.1]
+        offsets = references / deviations[:, None]
+        offsets /= np.linalg.norm(offsets, axis=0)
+        white = changes / deviations[:, None]
+        left, values = low_rank.principal(white - offsets @ (offsets.T @ white), 0.1)
+        self._span = np.hstack([offsets, left * values / np.hypot(1, values)])
         self._sets = _sets(protocol)
         self._suspects = [
             Suspect("value", r, np.array([r])) for r in range(len(sizes))
@@ -117,34 +120,38 @@ class OutlierTest:
 
     def variance(self, change: Floats) -> float:
         """Return the variance of a change's white noise, over the stated one."""
-        return float(np.median(self._statistics(change, [])[1]))
+        return float(np.median(self._variances(*self._statistics(change, []))))
 
     def _white(self, change: Floats, suspects: list[Suspect]) -> Floats:
         return np.where(_marked(change, suspects), 0, change) / self._deviations
 
-    def _statistics(self, change: Floats, found: list[Suspect]) -> tuple[Floats, Floats, Floats]:
-        """Return each suspect's χ², each reading's robust variance, and the degrees of freedom."""
+    def _statistics(self, change: Floats, found: list[Suspect]) -> tuple[Floats, _Tests]:
+        """Return each suspect's χ², and the tests that gave it."""
         tests, white = self._without(_marked(change, found).tobytes()), self._white(change, found)
         numbers = tests.rows @ (white - tests.span @ (tests.span.T @ white))
-        squares = np.bincount(tests.owners, numbers**2, len(self._suspects))
-        variances = np.zeros(len(change))
+        return np.bincount(tests.owners, numbers**2, len(self._suspects)), tests
+
+    def _variances(self, squares: Floats, tests: _Tests) -> Floats:
+        """Return a robust variance for each reading, from those of a like size."""
+        variances = np.zeros(len(self._deviations))
         for band in self._bands:
             if (tested := band[tests.freedom[band] > 0]).size:
                 variances[band] = np.median(squares[tested]) / MEDIAN_SQUARE
-        return squares, variances, tests.freedom
+        return variances
 
     def _worst(
         self, change: Floats, found: list[Suspect], least: float, noisier: float
     ) -> Suspect | None:
-        squares, variances, freedom = self._statistics(change, found)
+        squares, tests = self._statistics(change, found)
+        if np.all(squares <= least * tests.limits):
+            return None
+        variances, freedom = self._variances(squares, tests), tests.freedom
         usual = max(float(np.median(variances)), least)
         variances = np.maximum(variances, usual)
         scales = np.append(variances, [variances[own.readings].mean() for own in self._sets])
         if (gains := self._by_gain & (freedom > 0)).any():
             scales[gains] = np.maximum(scales[gains], np.median(squares[gains]) / MEDIAN_SQUARE)
-        tested = np.flatnonzero(squares > noisier**2 * freedom * scales)
-        needed = np.full(len(squares), np.inf)
-        needed[tested] = chdtri(freedom[tested], self._chances[tested])
+        needed = np.maximum(tests.limits, noisier**2 * freedom)
         # Where a gain and its channel explain the same, the same readings go.
         merit = np.where(squares > needed * scales, squares - _PENALTY * usual * freedom, -np.inf)
         return self._suspects[np.argmax(merit)] if np.isfinite(merit.max()) else None
@@ -175,7 +182,9 @@ class OutlierTest:
         arrays = np.concatenate(values), np.concatenate(places), np.cumsum([0, *lengths])
         owned = np.array(owners, dtype=int)
         freedom = np.bincount(owned, minlength=len(self._suspects)).astype(float)
-        return _Tests(span, sparse.csr_array(arrays, shape=(len(owners), count)), owned, freedom)
+        limits = np.where(freedom > 0, chdtri(np.maximum(freedom, 1), self._chances), np.inf)
+        rows_of_all = sparse.csr_array(arrays, shape=(len(owners), count))
+        return _Tests(span, rows_of_all, owned, freedom, limits)
 
 
 def _marked(change: Floats, suspects: list[Suspect]) -> Mask:

@@ -95,32 +95,41 @@ def check_signs(source: str, protocol: Protocol, raw: Floats, resistance: Floats
 
 
 def check_scale(
-    source: str, protocol: Protocol, volts: Floats, baseline: Floats, noise: float
+    source: str, protocol: Protocol, volts: Floats, baseline: Floats, noise: float, most: float = 1
 ) -> None:
-    """Refuse readings that are on another scale than their baseline. No stroke does that."""
-    if scale := other_scale(protocol, volts, baseline, noise):
+    """Refuse readings on another scale than their baseline, if by more than the factor `most`."""
+    scale = other_scale(protocol, volts, baseline, noise)
+    if scale and not 1 / most < scale < most:
         raise InputError(
             f"{source} is {scale:.3g} times its baseline, and a lesion's volume would be off by as "
             "much. Give both the same unit and gain, and state each one's current."
         )
 
 
-def other_scale(protocol: Protocol, volts: Floats, baseline: Floats, noise: float) -> float | None:
+def other_scale(
+    protocol: Protocol,
+    volts: Floats,
+    baseline: Floats,
+    noise: float,
+    tolerance: float = _OTHER_GAIN,
+) -> float | None:
     """Return the ratio of readings to their baseline, if it is far from one."""
-    known = np.isfinite(volts + baseline) & ~np.any(protocol.drives & protocol.reads, axis=1)
+    known = np.isfinite(volts + baseline) & ~protocol.two_point
     now, before = (protocol.referred(np.where(known, v, np.nan)) for v in (volts, baseline))
     now, before = now[np.isfinite(before)], before[np.isfinite(before)]
     if len(before) < _FEWEST or before @ before < 50 * len(before) * noise**2:  # too noisy to tell
         return None
+    if np.mean(np.abs(now - before) < tolerance * np.abs(before)) > 0.8:
+        return None
     large = np.abs(before) >= np.median(np.abs(before))
     ratios = np.percentile(now[large] / before[large], [25, 50, 75])
     alike = np.ptp(ratios) < 0.5 * abs(ratios[1])  # or else single channels are at fault
-    return float(ratios[1]) if alike and abs(ratios[1] - 1) > _OTHER_GAIN else None
+    return float(ratios[1]) if alike and abs(ratios[1] - 1) > tolerance else None
 
 
 def _undriven(protocol: Protocol) -> tuple[Mask, Callable[[Floats], Floats]]:
     """Return the undriven readings, and what refers those potentials to their pattern's mean."""
-    keep = ~np.any(protocol.drives & protocol.reads, axis=1)
+    keep = ~protocol.two_point
     group = protocol.references[keep] + 1
 
     def referred(values: Floats) -> Floats:
