@@ -1,5 +1,7 @@
-"""The monitor: its filter in time, and whole stays of a simulated patient."""
+"""The monitor on whole stays of a simulated patient."""
 
+import copy
+import csv
 import json
 import signal
 import subprocess
@@ -12,14 +14,12 @@ from support import command, result_in, run, write_study
 
 import eit_oed
 from eit_oed import InputError
+from eit_oed.bayes.growth import EXPANSION
+from eit_oed.bayes.noise import Noise
 from eit_oed.formats import measurement_writer
 from eit_oed.geometry import discs
-from eit_oed.imaging.filters import growth_filter
 from eit_oed.models import patient, simulation, stay
 from eit_oed.models.simulation import Inclusion
-from eit_oed.monitoring import course
-from eit_oed.monitoring.events import Event, EventFinder
-from eit_oed.monitoring.history import History
 from eit_oed.monitoring.tracker import Tracker
 from eit_oed.runtime.parallel import SELF
 
@@ -39,79 +39,6 @@ QUIET = stay.Scenario(10800.0, 120.0, 0.0, START, 1800.0, 0.5, 1.0, None, 1.0, [
 GROWS = replace(QUIET, growth=GROWTH)
 
 
-def history_of(times, values):
-    history = History.empty(values.shape[1])
-    for moment, frame in zip(times, values, strict=True):
-        history = history.extended(moment, frame, np.empty(0))
-    return history
-
-
-def wandering(times, count, rng, memory=1800.0):
-    covariance = np.exp(-np.abs(times - times[:, None]) / memory)
-    return np.linalg.cholesky(covariance) @ rng.normal(size=(len(times), count))
-
-
-@pytest.mark.quick
-def test_a_history_keeps_its_frames_means_in_few_blocks():
-    times = 60.0 * np.arange(3000)
-    history = history_of(times, np.column_stack([times, np.sin(times)]))
-    assert len(history) < 70
-    np.testing.assert_allclose(history.means[:, 0], history.times)
-    assert history.counts @ history.means[:, 1] == pytest.approx(np.sin(times).sum())
-
-
-@pytest.mark.quick
-def test_the_blocks_correlation_is_that_of_their_frames():
-    times = 10.0 * np.arange(1500)
-    history = history_of(times, np.eye(len(times)))
-    dense = history.means @ np.exp(-np.abs(times - times[:, None]) / 1800) @ history.means.T
-    np.testing.assert_allclose(history.correlation(1800.0), dense, atol=0.005)
-
-
-@pytest.mark.quick
-def test_false_alarms_come_at_no_more_than_the_stated_rate():
-    rng, times = np.random.default_rng(0), 120.0 * np.arange(240)
-    frames = wandering(times, 400, rng) + 3 * rng.normal(size=(len(times), 400))
-    history, raised = History.empty(400), np.zeros(400, dtype=bool)
-    for moment, frame in zip(times, frames, strict=True):
-        history = history.extended(moment, frame, np.empty(0))
-        if moment > 3600:
-            temporal = course.TemporalFilter(history, history.correlation(1800.0))
-            evidence = temporal.evidence(history.means, np.full(400, 9.0), np.ones(400))[0]
-            raised |= evidence > course.threshold(2 * 86400)
-    assert 0.3 < raised.mean() / ((times[-1] - 3600) / (2 * 86400)) < 1
-
-
-@pytest.mark.quick
-def test_the_courses_interval_holds_with_uneven_times_and_a_gap():
-    rng = np.random.default_rng(0)
-    times = np.sort(np.append(rng.uniform(0, 7000, 80), rng.uniform(10000, 20000, 120)))
-    truth = np.clip((times[:, None] - rng.uniform(0, 15000, 100)) / 1800, 0, 1) * 8
-    history = history_of(
-        times, truth + wandering(times, 100, rng) + 3 * rng.normal(size=truth.shape)
-    )
-    temporal = course.TemporalFilter(history, history.correlation(1800.0))
-    found = [temporal.course(series, 9.0, 1.0) for series in history.means.T]
-    assert np.mean([abs(c.mean[-1] - 8) < 1.645 * np.sqrt(c.variance[-1]) for c in found]) > 0.85
-    assert np.mean([c.mean[-1] for c in found]) == pytest.approx(8, rel=0.1)
-
-
-@pytest.mark.quick
-def test_growth_that_hides_in_the_drift_is_not_ruled_out():
-    rng, times = np.random.default_rng(0), 120.0 * np.arange(180)
-    truth = 20 * np.clip((times[:, None] - 9000) / 1800, 0, 1)
-    history = history_of(times, truth + 15 * wandering(times, 100, rng))
-    temporal = course.TemporalFilter(history, history.correlation(1800.0))
-    likely, free = (
-        np.mean([c.mean[-1] + 1.645 * np.sqrt(c.variance[-1]) > 20 for c in found])
-        for found in (
-            [posterior(series, 1.0, 15.0**2) for series in history.means.T]
-            for posterior in (temporal.course, temporal.any_course)
-        )
-    )
-    assert likely < 0.5 < 0.9 < free
-
-
 @pytest.fixture(scope="module")
 def model():
     return eit_oed.Model(STUDY)
@@ -124,10 +51,10 @@ def play(model):
     conductor, rng = simulation.finer(experiment.conductor, SELF), np.random.default_rng(1)
     examined = patient.examine(conductor, experiment.design, new, GROWTH, (0.1, 0.0015), rng, SELF)
 
-    def frames(script, *, new_bleed=False, seed=0):
+    def frames(script, *, new_bleed=False, seed=0, noise=True):
         own = replace(examined, new_bleeds=new_bleed * examined.new_bleeds)
-        rng = np.random.default_rng(seed)
-        return list(stay.frames(own, script, experiment.setup.nuisance, experiment.noise, rng))
+        rng, white = np.random.default_rng(seed), experiment.noise if noise else Noise(0.0)
+        return list(stay.frames(own, script, experiment.setup.nuisance, white, rng))
 
     return frames
 
@@ -157,27 +84,13 @@ def test_turns_and_a_refit_are_events_and_raise_no_alarm(model, play):
     assert monitor.screening[0]["electrodes"] == monitor.events[1]["electrodes"]
 
 
-def test_a_turn_that_is_taken_out_leaves_little_growth_behind(model, play):
-    still, turned = (play(replace(QUIET, turns=turns))[:60] for turns in ([], [3600]))
+def test_a_turn_leaves_little_growth_behind(model, play):
+    still, turned = (play(replace(QUIET, turns=turns))[:70] for turns in ([], [3600]))
     frames = [(t, still[0][1] + b - a) for (t, a), (_, b) in zip(still, turned, strict=True)]
-    tracker = watched(model, frames)[0]._bedside.tracker
-    patterns, means = tracker.patterns, tracker.state.history.means
-    precision = patterns.channels.posture_free / (patterns.channels.drift + 120 / 1800)
-    weights = growth_filter(patterns.growth, precision).weights @ patterns.rows
-    assert abs(weights @ (means[-1] - means[0])) < 1e-6
-
-
-def test_a_turn_in_a_restless_head_is_no_jump_of_its_drift(model, play):
-    patterns = watched(model, play(QUIET)[:4], baseline=3)[0]._bedside.tracker.patterns
-    finder, turn, kinds = EventFinder(patterns), patterns.rows @ patterns.turn, []
-    rng, nothing = np.random.default_rng(0), turn[:, :0]
-    for restless in np.geomspace(3, 300, 40):
-        drift = restless * patterns.channels.drift
-        variance = restless + 0.1 * drift
-        step = turn @ rng.normal(size=turn.shape[1]) + rng.normal(0, np.sqrt(variance))
-        if event := finder._explained(0.0, step, 1 / variance, drift, nothing):
-            kinds.append(event.kind)
-    assert kinds == ["turn"] * 40
+    noise = 5e-7 * np.random.default_rng(0).normal(size=(70, len(still[0][1])))
+    monitor, _, seen = watched(model, [(t, v + e) for (t, v), e in zip(frames, noise, strict=True)])
+    assert [event["kind"] for event in monitor.events] == ["turn"]
+    assert max(abs(frame.growth) for frame in seen) < 1e-6
 
 
 @pytest.mark.parametrize("squeeze", [0.0, 1.0])
@@ -195,15 +108,15 @@ def test_growth_is_called_and_carried_across_a_turn(model, play, squeeze):
 def test_the_detectable_growth_is_called_and_a_quarter_of_it_is_not(model, play):
     settings = {"monitor": {"interval": QUIET.interval}}
     least = eit_oed.evaluate(STUDY | settings)["detectable_growth"]
-    patterns = watched(model, play(QUIET)[:31], baseline=30)[0]._bedside.tracker.patterns
+    patterns = watched(model, play(QUIET)[:31], baseline=30)[0]._watch.tracker.patterns
 
     def called(growth, seed):
         script = replace(QUIET, growth=growth, start=3600.0, duration=9100.0, squeeze=seed % 3 / 2)
-        frames, tracker = play(script, seed=seed), Tracker(patterns, 1800.0, 7 * 86400, 1.0)
-        for moment, volts in frames:
-            tracker.add(moment, volts - frames[0][1], baseline=moment < 3600)
-            if moment > 3600 and tracker.estimate().alarm:
-                return True
+        tracker = Tracker(patterns, 7 * 86400)
+        for moment, volts in play(script, seed=seed):
+            tracker.add(moment, volts - patterns.rest)
+            if tracker.estimate(moment).alarm:
+                return moment > 3600
         return False
 
     assert sum(called(least, seed) for seed in range(12)) >= 10
@@ -248,24 +161,118 @@ def test_the_interval_holds_growth_that_a_restless_head_hides(model, play):
     assert holds(last.growth_interval, GROWTH)
 
 
-def test_small_jumps_of_the_drift_fade_and_do_not_swallow_the_growth(model, play):
-    tracker = watched(model, play(replace(GROWS, start=3600.0)))[0]._bedside.tracker
-    calm = tracker.estimate().growth
-    for moment in np.arange(600.0, 10000, 400):
-        tracker.state.events.append(Event(moment, variance=0.15, settled=True))
-    assert tracker.estimate().growth.deviation < 1.2 * calm.deviation
+@pytest.mark.parametrize("stated", [False, True])
+def test_a_halved_current_is_one_event_and_growth_after_it_is_called(model, play, tmp_path, stated):
+    frames, protocol = play(GROWS), model._experiment.design.protocol
+    halved = [(t, volts / 2) for t, volts in frames[30:]]
+    later = replace(protocol, currents=protocol.currents / (1 + stated))
+    measurement_writer.write_frames(tmp_path / "later.csv", range(1, 21), later, halved)
+    table = write(model, tmp_path / "stay.csv", frames[:30])
+    table.write_text(table.read_text() + (tmp_path / "later.csv").read_text().split("\n", 1)[1])
+    result = eit_oed.monitor(STUDY, data=table, baseline_until="40 min")
+    (event,) = result["events"]
+    assert (event["kind"], event["factor"]) == ("current", pytest.approx(0.5, rel=0.02))
+    assert any("current is 0.5 times" in warning for warning in result["warnings"])
+    assert (result["status"], result["blind"]) == ("alarm", [])
+    assert result["alarm"]["time"] > START
+    assert result["course"]["growth"][-1] == pytest.approx(GROWTH, rel=0.35)
 
 
-def test_a_gap_does_not_repeat_the_noise_of_the_frame_before_it(model, play):
-    patterns = watched(model, play(QUIET)[:4], baseline=3)[0]._bedside.tracker.patterns
-    tracker, lost = (
-        Tracker(patterns, 1800.0, 6e5, 1.0),
-        model._experiment.design.protocol.reads[:, 7],
+def test_a_trip_is_one_event_and_hides_no_growth_unsaid(model, play, tmp_path):
+    experiment, rng = model._experiment, np.random.default_rng(0)
+    creep = watched(model, play(QUIET)[:4], baseline=3)[0]._watch.imaging.drift["shift"]
+    moved = 1.5e-3 * creep @ rng.normal(size=creep.shape[1])
+    gains = 1 + 0.01 * experiment.design.protocol.reads @ rng.normal(size=20)
+    frames = play(replace(GROWS, start=3600.0))
+    frames = frames[:30] + [(t, (volts + moved) * gains) for t, volts in frames[55:]]
+    table = write(model, tmp_path / "stay.csv", frames)
+    result = eit_oed.monitor(STUDY, tmp_path / "out", data=table, baseline_until="40 min")
+    assert [(event["time"], event["kind"]) for event in result["events"]] == [(6600, "trip")]
+    assert result["blind"][0] == {"time": 3480, "end": 6600, "reason": "no frame came"}
+    assert result["screening"] == []
+    assert result["course"]["growth_interval"][-1][1] > EXPANSION
+    assert result["alarm"] or "is unknown" in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_monitor_without_usable_frames_says_first_that_it_is_blind(model, play, tmp_path):
+    frames = play(QUIET)
+    table = write(model, tmp_path / "s.csv", frames[:40] + [(t, 0 * v) for t, v in frames[40:]])
+    arguments = "--data", table, "--baseline-until", "40 min", "--out", tmp_path / "out"
+    done = run("monitor", write_study(tmp_path / "study.toml", STUDY), *arguments)
+    words = "Blind since 1 h 18 min: the frames are empty."
+    assert done.stdout.startswith(words), done.stderr
+    page, result = (tmp_path / "out/report.html").read_text(), result_in(tmp_path / "out")
+    assert words in page
+    assert "No growth" not in page + done.stdout
+    assert (result["status"], [(b["time"], b["end"]) for b in result["blind"]]) == (
+        "blind",
+        [(4680, None)],
     )
-    noise = 1e-6 * np.random.default_rng(0).normal(size=len(lost)) * lost
-    for index, frame in enumerate([0 * noise] * 10 + [noise] + [np.where(lost, np.nan, 0)] * 2):
-        tracker.add(120.0 * index, frame)
-    assert np.linalg.norm(tracker.state.history.means[-1]) < 0.3 * np.linalg.norm(noise)
+    intervals = np.array(result["course"]["growth_interval"])
+    assert intervals[-1, 1] > EXPANSION > intervals[19, 1]
+    with (tmp_path / "out/course.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["time (s)"]) for row in rows] == result["course"]["times"]
+    evidence = [float(row["evidence"]) for row in rows]
+    np.testing.assert_allclose(evidence, result["course"]["evidence"], atol=1e-3)
+    assert (rows[-1]["status"], rows[-1]["growth (mL)"], rows[0]["status"]) == (
+        "blind",
+        "",
+        "watching",
+    )
+
+
+def test_a_frame_is_blind_until_sound_ones_come_back_and_keeps_all_in_its_copies(model, play):
+    frames = play(GROWS)
+    frames[70:80] = [(t, np.nan * volts) for t, volts in frames[70:80]]
+    seen = watched(model, frames)[2]
+    assert [k + 20 for k, frame in enumerate(seen) if frame.blind] == list(range(75, 80))
+    frame = seen[59]
+    assert (frame.alarm, frame.sound, frame.blind_since) == (True, False, 69 * 120)
+    assert repr(frame).startswith("Frame(blind=True, alarm=True")
+    for other in (frame._replace(lesion=None), copy.copy(frame), eit_oed.Frame(**frame._asdict())):
+        assert (other.alarm, other.blind_reason) == (True, "the frames are empty")
+    assert not frame._replace(alarm=False).alarm
+
+
+def test_an_expansion_ends_with_its_alarm(model, play, tmp_path):
+    quiet, grown = play(QUIET), play(replace(GROWS, over=0.0))
+    table = write(model, tmp_path / "stay.csv", grown[:45])
+    assert eit_oed.monitor(STUDY, data=table, baseline_until="40 min")["expansion"]
+    table = write(model, tmp_path / "stay.csv", grown[:45] + quiet[45:])
+    result = eit_oed.monitor(STUDY, data=table, baseline_until="40 min")
+    assert result["alarm"]["end"] is not None
+    assert (result["status"], result["expansion"]) == ("watching", None)
+
+
+def test_an_electrode_that_is_always_missing_is_named_after_an_empty_first_frame(model, play):
+    lost = model._experiment.design.protocol.reads[:, 6]
+    frames = [(t, np.where(lost | (t == 0), np.nan, volts)) for t, volts in play(QUIET)[:12]]
+    found = watched(model, frames, baseline=10)[0].screening
+    assert {(entry["fault"], *entry["electrodes"]) for entry in found} == {
+        ("missing", 7),
+        ("empty",),
+    }
+
+
+def test_frames_may_share_a_time(model, play):
+    frames = [(0.0, volts) for _, volts in play(QUIET)[:3]] + play(QUIET)[3:8]
+    assert holds(watched(model, frames, baseline=1)[2][-1].growth_interval, 0)
+
+
+@pytest.mark.parametrize(("current", "noise"), [(2e-3, 5e-7), (1e-4, 4e-5)])
+def test_a_sound_stay_has_no_faults_and_no_events_on_any_instrument(play, current, noise):
+    changes = {"currents.amplitude": current, "noise.std": noise, "currents.frequency": 5e4}
+    rng, script = np.random.default_rng(0), replace(QUIET, drift=3.0)
+    frames = [
+        (t, volts * current / 280e-6 + noise * rng.normal(size=len(volts)))
+        for t, volts in play(script, noise=False)
+    ]
+    monitor, _, seen = watched(
+        eit_oed.Model(STUDY | {"nuisance": {"preset": "living"}}, changes), frames
+    )
+    assert (monitor.screening, monitor.events) == ([], [])
+    assert not any(frame.alarm or frame.new_bleed for frame in seen)
 
 
 def test_growth_during_the_baseline_is_reported(model, play, caplog):
@@ -288,7 +295,7 @@ def test_the_baseline_finds_misplaced_neighbours_so_that_their_creep_reads_as_no
     def read(misplacement):
         """Return the growth that each electrode's creep reads as, over what the model expects."""
         model = eit_oed.Model(study, {"robustness.misplacement": misplacement})
-        imaging = model.monitor(truth.volts)._bedside.imaging
+        imaging = model.monitor(truth.volts)._watch.imaging
         real, expected = (
             np.linalg.norm([imaging.growth(imaging.cleaned(1e-4 * c)).value for c in creep.T])
             for creep in (truth.drift["shift"], imaging.drift["shift"])

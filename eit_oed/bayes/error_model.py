@@ -67,6 +67,18 @@ class Nuisance:
         return {name: size for name, size in sizes.items() if size}
 
     @property
+    def processes(self) -> dict[str, tuple[float, float]]:
+        """Each source as it wanders in time: its deviation from its mean, and its time.
+
+        A difference has √2 times that deviation. The scale is left out, since a monitor frees it.
+        """
+        return {
+            name: (size / 2**0.5, self.slow_time if name == "contact" else self.time)
+            for name, size in self.between_recordings.items()
+            if name != "scale"
+        }
+
+    @property
     def between_recordings(self) -> dict[str, float]:
         """The sources that every detector allows for, and so every figure on what it detects."""
         sizes = self.stated

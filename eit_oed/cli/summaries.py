@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from eit_oed.cli import head_summary
+from eit_oed.report import states
 
 
 def lines(result: Mapping[str, Any]) -> Iterator[str]:
@@ -60,12 +61,15 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
 
 def _stay(result: Mapping[str, Any]) -> Iterator[str]:
     course, alarm = result["course"], result["alarm"]
+    yield from states.headlines(result)
     low, high = (1e6 * end for end in course["growth_interval"][-1])
-    yield (
-        f"Growth after {course['times'][-1] / 60:.0f} min: {1e6 * course['growth'][-1]:.1f} mL "
-        f"(90 %: {low:.1f} to {high:.1f})."
-    )
-    yield f"Alarm at {alarm['time'] / 60:.0f} min." if alarm else "No alarm."
+    if result["status"] != "blind":
+        yield (
+            f"Growth after {course['times'][-1] / 60:.0f} min: {1e6 * course['growth'][-1]:.1f} mL "
+            f"(90 %: {low:.1f} to {high:.1f})."
+        )
+    if alarm or result["status"] != "blind":
+        yield f"Alarm at {alarm['time'] / 60:.0f} min." if alarm else "No alarm."
     if passed := result["expansion"]:
         limit = 1e6 * result["expansion_limit"]
         yield f"The growth passed {limit:.2g} mL at {passed['time'] / 60:.0f} min."
@@ -74,7 +78,7 @@ def _stay(result: Mapping[str, Any]) -> Iterator[str]:
         volume = f"{1e6 * new['volume']:.1f} mL"
         yield f"New bleed at {new['time'] / 60:.0f} min: {volume} near ({where}) mm."
     if events := result["events"]:
-        yield f"Steps that were no bleed: {len(events)}."
+        yield f"Events that were no bleed: {len(events)}."
 
 
 def _volumes(least: Mapping[str, float]) -> str:

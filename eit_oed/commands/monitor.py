@@ -4,18 +4,21 @@ import logging
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 from eit_oed.errors import EitOedError, InputError
-from eit_oed.formats import recording
-from eit_oed.formats.frame_stream import time_of
+from eit_oed.formats import course_table, recording
+from eit_oed.formats.frame_stream import extent, time_of
 from eit_oed.formats.recording import Recording
+from eit_oed.report import states
 from eit_oed.runs import reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runs.stay_log import Course
-from eit_oed.runs.watch import Bedside
+from eit_oed.runs.stay_log import StayLog
+from eit_oed.runs.watch import Watch
+from eit_oed.runtime import progress
+from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.screening.findings import Place
 from eit_oed.study import stay
@@ -29,6 +32,7 @@ logger = logging.getLogger(__name__)
 
 _WHEN_IDLE, _HEARTBEAT, _WHEN_BUSY = 1.0, 10.0, 20.0
 """Seconds from one saving to the next: with news, without any, and while frames are waiting."""
+_LEAST_PATIENCE, _PROGRESS_EVERY = 15.0, 5.0
 
 type _Split = Callable[..., tuple[Recording, Recording]]
 
@@ -50,19 +54,19 @@ def monitor(
 
     Args:
         study: A study's file, or its content.
-        out: The folder for result.json and report.html, or None to write nothing.
+        out: The folder for result.json, course.csv and report.html, or None to write nothing.
         data: A table with a column `time`, or a folder of Sciospec's frames. It may have any size.
         baseline_until: The frames before this time are the baseline. It is seconds from the first
             frame, a text such as "60 min", or an ISO date and time.
         baseline_from: Where that baseline begins, as after a second CT. Earlier frames are skipped.
         baseline: A file of baseline frames, in the place of `baseline_until`.
-        follow: Whether to wait for further frames, and to keep both files current, until stopped.
+        follow: Whether to wait for further frames, and to keep those files current, until stopped.
         overrides: Values for some of the study's keys, as in `{"noise.std": "4 uV"}`.
         force: Whether to overwrite another run in `out`.
         comm: The MPI communicator. The default is all ranks.
 
     Returns:
-        The result, with `alarm`, `course` and `events`. Times are in s, and volumes in m³.
+        The result, with `status`, `alarm` and `course`. Times are in s, and volumes in m³.
 
     Raises:
         InputError: If the study or the recording cannot be used.
@@ -71,7 +75,7 @@ def monitor(
     Example:
         ```python
         result = eit_oed.monitor("patient.toml", "runs/stay", data="stay.csv", baseline_until=3600)
-        print(result["alarm"], result["course"]["growth"][-1])
+        print(result["status"], result["course"]["growth"][-1])
         ```
     """
     until = Moment.parse("--baseline-until", baseline_until)
@@ -115,14 +119,20 @@ def monitor(
 
 
 class _Session:
-    """One run over a recording. All ranks prepare the model, and rank 0 follows the frames."""
+    """One run over a recording. All ranks prepare the model, and rank 0 follows the frames.
+
+    The checkpoint holds only which frames were followed. To go on, they are followed again.
+    """
 
     def __init__(self, experiment: Experiment, path: Path, split: _Split, *, follow: bool) -> None:
         self._experiment, self._split, self._follow = experiment, split, follow
         self._frames = Frames(experiment.setup, path, follow=follow)
-        self._course: Course | None = None
+        self._log: StayLog | None = None
         self._done = self._shown = 0
         self._digest, self._saved, self._arrived = "", -float("inf"), time.time()
+        self._stored: Record | None = None
+        """The checkpoint, until its frames have been followed again."""
+        self._headline = ""
 
     def begin(self, source: str) -> None:
         """Read the baseline, and prepare the model for it."""
@@ -132,13 +142,14 @@ class _Session:
         )
         assert baseline.times is not None
         self._baseline = [float(t) - frames.start for t in baseline.times[[0, -1]]]
-        self._course = Course(Bedside(experiment, source, baseline), frames.start)
+        self._log = StayLog(Watch(experiment, source, baseline), frames.start)
 
     def work(self, run: Run, source: str) -> Result:
         """Follow the frames to their end, or until stopped."""
         self._frames.idle = partial(self._save, run, idle=True)
+        self._stored = run.journal.records.get("monitor")
         try:
-            if self._course is None:
+            if self._log is None:
                 self.begin(source)
             with run.timed("frames"):
                 return on_root(run.comm, lambda: self._followed(run))
@@ -148,37 +159,51 @@ class _Session:
             raise
 
     def _followed(self, run: Run) -> Result:
-        frames, course = self._frames, self._course
-        assert course is not None
-        waiting, protocol = chain([self._first], frames), course.bedside.screen.protocol
-        if (record := run.journal.records.get("monitor")) is not None:
-            for _ in islice(waiting, max(int(record["frames"]) - frames.count + 1, 0)):
-                pass
-            if frames.digest != str(record["digest"]):
-                raise InputError(
-                    f"{frames.path} no longer begins with the frames that {run.out} has followed. "
-                    "Choose another --out, or give --force to start again."
-                )
-            course.restore(record)
-            self._done, self._digest = frames.count, frames.digest
-            run.resumed_from = {"frames": frames.count}
-        self._saved = time.monotonic() if not self._follow else self._saved
-        for frame in waiting:
-            own = recording.aligned(frame, protocol)
+        frames, log = self._frames, self._log
+        assert log is not None
+        protocol, meter = log.watch.screen.protocol, _Meter(frames.path)
+        self._saved = self._saved if self._follow else time.monotonic()
+        for frame in chain([self._first], frames):
+            own, stated = recording.aligned(frame, protocol), recording.strength(frame, protocol)
             lines = None if own.lines is None else own.lines[0]
-            course.add(time_of(frame), own.raw[0], Place(str(frames.path), frame.names[0], lines))
+            place = Place(str(frames.path), frame.names[0], lines)
+            log.add(time_of(frame), own.raw[0], place, stated)
             self._done, self._digest, self._arrived = frames.count, frames.digest, time.time()
+            if self._stored is not None and frames.count >= self._stored["frames"]:
+                self._catch_up(run)
+            meter.reached(frames.count if lines is None else int(lines.max()))
             self._save(run)
+        self._catch_up(run)
+        meter.finish()
         result = self._result(run)
         for warning in self._remarks():
             logger.warning("%s", warning)
         if run.out is not None:
+            course_table.write(run.out / "course.csv", result["course"], result["alarm_threshold"])
             reports.stay(run, self._experiment, result, [], None, run.out)
         return result
 
+    def _catch_up(self, run: Run) -> None:
+        """Check that the frames so far are those of any checkpoint."""
+        if self._stored is None:
+            return
+        if self._frames.digest != str(self._stored["digest"]):
+            raise InputError(
+                f"{self._frames.path} no longer begins with the frames that {run.out} has "
+                "followed. Choose another --out, or give --force to start again."
+            )
+        self._stored, run.resumed_from = None, {"frames": self._frames.count}
+
+    @property
+    def _patience(self) -> float:
+        """For how many seconds a followed recording may rest, before the monitor is blind."""
+        stated = self._experiment.setup.study.monitor.interval
+        return max(3 * (self._log.interval if self._log else stated), _LEAST_PATIENCE)
+
     def _result(self, run: Run) -> Result:
-        assert self._course is not None
-        return self._course.result() | {
+        assert self._log is not None
+        silent = self._follow and time.time() - self._arrived > self._patience
+        return self._log.result(silent=silent) | {
             "baseline": self._baseline,
             "frames": self._done,
             "electrodes": scoring.electrode_entries(self._experiment),
@@ -187,28 +212,64 @@ class _Session:
 
     def _remarks(self) -> list[str]:
         """Return the warnings that change as frames come, and so are logged only at the end."""
-        if self._course is None:
+        if self._log is None:
             return []
-        bedside = self._course.bedside
-        return [*bedside.findings.sentences(), *filter(None, [bedside.drift_warning()])]
+        watch, currents = self._log.watch, self._log.current_warnings()
+        return [*watch.findings.sentences(), *currents, *filter(None, [watch.drift_warning()])]
 
     def _save(self, run: Run, *, idle: bool = False, ended: str | None = None) -> None:
         """Write the checkpoint and, for a followed recording, the page, if it is time to."""
+        if idle:
+            self._catch_up(run)
         news = self._frames.count > self._shown
         wait = (_WHEN_IDLE if news else _HEARTBEAT) if idle else _WHEN_BUSY
-        if run.out is None or (ended is None and time.monotonic() - self._saved < wait):
+        early = ended is None and time.monotonic() - self._saved < wait
+        if run.out is None or early or self._stored is not None:
             return
         result = None
-        if self._course is not None and self._done:
-            result = self._result(run)
+        if self._done:
             if news or ended:
-                position = {"frames": self._done, "digest": self._digest}
-                run.journal.save("monitor", self._course.record() | position)
-            if self._follow:
-                run.publish(result, self._remarks())
+                run.journal.save("monitor", {"frames": self._done, "digest": self._digest})
+            if self._follow or ended:
+                result = self._result(run)
+            if self._follow and result is not None:
+                self._publish(run, result, run.out)
         elif news:
             self._arrived = time.time()
         if self._follow or ended:
             live = {"arrived": self._arrived, "frames": self._frames.count, "ended": ended}
+            live["patience"] = self._patience
             reports.stay(run, self._experiment, result, self._remarks(), live, run.out)
         self._saved, self._shown = time.monotonic(), self._frames.count
+
+    def _publish(self, run: Run, result: Result, out: Path) -> None:
+        """Write the result so far, and tell the terminal of a new state."""
+        course_table.write(out / "course.csv", result["course"], result["alarm_threshold"])
+        run.publish(result, self._remarks())
+        if (headline := " ".join(states.headlines(result))) != self._headline:
+            logger.info("%s", headline)
+            self._headline = headline
+
+
+class _Meter:
+    """Shows how much of a recording has been followed, once that takes a while."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._shown, self._total = path, time.monotonic(), 0
+        self._over = False
+
+    def reached(self, position: int) -> None:
+        """Note the line of a table, or the file of a folder."""
+        if self._over or time.monotonic() - self._shown < _PROGRESS_EVERY:
+            return
+        self._total, self._shown = self._total or extent(self._path), time.monotonic()
+        if position >= self._total:
+            self.finish()
+        else:
+            progress.report("recording", 100 * position // self._total, 100)
+
+    def finish(self) -> None:
+        """Show that all which was there at first is done."""
+        if self._total and not self._over:
+            progress.report("recording", 100, 100)
+        self._over = True

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from eit_oed.errors import InputError
-from eit_oed.formats import sciospec
+from eit_oed.formats import sciospec, workbook
 from eit_oed.formats.measurements import NoTimesError, Table
 from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.recording import Recording
@@ -22,6 +22,16 @@ def time_of(frame: Recording) -> float:
     """Return the time of a frame from `frames_of`, in seconds."""
     assert frame.times is not None
     return float(frame.times[0])
+
+
+def extent(path: Path) -> int:
+    """Return about how many lines a table has, or how many frames a folder."""
+    if path.is_dir():
+        return len(sciospec.frames_in(path, required=False))
+    if not path.is_file() or path.suffix.lower() in workbook.SUFFIXES:
+        return 0
+    with path.open("rb") as file:
+        return sum(part.count(b"\n") for part in iter(lambda: file.read(2**20), b""))
 
 
 def frames_of(

@@ -82,7 +82,7 @@ def in_phase(protocol: Protocol, values: Floats) -> Floats:
     """
     if not np.iscomplexobj(values) or not np.nan_to_num(values.imag).any():
         return np.real(values)
-    undriven = ~np.any(protocol.drives & protocol.reads, axis=1)
+    undriven = ~protocol.two_point
     sizes = np.abs(values)
     wild = sizes > 1e3 * np.median(sizes[sizes > 0])
     own = protocol.referred(np.where((undriven | ~undriven.any()) & ~wild, values, np.nan))
@@ -104,6 +104,14 @@ def aligned(part: Recording, protocol: Protocol) -> Recording:
     index, scales = _matching(part.protocol, protocol)
     lines = None if part.lines is None else part.lines[:, index] * (index >= 0)
     return replace(part, protocol=protocol, raw=part.raw[:, index] * scales, lines=lines)
+
+
+def strength(part: Recording, protocol: Protocol) -> float:
+    """Return a recording's current over that of another protocol's same patterns, in the median."""
+    if part.protocol is protocol:
+        return 1.0
+    index, scales = _matching(part.protocol, protocol)
+    return float(1 / np.median(scales[index >= 0])) if np.any(index >= 0) else 1.0
 
 
 def concatenated(frames: Sequence[Recording], source: Path) -> Recording | None:

@@ -9,10 +9,11 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection, tv
 from eit_oed.bayes.error_model import Nuisance
+from eit_oed.bayes.low_rank import residual
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
 from eit_oed.imaging.calibration import DEPTH_ERROR, Calibration
-from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter, residual
+from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter
 from eit_oed.imaging.lesion_fit import Ball, Lesion, LesionFitter
 from eit_oed.imaging.observation import Data, Observation
 from eit_oed.models import growth, simulation
@@ -98,17 +99,31 @@ class Imaging:
         self.misplacement: Floats = np.linalg.norm(shifts, axis=1)
         """How far the model has each electrode from its given place, in metres."""
         self.background = self.medium(assumptions.first, fit.conductivity)
-        reference = _solved(forward, assumptions, fit)
+        self.reference = reference = _solved(forward, assumptions, fit)
+        """The head as the baseline saw it."""
         protocol, nuisance = forward.design.protocol, assumptions.nuisance
         volts = protocol.measure(reference.resistance) if data.baseline is None else data.baseline
         self.drift = drift_jacobians(
             forward, reference, self.calibration.conductivity, nuisance, protocol, volts
         )
         """The readings' Jacobian by each source of nuisance."""
-        self.observation = Observation(protocol, data, reference, nuisance, self.drift)
-        self.rows = self.observation.projector @ self.observation.whitening.gains
+        self._data = data
+
+    @cached_property
+    def observation(self) -> Observation:
+        """The data against the `reference`."""
+        protocol, nuisance = self.forward.design.protocol, self._assumed.nuisance
+        return Observation(protocol, self._data, self.reference, nuisance, self.drift)
+
+    @cached_property
+    def rows(self) -> Floats:
         """Takes a solution's products to the cleaned coordinates."""
-        self.change = self.observation.projector @ self.observation.change
+        return self.observation.projector @ self.observation.whitening.gains
+
+    @cached_property
+    def change(self) -> Floats:
+        """The data's change in those coordinates."""
+        return self.observation.projector @ self.observation.change
 
     def cleaned(self, volts: Floats) -> Floats:
         """Take a change of the readings, or columns of them, to the cleaned coordinates."""
@@ -122,7 +137,7 @@ class Imaging:
     def jacobian(self) -> NodalJacobian:
         """The Jacobian of the cleaned coordinates by κ at the brain's nodes."""
         count = len(self.forward.conductor.brain.nodes)
-        own = self.observation.reference.local_jacobian(np.arange(count))
+        own = self.reference.local_jacobian(np.arange(count))
         columns = np.ascontiguousarray(threads.wide_product(self.rows, own.matrix()).T)
         jacobian = NodalJacobian(own.nodes, columns, count, self.forward.comm)
         return jacobian if self._distributed else jacobian.whole()
@@ -143,7 +158,7 @@ class Imaging:
     @cached_property
     def by_growth(self) -> Floats:
         """The products' Jacobian by that lesion's growth: its mean and deviations, for each m³."""
-        reference, sigma = self.observation.reference, self.calibration.conductivity
+        reference, sigma = self.reference, self.calibration.conductivity
         if self.first is None:
             return np.empty((len(reference.products), 0))
         patterns = growth.patterns(self.forward.conductor, self.first, sigma)
@@ -169,7 +184,7 @@ class Imaging:
 
         The columns `avoided` are further errors, with standard normal weights.
         """
-        spatial = growth_filter(self._growth, np.ones(len(change)), avoided)
+        spatial = growth_filter(self._growth, avoided)
         left = self.fitter.visible(change)
         left = left if avoided is None else residual(left, avoided, np.ones(len(change)))
         noise = max(
@@ -211,7 +226,7 @@ class Imaging:
         """A ball's signal, and its change with the conductivities, the positions and the gain."""
         solution, reference = (
             self.forward.solve(self.medium(ball, self.calibration.conductivity)),
-            self.observation.reference,
+            self.reference,
         )
         signal = solution.products - reference.products
         by_tissues = (
@@ -230,4 +245,4 @@ class Imaging:
 
     @cached_property
     def _reference_by_tissues(self) -> Floats:
-        return self._by_tissues(self.observation.reference, self._assumed.first)
+        return self._by_tissues(self.reference, self._assumed.first)

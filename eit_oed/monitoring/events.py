@@ -1,178 +1,174 @@
-"""Steps in a recording that are no bleed: the patient turns over, or an electrode is put back.
+"""Jumps that are no bleed: a turn, an electrode put back, a trip off the ward.
 
-A step is told by its pattern in space. All that a bleed could explain is taken out first, so a
-bleed is no event however suddenly it comes.
+A step between two blocks is explained in turn by drift, by a bleed and by an event, and their
+Bayes factors decide. A bleed is thus no event, however suddenly it comes.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.imaging.filters import ANY_VOLUME, evidence_for, residual
-from eit_oed.monitoring.channels import Variances
+from eit_oed.bayes import low_rank
+from eit_oed.monitoring import model
 from eit_oed.monitoring.history import History
-from eit_oed.monitoring.patterns import Patterns
+from eit_oed.monitoring.modes import LOCAL, Modes
+from eit_oed.monitoring.posterior import Jump, Likelihood
 
-_RECENT = 10
-"""A step is sought at the starts of so many of the latest blocks."""
-_ONE_SOURCE, _ALL_SOURCES = 45.0, 7.0
-"""Thresholds: of the χ² of one electrode or of posture, and of a z-score over all the drift."""
-_SHAPE_ERROR = 0.1
-"""The part of a bleed's χ² that the patterns may fail to explain."""
-_TURN_ODDS = 8.0
-"""The logarithm of the Bayes factor by which a turn must beat the other explanations."""
-_MOST_SOURCES = 6
+_SIZES = np.append(0, 2.0 ** np.arange(-2, 12.5, 0.5))
+"""Those that are tried for the jump of a source, in units of its drift."""
+_MOST_REFITS, _BLEEDS = 6, 8
+_ODD = 4.5
+"""A step is examined if it exceeds the drift by so many standard deviations."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Event:
-    """A step at one time, in seconds."""
+    """A jump before the block that starts at `time`."""
 
     time: float
+    kind: str
+    """"turn", "trip", "electrode", "current", or "step" if it is none of those."""
     electrodes: list[int] = field(default_factory=list)
-    """Those that were moved or put back."""
-    turn: bool = False
-    readings: list[int] = field(default_factory=list)
-    """Those that came back after a time without."""
-    variance: float = 0.0
-    """Of what none of these explains, in units of the stationary drift's."""
-    strength: float = 0.0
-    """The mean square of the step in a channel, in units of a frame's noise variance."""
-    settled: bool = False
-    """Whether the part that they explain has been measured, and taken out of the recording."""
+    """Those that were put back."""
+    sizes: Floats | float = 0.0
+    """Of each source's jump, in units of the study's drift."""
+    hidden: float = 0.0
+    """The growth in m³ that it could hide, which is the half width of that growth's interval."""
+    factor: float = 1.0
+    """By which the current changed."""
 
-    @property
-    def kind(self) -> str:
-        """What a result calls it."""
-        return "turn" if self.turn else "electrode" if self.electrodes or self.readings else "step"
+    def columns(self, modes: Modes) -> Floats:
+        """Return the patterns with weights of their own. Any jump of the head may be a turn."""
+        turn = modes.turn if self.kind in ("turn", "trip", "step") else modes.turn[:, :0]
+        return np.hstack([turn, *modes.refits[self.electrodes]])
 
-    def columns(self, patterns: Patterns) -> Floats:
-        """Return its pattern in volts, as columns with standard normal weights."""
-        sources = [*patterns.refits[self.electrodes], *[patterns.turn] * self.turn]
-        return np.hstack([*sources, free_readings(patterns, self.readings)])
+    def jump(self, history: History, modes: Modes) -> Jump:
+        """Return it as a term of the model."""
+        variances = np.square(self.sizes) * modes.variances.T
+        return Jump(1.0 * (history.ends >= self.time), self.columns(modes), variances.sum(axis=1))
 
 
-def free_readings(patterns: Patterns, readings: list[int]) -> Floats:
-    """Return columns in volts that let some readings take any value."""
-    columns = np.zeros((patterns.rows.shape[1], len(readings)))
-    columns[readings, np.arange(len(readings))] = 1e3 / np.abs(patterns.rows).max()
-    return columns
+def oddness(scores: Floats, information: Floats, modes: Modes) -> Floats:
+    """Return a quick measure of some steps (steps, modes). Above one, a step is worth examining."""
+    count, (columns, squared) = scores.shape[1], modes.telltales
+    squares = np.mean(scores**2 / information, axis=1)
+    along = (scores.astype(np.float32) @ columns) ** 2
+    along /= information.astype(np.float32) @ squared + 1e-30
+    overall = (squares - 1) * np.sqrt(count / 2) / (2 * _ODD)
+    return np.maximum(overall, along.max(axis=1) / np.maximum(squares, 1) / _ODD**2)
 
 
-class StepEstimator:
-    """Estimates of steps in a history, each channel under its own noise and drift."""
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """A step's log-likelihood under some columns, at the likeliest sizes of the sources' jumps."""
 
-    def __init__(
-        self, history: History, values: Floats, variances: Variances, memory: float, known: Floats
-    ) -> None:
-        """`values` are the blocks' channels. Steps at the `known` moments are ignored."""
-        correlation = variances.correlation(history, memory)
-        self._history, self.drift = history, variances.drift
-        self._rows, shares = history.contrasts(correlation, history.steps(known))
-        self._precision = 1 / (variances.noise + shares[:, None] * variances.drift)
-        self._weighted = self._precision * (self._rows @ values)
-
-    def at(self, moments: Floats) -> tuple[Floats, Floats]:
-        """Return the size and the precision (moments, channels) of a step at each moment."""
-        seen = (self._rows @ self._history.steps(moments)).T
-        precision = seen**2 @ self._precision + 1e-12
-        return seen @ self._weighted / precision, precision
-
-    @property
-    def recent(self) -> Floats:
-        """The moments at which a new step is sought."""
-        return self._history.starts[1:][-_RECENT:]
+    evidence: float
+    sizes: Floats
+    precision: Floats
+    left: Floats
+    """What the columns do not explain."""
 
 
-class EventFinder:
-    """Tests steps for the patterns of events."""
+class Step:
+    """The estimate of a step in each mode, with its variance under noise and drift."""
 
-    def __init__(self, patterns: Patterns) -> None:
-        self._patterns = patterns
-        self._turn = patterns.rows @ patterns.turn
-        posture = np.pad(self._turn[:, :3], ((0, 0), (0, 1)))
-        self._sources = np.vstack([patterns.rows @ patterns.refits, posture[None]])
-        """(M + 1, channels, 4): each electrode, and last the CSF's part of a turn."""
-        self._products = np.einsum("sci,scj->csij", self._sources, self._sources)
+    def __init__(self, likelihood: Likelihood, modes: Modes, drift: Floats) -> None:
+        """`likelihood` is of that one course, and `drift` has `Drift.weights`."""
+        self._variances, self._modes = 1 / likelihood.information[0], modes
+        self._values = likelihood.scores[0] * self._variances
+        names = [*modes.readings.covariances, "error"]
+        self._shift = names.index("shift")
+        # The tissues jump together. A jump of the posture is a turn, and has columns instead.
+        groups = [{name} for name in (*LOCAL, "error")]
+        groups.append(set(names) - {*LOCAL, "error", "posture"})
+        self._groups = np.array([[name in own for name in names] for own in groups]) * drift
+        self._shapes = self._groups @ modes.variances
+        stated = modes.readings.patterns.drift
+        self._most = np.full(len(groups), np.inf)
+        for k, name in enumerate(LOCAL):
+            self._most[k] = (
+                _ODD * model.REFIT[name] / stated[name][0] / self._groups[k].max() ** 0.5
+            )
 
-    def __call__(self, steps: StepEstimator, avoided: Floats) -> Event | None:
-        """Return the likeliest new event. The columns `avoided` are known to be out of order."""
-        sizes, precision = steps.at(moments := steps.recent)
-        if self._strength(sizes, precision, steps.drift).max() < 1:
+    def event(self, time: float) -> Event | None:
+        """Return the event that the step is, or None if drift or a bleed explains it as well."""
+        modes, usual = self._modes, _SIZES[_SIZES <= model.LURCH]
+        drift = self._fitted(modes.turn[:, :0], usual)
+        if drift.sizes.max() < usual[-1] and self._hint(drift) < 0:
             return None
-        sizes = np.array([residual(s, avoided, p) for s, p in zip(sizes, precision, strict=True)])
-        strength = self._strength(sizes, precision, steps.drift)
-        if strength.max() < 1:
+        plain = self._with_refits(Event(time, "electrode"))
+        turned = self._with_refits(Event(time, "turn"))
+        # Anything that moves all electrodes is most likely a turn.
+        moved = plain[0].sizes[0] > model.LURCH
+        odds = -model.EVENT_ODDS if moved else model.TURN_ODDS
+        fit, event = turned if turned[0].evidence > plain[0].evidence + odds else plain
+        if event.kind == "electrode" and not event.electrodes:
+            event = replace(event, kind="step")
+        odds = model.TURN_ODDS if event.kind == "turn" else model.EVENT_ODDS
+        if fit.evidence < drift.evidence + odds:
             return None
-        best = int(np.argmax(np.where(strength < 1, -1, np.vecdot(sizes**2, precision))))
-        return self._explained(moments[best], sizes[best], precision[best], steps.drift, avoided)
+        bleeds = self._bleeds(drift)
+        bled = self._fitted(bleeds, usual, any_error=True).evidence - np.log(_BLEEDS)
+        both = self._fitted(np.hstack([event.columns(modes), bleeds]), _SIZES).evidence
+        return self._sized(event, fit) if max(fit.evidence, both - odds) > bled else None
 
-    def _strength(self, sizes: Floats, precision: Floats, drift: Floats) -> Floats:
-        """Return each step's greatest statistic over its threshold."""
-        by_source = self._by_source(sizes, precision).max(axis=1) / _ONE_SOURCE
-        return np.maximum(by_source, _overall(sizes, precision, drift)[0] / _ALL_SOURCES)
+    def refitted(self, event: Event) -> Event:
+        """Return an event with the sizes that the step has, now that more frames show it."""
+        return self._sized(event, self._fitted(event.columns(self._modes), _SIZES))
 
-    def _explained(
-        self, time: float, step: Floats, precision: Floats, drift: Floats, avoided: Floats
-    ) -> Event | None:
-        """Return the event that a step is, with a turn or without, unless a bleed is likelier."""
-        patterns = self._patterns
-        blood = patterns.blood + patterns.csf / 2
-        place = np.argmax((precision * step) @ blood / np.sqrt(precision @ blood**2))
-        bleeds = ANY_VOLUME * np.hstack([patterns.growth, patterns.new_bleed(int(place))])
-        known = np.hstack([avoided, bleeds])
-        electrodes, variance = self._fitted(step, precision, drift, known)
-        with_turn = self._fitted(step, precision, drift, np.hstack([known, self._turn]))
+    def _sized(self, event: Event, fit: _Fit) -> Event:
+        sizes = np.sqrt(fit.sizes**2 @ self._groups)
+        # The patterns of the electrodes' jumps err as much as those of their creep do.
+        sizes[-1] = np.hypot(sizes[-1], fit.sizes[0] * self._groups[len(LOCAL), -1] ** 0.5)
+        shift = sizes[self._shift] * self._modes.readings.patterns.drift["shift"][0]
+        trip = shift > model.TRIP and fit.sizes[0] > model.LURCH
+        return replace(event, kind="trip" if trip else event.kind, sizes=sizes)
 
-        def evidence(jump: float, *columns: Floats) -> float:
-            """The log-likelihood of some columns, on top of a jump of all the drift."""
-            blurred = 1 / (1 / precision + jump * drift)
-            alone = float(np.sum(np.log(blurred) - blurred * step**2)) / 2
-            return alone + evidence_for(step, np.hstack([avoided, *columns]), blurred)
+    def _hint(self, drift: _Fit) -> float:
+        """Return the greatest evidence for an event's columns, on top of a fit of the drift."""
+        kinds = self._modes.turn, self._modes.refits
+        each = [low_rank.evidence_for(self._values, own, drift.precision) for own in kinds]
+        return max(float(own.max()) for own in each)
 
-        # A turn moves many electrodes a little, and some bleed can mimic its CSF.
-        moved = self._sources[electrodes]
-        turned = max(
-            evidence(variance, self._turn[:, :3], *moved),
-            *(evidence(jump, self._turn) for jump in {variance, with_turn[1]}),
-        )
-        others = (evidence(variance, *moved, *more) for more in ((), (bleeds,)))
-        if turn := turned > max(others) + _TURN_ODDS:
-            electrodes, variance = with_turn
-        elif not electrodes and not variance:
-            return None
-        strength = max(float(np.mean(step**2 - 1 / precision)), 0.0)
-        return Event(float(time), electrodes, turn, [], variance, strength)
-
-    def _fitted(
-        self, step: Floats, precision: Floats, drift: Floats, known: Floats
-    ) -> tuple[list[int], float]:
-        """Return the electrodes that moved beyond the `known` columns, and the rest's variance."""
-        left, chosen = residual(step, known, precision), list[int]()
-        if precision @ left**2 - len(step) < _SHAPE_ERROR * (precision @ step**2 - len(step)):
-            return [], 0.0
-        while len(chosen) < _MOST_SOURCES:
-            squares = self._by_source(left[None], precision[None])[0, :-1]
-            squares[chosen] = 0
-            if squares.max() < _ONE_SOURCE:
+    def _with_refits(self, event: Event) -> tuple[_Fit, Event]:
+        """Fit an event, and add the electrodes that were put back, as long as any stands out."""
+        fit = self._fitted(event.columns(self._modes), _SIZES)
+        while len(event.electrodes) < _MOST_REFITS:
+            gains = low_rank.evidence_for(fit.left, self._modes.refits, fit.precision)
+            gains[event.electrodes] = -np.inf
+            more = replace(event, electrodes=sorted([*event.electrodes, int(np.argmax(gains))]))
+            better = self._fitted(more.columns(self._modes), _SIZES)
+            if better.evidence < fit.evidence + model.EVENT_ODDS:
                 break
-            chosen.append(int(np.argmax(squares)))
-            left = residual(step, np.hstack([known, *self._sources[chosen]]), precision)
-        score, variance = _overall(left, precision, drift)
-        return sorted(chosen), float(variance) if score > (2 if chosen else _ALL_SOURCES) else 0.0
+            fit, event = better, more
+        return fit, event
 
-    def _by_source(self, sizes: Floats, precision: Floats) -> Floats:
-        """Return the χ² that each source explains of each step, scaled by the usual source's."""
-        along = np.einsum("kc,sci->ksi", precision * sizes, self._sources, optimize=True)
-        information = np.tensordot(precision, self._products, 1) + np.eye(4)
-        squares = np.vecdot(along, np.linalg.solve(information, along[..., None])[..., 0])
-        return squares / np.maximum(np.median(squares, axis=1, keepdims=True) / 3, 1)
+    def _fitted(self, columns: Floats, sizes: Floats, *, any_error: bool = False) -> _Fit:
+        """Fit one group's size after the other, under a prior that halves as the size doubles."""
+        found, total = np.zeros(len(self._shapes)), self._variances
+        for _ in range(3):
+            left = low_rank.residual(self._values, columns, 1 / total)
+            for k, shape in enumerate(self._shapes):
+                tried = _SIZES if any_error and k == len(LOCAL) else sizes[sizes <= self._most[k]]
+                others = np.maximum(total - found[k] ** 2 * shape, self._variances)
+                totals = others + tried[:, None] ** 2 * shape
+                best = np.argmax(_log_density(left, totals) - np.log1p(tried))
+                found[k], total = tried[best], totals[best]
+        evidence = _log_density(self._values, total) - np.log1p(found).sum()
+        evidence += low_rank.evidence_for(self._values, columns, 1 / total)
+        return _Fit(float(evidence), found, 1 / total, left)
+
+    def _bleeds(self, drift: _Fit) -> Floats:
+        """Return the signals of the bleeds that are most like the step, at their own volumes."""
+        kinds = [own for own in (self._modes.growth, self._modes.new) if own is not None]
+        signals, precision = (
+            np.hstack([own.signals * own.volumes for own in kinds]),
+            drift.precision,
+        )
+        alike = (precision * self._values) @ signals / np.sqrt(precision @ signals**2 + 1e-30)
+        return signals[:, np.argsort(-alike)[:_BLEEDS]]
 
 
-def _overall(sizes: Floats, precision: Floats, drift: Floats) -> tuple[Floats, Floats]:
-    """Test steps for a jump of all the drift at once. Return z-scores, and the jumps' variances."""
-    ratio = drift * precision
-    weights = ratio / (1 + ratio)
-    excess = np.vecdot(weights, precision * sizes**2 - 1)
-    return excess / np.sqrt(2 * np.vecdot(weights, weights)), excess / np.vecdot(weights, ratio)
+def _log_density(values: Floats, variances: Floats) -> Floats:
+    return -np.sum(values**2 / variances + np.log(variances), axis=-1) / 2

@@ -1,115 +1,103 @@
-"""A recording of any length in bounded memory, and how drift correlates its parts.
+"""The frames so far, as the means of a few blocks: short ones of late, and long ones long ago."""
 
-Frames are averaged in blocks, which are short near the present and grow with their age. All drift
-shares one correlation in time, so one change of basis makes the blocks independent.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from eit_oed.arrays import Floats, Mask
-
-_SHORTEST = 45.0
-"""Frames within so many seconds share a block."""
-_GROWTH = 0.25
-"""A block spans at most this part of its age."""
-_OPENING = 300.0
-"""Growth counts from the first frames, so blocks there span at most this, plus their distance."""
+from eit_oed.monitoring import model
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """Blocks of frames, oldest first. Times are in seconds."""
+class Block:
+    """The mean of some frames, each weighted by the inverse of its noise's variance."""
 
-    starts: Floats
-    ends: Floats
-    counts: Floats
-    means: Floats
-    """(blocks, channels)."""
+    start: float
+    end: float
+    time: float
+    weight: float
+    memory: Floats
+    """(3, drift's times): the correlation of the mean's drift with that at its start, with that at
+    its end, and with itself."""
+    volts: Floats
+    """NaN for a reading that any of the frames lacks."""
+    values: Floats
+    """The same in the modes."""
 
     @classmethod
-    def empty(cls, channels: int) -> Self:
-        """Return a history without frames."""
-        return cls(np.empty(0), np.empty(0), np.empty(0), np.empty((0, channels)))
+    def of(cls, time: float, weight: float, volts: Floats, values: Floats, count: int) -> Self:
+        """Return the block of one frame, for drift of `count` times."""
+        return cls(time, time, time, weight, np.ones((3, count)), volts, values)
+
+    def joined(self, later: "Block", times: Floats) -> "Block":
+        """Return the mean of two blocks, under drift that forgets in some `times`."""
+        weight = self.weight + later.weight
+        p, q = self.weight / weight, later.weight / weight
+        (start, end, own), (next_start, next_end, next_own) = self.memory, later.memory
+        lags = later.start - self.start, later.end - self.end, later.start - self.end
+        starts, ends, between = np.exp(-np.array(lags)[:, None] / times)
+        memory = [
+            p * start + q * next_start * starts,
+            p * end * ends + q * next_end,
+            p**2 * own + q**2 * next_own + 2 * p * q * end * next_start * between,
+        ]
+        time, volts = p * self.time + q * later.time, p * self.volts + q * later.volts
+        values = p * self.values + q * later.values
+        return Block(self.start, later.end, time, weight, np.array(memory), volts, values)
+
+
+class History:
+    """Blocks in the order of time. It is never changed, but replaced."""
+
+    def __init__(self, memories: Floats, blocks: Sequence[Block] = ()) -> None:
+        """`memories` are the times in which the drift's processes forget. The last is smooth."""
+        self.memories, self.blocks = memories, list(blocks)
+        table = np.array([(b.start, b.end, b.time, b.weight) for b in blocks]).reshape(-1, 4)
+        self.starts, self.ends, self.times, self.weights = table.T
 
     def __len__(self) -> int:
-        return len(self.counts)
+        return len(self.blocks)
 
-    @property
-    def times(self) -> Floats:
-        """The middle of each block."""
-        return (self.starts + self.ends) / 2
+    def extended(self, frame: Block, kept_apart: Sequence[float] = ()) -> "History":
+        """Add a frame. No block is joined to the one before it, if it starts at `kept_apart`."""
+        blocks = self.blocks.copy()
+        if blocks and frame.time - blocks[-1].start < model.SHORTEST_BLOCK:
+            return History(self.memories, [*blocks[:-1], blocks[-1].joined(frame, self.memories)])
+        spans = self.ends[1:] - self.starts[:-1] + model.SHORTEST_BLOCK
+        short = np.flatnonzero(spans < model.BLOCK_SHARE * (frame.time - self.ends[1:]))
+        joined = len(blocks)
+        for k in short[::-1].tolist():
+            if k + 1 < joined and blocks[k + 1].start not in kept_apart:
+                blocks[k : k + 2], joined = [blocks[k].joined(blocks[k + 1], self.memories)], k
+        return History(self.memories, [*blocks, frame])
 
-    @property
-    def interval(self) -> float:
-        """The usual time from one frame to the next, of late."""
-        steps = np.diff(self.starts)[-12:] / self.counts[:-1][-12:]
-        return max(float(np.median(steps)), 1e-3) if steps.size else _SHORTEST
-
-    def extended(self, time: float, frame: Floats, barriers: Floats) -> Self:
-        """Add a frame. No two blocks merge across one of the `barriers` in time."""
-        history = replace(
-            self,
-            starts=np.append(self.starts, time),
-            ends=np.append(self.ends, time),
-            counts=np.append(self.counts, 1),
-            means=np.vstack([self.means, frame]),
-        )
-        while len(history) > 1:
-            starts, ends = history.starts[:-1], history.ends[1:]
-            allowed = np.minimum(_GROWTH * (time - ends), _OPENING + starts - starts[0])
-            fullness = (ends - starts) / np.maximum(allowed, _SHORTEST)
-            fullness[((starts[:, None] < barriers) & (barriers <= ends[:, None])).any(axis=1)] = (
-                np.inf
-            )
-            if fullness.min() > 1:
-                break
-            history = history._merged(int(np.argmin(fullness)))
-        return history
-
-    def only(self, keep: Mask) -> Self:
+    def only(self, kept: Mask) -> "History":
         """Return some of the blocks."""
-        return type(self)(self.starts[keep], self.ends[keep], self.counts[keep], self.means[keep])
+        return History(self.memories, [self.blocks[k] for k in np.flatnonzero(kept)])
 
-    def correlation(self, memory: float) -> Floats:
-        """Return the covariance of the blocks' means of an Ornstein–Uhlenbeck process."""
-        widths = np.maximum((self.ends - self.starts) / memory, 1e-4)
-        share = -np.expm1(-widths) / widths
-        gaps = np.maximum(self.starts[:, None] - self.ends, self.starts - self.ends[:, None])
-        matrix = np.exp(-np.maximum(gaps, 0) / memory) * share * share[:, None]
-        np.fill_diagonal(matrix, 2 * (1 - share) / widths)
-        return matrix
+    def with_values(self, values: Floats) -> "History":
+        """Return the same blocks in other modes."""
+        pairs = zip(self.blocks, values, strict=True)
+        return History(self.memories, [replace(block, values=own) for block, own in pairs])
 
-    def random_walk(self) -> Floats:
-        """Return the covariance of a random walk from the first block, which gains 1 a second."""
-        return np.minimum.outer(self.times, self.times) - self.times[0]
+    @property
+    def volts(self) -> Floats:
+        """(blocks, readings)."""
+        return np.array([block.volts for block in self.blocks])
 
-    def steps(self, moments: Floats) -> Floats:
-        """Return a column (blocks,) for each moment: the part of each block from then on."""
-        return np.clip(
-            (self.ends[:, None] - moments + 1e-6) / (self.ends - self.starts + 1e-6)[:, None], 0, 1
-        )
+    @property
+    def values(self) -> Floats:
+        """(blocks, modes)."""
+        return np.array([block.values for block in self.blocks])
 
-    def contrasts(
-        self, correlation: Floats, ignored: Floats | None = None
-    ) -> tuple[Floats, Floats]:
-        """Return rows that ignore a constant, and the drift's variance in each.
-
-        The rows are independent, and a frame's noise has the variance one in each. They ignore
-        the columns `ignored` too.
-        """
-        root = 1 / np.sqrt(self.counts)
-        blind = np.column_stack([np.ones(len(self)), *([] if ignored is None else ignored.T)])
-        vectors, sizes, _ = np.linalg.svd(blind / root[:, None])
-        rows = vectors[:, np.sum(sizes > 1e-9) :].T / root
-        variances, vectors = np.linalg.eigh(rows @ correlation @ rows.T)
-        return vectors.T @ rows, np.maximum(variances, 0)
-
-    def _merged(self, first: int) -> Self:
-        pair = slice(first, first + 2)
-        merged = self.only(np.arange(len(self)) != first)
-        merged.starts[first], merged.counts[first] = self.starts[first], self.counts[pair].sum()
-        merged.means[first] = self.counts[pair] @ self.means[pair] / merged.counts[first]
-        return merged
+    def correlations(self) -> Floats:
+        """Return the covariance (memories, blocks, blocks) of the means of each unit process."""
+        start, end, own = np.array([block.memory for block in self.blocks]).transpose(1, 2, 0)
+        gaps = np.maximum(self.starts - self.ends[:, None], 0)
+        upper = np.exp(-gaps / self.memories[:, None, None]) * end[:, :, None] * start[:, None]
+        upper = np.triu(upper, 1)
+        whole = upper + upper.transpose(0, 2, 1) + own[:, :, None] * np.eye(len(self))
+        whole[-1] = np.exp(-(((self.times - self.times[:, None]) / self.memories[-1]) ** 2) / 2)
+        return whole

@@ -1,110 +1,149 @@
-"""The patterns in space by which the monitor tells a bleed from all else that changes a head."""
+"""The model's patterns in space: G of each hypothesis, D of each source and E of each event."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import ChannelGains, Nuisance, stacked
+from eit_oed.arrays import Floats, Ints
+from eit_oed.bayes import low_rank
+from eit_oed.bayes.criteria import WhitenedModel
+from eit_oed.bayes.error_model import ChannelGains, Jacobians, Nuisance, stacked
 from eit_oed.imaging.difference import Imaging
-from eit_oed.imaging.observation import Whitening
-from eit_oed.models import growth, random_fields
+from eit_oed.models import bleeds, random_fields
+from eit_oed.models.bleeds import Bleeds
 from eit_oed.models.tissue_changes import Change
-from eit_oed.monitoring.channels import Channels
+from eit_oed.monitoring import model
+from eit_oed.runtime import stop
 
-_PLACES, _SPACING = 150, 0.016
-_APART = 0.02
-"""A bleed that begins farther than this from the first one's edge is a new one. In metres."""
-_REFIT = {"shift": 0.003, "contact": 1.0, "gain": 0.01}
-"""What may happen to an electrode that is put back, as standard deviations."""
-_TURN = {
-    "posture": 0.3,
-    "pooling": 0.1,
-    "swelling": 0.03,
-    "pressure": 0.01,
-    "shift": 3e-4,
-    "contact": 0.3,
-}
-"""The same when the patient turns over: CSF and scalp fluid sink, and the pillow drags.
+ML = 1e-6
+"""Volumes are weighed in mL, so that single precision will do."""
 
-The lower side does not change as the upper one does. That even part is the CSF's "pooling" and the
-scalp's "pressure". It resembles a bleed, so without it a turn leaves several mL behind."""
+
+@dataclass(frozen=True, eq=False)
+class Hypotheses:
+    """Bleeds of one kind, which are equally likely."""
+
+    signals: Floats
+    """(coordinates, hypotheses), for each m³."""
+    volumes: Floats
+    centres: Floats | None = None
+    """(hypotheses, 3), for new bleeds."""
+
+    @cached_property
+    def in_ml(self) -> tuple[Floats, Floats, Floats]:
+        """The signals for each mL, their squares and the volumes in mL, in single precision."""
+        signals = (ML * self.signals).astype(np.float32)
+        return signals, signals**2, (self.volumes / ML).astype(np.float32)
+
+    def seen_by(self, rows: Floats) -> "Hypotheses":
+        """Return them in other coordinates."""
+        return Hypotheses(rows @ self.signals, self.volumes, self.centres)
 
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """Changes of the readings, as columns, and the channels in which they are sought."""
+    """Changes of the readings, in units of a frame's noise, as coordinates in a `basis`."""
 
-    channels: Channels
-    rows: Floats
-    """(channels, readings): from volts to channels."""
-    growth: Floats
-    """(channels, p): the first lesion's mean and deviations, for each m³. Without one, p is 0."""
-    places: Floats
-    """(n, 3): where a new bleed is sought."""
-    blood: Floats
-    """(channels, n): a new bleed at each place, for each m³."""
-    csf: Floats
-    """(channels, n): the same volume of CSF giving way."""
-    refits: Floats
-    """(M, readings, 4), in volts: putting back each electrode."""
-    turn: Floats
-    """(readings, k), in volts: turning over. The first three columns are the CSF's."""
+    deviations: Floats
+    """Of one frame's noise, in volts."""
+    references: Ints
+    """As in `Protocol`: each set of potentials has an offset that tells nothing."""
+    rest: Floats
+    """The readings at rest, in volts."""
+    basis: Floats
+    """(readings, n), with orthonormal columns."""
+    sources: Jacobians
+    """By a unit of each source of drift, and of each part of an event."""
+    drift: dict[str, tuple[float, float]]
+    """The sources that drift: the size about its mean, and the time."""
+    growth: Hypotheses
+    """Those that the alarm is about. Without a first lesion, they are new bleeds."""
+    new: Hypotheses | None
+    """New bleeds beside a first lesion."""
     size_error: float
-    """The standard deviation of a volume's logarithm that comes from the model."""
+    """The standard deviation of a volume's logarithm that comes from the model of the head."""
+    interval: float
+    """The usual time from one frame to the next."""
 
     @classmethod
-    def of(cls, imaging: Imaging, deviations: Floats, nuisance: Nuisance) -> Self:
-        """Return those of a calibrated head. `deviations` are of one frame's noise."""
-        conductor, protocol = imaging.forward.conductor, imaging.forward.design.protocol
-        solution, sigma = imaging.observation.reference, imaging.calibration.conductivity
-        white, expansion = (
-            Whitening(protocol, deviations, imaging.drift.get("gain")),
-            protocol.expansion(),
-        )
-        channels = Channels.of({k: white(block) for k, block in imaging.drift.items()}, nuisance)
-        rows = protocol.referred(white.on_readings(channels.rows))
-
-        weights = conductor.brain.tissue_volumes
-        if (first := imaging.first) is not None:
-            distance = np.linalg.norm(conductor.brain.nodes - first.centre, axis=1)
-            weights = weights * (distance > min(first.radius + _APART, np.median(distance)))
-        probes = imaging.balls.probes(weights, _PLACES, _SPACING)
-        fluid = [2 * growth.displaced_csf(conductor, x, 0.01, sigma)[:, 0] for x in probes.points]
+    def of(
+        cls, imaging: Imaging, rest: Floats, deviations: Floats, nuisance: Nuisance, interval: float
+    ) -> Self:
+        """Return those of a calibrated head, whose frames come at some `interval`."""
+        protocol, solution = imaging.forward.design.protocol, imaging.reference
+        drawn, centres = _drawn(imaging)
         changes = [
-            Change("blood", "brain", probes.changes.tocsr()),
-            Change("csf", "csf", np.column_stack(fluid)),
             Change("swelling", "scalp", random_fields.side_to_side),
             Change("pooling", "csf", random_fields.second_harmonics),
             Change("pressure", "scalp", random_fields.second_harmonics),
         ]
-        blocks = solution.by_changes(changes, sigma)
+        changes += [Change("posture", "csf", random_fields.side_to_side)] * (not nuisance.posture)
+        for name, own in drawn.items():
+            changes += [Change(name, "brain", own.blood), Change(name, "csf", own.csf)]
+        products = solution.by_changes(changes, imaging.calibration.conductivity)
+        stop.check()
+        products |= {"shift": solution.by_shifts, "contact": solution.by_contacts}
+        expansion = protocol.expansion()
+        blocks = imaging.drift | {
+            name: expansion @ block for name, block in products.items() if name not in imaging.drift
+        }
+        blocks["gain"] = ChannelGains(protocol, solution.products).matrix
+        del blocks["scale"]
 
-        shift, contact = expansion @ solution.by_shifts, expansion @ solution.by_contacts
-        gain = ChannelGains(protocol, solution.products).matrix
-        refits = [
-            *np.hsplit(_REFIT["shift"] * shift, 2),
-            _REFIT["contact"] * contact,
-            _REFIT["gain"] * gain,
-        ]
-        turn = {name: expansion @ blocks[name] for name in ("swelling", "pooling", "pressure")}
-        turn["posture"] = imaging.drift.get("posture", 0 * turn["swelling"])
-        seen = rows @ expansion
-        return cls(
-            channels,
-            rows,
-            seen @ imaging.by_growth,
-            probes.points,
-            seen @ blocks["blood"],
-            seen @ blocks["csf"],
-            np.transpose(refits),
-            stacked(turn | {"shift": shift, "contact": contact}, _TURN),
-            imaging.growth_size_error,
-        )
+        # Events add to the drift of these, so they are there even if the study has none.
+        drift = {name: (1e-3 * size, nuisance.time) for name, size in model.REFIT.items()}
+        drift |= nuisance.processes
+        sizes = {name: model.TURN.get(name, model.REFIT.get(name, 0.0)) for name in blocks}
+        sizes |= {name: max(size, sizes[name]) for name, (size, _) in drift.items()}
+        sizes |= {
+            name: 3 * own.volumes.mean() / len(own.volumes) ** 0.5 for name, own in drawn.items()
+        }
+        basis = _basis(stacked(blocks, sizes) / deviations[:, None], interval)
+        rows = basis.T / deviations
+        sources = {name: rows @ block for name, block in blocks.items()}
+        new = Hypotheses(sources.pop("new"), drawn["new"].volumes, centres)
+        kinds: tuple[Hypotheses, Hypotheses | None] = new, None
+        if "growth" in drawn:
+            kinds = Hypotheses(sources.pop("growth"), drawn["growth"].volumes), new
+        references, error = protocol.references, imaging.growth_size_error
+        return cls(deviations, references, rest, basis, sources, drift, *kinds, error, interval)
 
-    def new_bleed(self, place: int) -> Floats:
-        """Return columns for each m³ of a new bleed about one place, whatever its shape."""
-        near = np.argsort(np.linalg.norm(self.places - self.places[place], axis=1))[1:7]
-        own = self.blood[:, [place]]
-        return np.hstack([own, self.csf[:, [place]], 0.2 * (self.blood[:, near] - own)])
+    @classmethod
+    def of_design(cls, linear: WhitenedModel, frames: float, rng: np.random.Generator) -> Self:
+        """Return those that a design's model has for the mean of so many `frames`, without events.
+
+        Its hypotheses are drawn from the mean and the deviations of the growth's signal.
+        """
+        drift, growth = linear.nuisance.processes, linear.blocks["growth"]
+        sizes = {name: size for name, (size, _) in drift.items()} | {
+            "growth": model.BLEEDS.volumes[1]
+        }
+        basis = _basis(stacked(linear.blocks, sizes) * frames**0.5, model.MINUTE)
+        sources = {name: frames**0.5 * basis.T @ linear.blocks[name] for name in sizes}
+        weights = rng.normal(size=(growth.shape[1], model.GROWTHS))
+        weights[0] = 1
+        volumes = rng.permutation(np.geomspace(*model.BLEEDS.volumes, model.GROWTHS))
+        bleeds, ones = Hypotheses(sources.pop("growth") @ weights, volumes), np.ones(len(growth))
+        references, rest = np.full(len(growth), -1), linear.blocks["scale"][:, 0]
+        return cls(ones, references, rest, basis, sources, drift, bleeds, None, 0.0, model.MINUTE)
+
+
+def _basis(white: Floats, interval: float) -> Floats:
+    """Return the combinations of the readings in which some columns are not lost in the noise."""
+    faintest = model.FAINTEST_MODE * min(interval / model.MINUTE, 1.0)
+    return low_rank.principal(white, np.sqrt(faintest), model.MOST_MODES)[0]
+
+
+def _drawn(imaging: Imaging) -> tuple[dict[str, Bleeds], Floats]:
+    """Return the new bleeds and any growth of a first lesion, and where the former lie."""
+    conductor, sigma = imaging.forward.conductor, imaging.calibration.conductivity
+    weights, drawn = conductor.brain.tissue_volumes, {}
+    if (first := imaging.first) is not None:
+        drawn["growth"] = bleeds.growths(conductor, first, sigma, model.BLEEDS, model.GROWTHS)
+        distance = np.linalg.norm(conductor.brain.nodes - first.centre, axis=1)
+        weights = weights * (distance > min(first.radius + model.APART, np.median(distance)))
+    probes = imaging.balls.probes(weights, model.PLACES, model.PLACE_SPACING)
+    drawn["new"] = bleeds.beginnings(conductor, probes, sigma, model.BLEEDS, model.AT_EACH_PLACE)
+    return drawn, np.tile(probes.points, (model.AT_EACH_PLACE, 1))

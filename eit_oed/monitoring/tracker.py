@@ -1,35 +1,35 @@
-"""The monitor's filter: from frame after frame to a bleed's growth, an alarm, and events.
+"""The model at work on a stay: frames go in, and the posterior's verdict on the bleed comes out."""
 
-Each estimate is made anew from the whole history, with one spatial filter. So an electrode that is
-lost, or one that was just put back, is ignored in the past as well, and leaves no step.
-"""
-
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.arrays import Floats, Ints
-from eit_oed.imaging import filters
-from eit_oed.imaging.filters import ANY_VOLUME, Volume
-from eit_oed.monitoring import channels
-from eit_oed.monitoring.channels import Variances
-from eit_oed.monitoring.course import RELEASE, TemporalFilter, threshold
-from eit_oed.monitoring.events import Event, EventFinder, StepEstimator, free_readings
-from eit_oed.monitoring.history import History
-from eit_oed.monitoring.patterns import Patterns
+from eit_oed.arrays import Floats, Mask
+from eit_oed.imaging.filters import HALF_WIDTH
+from eit_oed.monitoring import model
+from eit_oed.monitoring.courses import Courses
+from eit_oed.monitoring.drift import Cells, Drift
+from eit_oed.monitoring.estimates import Amount, Carried, Posterior
+from eit_oed.monitoring.events import Event, Step, oddness
+from eit_oed.monitoring.history import Block, History
+from eit_oed.monitoring.modes import LOCAL, Modes, Readings
+from eit_oed.monitoring.noise_level import NoiseLevel
+from eit_oed.monitoring.patterns import ML, Hypotheses, Patterns
+from eit_oed.monitoring.posterior import Jump, Likelihood
 
-_LOST = 3
-"""A reading that is missing for so many frames is not used until some time after it is back."""
-_AVERAGED = 5
-"""A gap is filled from about so many frames. One frame's noise would stay for all of the gap."""
-_FEWEST_BLOCKS = 6
-"""The drift must have been seen in so many blocks before a step can stand out from it."""
-_LEARN_EVERY, _LEARN_FROM = 300.0, 6 * 3600.0
-_SUSPECTED = 3.0
-"""From so far below its threshold, a new bleed is kept out of the first one's growth."""
-_ANY_PLACE_ERROR = 0.05
-"""Of an event's pattern, in the search for a new bleed. Among many places, one meets its error."""
-_ML = 1e6
+_FIRST_BLOCKS = 4
+"""The drift is learned from so many blocks before any event is sought."""
+_ODDER = 1.5
+"""A step that was no event is examined again once it is so many times as odd."""
+_STILL = 0.1
+"""A mode tells the noise if its drift adds less than this to it between two frames."""
+_OTHER_MODES = 0.4
+"""The modes are found anew when the logarithm of a source's weight has moved by so much."""
+_BY_CHANCE, _LONGEST_RUN, _RETRY = 1e-3, 12, 60
+"""The chance below which a run of gaps is none, the longest that any explains, and the frames after
+which a reading that has come back is considered again."""
+_CERTAIN = 3.0
+"""Growth is certain at so many times the alarm's evidence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,225 +37,306 @@ class NewBleed:
     """A bleed that has begun away from any first lesion."""
 
     centre: Floats
-    volume: Volume
+    volume: Amount
     onset: float
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What the recording so far says. Without a first lesion, growth is that of a new bleed."""
+    """What the posterior says at one time."""
 
-    growth: Volume
-    alarm: bool
-    onset: float
-    """When the likeliest growth began."""
-    new_bleed: NewBleed | None
-
-
-@dataclass
-class State:
-    """All that a tracker has gathered. Its arrays are in volts, but for the variances."""
-
-    history: History
-    variances: Variances
-    offset: Floats
-    """The sum of the events that have been taken out."""
-    last: Floats
-    """A running mean of the last frames."""
-    missing_for: Ints
-    events: list[Event] = field(default_factory=list)
-    baseline_end: float = np.inf
-    learned_at: float = -np.inf
+    growth: Amount
+    evidence: float
     alarm: bool = False
-    new_alarm: bool = False
-    onset: float = 0.0
+    onset: float | None = None
+    """Under an alarm, when the growth began."""
+    new_bleed: NewBleed | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """The model's terms for the history as it stands."""
+
+    cells: Cells
+    courses: Courses
+    jumps: list[Jump]
+    likelihood: Likelihood
 
 
 class Tracker:
-    """Follows changes of the readings in time."""
+    """Follows one stay. Times are in seconds, on any clock."""
 
-    def __init__(
-        self, patterns: Patterns, memory: float, false_alarm_every: float, least_noise: float
-    ) -> None:
-        """`memory` is the drift's correlation time. Noise is learned, down to `least_noise`."""
-        self.patterns, self._memory, self._least_noise = patterns, memory, least_noise
-        self._threshold, self._find_event = threshold(false_alarm_every), EventFinder(patterns)
-        # Neighbouring places are not independent, so a false new bleed is much rarer than that.
-        self._new_threshold = threshold(false_alarm_every * len(patterns.places))
-        zeros, assumed = np.zeros(patterns.rows.shape[1]), Variances.assumed(patterns.channels)
-        self.state = State(History.empty(len(zeros)), assumed, zeros, zeros, zeros.astype(int))
-
-    def add(self, time: float, change: Floats, *, baseline: bool = False) -> None:
-        """Take in a frame's change from the usual one, with NaN for its bad readings."""
-        state, missing = self.state, np.isnan(change)
-        if not baseline and len(state.history):
-            state.baseline_end = min(state.baseline_end, time)
-        if (back := np.flatnonzero((state.missing_for >= _LOST) & ~missing)).size:
-            state.events.append(Event(time, self._electrodes_of(back), readings=back.tolist()))
-        state.missing_for = (state.missing_for + 1) * missing
-        filled = self._filled(change - state.offset)
-        state.last = state.last + (filled - state.last) / min(len(state.history) + 1, _AVERAGED)
-        moments = self._moments()
-        barriers = np.append(moments[time - moments < 2 * self._memory], state.baseline_end)
-        state.history = state.history.extended(time, filled, barriers)
-        if len(state.history) < 3:
-            return
-        values = state.history.means @ self.patterns.rows.T
-        if len(state.history) > _FEWEST_BLOCKS:
-            steps = StepEstimator(state.history, values, state.variances, self._memory, moments)
-            if (event := self._find_event(steps, self._avoided())) is not None:
-                state.events.append(event)
-        if time - state.learned_at >= min(_LEARN_EVERY, (time - state.history.starts[0]) / 6):
-            self._learn(values, time)
-        for event in state.events[::-1]:
-            if not event.settled and time - event.time >= self._memory:
-                self._settle(event)
-
-    def estimate(self) -> Estimate:
-        """Judge the history as it stands, which needs two blocks."""
-        state, patterns, avoided = self.state, self.patterns, self._avoided()
-        history, variances = state.history, state.variances
-        values = history.means @ patterns.rows.T
-        averaged = variances.noise * history.interval / self._memory
-        precision = patterns.channels.posture_free / (variances.drift + averaged)
-
-        def through(weights: Floats) -> tuple[Floats, Floats, Floats]:
-            weights = _ML * weights
-            return values @ weights, variances.noise @ weights**2, variances.drift @ weights**2
-
-        def volume(weights: Floats, size_error: float) -> Volume:
-            series, noise, drift = through(weights)
-            likely, free = (
-                Volume(course.mean[-1] / _ML, np.sqrt(course.variance[-1]) / _ML, size_error)
-                for course in (
-                    temporal.course(series, float(noise), float(drift)),
-                    temporal.any_course(series, float(noise), float(drift)),
-                )
-            )
-            return replace(likely, possible=free.interval[1])
-
-        others = np.hstack([avoided, ANY_VOLUME * patterns.growth])
-        scans = filters.bleed_filters(patterns.blood, patterns.csf, precision, others)
-        temporal = self._temporal_filter(scans, _ANY_PLACE_ERROR)
-        logs, onsets = temporal.evidence(*through(scans))
-        place = int(np.argmax(logs))
-        evidence = logs[place] - self._new_threshold
-        state.new_alarm = bool(evidence > -RELEASE * state.new_alarm)
-        new, first = None, bool(patterns.growth.size)
-        if state.new_alarm or not first:
-            size = volume(scans[:, place], float(np.hypot(patterns.size_error, 0.4)))
-            new = NewBleed(patterns.places[place], size, float(onsets[place]))
-        if new is not None and not first:
-            state.alarm, state.onset = state.new_alarm, new.onset
-            return Estimate(new.volume, state.alarm, new.onset, new if state.alarm else None)
-
-        if evidence > -_SUSPECTED or state.new_alarm:
-            avoided = np.hstack([avoided, ANY_VOLUME * patterns.new_bleed(place)])
-        spatial = filters.growth_filter(patterns.growth, precision, avoided)
-        if state.events:
-            temporal = self._temporal_filter(spatial.weights[:, None], channels.MODEL_ERROR)
-        logs, onsets = temporal.evidence(*through(spatial.weights[:, None]))
-        growth = volume(spatial.weights, float(np.hypot(spatial.shape_error, patterns.size_error)))
-        held = state.alarm and growth.interval[0] > 0
-        state.alarm = bool(held or logs[0] > self._threshold - RELEASE * state.alarm)
-        state.onset = float(onsets[0]) if state.alarm or new is None else new.onset
-        return Estimate(growth, state.alarm, float(onsets[0]), new)
+    def __init__(self, patterns: Patterns, false_alarm_every: float) -> None:
+        self.patterns, self.threshold = patterns, model.threshold(false_alarm_every)
+        self.drift, self._levels = Drift.stated(patterns), NoiseLevel()
+        self.history = History(self.drift.memories)
+        self.events: list[Event] = []
+        self._missing = np.zeros(len(patterns.rest), dtype=int)
+        """For how many frames in a row each reading has been."""
+        self._unused = 0
+        """For how many frames in a row some reading has come, and not been used."""
+        self._use(Readings(patterns, self._missing == 0))
+        self._excess: list[Floats | float] = [1.0, 1.0]
+        """Of the errors along each hypothesis of growth, and of a new bleed."""
+        self._examined: dict[float, float] = {}
+        """The χ² at which a step was last found to be no event."""
+        self._start = self._learned = self._looked = -np.inf
+        self._carried = Carried()
+        self._settled = self._last = Estimate(Amount(0.0, (0.0, 0.0)), -np.inf)
+        """What frames that have been let go have shown, and the latest estimate."""
 
     @property
     def drift_ratio(self) -> float:
-        """How many times as much the readings drift as the error model says."""
-        own = self.patterns.channels
-        return float(np.sqrt(own.overall(self.state.variances.drift / own.drift)))
+        """The size of the learned drift over that of the study's, in the usual mode."""
+        stated = self.modes.variances.sum(axis=0)
+        ratios = self._variances / (stated + 1e-300)
+        return float(np.sqrt(np.average(ratios, weights=stated / (1 + stated) + 1e-300)))
 
-    def _moments(self) -> Floats:
-        """Return the times of the latest events, but of so few that most blocks stay of use."""
-        moments = np.unique([event.time for event in self.state.events])
-        return moments[::-1][: len(self.state.history) // 3]
+    def add(self, time: float, change: Floats, least: float = 1.0) -> None:
+        """Take in a frame's change from rest, with NaN for gaps.
 
-    def _temporal_filter(self, weights: Floats, error: float) -> TemporalFilter:
-        """Return the filter in time for spatial filters like the columns `weights`.
-
-        Each event leaves a step of unknown size: the relative `error` of its pattern, and a jump
-        that has no pattern. A jump within the drift's own range fades as drift does.
+        Its noise has at least `least` times the stated variance.
         """
-        history, variances, events = self.state.history, self.state.variances, self.state.events
-        leak = error**2 * np.median(
-            np.sum(weights**2, axis=0) / (variances.drift @ weights**2 + 1e-300)
+        whole, inflation = self._on_readings_in_use(change)
+        values = self.modes.readings.white(whole) @ self.modes.basis
+        level = inflation * self._noise_level(time, whole, least)
+        frame = Block.of(time, 1 / level, whole, values, len(self.drift.memories))
+        self.history = self.history.extended(frame, [event.time for event in self._open()])
+        if len(self.history) == 1:
+            self._start = self._learned = self.history.starts[0]
+
+    def note(self, event: Event) -> None:
+        """Add an event that is known from elsewhere."""
+        self.events.append(event)
+
+    def estimate(self, now: float) -> Estimate:
+        """Return what all frames say about a time that is no earlier than the last one's."""
+        if now - self._looked < model.REFRESH:
+            return self._last
+        look, self._looked = self._explained(now), now
+        since = max([self._start, *(event.time for event in self.events[-1:])])
+        due = min(model.LEARNING_EVERY, (self._learned - since) / 2)
+        growth, new = self._posteriors(look)
+        # Drift that has just set in must not pass for a bleed, nor a jump that was missed.
+        rising = self._rises(growth, self._last.alarm) or self._rises(new, self._last.new_bleed)
+        if len(self.history) >= _FIRST_BLOCKS and (
+            self.history.ends[-1] - self._learned > (model.SHORTEST_BLOCK if rising else due)
+        ):
+            self._learn(look, growth if new is None or growth.log_odds > new.log_odds else new)
+            look = self._explained(now)
+            growth, new = self._posteriors(look)
+        self._last = self._verdict(now, growth, new)
+        self._measure_events(growth)
+        self._let_go(growth, new)
+        return self._last
+
+    # Which readings count.
+
+    def _on_readings_in_use(self, change: Floats) -> tuple[Floats, float]:
+        """Settle which readings and blocks are used, and return the frame as `completed` does."""
+        lacking, used = np.isnan(change), self.modes.readings.used
+        before, self._missing = self._missing, (self._missing + 1) * lacking
+        # A reading is lost if chance cannot explain its run of gaps.
+        lost = lacking & (len(used) * np.mean(lacking[used]) ** self._missing < _BY_CHANCE)
+        lost |= lacking & (~used | (self._missing > _LONGEST_RUN))
+        self._unused = self._unused + 1 if np.any(~lacking & ~used) else 0
+        back = np.any((before > 0) & ~lacking & ~used) or self._unused % _RETRY == _RETRY - 1
+        if back or np.any(lost & used):
+            self._choose_readings(lost)
+        if not np.any(lacking & self.modes.readings.used):
+            return change, 1.0
+        others = self._levels.others()
+        last = np.nan_to_num(others[0][1] if others else 0 * change)
+        step, inflation = self.modes.readings.completed(change - last)
+        return last + step, inflation
+
+    def _choose_readings(self, missing: Mask) -> None:
+        """Do without the readings that are `missing`, in hindsight too.
+
+        Of one that has come back, either it or the blocks that lack it must go: whichever is less.
+        """
+        history, used = self.history, ~missing
+        if len(history):
+            lacking = np.isnan(history.volts) & used
+            lost = lacking.T @ (history.weights / history.weights.sum())
+            alike = lacking.T @ lacking.mean(axis=1) / np.maximum(lacking.sum(axis=0), 1)
+            used &= lost <= np.minimum(2 * alike, 0.5)
+            self.history = history.only(~np.any(lacking & used, axis=1))
+        if np.any(used != self.modes.readings.used):
+            self._use(Readings(self.patterns, used))
+
+    def _use(self, readings: Readings) -> None:
+        self.modes = modes = Modes(readings, self._weights())
+        if len(self.history):
+            values = modes.readings.white(self.history.volts) @ modes.basis
+            self.history = self.history.with_values(values)
+
+    def _weights(self) -> Floats:
+        return (self.drift.weights() + self._added())[:-1]
+
+    def _added(self) -> Floats:
+        """Return the factors of further drift that stands for the electrodes' jumps at events.
+
+        Those are too many to fit each, and not independent between modes. As drift they cost next
+        to nothing, since a bleed is told from the electrodes' creep by its pattern alone.
+        """
+        local = np.array([name in LOCAL for name in (*self.patterns.drift, "error")])
+        return np.max([0 * local, *(local * np.square(e.sizes) for e in self._open())], axis=0)
+
+    @property
+    def _variances(self) -> Floats:
+        """Of the learned drift in each mode."""
+        return self.drift.weights() @ self.modes.variances
+
+    def _adapt(self, drift: Drift) -> None:
+        """Go on with another drift, and with other modes if those no longer suit it."""
+        self.drift = drift
+        moved = np.log(self._weights() / self.modes.weights)
+        if np.abs(moved - np.median(moved)).max() > _OTHER_MODES:
+            self._use(self.modes.readings)
+
+    def _noise_level(self, time: float, change: Floats, least: float) -> float:
+        readings, elapsed = self.modes.readings, time - self.history.ends[-1:].sum()
+        moving = self.drift.weights(abs(elapsed)) @ self.modes.variances > _STILL
+        squares, count = [], readings.spare + int(np.sum(~moving))
+        for level, other in self._levels.others():
+            if np.isfinite(white := readings.white(change - other)).all():
+                drifted = (white @ self.modes.basis)[moving]
+                squares.append((level, float(white @ white - drifted @ drifted) / max(count, 1)))
+        return self._levels.add(change, squares, count, least)
+
+    # The posterior.
+
+    def _open(self) -> list[Event]:
+        """Return the events within the history."""
+        ends = self.history.ends if len(self.history) else [np.inf]
+        return [e for e in self.events if ends[0] < e.time <= ends[-1] and e.kind != "current"]
+
+    def _look(self, now: float) -> _Look:
+        history = self.history
+        cells = Cells(history, self.drift, self.modes, self._added())
+        courses = Courses.after(history, now, [event.time for event in self._open()])
+        jumps = [event.jump(history, self.modes) for event in self._open()]
+        return _Look(cells, courses, jumps, Likelihood(cells, courses.at(history.times), jumps))
+
+    def _explained(self, now: float) -> _Look:
+        """Return the model's terms, once the oddest step has been made an event or cleared."""
+        look, steps = self._look(now), len(self.history) - 1
+        if steps < _FIRST_BLOCKS:
+            return look
+        scores, information = look.likelihood.scores[:steps], look.likelihood.information[:steps]
+        odd, times = oddness(scores, information, self.modes), self.history.starts[1:].tolist()
+        padded = np.pad(odd, 1)
+        peaks = np.flatnonzero((odd > 1) & (odd >= padded[:-2]) & (odd >= padded[2:]))
+        for k in peaks[np.argsort(-odd[peaks])]:
+            if odd[k] > _ODDER * self._examined.get(times[k], 0.0):
+                self._examined = {t: x for t, x in self._examined.items() if t in times}
+                self._examined[times[k]] = odd[k]
+                step = self._step(times[k], look.jumps)
+                if (event := step.event(times[k])) is not None:
+                    self.events = sorted([*self.events, event], key=lambda own: own.time)
+                    self._adapt(self.drift)
+                    return self._explained(now)
+        return look
+
+    def _step(self, time: float, others: list[Jump]) -> Step:
+        cells, after = Cells(self.history, self.drift, self.modes), self.history.ends >= time
+        return Step(
+            Likelihood(cells, 1.0 * after[:, None], others), self.modes, self.drift.weights()
         )
-        times, jumps, strengths = np.reshape(
-            [(event.time, event.variance, event.strength) for event in events], (-1, 3)
-        ).T
-        steps, fading = history.steps(times), jumps / (1 + jumps)
-        fades = steps * np.exp(-np.maximum(history.times[:, None] - times, 0) / self._memory)
-        left = np.hstack(
-            [steps * np.sqrt(jumps - fading + leak * strengths), fades * np.sqrt(fading)]
-        )
-        return TemporalFilter(history, variances.correlation(history, self._memory) + left @ left.T)
 
-    def _electrodes_of(self, readings: Ints) -> list[int]:
-        """Return those whose gain acts on these readings above all."""
-        squares = self.patterns.refits[:, :, 3] ** 2
-        return np.flatnonzero(squares[:, readings].sum(axis=1) > squares.sum(axis=1) / 2).tolist()
+    def _posteriors(self, look: _Look) -> tuple[Posterior, Posterior | None]:
+        """Return the posteriors of growth and of a new bleed.
 
-    def _avoided(self) -> Floats:
-        """Return columns for what no filter may see: lost readings, and fresh events."""
-        lost = np.flatnonzero(self.state.missing_for >= _LOST).tolist()
-        fresh = [event for event in self.state.events if not event.settled]
-        joined = Event(
-            0.0,
-            sorted({m for event in fresh for m in event.electrodes}),
-            any(event.turn for event in fresh),
-            sorted({*lost, *(r for event in fresh for r in event.readings)}),
-        )
-        return self.patterns.rows @ joined.columns(self.patterns)
+        If both seem to be there, the less likely one counts only for what the other leaves.
+        """
 
-    def _filled(self, change: Floats) -> Floats:
-        """Fill gaps with the values that make the likeliest change since the last frames."""
-        state, missing = self.state, np.isnan(change)
-        if not missing.any():
-            return change
-        change = np.where(missing, state.last, change)
-        columns = free_readings(self.patterns, np.flatnonzero(missing).tolist())
-        share = _AVERAGED * state.history.interval / self._memory
-        precision = 1 / (state.variances.noise + share * state.variances.drift)
-        step = self.patterns.rows @ (change - state.last)
-        return change - columns @ filters.weights_of(step, self.patterns.rows @ columns, precision)
-
-    def _learn(self, values: Floats, time: float) -> None:
-        state = self.state
-        recent = state.history.ends >= min(time - _LEARN_FROM, state.history.ends[-3])
-        history = state.history.only(recent)
-        events = [event for event in state.events if event.time > history.starts[0]]
-        events.sort(key=lambda event: (event.settled, -event.variance))
-        moments = [state.onset] * (state.alarm or state.new_alarm) + [e.time for e in events]
-        steps = history.steps(np.array(moments[: len(history) // 6]))
-        state.variances = channels.learned(
-            self.patterns.channels,
-            replace(history, means=values[recent]),
-            self._memory,
-            steps,
-            self._least_noise,
-        )
-        state.learned_at = time
-
-    def _settle(self, event: Event) -> None:
-        """Measure an event from both sides, and take it out of the recording."""
-        state, patterns = self.state, self.patterns
-        if (own := event.columns(patterns)).size:
-            history, moment = state.history, np.array([event.time])
-            others = self._moments()
-            values = history.means @ patterns.rows.T
-            steps = StepEstimator(
-                history, values, state.variances, self._memory, others[others != event.time]
+        def of(hypotheses: Hypotheses, first: Posterior | None = None) -> Posterior:
+            likelihood, temperature = look.likelihood, self._excess[hypotheses is self.modes.new]
+            if first is not None:
+                jumps = [*look.jumps, first.as_jump(self.history)]
+                likelihood = Likelihood(look.cells, look.courses.at(self.history.times), jumps)
+                temperature = temperature + (model.SHAPE_ERROR / 2) ** 2 * first.strength
+            weighed = likelihood.weigh(hypotheses).tempered(
+                temperature * likelihood.excess[:, None]
             )
-            (step,), (precision,) = steps.at(moment)
-            precision = 1 / (1 / precision + event.variance * state.variances.drift)
-            lost = free_readings(patterns, np.flatnonzero(state.missing_for >= _LOST).tolist())
-            columns = np.hstack(
-                [patterns.rows @ np.hstack([own, lost]), ANY_VOLUME * patterns.growth]
-            )
-            size = own @ filters.weights_of(step, columns, precision)[: own.shape[1]]
-            state.history = replace(history, means=history.means - history.steps(moment) * size)
-            event.strength = max(event.strength, float(np.mean((patterns.rows @ size) ** 2)))
-            state.offset, state.last = state.offset + size, state.last - size
-        event.settled, event.readings = True, event.readings[:1]
+            return Posterior(look.courses, hypotheses, weighed, self.patterns.size_error)
+
+        growth = of(self.modes.growth)
+        if self.modes.new is None:
+            return growth, None
+        new = of(self.modes.new)
+        if new.evidence < self.threshold / 2 or growth.log_odds < 0:
+            return growth, new
+        # A new bleed must beat growth as clearly as it must beat rest, flaws of their shapes apart.
+        margin = 0.0 if self._last.new_bleed else self.threshold
+        if new.log_odds - growth.log_odds < margin * (1 + model.SHAPE_ERROR**2 * new.strength):
+            return growth, of(self.modes.new, growth)
+        return of(self.modes.growth, new), new
+
+    def _rises(self, posterior: Posterior | None, called: object) -> bool:
+        return posterior is not None and not called and posterior.evidence > self.threshold
+
+    def _learn(self, look: _Look, bleed: Posterior) -> None:
+        jumps = [*look.jumps, *[bleed.as_jump(self.history)] * (bleed.evidence > 0)]
+        history, modes = self.history, self.modes
+        if events := self._open():
+            last, index = events[-1], len(events) - 1
+            refitted = self._step(last.time, jumps[:index] + jumps[index + 1 :]).refitted(last)
+            self.events = [refitted if event is last else event for event in self.events]
+            jumps[index] = refitted.jump(history, modes)
+
+        def left(cells: Cells) -> Floats:
+            return Likelihood(cells, np.empty((len(history), 0)), jumps).residual()
+
+        cells, self._learned = Cells(history, self.drift, modes), history.ends[-1]
+        drift = self.drift.learned(modes, cells, left(cells))
+        cells = Cells(history, drift, modes, self._added())
+        rest, kinds = left(cells), (modes.growth, modes.new)
+        self._excess = [1.0 if own is None else cells.excess(own.signals, rest) for own in kinds]
+        self._adapt(drift)
+
+    def _verdict(self, now: float, growth: Posterior, new: Posterior | None) -> Estimate:
+        def called(posterior: Posterior, before: object) -> bool:
+            return posterior.evidence > self.threshold / (2 if before else 1)
+
+        settled, last = self._settled, self._last
+        alarm = called(growth, last.alarm and not settled.alarm)
+        onset = settled.onset if settled.alarm else growth.onset if alarm else None
+        bleed = settled.new_bleed
+        own = growth if growth.hypotheses.centres is not None else new
+        if own is not None and called(own, last.new_bleed not in (None, bleed)):
+            bleed = NewBleed(own.centre, own.amount(now), own.onset)
+        evidence, amount = max(growth.evidence, settled.evidence), growth.amount(now, self._carried)
+        return Estimate(amount, evidence, alarm or settled.alarm, onset, bleed)
+
+    def _measure_events(self, growth: Posterior) -> None:
+        """Note how much growth each event could hide, as the frames after it come in."""
+        for k in range(max(len(self.events) - model.MOST_EVENTS, 0), len(self.events)):
+            step = int(np.searchsorted(self.history.ends, self.events[k].time)) - 1
+            if 0 <= step < len(self.history) - 1:
+                information = float(np.median(growth.weighed.information[step]))
+                hidden = min(
+                    HALF_WIDTH * ML / (information + 1e-20) ** 0.5, model.BLEEDS.volumes[1]
+                )
+                self.events[k] = replace(self.events[k], hidden=hidden)
+
+    def _let_go(self, growth: Posterior, new: Posterior | None) -> None:
+        """Forget the frames before too many events, or before the end of a certain bleed."""
+        history, events = self.history, self._open()
+        until = events[-model.MOST_EVENTS - 1].time if len(events) > model.MOST_EVENTS else -np.inf
+        for own in (growth, new):
+            certain = own is not None and own.evidence > _CERTAIN * self.threshold
+            if own is not None and certain and history.ends[-1] - own.end > model.SETTLED_AFTER:
+                until = max(until, own.end)
+        if until <= history.starts[0]:
+            return
+        self.history = history.only(history.starts >= until)
+        draws = growth.draws(self.history.times[0])
+        middle, carried, last = float(np.median(draws)), self._carried, self._last
+        variance = carried.variance + float(np.mean((draws - middle) ** 2))
+        self._carried = Carried(carried.mean + middle, variance)
+        if last.alarm and middle > 0:
+            self._settled = replace(last, new_bleed=self._settled.new_bleed)
+        if last.new_bleed is not None and last.new_bleed.onset < until:
+            self._settled = replace(self._settled, new_bleed=last.new_bleed)

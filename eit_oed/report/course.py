@@ -7,51 +7,57 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from eit_oed.arrays import Floats
 from eit_oed.report.colours import ANOMALY, ELECTRODE, FEED, FIXED, KEEP_OUT, ROI
+from eit_oed.report.states import EVENTS
 
-EVENTS = {"turn": "turned over", "electrode": "electrode moved", "step": "other step"}
-_MARKERS = {"turn": "o", "electrode": "s", "step": "d"}
+_MARKERS = {"turn": "o", "electrode": "s", "trip": "^", "current": "v", "step": "d"}
 _POINTS, _GAP = 3000, 5.0
 """The most points that are drawn, and the multiple of the usual interval that is a gap."""
-
-
-def clock(seconds: float) -> str:
-    """Return a time from the first frame in words."""
-    hours, minutes = divmod(round(abs(seconds) / 60), 60)
-    words = f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
-    return "−" * (seconds < -30) + words
-
-
-def interval(result: Mapping[str, Any]) -> float | None:
-    """Return the usual time between the latest frames, if there are two."""
-    steps = np.diff(result["course"]["times"][-50:])
-    return float(np.median(steps)) if steps.size else None
 
 
 def draw(result: Mapping[str, Any]) -> Figure:
     """Draw the result of `monitor`."""
     numbers = [entry["number"] for entry in result["electrodes"]]
     height = 0.5 + 0.045 * len(numbers)
-    figure = Figure(figsize=(9.2, 4.2 + height), layout="constrained")
-    top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3.4, height])
+    figure = Figure(figsize=(9.2, 5.2 + height), layout="constrained")
+    top, middle, bottom = figure.subplots(3, 1, sharex=True, height_ratios=[3.4, 1, height])
     end = max(result["course"]["times"][-1], 60) / 3600
     _growth(top, result, end)
+    _evidence(middle, result)
     _channels(bottom, result, numbers, end)
+    for spell in result["blind"]:
+        span = spell["time"] / 3600, end if spell["end"] is None else spell["end"] / 3600
+        for axes in (top, middle):
+            axes.axvspan(*span, fc="none", ec="0.6", hatch="///", linewidth=0, label="blind")
     bottom.set(
         xlabel="hours from the first frame", xlim=(min(result["baseline"][0] / 3600, end), end)
     )
     names = dict(zip(*top.get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(names.values(), names, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(names.values(), names, loc="outside upper center", ncols=5, frameon=False)
     return figure
 
 
-def _growth(axes: Axes, result: Mapping[str, Any], end: float) -> None:
-    course = result["course"]
-    rows = np.column_stack([course["times"], course["growth"], course["growth_interval"]])
-    rows = rows[::-1][:: 1 + len(rows) // _POINTS][::-1] * [1 / 3600, 1e6, 1e6, 1e6]
+def _lines(course: Mapping[str, Any]) -> Floats:
+    """Return the hours, the growth and its interval in mL, and the evidence, with NaN in gaps."""
+    rows = np.column_stack([course[k] for k in ("times", "growth", "growth_interval", "evidence")])
+    rows[np.equal(course["status"], "blind"), 1] = np.nan
+    rows = rows[::-1][:: 1 + len(rows) // _POINTS][::-1] * [1 / 3600, 1e6, 1e6, 1e6, 1]
     steps = np.diff(rows[:, 0])
     gaps = np.flatnonzero(steps > _GAP * np.median(np.append(steps, steps.max(initial=0)))) + 1
-    hours, growth, low, high = np.insert(rows, gaps, np.nan, axis=0).T
+    return np.insert(rows, gaps, np.nan, axis=0).T
+
+
+def _evidence(axes: Axes, result: Mapping[str, Any]) -> None:
+    hours, *_, evidence = _lines(result["course"])
+    level = result["alarm_threshold"]
+    axes.plot(hours, np.minimum(evidence, 2.9 * level), color=FIXED, linewidth=1)
+    axes.axhline(level, color=ANOMALY, linestyle=":", linewidth=1)
+    axes.set(ylabel="evidence", ylim=(-level, 3 * level), yticks=[0, round(level, 1)])
+
+
+def _growth(axes: Axes, result: Mapping[str, Any], end: float) -> None:
+    hours, growth, low, high, _ = _lines(result["course"])
     axes.axvspan(*np.divide(result["baseline"], 3600), color="0.92", label="baseline")
     axes.fill_between(hours, low, high, color=ELECTRODE, alpha=0.25, lw=0, label="90 % interval")
     axes.plot(hours, growth, color=ELECTRODE, label="growth", marker="." * (len(hours) < 30))

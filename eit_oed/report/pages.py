@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart
-from eit_oed.report import charts, course, sheet, slices, view3d, views
+from eit_oed.report import charts, course, sheet, slices, states, view3d, views
 from eit_oed.report.backdrop import Backdrop, Layout, Maps, Picture
 from eit_oed.report.charts import embedded
 from eit_oed.report.colours import ELECTRODE
@@ -56,20 +56,12 @@ def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Pict
 
 
 def stay(
-    result: Entries | None,
-    warnings: Sequence[str],
-    live: Entries | None,
-    false_alarm_every: float,
-    interval: float,
+    result: Entries | None, warnings: Sequence[str], live: Entries | None, false_alarm_every: float
 ) -> str:
     """Return the report of `monitor`. While it runs, `live` says when the last frame arrived."""
     if live is not None:
-        patience, now = (
-            max(3 * ((result and course.interval(result)) or interval), 15.0),
-            time.time(),
-        )
-        stale = now - live["arrived"] > patience
-        live = {**live, "written": now, "patience": patience, "stale": stale}
+        now = time.time()
+        live = {**live, "written": now, "stale": now - live["arrived"] > live["patience"]}
     days = false_alarm_every / 86400
     return _render(
         "stay.html",
@@ -77,7 +69,8 @@ def stay(
         title="Growth of the bleed",
         r=result,
         chart=result and embedded(course.draw(result)),
-        kinds=course.EVENTS,
+        kinds=states.EVENTS,
+        banners=result and states.banners(result),
         every=f"{days:.3g} days" if days >= 2 else f"{24 * days:.3g} hours",
         live=live,
         warnings=warnings,
@@ -175,7 +168,7 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
         "ml": lambda volume: f"{float(f'{1e6 * volume:.2g}'):g}",
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
-        "clock": course.clock,
+        "clock": states.clock,
         "norm": np.linalg.norm,
         "directions": sheet.directions,
     }

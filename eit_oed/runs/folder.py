@@ -27,6 +27,7 @@ _OUTPUTS = (
     "scan_coordsystem.json",
     "simnibs.csv",
     "protocol.csv",
+    "course.csv",
     "eidors.mat",
     "fields.vtu",
     "measurements.csv",

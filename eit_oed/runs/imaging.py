@@ -21,6 +21,7 @@ from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.lesions import radius_of
+from eit_oed.monitoring.estimates import Amount
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import scoring
 from eit_oed.runs.result import Result
@@ -174,7 +175,7 @@ def lesion_entry(head: Head, lesion: Lesion, assumed: Assumptions) -> dict[str, 
 
 
 def grown_entry(
-    head: Head, first: FirstLesion, growth: Volume, *, explains: bool
+    head: Head, first: FirstLesion, growth: Volume | Amount, *, explains: bool
 ) -> dict[str, Any]:
     """Return the `lesion` of a result, for a first lesion that is part of the background."""
     before = first.volume if first.ischaemia is None else 0.0

@@ -66,10 +66,8 @@ def stay(
     """Write the report of `monitor`, with further warnings. `live` describes a running one."""
     from eit_oed.report import pages
 
-    settings = experiment.setup.study.monitor
-    page = pages.stay(
-        result, run.warnings + remarks, live, settings.false_alarm_every, settings.interval
-    )
+    every = experiment.setup.study.monitor.false_alarm_every
+    page = pages.stay(result, run.warnings + remarks, live, every)
     files.write_text(out / "report.html", page)
 
 

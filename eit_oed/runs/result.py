@@ -64,6 +64,9 @@ class Result(TypedDict, total=False):
     new_lesion: dict[str, Any] | None
     rounds: list["Result"]
 
+    status: str
+    blind: list[dict[str, Any]]
+    alarm_threshold: float
     alarm: dict[str, Any] | None
     alarms: list[dict[str, Any]]
     course: dict[str, list[Any]]

@@ -56,7 +56,7 @@ class Run:
             "timings": self.timings,
             "warnings": self.warnings + warnings,
         }
-        written = {"files": ["report.html", "result.json"]}
+        written = {"files": ["course.csv", "report.html", "result.json"]}
         files.write_json(self.out / "result.json", self.header | dict(result) | known | written)
 
     def write(self, *tasks: Callable[[Path], None]) -> None:

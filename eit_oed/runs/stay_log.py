@@ -1,199 +1,212 @@
-"""A stay as the monitor has seen it so far: its result, and its checkpoint."""
+"""A stay as the monitor has seen it so far: each frame's estimate, and what has happened."""
 
-import json
 from array import array
-from dataclasses import asdict, dataclass, field, fields
+from collections import deque
+from statistics import median
 from typing import Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.growth import EXPANSION, EXPANSION_SHARE
-from eit_oed.geometry.head import Head
-from eit_oed.imaging.filters import Volume
-from eit_oed.monitoring.channels import Variances
-from eit_oed.monitoring.events import Event
-from eit_oed.monitoring.history import History
-from eit_oed.monitoring.tracker import Estimate, State
+from eit_oed.monitoring import model
+from eit_oed.monitoring.estimates import Amount
+from eit_oed.monitoring.tracker import Estimate
 from eit_oed.runs import scoring
 from eit_oed.runs.result import Result
-from eit_oed.runs.watch import Bedside
-from eit_oed.runtime.journal import Record
-from eit_oed.screening.findings import Finding, Place
+from eit_oed.runs.watch import Watch
+from eit_oed.screening.findings import Place
 
 type Entry = dict[str, Any]
 
-_SAME_EVENT = 300.0
-"""Steps of one kind within so many seconds are reported as one."""
+STATES = ("watching", "alarm", "blind")
+_NO_FRAMES = "no frame came"
+_TOO_WIDE = "the frames cannot rule out a large growth"
 
 
-@dataclass
-class _Log:
-    """All of a course that is not a number for each frame. Times count from the first frame."""
+class StayLog:
+    """The one loop over the frames after a baseline. Its times count from the first frame."""
 
-    alarms: list[Entry] = field(default_factory=list)
-    new_bleeds: list[Entry] = field(default_factory=list)
-    expansion: Entry | None = None
-    outages: list[Entry] = field(default_factory=list)
-    """Times in which an electrode's readings, or whole frames, were left out."""
-
-
-class Course:
-    """Takes frames after the baseline, and keeps what the tracker said at each."""
-
-    def __init__(self, bedside: Bedside, start: float) -> None:
+    def __init__(self, watch: Watch, start: float) -> None:
         """`start` is the time of the recording's first frame, on its own clock."""
-        assert bedside.tracker is not None
-        self.bedside, self._tracker, self._start = bedside, bedside.tracker, start
-        self._rows, self._log = array("d"), _Log()
-        self._reads = bedside.experiment.design.protocol.reads
-        self._estimate = bedside.during_baseline
-        self._growth = (
-            Volume(0.0, EXPANSION, 0.0) if self._estimate is None else self._estimate.growth
+        assert watch.tracker is not None
+        self.watch, self._tracker, self._start = watch, watch.tracker, start
+        self._numbers = list(watch.experiment.setup.placement.numbering.numbers)
+        self._reads = watch.experiment.design.protocol.reads
+        self._counts = self._reads.sum(axis=0)
+        self._rows = array("d")
+        self._alarms, self._new_bleeds, self._blind = list[Entry](), list[Entry](), list[Entry]()
+        self._outages = list[Entry]()
+        """Times in which an electrode's readings, or whole frames, were left out."""
+        self._expansion: Entry | None = None
+        self._usable = self._now = max(self._tracker.history.ends[-1] - start, 0.0)
+        """The times of the last frame that was of use, and of the last of all."""
+        self._intervals = deque([self._tracker.patterns.interval] * 2, maxlen=9)
+
+    @property
+    def interval(self) -> float:
+        """The usual time between the latest frames."""
+        return median(self._intervals)
+
+    @property
+    def status(self) -> str:
+        """One of `STATES`. A monitor that is blind says so first, even under an alarm."""
+        return (
+            "blind" if _running(self._blind) else "alarm" if _running(self._alarms) else STATES[0]
         )
 
     @property
-    def limit(self) -> float:
-        """The growth in m³ from which a bleed counts as expanded."""
-        first = self.bedside.imaging.first
-        bleed = first is not None and first.ischaemia is None
-        return min(EXPANSION, EXPANSION_SHARE * first.volume) if first and bleed else EXPANSION
+    def blind(self) -> Entry | None:
+        """Since when the monitor is blind and why, if it is."""
+        return self._blind[-1] if _running(self._blind) else None
 
-    def add(self, time: float, raw: Floats, place: Place) -> None:
-        """Screen a frame and follow it. At a frame that is left out, the estimate stays."""
-        now, change = time - self._start, self.bedside.screened(raw, place)
-        if change is None:
-            self._note_outages(now, [None])
-        else:
-            self._tracker.add(time, change)
-            estimate = self._tracker.estimate()
-            self._growth = estimate.growth
-            self._note(now, estimate)
-            lost = np.flatnonzero(
-                2 * (np.isnan(change) @ (1 * self._reads)) > self._reads.sum(axis=0)
-            )
-            self._note_outages(now, [self._numbers[m] for m in lost])
-        self._rows.extend((now, self._growth.value, *self._growth.interval))
+    @property
+    def new_bleed(self) -> Entry | None:
+        """A bleed that is seen now, away from any first lesion."""
+        return dict(self._new_bleeds[-1]) if _running(self._new_bleeds) else None
 
-    def result(self) -> Result:
-        """Return the keys of the result that describe the stay."""
-        log, bedside, rows = self._log, self.bedside, np.reshape(self._rows, (-1, 4))
-        first, before = bedside.imaging.first, bedside.during_baseline
-        unused = np.flatnonzero(
-            ~self._reads.any(axis=0) & bedside.screen.protocol.reads.any(axis=0)
-        )
+    def add(
+        self, time: float, raw: Floats, place: Place, stated: float = 1.0
+    ) -> tuple[Floats | None, Estimate]:
+        """Follow a frame. Return what `Watch.take` does, and the estimate for its time."""
+        change, now = self.watch.take(raw, place, time, stated), time - self._start
+        estimate = self._tracker.estimate(time)
+        self._note_outages(now, change)
+        self._note_bleeds(now, estimate)
+        self._note_blindness(now, estimate, usable=change is not None)
+        growth, state = estimate.growth, STATES.index(self.status)
+        self._rows.extend((now, growth.value, *growth.interval, estimate.evidence, state))
+        return change, estimate
+
+    def result(self, *, silent: bool = False) -> Result:
+        """Return the keys of the result that describe the stay. If `silent`, frames are late."""
+        watch, rows, blind = self.watch, np.reshape(self._rows, (-1, 6)), self._blind
+        first, before = watch.imaging.first, watch.during_baseline
+        unused = np.flatnonzero(~self._reads.any(axis=0) & watch.screen.protocol.reads.any(axis=0))
+        if silent and not _running(blind):
+            blind = [*blind, {"time": self._usable, "end": None, "reason": _NO_FRAMES}]
         return {
-            "alarm": log.alarms[0] if log.alarms else None,
-            "alarms": log.alarms,
+            "status": "blind" if _running(blind) else self.status,
+            "blind": blind,
+            "alarm": self._alarms[0] if self._alarms else None,
+            "alarms": self._alarms,
+            "alarm_threshold": self._tracker.threshold,
             "course": {
                 "times": rows[:, 0].tolist(),
                 "growth": rows[:, 1].tolist(),
-                "growth_interval": rows[:, 2:].tolist(),
+                "growth_interval": rows[:, 2:4].tolist(),
+                "evidence": rows[:, 4].tolist(),
+                "status": [STATES[int(state)] for state in rows[:, 5]],
             },
             "first_volume": None if first is None else first.volume,
-            "expansion_limit": self.limit,
-            "expansion": log.expansion,
-            "new_bleed": log.new_bleeds[0] if log.new_bleeds else None,
-            "new_bleeds": log.new_bleeds,
+            "expansion_limit": self._limit,
+            "expansion": self._expansion,
+            "new_bleed": self._new_bleeds[0] if self._new_bleeds else None,
+            "new_bleeds": self._new_bleeds,
             "baseline_growth": None if before is None else _growth_entry(before.growth),
-            "events": event_entries(bedside, self._start),
+            "events": self.events(),
             "outages": [{"electrode": self._numbers[m], "time": 0.0, "end": None} for m in unused]
-            + log.outages,
-            "screening": bedside.findings.entries(),
+            + self._outages,
+            "screening": watch.findings.entries(),
             "drift_ratio": self._tracker.drift_ratio,
-            "misplacement": bedside.imaging.misplacement.tolist(),
+            "misplacement": watch.imaging.misplacement.tolist(),
         }
 
-    def record(self) -> Record:
-        """Return all that is needed to go on, after the same baseline."""
-        state = self._tracker.state
-        own = {f.name: getattr(state, f.name) for f in fields(state)}
-        arrays = vars(own.pop("history")) | vars(own.pop("variances"))
-        notes = {
-            "events": [asdict(event) for event in own.pop("events")],
-            "findings": [asdict(finding) for finding in self.bedside.findings.found],
-            "growth": asdict(self._growth),
-            "log": asdict(self._log),
-        }
-        return own | arrays | {"rows": np.array(self._rows), "notes": json.dumps(notes)}
+    def events(self) -> list[Entry]:
+        """Return the `events` of a result. Jumps that belong together are one."""
+        entries = list[Entry]()
+        for event in sorted(self._tracker.events, key=lambda own: own.time):
+            time, numbers = event.time - self._start, [self._numbers[m] for m in event.electrodes]
+            entry = {"time": time, "kind": event.kind, "electrodes": numbers}
+            entry |= {"hidden_growth": event.hidden, "factor": event.factor}
+            last = entries[-1] if entries and time - entries[-1]["time"] <= model.SAME_EVENT else {}
+            alike = event.kind in (last.get("kind"), "step") or last.get("kind") == "trip"
+            if last and alike and event.kind != "current":
+                last["electrodes"] = sorted({*last["electrodes"], *numbers})
+                last["hidden_growth"] = max(last["hidden_growth"], event.hidden)
+            else:
+                entries.append(entry)
+        return entries
 
-    def restore(self, record: Record) -> None:
-        """Go on from a `record`."""
-        values = {key: v if np.ndim(v) else np.asarray(v).item() for key, v in record.items()}
-        notes = json.loads(values["notes"])
-
-        def made[T](kind: type[T]) -> T:
-            return kind(**{f.name: values[f.name] for f in fields(kind)})  # type: ignore[arg-type]
-
-        values["events"] = [Event(**event) for event in notes["events"]]
-        values |= {"history": made(History), "variances": made(Variances)}
-        self._tracker.state = made(State)
-        self.bedside.findings.found = [Finding(**finding) for finding in notes["findings"]]
-        self._growth, self._log = Volume(**notes["growth"]), _Log(**notes["log"])
-        self._rows = array("d", values["rows"])
+    def current_warnings(self) -> list[str]:
+        """Return a warning for each change of the current."""
+        return [
+            f"From {(event.time - self._start) / 60:.0f} min on, the current is {event.factor:.2g} "
+            "times what it was, or so all readings say. They are rescaled to match."
+            for event in self._tracker.events
+            if event.kind == "current"
+        ]
 
     @property
-    def _numbers(self) -> list[int]:
-        return list(self.bedside.experiment.setup.placement.numbering.numbers)
+    def _limit(self) -> float:
+        """The growth in m³ from which a bleed counts as expanded."""
+        first = self.watch.imaging.first
+        bleed = first is not None and first.ischaemia is None
+        return min(EXPANSION, EXPANSION_SHARE * first.volume) if first and bleed else EXPANSION
 
-    def _note(self, now: float, estimate: Estimate) -> None:
-        log, growth = self._log, _growth_entry(estimate.growth)
-        alarm = growth | {"onset": estimate.onset - self._start} if estimate.alarm else None
-        _note_spell(log.alarms, now, alarm)
-        new = new_bleed_entry(self.bedside.experiment.conductor.head, estimate, self._start)
-        _note_spell(log.new_bleeds, now, new)
+    def _note_bleeds(self, now: float, estimate: Estimate) -> None:
+        growth, alarm = _growth_entry(estimate.growth), None
+        new: Entry | None = None
+        if estimate.onset is not None:
+            alarm = growth | {"onset": estimate.onset - self._start}
+        if (bleed := estimate.new_bleed) is not None:
+            new = {"scan_center": None, "onset": bleed.onset - self._start}
+            new |= scoring.located(self.watch.experiment.conductor.head, "center", bleed.centre)
+            new |= {"volume": bleed.volume.value, "volume_interval": list(bleed.volume.interval)}
+        _note_spell(self._alarms, now, alarm)
+        _note_spell(self._new_bleeds, now, new)
         if new is not None:
-            log.new_bleeds[-1] |= new
-        if log.expansion is None and estimate.alarm and estimate.growth.value > self.limit:
-            log.expansion = {"time": now} | growth
+            self._new_bleeds[-1] |= new
+        if not estimate.alarm:
+            self._expansion = None
+        elif self._expansion is None and estimate.growth.value > self._limit:
+            self._expansion = {"time": now} | growth
 
-    def _note_outages(self, now: float, electrodes: list[int | None]) -> None:
-        running = {entry["electrode"]: entry for entry in self._log.outages if entry["end"] is None}
-        for electrode in running.keys() - set(electrodes) if electrodes != [None] else ():
+    def _note_blindness(self, now: float, estimate: Estimate, *, usable: bool) -> None:
+        """A spell without usable frames counts from the last of them, once it is long."""
+        spells, reason, since = self._blind, None, now
+        if now - self._usable > max(model.BLIND_AFTER, 3 * self.interval):
+            since = max(self._usable, *(spell["end"] or 0.0 for spell in spells[-1:]), 0.0)
+            came = not usable or self._now > self._usable
+            reason = f"the frames are {self.watch.findings.last_loss}" if came else _NO_FRAMES
+            if usable:  # it is over, if it had begun at all
+                _note_spell(spells, since, {"reason": reason})
+                reason, since = None, now
+        before = spells[-1]["reason"] if _running(spells) else None
+        low = 0.8 if before == _TOO_WIDE else 1.0
+        width = estimate.growth.interval[1] - estimate.growth.value
+        if reason is None and not estimate.alarm and width > low * model.BLIND_WIDTH:
+            reason = _TOO_WIDE
+        if before and (reason == _TOO_WIDE) != (before == _TOO_WIDE):
+            spells[-1]["end"] = since = now
+        _note_spell(spells, since, {"reason": reason} if reason else None)
+        self._intervals.append(now - self._now)
+        self._now, self._usable = now, now if usable else self._usable
+
+    def _note_outages(self, now: float, change: Floats | None) -> None:
+        lost: list[int | None] = [None]
+        if change is not None:
+            gaps = self._reads[np.isnan(change)].sum(axis=0)
+            lost = [self._numbers[m] for m in np.flatnonzero(2 * gaps > self._counts)]
+        running = {entry["electrode"]: entry for entry in self._outages if entry["end"] is None}
+        for electrode in running.keys() - set(lost) if change is not None else ():
             running[electrode]["end"] = now
-        self._log.outages += [
-            {"electrode": m, "time": now, "end": None} for m in electrodes if m not in running
+        self._outages += [
+            {"electrode": m, "time": now, "end": None} for m in lost if m not in running
         ]
 
 
-def event_entries(bedside: Bedside, start: float) -> list[Entry]:
-    """Return the `events` of a result."""
-    numbers, entries = bedside.experiment.setup.placement.numbering.numbers, list[Entry]()
-    for event in sorted(
-        bedside.tracker.state.events if bedside.tracker else [], key=lambda e: e.time
-    ):
-        time, own = event.time - start, [numbers[m] for m in event.electrodes]
-        last = entries[-1] if entries and time - entries[-1]["time"] <= _SAME_EVENT else None
-        if last is not None and event.kind in (last["kind"], "step"):
-            last["electrodes"] = sorted({*last["electrodes"], *own})
-        else:
-            entries.append({"time": time, "kind": event.kind, "electrodes": own})
-    return entries
-
-
-def new_bleed_entry(head: Head, estimate: Estimate, start: float) -> Entry | None:
-    """Describe a bleed that has begun away from any first lesion."""
-    if (new := estimate.new_bleed) is None:
-        return None
-    return (
-        {"scan_center": None}
-        | scoring.located(head, "center", new.centre)
-        | {
-            "volume": new.volume.value,
-            "volume_interval": list(new.volume.interval),
-            "onset": new.onset - start,
-        }
-    )
-
-
-def _growth_entry(growth: Volume) -> Entry:
+def _growth_entry(growth: Amount) -> Entry:
     return {"growth": growth.value, "growth_interval": list(growth.interval)}
+
+
+def _running(spells: list[Entry]) -> bool:
+    return bool(spells) and spells[-1]["end"] is None
 
 
 def _note_spell(spells: list[Entry], now: float, entry: Entry | None) -> None:
     """Begin a spell with an entry, or end the running one without."""
-    running = bool(spells) and spells[-1]["end"] is None
-    if entry is not None and not running:
+    if entry is not None and not _running(spells):
         spells.append({"time": now, "end": None} | entry)
-    elif entry is None and running:
+    elif entry is None and _running(spells):
         spells[-1]["end"] = now

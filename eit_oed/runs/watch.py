@@ -9,11 +9,15 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.formats.recording import Recording
 from eit_oed.imaging.difference import Imaging
+from eit_oed.monitoring import model
+from eit_oed.monitoring.events import Event
 from eit_oed.monitoring.patterns import Patterns
 from eit_oed.monitoring.tracker import Estimate, Tracker
 from eit_oed.runs.imaging import check_calibration
+from eit_oed.runtime import stop
 from eit_oed.screening import recordings
 from eit_oed.screening.findings import Place
+from eit_oed.screening.sequence import OTHER_CURRENT, FrameSequence
 from eit_oed.study import data, lesions
 from eit_oed.study.bedside_schema import LIVING
 from eit_oed.study.experiment import Experiment
@@ -22,55 +26,70 @@ logger = logging.getLogger(__name__)
 
 _RESTLESS = 1.3
 """Drift that is so many times the assumed one draws a warning."""
-_CLEAR = 3.0
-"""Growth of so many standard deviations during the baseline is reported."""
+_QUIETEST = 0.5
+"""A noise that was measured on the baseline may have this part of that variance."""
 
 
-class Bedside:
+class Watch:
     """What `monitor` and `Model.monitor` share. Without times there is no tracker."""
 
     def __init__(self, experiment: Experiment, source: str, baseline: Recording) -> None:
         study, timed = experiment.setup.study, baseline.times is not None
-        self.screen = screen = data.screen_for(experiment, source, baseline)
-        self.findings, self._previous = data.no_findings(experiment), baseline.raw[-1]
-        recordings.note_lasting(screen, source, baseline, self.findings)
-        sound, changes = recordings.sound_frames(screen, source, baseline, None, self.findings)
-        if not timed:
-            names = [recordings.name_of(baseline, index) for index in sound]
-            changes = recordings.without_steps(
-                screen, source, names, changes, self.findings, first=True
-            )
-        protocol, self.keep, (frames,) = recordings.completed(
-            screen, [changes], source, self.findings
-        )
-        self.baseline: Floats = frames.mean(axis=0)
-        self.experiment = experiment.reading(protocol)
-
         self.assumed = lesions.assumptions(experiment.setup)
         if timed and not self.assumed.nuisance.living:
             self.assumed = replace(self.assumed, nuisance=_living(self.assumed.nuisance))
+        allowed = self.assumed.nuisance.stated
+        if timed:  # an electrode that is put back is an event, and no fault
+            allowed |= {k: max(size, allowed.get(k, 0.0)) for k, size in model.REFIT.items()}
+        self.screen = screen = data.screen_for(experiment, source, baseline, allowed)
+        self.findings = findings = data.no_findings(experiment)
+        self._sequence = FrameSequence(screen, findings, None, follows=timed)
+        recordings.note_lasting(screen, source, baseline, findings)
+        sound, changes, gains = recordings.sound_frames(self._sequence, source, baseline, findings)
+        if not timed:
+            names = [recordings.name_of(baseline, index) for index in sound]
+            changes = recordings.without_steps(screen, source, names, changes, findings, first=True)
+        protocol, self.keep, (frames,) = recordings.completed(screen, [changes], source, findings)
+        self.baseline: Floats = frames.mean(axis=0)
+        self.experiment = experiment.reading(protocol)
+
         white = None
         if self.assumed.nuisance.living and len(frames) > 1:
             white = screen.white_noise(changes)[self.keep]
         measured = data.with_noise(self.experiment, [self.baseline[None], frames], source, white)
+        stop.check()
         self.imaging = Imaging(self.experiment.forwards[0], measured.data, self.assumed)
         check_calibration(self.imaging)
 
-        self.tracker, self.during_baseline = None, None
+        self.tracker: Tracker | None = None
+        self.during_baseline: Estimate | None = None
+        self._current, self._least = gains[0], _QUIETEST if study.noise.std == "auto" else 1.0
         if baseline.times is not None:
+            times = baseline.times[sound].tolist()
             deviations = measured.data.noise.deviations / np.sqrt(1 + 1 / len(frames))
-            nuisance, least = self.assumed.nuisance, 0.5 if study.noise.std == "auto" else 1.0
-            patterns = Patterns.of(self.imaging, deviations, nuisance)
-            self.tracker = Tracker(patterns, nuisance.time, study.monitor.false_alarm_every, least)
-            for time, change in zip(baseline.times[sound], changes, strict=True):
-                self.tracker.add(float(time), change[self.keep], baseline=True)
-            self.during_baseline = self._judged_baseline(self.tracker)
+            interval = float(np.median(np.diff(times))) if sound[1:] else 0.0
+            interval = interval or study.monitor.interval
+            nuisance = self.assumed.nuisance
+            patterns = Patterns.of(self.imaging, self.baseline, deviations, nuisance, interval)
+            self.tracker = Tracker(patterns, study.monitor.false_alarm_every)
+            for time, change, gain in zip(times, changes, gains, strict=True):
+                stop.check()
+                self._track(time, change[self.keep], gain)
+                estimate = self.tracker.estimate(time)
+            self.during_baseline = _judged(estimate) if len(self.tracker.history) > 1 else None
 
-    def screened(self, raw: Floats, place: Place) -> Floats | None:
-        """Return a frame's change with NaN for its bad readings, or None if it is of no use."""
-        change = recordings.sound_part(self.screen, raw, self._previous, place, self.findings)
-        self._previous = raw
-        return None if change is None else change[self.keep]
+    def take(
+        self, raw: Floats, place: Place, time: float | None = None, stated: float = 1.0
+    ) -> Floats | None:
+        """Screen a frame, and give it to any tracker. Its `stated` current is over the baseline's.
+
+        Return its change with NaN for its bad readings, or None if it is of no use.
+        """
+        if (change := self._sequence(raw, place)) is None:
+            return None
+        if time is not None:
+            self._track(time, change[self.keep], stated * self._sequence.gain)
+        return change[self.keep]
 
     def drift_warning(self) -> str | None:
         """Say so, if the head is more restless than the study assumes."""
@@ -81,17 +100,23 @@ class Bedside:
             "intervals are widened to match, and growth is called later."
         )
 
-    def _judged_baseline(self, tracker: Tracker) -> Estimate | None:
-        if len(tracker.state.history) < 2:
-            return None
-        found = tracker.estimate()
-        if found.alarm or found.growth.value > _CLEAR * found.growth.deviation:
-            logger.warning(
-                "The bleed grew by about %.1f mL during the baseline. Growth counts from the "
-                "baseline's first frame, so it includes that.",
-                1e6 * found.growth.value,
-            )
-        return found
+    def _track(self, time: float, change: Floats, current: float) -> None:
+        assert self.tracker is not None
+        factor, self._current = current / self._current, current
+        if abs(factor - 1) > OTHER_CURRENT:
+            self.tracker.note(Event(time, "current", factor=factor))
+        self.tracker.add(time, change, self._least / current**2)
+
+
+def _judged(found: Estimate) -> Estimate:
+    """Return the estimate at the baseline's end, and warn of any growth in it."""
+    if found.alarm:
+        logger.warning(
+            "The bleed grew by about %.1f mL during the baseline. Growth counts from the "
+            "baseline's first frame, so it includes that.",
+            1e6 * found.growth.value,
+        )
+    return found
 
 
 def _living(stated: Nuisance) -> Nuisance:

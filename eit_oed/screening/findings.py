@@ -71,12 +71,14 @@ class Findings:
     def __init__(self, labels: Sequence[str], numbers: Sequence[int]) -> None:
         self._labels, self._numbers = labels, numbers
         self.found: list[Finding] = []
+        self.last_loss = ""
+        """What was wrong with the last frame that was left out whole."""
 
     def add(self, fault: Fault | str, place: Place) -> None:
         """Note a fault of some readings, or what is wrong with a whole frame."""
         if isinstance(fault, str):
             new, lines = Finding(place.source, fault, True, [], None), place.lines
-            lines = None if lines is None else lines[lines > 0][:1]
+            lines, self.last_loss = None if lines is None else lines[lines > 0][:1], fault
         else:
             new = Finding(place.source, fault.kind, False, list(fault.electrodes), fault.pattern)
             everywhere = len(fault.readings) > 2 and fault.electrodes and fault.kind != "over range"

@@ -7,7 +7,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import noise as noises
-from eit_oed.bayes.error_model import ChannelGains, Nuisance, stacked
+from eit_oed.bayes.error_model import ChannelGains, Nuisance, Sizes, stacked
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.models.drift import drift_jacobians
@@ -18,7 +18,7 @@ from eit_oed.screening.outliers import Harm, OutlierTest, Suspect
 
 _TISSUES = {"scalp": 0.1, "skull": 0.1, "csf": 0.1, "brain": 0.1}
 _ANY_CHANGE = _TISSUES | {"shift": 1e-3, "contact": 1.0, "scale": 0.1, "gain": 3e-4}
-"""All that a head may do between two frames, generously, so that none of it is screened away."""
+"""What any head may do between two frames, generously, whatever a study says."""
 _MODEL_ERRORS = {name: 3 * size for name, size in _ANY_CHANGE.items()} | {"gain": 0.01}
 _LENGTH = 0.03
 _MISFIT, _TOLERATED_MISFIT = 0.005, 0.2
@@ -27,6 +27,9 @@ _TOLERATED_CHANGE = 0.1
 """An error below this part of the real change does no harm."""
 _TOLERATED_DRIFT = 0.003
 """Nor does one below this part of its reading, unless it is all of an electrode's."""
+_USUAL_NOISE, _TOLERATED_NOISE = 2.0, 12.0
+"""Nor one below the second times its frame's own noise, if that is over the first times the usual.
+Such a frame is noisy as a whole, as in a burst of hum, and some channels always have more."""
 _NULL = 0.03
 """A reading below this part of the usual size is near a null. Instruments that demodulate to a
 magnitude and a sign err there by as much as the reading, when it crosses zero."""
@@ -38,9 +41,17 @@ class Screen:
     """Finds the faults of frames that are like those of one recording."""
 
     def __init__(
-        self, forward: Forward, protocol: Protocol, recording: Floats, noise: Noise | None
+        self,
+        forward: Forward,
+        protocol: Protocol,
+        recording: Floats,
+        noise: Noise | None,
+        changes: Sizes,
     ) -> None:
-        """`recording` (frames, readings) is as in its file. Without a `noise`, that tells it."""
+        """`recording` (frames, readings) is as in its file. Without a `noise`, that tells it.
+
+        What the error model allows, which is some `changes`, is never taken for a fault.
+        """
         self.protocol, self._resistance = protocol, forward.healthy.resistance
         self._model = protocol.measure(self._resistance)
         self._rails = np.empty((0, len(self._model)))
@@ -80,7 +91,8 @@ class Screen:
         def harms(suspect: Suspect, errors: Floats) -> bool:
             return _exceeds(errors, _TOLERATED_MISFIT * sizes, suspect)
 
-        always = [fault for fault in evident[0] if np.isnan(usual[fault.readings]).all()]
+        fullest = evident[np.argmax(np.isfinite(frames).sum(axis=1))]
+        always = [fault for fault in fullest if np.isnan(usual[fault.readings]).all()]
         self.lasting = always + self._named(test, misfit, self._model, harms, 1.0)
         """The faults of the usual frame."""
         self.usual = self._model + protocol.referred(self.without(misfit, self.lasting))
@@ -89,22 +101,15 @@ class Screen:
         self._sizes = np.abs(blocks["scale"][:, 0])
         null = (self._sizes < _NULL * np.median(self._sizes)) & (protocol.references < 0)
         deviations = np.hypot(2**0.5 * self.deviations, null * self._sizes / 3)
+        allowed = {name: max(size, changes.get(name, 0.0)) for name, size in _ANY_CHANGE.items()}
         self._test = OutlierTest(
-            protocol, sizes, deviations, stacked(blocks, _ANY_CHANGE), blocks["gain"]
+            protocol, sizes, deviations, stacked(blocks, allowed), blocks["gain"]
         )
 
     @property
     def level(self) -> float:
         """The usual deviation of a reading."""
         return float(np.median(self.deviations))
-
-    def __call__(self, raw: Floats, previous: Floats | None = None) -> list[Fault]:
-        """Return a frame's own faults, beyond the lasting ones."""
-        found = self.evident(raw, previous)
-        change = self.protocol.referred(self.without(raw, found) - self.usual)
-        if np.isnan(change).mean() < 0.5:
-            found += self.between(change)
-        return [fault for fault in found if np.isfinite(self.usual[fault.readings]).any()]
 
     def evident(self, raw: Floats, previous: Floats | None = None) -> list[Fault]:
         """Return the faults that a frame's digits give away."""
@@ -121,9 +126,10 @@ class Screen:
         def harms(suspect: Suspect, errors: Floats) -> bool:
             real = np.abs(self.protocol.referred(change - errors))
             drift = _TOLERATED_DRIFT * self._sizes * (suspect.part in ("value", "pair", "pattern"))
-            return _exceeds(
-                errors, _TOLERATED_CHANGE * (real + np.nanmedian(real)) + drift, suspect
-            )
+            excess = max(self._test.variance(change - errors) - _USUAL_NOISE**2, 0.0)
+            noise = _TOLERATED_NOISE * np.sqrt(2 * excess) * self.deviations
+            tolerated = _TOLERATED_CHANGE * (real + np.nanmedian(real)) + drift + noise
+            return _exceeds(errors, tolerated, suspect)
 
         return self._named(self._test, change, self.usual, harms, self._least / averaging)
 
@@ -169,7 +175,7 @@ def usual_frame(protocol: Protocol, frames: Floats) -> Floats:
 
 def _scale(protocol: Protocol, measured: Floats, model: Floats) -> float:
     """Return the usual ratio of the larger undriven readings to the model's."""
-    undriven = ~np.any(protocol.drives & protocol.reads, axis=1)
+    undriven = ~protocol.two_point
     known = np.isfinite(measured) & (undriven | (undriven.sum() < 6))
     measured, model = (protocol.referred(np.where(known, v, np.nan)) for v in (measured, model))
     if not np.isfinite(model).any():

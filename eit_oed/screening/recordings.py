@@ -9,15 +9,12 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
-from eit_oed.screening import plausibility
-from eit_oed.screening.faults import Fault, marked
 from eit_oed.screening.findings import Findings, Place
 from eit_oed.screening.frames import Screen
+from eit_oed.screening.sequence import FrameSequence
 
 logger = logging.getLogger(__name__)
 
-_MOST_MISSING = 0.3
-"""A frame that lacks more of its values, and not for whole electrodes, was cut short."""
 _SHARP = 0.25
 """A step leaves less than this part of what a steady trend leaves unexplained."""
 
@@ -38,33 +35,6 @@ class Recording(typing.Protocol):
         """Of each value, in a table."""
 
 
-def sound_part(
-    screen: Screen, raw: Floats, previous: Floats | None, place: Place, findings: Findings
-) -> Floats | None:
-    """Return a frame's change from the usual one with NaN for what is bad, or None if most is."""
-    found = screen(raw, previous)
-    whole = _frame_fault(screen, raw, found)
-    for fault in found if whole in (None, "mostly bad") else ():
-        findings.add(fault, place)
-    if whole is None:
-        return screen.protocol.referred(screen.without(raw, found) - screen.usual)
-    findings.add(whole, place._replace(frame=place.frame or "1"))
-    return None
-
-
-def _frame_fault(screen: Screen, raw: Floats, found: Sequence[Fault]) -> str | None:
-    """Say what is wrong with a frame as a whole, if anything, given its readings' faults."""
-    usable = np.isfinite(screen.usual)
-    if not np.nan_to_num(raw).any():
-        return "empty"
-    gaps = [fault for fault in found if fault.kind == "missing" and not fault.electrodes]
-    if marked(gaps, len(raw))[usable].mean() > _MOST_MISSING:
-        return "cut short"
-    if plausibility.other_scale(screen.protocol, raw, screen.usual, screen.level):
-        return "on another scale"
-    return "mostly bad" if marked(found, len(raw))[usable].mean() > 0.5 else None
-
-
 def screened(
     screen: Screen, recordings: Mapping[str, Recording], findings: Findings
 ) -> tuple[Protocol, Mask, list[Floats]]:
@@ -76,7 +46,9 @@ def screened(
     note_lasting(screen, sources[-1], recordings[sources[-1]], findings)
     for number, (source, recording) in enumerate(recordings.items()):
         before = recordings[sources[-1]].raw[-1] if number < len(sources) - 1 else None
-        sound, own = sound_frames(screen, source, recording, before, findings)
+        screen.learn_rails(recording.raw)
+        sequence = FrameSequence(screen, findings, before, follows=False)
+        sound, own, _ = sound_frames(sequence, source, recording, findings)
         names = [name_of(recording, index) for index in sound]
         changes.append(without_steps(screen, source, names, own, findings, first=number > 0))
     return completed(screen, changes, sources[0], findings)
@@ -124,24 +96,20 @@ def too_little(source: str, findings: Findings) -> InputError:
 
 
 def sound_frames(
-    screen: Screen, source: str, recording: Recording, previous: Floats | None, findings: Findings
-) -> tuple[list[int], Floats]:
-    """Return the sound frames' indices, and their changes from the usual one, with gaps."""
-    sound, changes = [], []
-    screen.learn_rails(recording.raw)
+    sequence: FrameSequence, source: str, recording: Recording, findings: Findings
+) -> tuple[list[int], Floats, list[float]]:
+    """Return the sound frames' indices, their changes from the usual one, and the gain in each."""
+    sound, changes, gains = [], [], []
     for index, raw in enumerate(recording.raw):
         lines = None if recording.lines is None else recording.lines[index]
         frame = name_of(recording, index) if len(recording.raw) > 1 else None
-        change, previous = (
-            sound_part(screen, raw, previous, Place(source, frame, lines), findings),
-            raw,
-        )
-        if change is not None:
+        if (change := sequence(raw, Place(source, frame, lines))) is not None:
             sound.append(index)
             changes.append(change)
+            gains.append(sequence.gain)
     if not changes:
         raise too_little(source, findings)
-    return sound, np.array(changes)
+    return sound, np.array(changes), gains
 
 
 def _means(changes: Floats) -> Floats:
@@ -161,7 +129,7 @@ def without_steps(
 ) -> Floats:
     """Return the frames before the `first` step in time, or else those after the last."""
     means, count = _means(changes), len(changes)
-    undriven = ~np.any(screen.protocol.drives & screen.protocol.reads, axis=1)
+    undriven = ~screen.protocol.two_point
     known = np.isfinite(means) & (undriven | ~undriven.any())
     if count < 3 or not known.any():
         return changes

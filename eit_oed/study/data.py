@@ -9,6 +9,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import noise
+from eit_oed.bayes.error_model import Sizes
 from eit_oed.bayes.noise import DataNoise, Noise
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
@@ -93,7 +94,8 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
                 f"{source}: its frames differ in {listing(part.unexplained)}, so they are not "
                 "averaged. Head that column time or frequency, or remove it."
             )
-    screen, findings = screen_for(experiment, sources[-1], both[-1]), no_findings(experiment)
+    screen = screen_for(experiment, sources[-1], both[-1], experiment.setup.nuisance.stated)
+    findings = no_findings(experiment)
     if len(both) > 1:
         usual = usual_frame(screen.protocol, both[0].raw)
         plausibility.check_signs(
@@ -116,15 +118,17 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
     return replace(measured, screening=findings.entries(), recorded=screen.protocol)
 
 
-def screen_for(experiment: Experiment, source: str, usual: Recording) -> Screen:
-    """Return the screen for frames like those of a recording, unless that is not of this layout."""
+def screen_for(experiment: Experiment, source: str, usual: Recording, changes: Sizes) -> Screen:
+    """Return the screen for frames like those of a recording, unless that is not of this layout.
+
+    The frames may differ by some `changes` of the head.
+    """
     experiment = experiment.reading(usual.protocol)
     protocol, stated = usual.protocol, experiment.setup.study.noise.std != "auto"
     plausibility.tell_unused(source, protocol, labels(experiment))
     plausibility.check_signs(source, protocol, usual.raw[0], _resistance(experiment))
-    screen = Screen(
-        experiment.forwards[0], protocol, usual.raw, experiment.noise if stated else None
-    )
+    white = experiment.noise if stated else None
+    screen = Screen(experiment.forwards[0], protocol, usual.raw, white, changes)
     findings, sound = no_findings(experiment), np.isfinite(screen.usual)
     if sound.mean() < 0.5:
         for fault in screen.evident(usual.raw[0]) + screen.lasting:

@@ -1,0 +1,128 @@
+"""Noise and drift over a whole history, and the sizes that the history gives them.
+
+In time as in space there are combinations in which both are uncorrelated. Each contrast between the
+blocks, in each mode, is then one independent number with a variance of its own. That is exact if
+all modes mix the drift's times alike. Else it leaves out small correlations, as Whittle's
+likelihood does.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from eit_oed.arrays import Floats, Ints
+from eit_oed.monitoring import model
+from eit_oed.monitoring.history import History
+from eit_oed.monitoring.modes import Modes
+from eit_oed.monitoring.patterns import Patterns
+
+_NOISE_DOUBT = 0.5
+"""Of the logarithm of the noise's variance in the modes, given that in the spare combinations."""
+_STEPS, _LONGEST_STEP, _SETTLED = 8, 1.5, 0.1
+_LIKELY = np.array([1.0, *model.FURTHER.values()]) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The variances of the drift's processes and of the noise, as factors on the stated ones."""
+
+    memories: Floats
+    """The processes' distinct times. The last is that of the smooth one."""
+    kinds: Ints
+    """(processes of a source, sources): indices into those. The first row is the sources' own, and
+    the last source is the patterns' error."""
+    logs: Floats
+    """The logarithms of the factors over their likely values, flat, and last that of the noise."""
+
+    @classmethod
+    def stated(cls, patterns: Patterns) -> Self:
+        """Return the drift as the study gives it."""
+        own = [time for _, time in patterns.drift.values()]
+        own.append(min(own, default=model.HOUR))
+        times = np.array([own, *([time] * len(own) for time in model.FURTHER)])
+        memories, kinds = np.unique(times[:-1], return_inverse=True)
+        kinds = np.append(kinds, [len(memories)] * len(own)).reshape(times.shape)
+        return cls(np.append(memories, times[-1, 0]), kinds, np.zeros(times.size + 1))
+
+    def calm(self) -> "Drift":
+        """Return what is learned of a head that drifts as the study says, and no further."""
+        logs = np.zeros(self.kinds.shape)
+        logs[1:] = 2 * np.log(model.CALMEST)
+        return replace(self, logs=np.append(logs, 0))
+
+    @property
+    def factors(self) -> Floats:
+        """Of the learned processes, in the shape of `kinds`."""
+        return _LIKELY[:, None] * np.exp(self.logs[:-1]).reshape(self.kinds.shape)
+
+    def weights(self, lag: float = model.ONSET_TIME) -> Floats:
+        """Return each source's factor on half the variance of a change over some time."""
+        lags = lag / self.memories
+        lags[-1] = lags[-1] ** 2 / 2
+        return np.sum(self.factors * -np.expm1(-lags)[self.kinds], axis=0)
+
+    def by_memory(self, modes: Modes, added: Floats | float) -> Floats:
+        """Return the variance (memories, modes) at each time, with more of the sources' own."""
+        factors = self.factors
+        factors[0] += added
+        chosen = self.kinds == np.arange(len(self.memories))[:, None, None]
+        return np.sum(chosen * factors, axis=1) @ modes.variances
+
+    def learned(self, modes: Modes, cells: "Cells", left: Floats) -> "Drift":
+        """Return the likeliest sizes, given what events and bleeds have `left` of the cells."""
+        logs, memory = self.logs, np.append(self.kinds, -1)
+        in_time = np.vstack([cells.shares, np.ones(len(left))])
+        in_space = np.vstack(
+            [*(size * modes.variances for size in _LIKELY), np.ones(left.shape[1])]
+        )
+        prior = _prior(self.kinds.shape[1])
+        least = np.append(np.full(self.kinds.size, 2 * np.log(model.CALMEST)), 0)
+        for _ in range(_STEPS):  # Fisher's scoring
+            parts = np.exp(logs)[:, None] * in_space
+            precision = 1 / (in_time[memory].T @ parts)
+            excess = in_time @ (precision * (precision * left**2 - 1))
+            gradient = np.vecdot(excess[memory], parts) / 2 - prior @ logs
+            pairs = ((in_time[:, None] * in_time) @ precision**2)[:, memory] * parts
+            fisher = prior + np.matvec(pairs[memory], parts) / 2
+            free, step = (logs > least) | (gradient > 0), np.zeros(len(logs))
+            step[free] = np.linalg.solve(fisher[free][:, free], gradient[free])
+            before = logs
+            logs = np.maximum(logs + step / max(np.abs(step).max() / _LONGEST_STEP, 1), least)
+            if np.abs(logs - before).max() < _SETTLED:
+                break
+        return replace(self, logs=logs)
+
+
+class Cells:
+    """A history as independent numbers (contrasts, modes), free of the head at rest."""
+
+    def __init__(
+        self, history: History, drift: Drift, modes: Modes, added: Floats | float = 0.0
+    ) -> None:
+        variances, root = drift.by_memory(modes, added), np.sqrt(history.weights)
+        level = root / np.linalg.norm(root)
+        contrasts = (np.eye(len(root)) - np.outer(level, level)) * root
+        kernels = contrasts @ history.correlations() @ contrasts.T
+        usual = np.sum(variances / (1 + variances.sum(axis=0)), axis=1) + 1e-12
+        mixed = np.tensordot(usual / usual.sum(), kernels, 1)
+        vectors = np.linalg.eigh(mixed - np.outer(level, level))[1][:, 1:]
+        self.rows: Floats = vectors.T @ contrasts
+        """(contrasts, blocks)."""
+        self.shares: Floats = np.maximum(np.sum(kernels @ vectors * vectors, axis=1), 0)
+        """(memories, contrasts): the variance that a unit process gives each."""
+        self.precision: Floats = 1 / (np.exp(drift.logs[-1]) + self.shares.T @ variances)
+        self.values: Floats = self.rows @ history.values
+
+    def excess(self, signals: Floats, left: Floats) -> Floats:
+        """Return the errors' variance along each of some signals, over the model's: one or more."""
+        squares = ((self.precision * left) @ signals) ** 2 / (self.precision @ signals**2 + 1e-300)
+        return np.maximum((model.TRUST + squares.sum(axis=0)) / (model.TRUST + len(left)), 1)
+
+
+def _prior(count: int) -> Floats:
+    """Return the precision of `Drift.logs`. A variance's logarithm is twice that of a size."""
+    doubts = [model.OWN_DOUBT, *[model.FURTHER_DOUBT] * len(model.FURTHER)]
+    covariances = [4 * (shared**2 + own**2 * np.eye(count)) for shared, own in doubts]
+    return np.linalg.inv(linalg.block_diag(*covariances, _NOISE_DOUBT**2))
