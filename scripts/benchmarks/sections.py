@@ -26,18 +26,18 @@ from benchmarks import thin_ct
 from eit_oed.geometry import chart
 from eit_oed.meshing import partition
 
-BASELINE = "4284d84"
+BASELINE, FIRST_MONITOR = "4284d84", "4e2cb2b"
 REFERENCE = ("head.model=hemisphere", "currents.amplitude=1", "noise.std=0.5285932")
 LARGE = ("mesh.size=0.00195", "mesh.rim_size=0.0004")
 WHOLE = ("head.model=adult-whole", "head.conductivity=literature")
 BLEED, STAY = ROOT / "examples/haemorrhage.toml", ROOT / "examples/stay.toml"
 
 
-def baseline(folder: Path) -> Path:
-    """Return a copy of the commit `BASELINE`, with its forms compiled."""
-    if not (root := folder / BASELINE).exists():
+def baseline(folder: Path, commit: str = BASELINE) -> Path:
+    """Return a copy of a commit, with its forms compiled."""
+    if not (root := folder / commit).exists():
         subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, root], check=True)
-        subprocess.run(["git", "-C", root, "checkout", "-q", BASELINE], check=True)
+        subprocess.run(["git", "-C", root, "checkout", "-q", commit], check=True)
         measured(["-m", "eit_oed", "doctor", "--precompile"], root=root)
     return root
 
@@ -219,17 +219,32 @@ def library(_: Path) -> None:
 
 
 def monitor(folder: Path) -> None:
-    """Stays of 6 and of 60 hours with 32 electrodes."""
-    costs = []
-    for hours in (6, 60):
-        run("simulate", STAY, folder / f"stay-{hours}", f"stay.duration={hours}h")
-        options = "--data", folder / f"stay-{hours}/stay.csv", "--baseline-until", "60 min"
-        costs.append(run("monitor", STAY, folder / f"course-{hours}", *options))
-    short, long = costs
-    each = 1e3 * (long["seconds"] - short["seconds"]) / (long["frames"] - short["frames"])
-    row("`monitor` of 6 hours, a frame a minute", "", cost(short), "", "", "")
-    ratio = f"{long['seconds'] / short['seconds']:.1f} times the row above"
-    row("`monitor` of 60 hours", "", cost(long), ratio, "12 times", f"{each:.0f} ms a frame")
+    """A day with 32 electrodes, and the hour after a trip off the ward."""
+    run("simulate", STAY, folder / "day", "stay.duration=24h")
+    calm = "stay.duration=190min", "stay.growth=0", "stay.tissue_error=0", "stay.turns=[]"
+    parts = []
+    for seed, (since, until) in enumerate([(0, 4800), (7800, 1e9)]):  # each seed has its own cap
+        run("simulate", STAY, folder / f"cap-{seed}", *calm, f"noise.seed={seed}")
+        header, *lines = (folder / f"cap-{seed}/stay.csv").read_text().splitlines(keepends=True)
+        parts += [line for line in lines if since <= float(line.split(",")[0]) < until]
+    (folder / "trip.csv").write_text("".join([header, *parts]))
+    for name, table in (("over a day", "day/stay.csv"), ("around a trip", "trip.csv")):
+        options = "--data", folder / table, "--baseline-until", "60 min", "--force"
+        both = [
+            run("monitor", STAY, folder / "course", *options, root=root)
+            for root in (baseline(folder, FIRST_MONITOR), ROOT)
+        ]
+        old, new = (1e3 * r["timings"]["frames"] / len(r["course"]["times"]) for r in both)
+        row(f"`monitor` {name}", *map(cost, both))
+        row("A frame of that", f"{old:.1f} ms", f"{new:.1f} ms", f"{old / new:.1f} times faster")
+
+
+def many(folder: Path) -> None:
+    """The monitor's start with 128 electrodes."""
+    cap = "electrodes.count=128", "electrodes.radius=0.004"
+    run("simulate", STAY, folder / "many", *cap, "stay.duration=15min", "stay.growth=0")
+    options = "--data", folder / "many/stay.csv", "--baseline-until", "10 min"
+    row("`monitor` of 128 electrodes", cost(run("monitor", STAY, folder / "start", *cap, *options)))
 
 
 def sizes(folder: Path) -> None:
@@ -280,7 +295,7 @@ def seeds(folder: Path) -> None:
 TARGETS = [machine, ct, putamen, design, kernel, tank, reading, monitor, memory, ranks]
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__: section
-    for section in (*TARGETS, old_ranks, limits, library, sizes, million, parts, seeds)
+    for section in (*TARGETS, old_ranks, limits, library, many, sizes, million, parts, seeds)
 }
 
 

@@ -1,7 +1,8 @@
-"""Measure the monitor: `reference`, `others`, `simulated`, `worn`, `threshold`, `power`, `design`.
+"""Measure the monitor on stays: `reference`, `others`, `ward`, `instruments`, `quiet` and more.
 
-A second argument is the number of stays of each kind. Every stay is written as a table, and is
-followed by the command `monitor`. The first two need ../reference/bedside beside $EIT_OED_DATA.
+Those are on voxel patients, and need ../reference/bedside beside $EIT_OED_DATA. `simulated`, `worn`
+and `power` are on our own, and `design` has no stays. A second argument is the number of stays of
+each kind. Every stay is written as a table, and is followed by the command `monitor`.
 """
 
 import logging
@@ -10,8 +11,10 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +23,13 @@ import numpy as np
 from common import voxel_patient
 from common.network import Network
 from common.runner import ROOT, row
+from common.shared_start import shared_start
 
 import eit_oed
 from checks.heads import HEADS
 from eit_oed.arrays import Floats
 from eit_oed.formats import measurement_writer
 from eit_oed.models import patient, simulation, stay
-from eit_oed.monitoring import course
-from eit_oed.monitoring.history import History
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import data, loading
@@ -35,6 +37,7 @@ from eit_oed.study import data, loading
 STAY, GROWTH = ROOT / "examples/stay.toml", ROOT / "examples/growth.toml"
 START, WITHIN, VOLUME = 9000.0, 5400.0, 6e-6
 SQUEEZES, DRIFTS = (0.0, 0.5, 1.0), (0.5, 0.75, 1.0, 1.25, 1.5)
+TROUBLES = ("bursts", "hum", "pink", "walk", "sweat", "gel", "pulse", "trip", "halved")
 SEED = 700
 """Of our own patients and their stays. Tune on another."""
 BEDSIDE = HEADS.absolute().parents[1] / "reference/bedside"
@@ -60,46 +63,88 @@ class Outcome:
     """Of the final growth."""
     covered: float
     """The part of the frames whose interval holds the truth."""
-    new_bleed: bool
+    new_bleeds: int
+    alarms: int
+    events: int
+    faults: int
+    all_clear: bool
+    """Whether it ended by ruling out an expansion."""
 
 
-def followed(study: Path, table: Path, growth: float, start: float = START) -> Outcome:
+def followed(
+    study: Path, table: Path, growth: float, start: float = START, **overrides: float
+) -> Outcome:
     """Run the monitor on a table, in which `growth` comes over half an hour."""
-    result = eit_oed.monitor(study, data=table, baseline_until="60 min")
+    result = eit_oed.monitor(study, data=table, baseline_until="60 min", overrides=overrides)
     table.unlink()
-    times, estimates, ends = (np.array(values) for values in result["course"].values())
+    course = result["course"]
+    times, estimates, ends = (np.array(course[k]) for k in ("times", "growth", "growth_interval"))
     truth = growth * np.clip((times - start) / 1800, 0, 1)
-    covered = np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))
-    alarm = result["alarm"]["time"] if result["alarm"] else np.inf
-    found = Outcome(growth, alarm, estimates[-1] - growth, covered, bool(result["new_bleed"]))
-    print(table.stem, found, [event["kind"] for event in result["events"]], file=sys.stderr)
+    found = Outcome(
+        growth,
+        result["alarm"]["time"] if result["alarm"] else np.inf,
+        estimates[-1] - growth,
+        np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1])),
+        *(len(result[key]) for key in ("new_bleeds", "alarms", "events", "screening")),  # type: ignore[literal-required, arg-type]
+        result["status"] == "watching" and not result["new_bleed"] and ends[-1, 1] < VOLUME,
+    )
+    print(study.parent.name, table.stem, found, file=sys.stderr)
     return found
 
 
 def table_row(name: str, outcomes: Sequence[Outcome]) -> None:
-    """Print the false alarms, the calls in time, and each kind's error and coverage."""
-    quiet, grown = ([o for o in outcomes if bool(o.growth) == kind] for kind in (False, True))
+    """Print the figures of stays with one growth, or none."""
+    errors, count = 1e6 * np.array([o.error for o in outcomes]), len(outcomes)
+    growth = 1e6 * outcomes[0].growth
+    called = sum(START <= o.alarm <= START + WITHIN if growth else o.alarms > 0 for o in outcomes)
     row(
         name,
-        f"{sum(np.isfinite(o.alarm) for o in quiet)} of {len(quiet)}",
-        f"{sum(START <= o.alarm <= START + WITHIN for o in grown)} of {len(grown)}",
-        *(f"{1e6 * np.sqrt(np.mean([o.error**2 for o in own])):.1f}" for own in (quiet, grown)),
-        f"{1e6 * np.mean([o.error for o in grown]):+.1f}",
-        *(f"{np.mean([o.covered for o in own]):.0%}" for own in (quiet, grown)),
-        sum(o.new_bleed for o in outcomes),
+        f"{growth:g} mL",
+        f"called {called} of {count}",
+        f"median {growth + np.median(errors):.1f} mL",
+        f"RMS error {np.sqrt(np.mean(errors**2)):.1f} mL",
+        f"held {np.mean([o.covered for o in outcomes]):.0%}",
+        *(
+            f"{key} {sum(getattr(o, key) for o in outcomes)}"
+            for key in ("alarms", "new_bleeds", "events", "faults", "all_clear")
+        ),
     )
 
 
-def _voxel_stay(study: Path, tables: Tables, number: int, off: Sequence[int] = ()) -> Outcome:
-    """Play and follow a stay of a voxel patient. Odd ones grow, and electrodes may come `off`."""
+def table_rows(name: str, outcomes: Sequence[Outcome]) -> None:
+    """Print a row for each growth."""
+    for growth in sorted({o.growth for o in outcomes}):
+        table_row(name, [o for o in outcomes if o.growth == growth])
+
+
+def _voxel_stay(
+    study: Path, tables: Tables, growths: Sequence[float], number: int, off: Sequence[int] = ()
+) -> Outcome:
+    """Play and follow a stay of a voxel patient, with each of some growths in turn.
+
+    Some electrodes may come `off`.
+    """
     player = runpy.run_path(str(BEDSIDE / "stay.py"))
-    growth, k = (12e-6 if off else VOLUME) * (number % 2), number // 2
+    k, growth = number // len(growths), growths[number % len(growths)]
     conditions = {"squeeze": SQUEEZES[k % 3], "living": DRIFTS[k % 5], "fever": k % 2}
     frames = player["stay"](tables, number, 1e6 * growth, START / 60, **conditions)
     for minute, electrode in zip((90, 160, 170), off, strict=False):
         frames[minute:, :, electrode] *= 0
     player["write"](table := study.with_name(f"{number}.csv"), frames)
     return followed(study, table, growth)
+
+
+def _ward_stay(
+    study: Path, tables: Tables, number: int, growth: float = 0.0, **conditions: Any
+) -> Outcome:
+    """Play and follow a stay with a ward's trouble, or on another instrument."""
+    player, amps = runpy.run_path(str(BEDSIDE / "ward.py")), conditions.get("amps", 280e-6)
+    squeeze, table = SQUEEZES[number % 3], study.with_name(f"{number}.csv")
+    frames = player["stay"](tables, number, growth=1e6 * growth, squeeze=squeeze, **conditions)
+    player["write"](table, *frames, amps)
+    instrument = {"currents.amplitude": amps, "noise.std": conditions.get("noise", 4e-6)}
+    with shared_start((study, *instrument.values())):
+        return followed(study, table, growth, **instrument, **{"currents.frequency": 2e4})
 
 
 def _imported(folder: Path, subject: str) -> Path:
@@ -118,17 +163,55 @@ def _with_prediction(name: str, folder: Path) -> str:
     return f"{name} | {1e6 * eit_oed.evaluate(folder / 'study.toml')['detectable_growth']:.0f} mL"
 
 
-def reference(folder: Path, count: int) -> None:
-    """Follow stays of a voxel model that shares no code with ours."""
+def _reference_patient(folder: Path) -> Tables:
+    """Write the study of a voxel model that shares no code with ours, and return the patient."""
     _imported(folder, "subject03")
     for name in ("electrodes.tsv", "bleed.nii.gz"):
         shutil.copyfile(BEDSIDE / name, folder / name)
-    one = partial(_voxel_stay, folder / "study.toml", dict(np.load(BEDSIDE / "patient.npz")))
-    table_row(
-        "Three electrodes come off, 12 mL",
-        cores.parallel_map(partial(one, off=(4, 12, 20)), range(4)),
-    )
-    table_row(_with_prediction("subject03", folder), cores.parallel_map(one, range(2 * count)))
+    return dict(np.load(BEDSIDE / "patient.npz"))
+
+
+def reference(folder: Path, count: int) -> None:
+    """Follow stays of the reference patient."""
+    one = partial(_voxel_stay, folder / "study.toml", _reference_patient(folder))
+    lossy = partial(one, (0.0, 12e-6), off=(4, 12, 20))
+    table_rows("Three electrodes come off", cores.parallel_map(lossy, range(4)))
+    outcomes = cores.parallel_map(partial(one, (0.0, 4.5e-6, VOLUME, 12e-6)), range(4 * count))
+    table_rows(_with_prediction("subject03", folder), outcomes)
+
+
+def ward(folder: Path, count: int) -> None:
+    """Follow stays of the reference patient with each of a ward's troubles."""
+    one = partial(_ward_stay, folder / "study.toml", _reference_patient(folder))
+    one(0, minutes=61)
+    for index, trouble in enumerate(TROUBLES):
+        for first, growth in ((0, 0.0), (count, 12e-6)):
+            numbers = 1000 * (index + 1) + first + np.arange(count)
+            own = partial(one, growth=growth, trouble=trouble)
+            table_row(trouble, cores.parallel_map(own, numbers.tolist()))
+
+
+def instruments(folder: Path, count: int) -> None:
+    """Follow quiet stays on the weakest and the best instruments."""
+    one = partial(_ward_stay, folder / "study.toml", _reference_patient(folder))
+    for index, (amps, noise) in enumerate(product((1e-4, 2e-3), (5e-7, 4e-5))):
+        numbers = range(100 * (index + 1), 100 * (index + 1) + count)
+        one(0, minutes=61, amps=amps, noise=noise)
+        outcomes = cores.parallel_map(partial(one, amps=amps, noise=noise), numbers)
+        table_row(f"{1e6 * amps:g} µA, {1e6 * noise:g} µV", outcomes)
+
+
+def quiet(folder: Path, count: int) -> None:
+    """Follow quiet weeks of the reference patient and of another, each as one recording."""
+    patients = {
+        "subject03": _reference_patient,
+        "subject09": partial(_other_patient, subject="subject09"),
+    }
+    for index, (name, patient_in) in enumerate(patients.items()):
+        one = partial(_ward_stay, folder / name / "study.toml", patient_in(folder / name))
+        one(0, minutes=61)
+        numbers = range(500 + 100 * index, 500 + 100 * index + count)
+        table_row(name, cores.parallel_map(partial(one, minutes=7 * 1440), numbers))
 
 
 def _other_patient(folder: Path, subject: str) -> Tables:
@@ -150,14 +233,19 @@ def others(folder: Path, count: int) -> None:
     """Follow the same kind of stays on voxel models of other heads, with other bleeds."""
     patients = cores.parallel_map(lambda name: _other_patient(folder / name, name), list(OTHERS))
     for index, (name, tables) in enumerate(zip(OTHERS, patients, strict=True), 1):
-        one = partial(_voxel_stay, folder / name / "study.toml", tables)
-        numbers = range(1000 * index, 1000 * index + 2 * count)
+        one = partial(_voxel_stay, folder / name / "study.toml", tables, (0.0, VOLUME, 12e-6))
+        numbers = range(3000 * index, 3000 * index + 3 * count)
         title = _with_prediction(f"{name}, {OTHERS[name][0]}", folder / name)
-        table_row(title, cores.parallel_map(one, numbers))
+        table_rows(title, cores.parallel_map(one, numbers))
 
 
-def _own_stays(folder: Path, path: Path, growth: float, count: int = 4) -> Callable[..., Outcome]:
-    """Return what follows a stay of one of `count` patients, as `simulate` would make it."""
+def _own_stays(
+    folder: Path, path: Path, growth: float, count: int = 4, *, shared: bool = True
+) -> Callable[..., Outcome]:
+    """Return what follows a stay of one of `count` patients, as `simulate` would make it.
+
+    If `shared`, the stays of one patient share the monitor's start.
+    """
     study = loading.load(path)
     experiment, section = data.one_head(study, SELF), study.stay
     conductor, errors = (
@@ -178,8 +266,11 @@ def _own_stays(folder: Path, path: Path, growth: float, count: int = 4) -> Calla
         frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
         measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
-        return followed(path, folder / f"{number}.csv", scenario.growth, scenario.start)
+        with shared_start(number // 2 % count) if shared else nullcontext():
+            return followed(path, folder / f"{number}.csv", scenario.growth, scenario.start)
 
+    for number in range(0, 2 * count * shared, 2):
+        one(number, duration=3700.0, growth=0.0)
     return one
 
 
@@ -203,7 +294,7 @@ def simulated(folder: Path, count: int) -> None:
     }
     for index, (name, changes) in enumerate(kinds.items()):
         numbers = range(2 * count * index, 2 * count * (index + 1))
-        table_row(name, cores.parallel_map(partial(_eventful, one, changes), numbers))
+        table_rows(name, cores.parallel_map(partial(_eventful, one, changes), numbers))
 
 
 def worn(folder: Path, count: int) -> None:
@@ -212,7 +303,7 @@ def worn(folder: Path, count: int) -> None:
     study = folder / "worn.toml"
     study.write_text(STAY.read_text().replace("count = 32", 'file = "design/electrodes.tsv"'))
     one = partial(_eventful, _own_stays(folder, study, 20e-6), {"growth": 20e-6})
-    table_row("20 mL, on a design", cores.parallel_map(one, range(200, 200 + 2 * count)))
+    table_rows("20 mL, on a design", cores.parallel_map(one, range(200, 200 + 2 * count)))
 
 
 def power(folder: Path, count: int) -> None:
@@ -221,7 +312,9 @@ def power(folder: Path, count: int) -> None:
     plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
 
     def calls(study: Path) -> int:
-        one = _own_stays(folder, study, least, count)  # each bleed grows to another side
+        one = _own_stays(
+            folder, study, least, count, shared=False
+        )  # each bleed grows to another side
         outcomes = cores.parallel_map(
             lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
         )
@@ -230,27 +323,6 @@ def power(folder: Path, count: int) -> None:
     (known := folder / "known.toml").write_text(STAY.read_text() + "tissue_error = 0\n")
     for name, study in (("The study's tissues", known), ("Tissues 20 % off", STAY)):
         row(name, f"{1e6 * least:.1f} mL", f"{calls(study)} of {count}")
-
-
-def threshold(_folder: Path, count: int) -> None:
-    """Count false alarms of the temporal filter, in days of noise and drift of several ratios."""
-    rng, draws, keep = np.random.default_rng(0), 40 * count, np.exp(-1 / 30)
-    noise = np.repeat([1.0, 30.0, 1000.0], draws)
-    levels = np.array([course.threshold(days * 86400) for days in (1, 7, 30)])[:, None]
-    history, drift = History.empty(len(noise)), rng.normal(size=len(noise))
-    raised, alarms = np.zeros((3, len(noise)), dtype=bool), np.zeros((1440, 3, 3))
-    for minute in range(1440):
-        drift = keep * drift + np.sqrt(1 - keep**2) * rng.normal(size=len(noise))
-        frame: Floats = drift + np.sqrt(noise) * rng.normal(size=len(noise))
-        history = history.extended(60.0 * minute, frame, np.empty(0))
-        if minute >= 60:
-            temporal = course.TemporalFilter(history, history.correlation(1800.0))
-            evidence = temporal.evidence(history.means, noise, np.ones(len(noise)))[0]
-            before, raised = raised, evidence > levels - course.RELEASE * raised
-            alarms[minute] = (raised & ~before).reshape(3, 3, draws).mean(axis=2)
-    for name, part in (("Hours 1 to 6", alarms[60:360]), ("Hours 6 to 24", alarms[360:])):
-        rates = 1440 * part.mean(axis=0) * [[1], [7], [30]]
-        row(name, *(" / ".join(f"{rate:.2f}" for rate in own) for own in rates))
 
 
 def design(_folder: Path, _count: int) -> None:
@@ -265,7 +337,8 @@ def design(_folder: Path, _count: int) -> None:
 
 
 if __name__ == "__main__":
-    checks = {f.__name__: f for f in (reference, others, simulated, worn, threshold, power, design)}
+    checks = {f.__name__: f for f in (reference, others, ward, instruments, quiet)}
+    checks |= {f.__name__: f for f in (simulated, worn, power, design)}
     if len(sys.argv) < 2 or sys.argv[1] not in checks:
         sys.exit(__doc__)
     logging.getLogger("eit_oed").setLevel(logging.ERROR)
