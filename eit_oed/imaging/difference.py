@@ -12,7 +12,7 @@ from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.low_rank import residual
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
-from eit_oed.imaging.calibration import DEPTH_ERROR, Calibration
+from eit_oed.imaging.calibration import DEPTH_ERROR, LINEAR_ERROR, Calibration
 from eit_oed.imaging.filters import ANY_VOLUME, Volume, growth_filter
 from eit_oed.imaging.lesion_fit import Ball, Lesion, LesionFitter
 from eit_oed.imaging.observation import Data, Observation
@@ -165,10 +165,10 @@ class Imaging:
         return reference.by_changes(of_growth(patterns), sigma)["growth"]
 
     @property
-    def growth_size_error(self) -> float:
-        """The standard deviation of the logarithm of a growth that the linear model reads."""
+    def depth_error(self) -> float:
+        """The standard deviation of a growth's logarithm, for the current that may reach it."""
         infarct = self.first is not None and self.first.ischaemia is not None
-        return math.hypot(self.calibration.size_error, DEPTH_ERROR, _INFARCT_ERROR * infarct)
+        return math.hypot(*self.calibration.root[2], DEPTH_ERROR, _INFARCT_ERROR * infarct)
 
     @cached_property
     def fitter(self) -> LesionFitter:
@@ -193,7 +193,7 @@ class Imaging:
         return Volume(
             float(spatial.weights @ change),
             float(noise * np.linalg.norm(spatial.weights)),
-            float(np.hypot(spatial.shape_error, self.growth_size_error)),
+            math.hypot(spatial.shape_error, LINEAR_ERROR, self.depth_error),
         )
 
     def columns_of(self, lesion: Lesion | None) -> Floats:

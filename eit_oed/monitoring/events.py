@@ -123,6 +123,7 @@ class Step:
         sizes[-1] = np.hypot(sizes[-1], fit.sizes[0] * self._groups[len(LOCAL), -1] ** 0.5)
         shift = sizes[self._shift] * self._modes.readings.patterns.drift["shift"][0]
         trip = shift > model.TRIP and fit.sizes[0] > model.LURCH
+        sizes[-1] *= 1.0 if trip else model.LIKE_A_BLEED
         return replace(event, kind="trip" if trip else event.kind, sizes=sizes)
 
     def _hint(self, drift: _Fit) -> float:

@@ -77,6 +77,9 @@ REFIT = {"shift": 0.003, "contact": 1.0, "gain": 0.01}
 TRIP = 7.5e-4
 """With any event, each source jumps by a size that is fitted. If all electrodes move by more than
 this, the cap was put back, as after a trip off the ward."""
+LIKE_A_BLEED = 0.3
+"""What the patterns miss of a small jump lies mostly at the electrodes. This part of its size is
+taken to reach the deep modes, in which a bleed shows."""
 TURN_ODDS, EVENT_ODDS = 3.0, 10.0
 """The log Bayes factor by which a turn, or a rarer event, must beat drift and bleed."""
 LURCH = 1.0
@@ -85,9 +88,9 @@ SAME_EVENT = 5 * MINUTE
 """Jumps that lie closer together are reported as one event."""
 
 # The decisions.
-CROSSINGS = 1.0
+CROSSINGS = 3.0
 """In a quiet stay, the Bayes factor rises through a level L at this / (L·`ONSET_TIME`) a second.
-It is a supermartingale, so that 1 is a bound. `scripts/check bedside quiet` measures the rate."""
+If the model is right, 1 is a bound. But its drift is learned, and real drift has heavy tails."""
 BLIND_AFTER = 10 * MINUTE
 """With no usable frame for so long, and for three of the usual intervals, the monitor is blind."""
 BLIND_WIDTH = 3 * EXPANSION

@@ -107,7 +107,7 @@ class Patterns:
         kinds: tuple[Hypotheses, Hypotheses | None] = new, None
         if "growth" in drawn:
             kinds = Hypotheses(sources.pop("growth"), drawn["growth"].volumes), new
-        references, error = protocol.references, imaging.growth_size_error
+        references, error = protocol.references, imaging.depth_error
         return cls(deviations, references, rest, basis, sources, drift, *kinds, error, interval)
 
     @classmethod
