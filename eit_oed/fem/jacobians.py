@@ -22,6 +22,8 @@ from eit_oed.runtime.parallel import total
 
 type Changes = Floats | sparse.csr_array
 _ENTRIES = 10_000_000
+_CACHED, _SHARES = 1_000_000, 4
+"""`times` takes nodes whose rows have so many entries together, in so many shares of the work."""
 
 
 class ConductivityJacobian:
@@ -37,21 +39,43 @@ class ConductivityJacobian:
         """S is the `share` of the model's medium, or of another."""
         self._sampling = Sampling(cem.domain, medium or cem.medium, cells)
         self.nodes: Ints = self._sampling.nodes
-        self._fields = self._sampling.fields(fields.inside)
-        self._no_currents = np.zeros_like(fields.electrodes)
+        self._potentials, self._no_currents = fields.inside, np.zeros_like(fields.electrodes)
+
+    @cached_property
+    def _fields(self) -> Floats:
+        return self._sampling.fields(self._potentials)
 
     def matrix(self) -> Floats:
         """Return this rank's part of the Jacobian (2.12): (pairs, nodes)."""
         return self._rows(np.arange(len(self._fields))).T
 
     def times(self, changes: Sequence[Changes]) -> list[Floats]:
-        """Return `matrix() @ part` for each of some changes (nodes, k), a few rows at a time."""
-        products = [list[Floats]() for _ in changes]
-        for group in self._groups():
-            rows = self._rows(group)
-            for part, blocks in zip(changes, products, strict=True):
-                blocks.append((part.T @ rows).T)
-        return [np.vstack(blocks) for blocks in products]
+        """Return `matrix() @ part` for each of some changes (nodes, k), a few nodes at a time.
+
+        A node's column is the Gram matrix of the fields at its quadrature points.
+        """
+        fields, hats = self._sampling.by_point(self._potentials), self._sampling.hats.T.tocsr()
+        count, degrees, roots = fields.shape[2], np.diff(hats.indptr), np.sqrt(hats.data)
+        pairs = np.ravel_multi_index(symmetric.pairs(count), (count, count))
+        order = np.argsort(degrees, kind="stable")
+        pieces = threads.pieces(len(order), _CACHED // (count * max(count, 100)) + 64)
+
+        def share(first: int) -> list[Floats]:
+            sums = [np.zeros((part.shape[1], len(pairs))) for part in changes]
+            for nodes in (order[piece] for piece in pieces[first::_SHARES]):
+                places = np.arange(degrees[nodes[-1]])
+                inside = places < degrees[nodes, None]
+                entries = (hats.indptr[nodes, None] + places) * inside
+                own = fields[hats.indices[entries]]
+                own *= (roots[entries] * inside)[..., None, None]
+                own = own.reshape(len(nodes), -1, count)
+                rows = (own.mT @ own).reshape(len(nodes), -1)[:, pairs]
+                for part, so_far in zip(changes, sums, strict=True):
+                    so_far -= part[nodes].T @ rows
+            return sums
+
+        shares = threads.each(share, range(_SHARES))
+        return [np.sum(own, axis=0).T for own in zip(*shares, strict=True)]
 
     def load_through(
         self, changes: Sequence[Changes], cotangents: Sequence[Floats]
