@@ -24,6 +24,8 @@ type Changes = Floats | sparse.csr_array
 _ENTRIES = 10_000_000
 _CACHED, _SHARES = 1_000_000, 4
 """`times` takes nodes whose rows have so many entries together, in so many shares of the work."""
+_HELD = 60_000_000
+"""Fields with more values are not held whole, but sampled anew for each node."""
 
 
 class ConductivityJacobian:
@@ -54,8 +56,10 @@ class ConductivityJacobian:
 
         A node's column is the Gram matrix of the fields at its quadrature points.
         """
-        fields, hats = self._sampling.by_point(self._potentials), self._sampling.hats.T.tocsr()
-        count, degrees, roots = fields.shape[2], np.diff(hats.indptr), np.sqrt(hats.data)
+        axes, hats = sparse.vstack(self._sampling.axes, "csr"), self._sampling.hats.T.tocsr()
+        potentials, starts = np.ascontiguousarray(self._potentials), hats.shape[1] * np.arange(3)
+        count, degrees, roots = potentials.shape[1], np.diff(hats.indptr), np.sqrt(hats.data)
+        held = axes @ potentials if axes.shape[0] * count < _HELD else None
         pairs = np.ravel_multi_index(symmetric.pairs(count), (count, count))
         order = np.argsort(degrees, kind="stable")
         pieces = threads.pieces(len(order), _CACHED // (count * max(count, 100)) + 64)
@@ -66,8 +70,9 @@ class ConductivityJacobian:
                 places = np.arange(degrees[nodes[-1]])
                 inside = places < degrees[nodes, None]
                 entries = (hats.indptr[nodes, None] + places) * inside
-                own = fields[hats.indices[entries]]
-                own *= (roots[entries] * inside)[..., None, None]
+                points = (hats.indices[entries][..., None] + starts).ravel()
+                own = axes[points] @ potentials if held is None else held[points]
+                own *= np.repeat(roots[entries] * inside, 3)[:, None]
                 own = own.reshape(len(nodes), -1, count)
                 rows = (own.mT @ own).reshape(len(nodes), -1)[:, pairs]
                 for part, so_far in zip(changes, sums, strict=True):

@@ -43,15 +43,6 @@ class Sampling:
         threads.each(fill, range(3))
         return values
 
-    def by_point(self, potentials: Floats) -> Floats:
-        """Return the same as (points, 3, k)."""
-        kind = np.result_type(potentials, self.axes[0].dtype)
-        values = np.empty((self.hats.shape[0], 3, potentials.shape[1]), kind)
-        potentials = np.ascontiguousarray(potentials)
-        for index, axis in enumerate(self.axes):
-            values[:, index] = axis @ potentials
-        return values
-
     def loads(self, fluxes: Floats) -> Floats:
         """Apply the transpose of `fields`."""
         return np.sum([axis.T @ fluxes[:, i].T for i, axis in enumerate(self.axes)], axis=0)
