@@ -17,6 +17,7 @@ from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
 from eit_oed.imaging.observation import Cleaner
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward, Solution
+from eit_oed.runtime import stop
 
 logger = logging.getLogger(__name__)
 
@@ -93,6 +94,7 @@ def calibrate(
     independent = min(len(size) - protocol.references.max() - 1, white.shape[1])
     logs = groups @ np.log(conductivity / conductor.conductivity) / groups.sum(axis=1)
     for _ in range(_MOST_STEPS):
+        stop.check(forward.comm)
         predicted = white @ solution.products
         shifts = misplacement * white @ solution.by_shifts
         gain, contacts = GAIN * predicted[:, None], white @ solution.by_contacts

@@ -17,6 +17,7 @@ from eit_oed.models import random_fields
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.growth import GrowthPatterns
 from eit_oed.models.random_fields import Field
+from eit_oed.runtime import stop
 from eit_oed.runtime.parallel import total
 
 
@@ -66,6 +67,7 @@ class TissueChanges:
         self._parts: list[tuple[ConductivityJacobian, dict[str, Changes]]] = []
         self.blocks: Jacobians = {}
         for tissue, own in by_tissue.items():
+            stop.check(cem.domain.comm)
             medium = conductor.acting_on(tissue, self._mesh, cem.medium, conductivity)
             cells = np.flatnonzero(medium.share[cem.domain.cells, 0] > 0)
             jacobian = ConductivityJacobian(cem, fields, cells, medium)

@@ -15,7 +15,6 @@ from eit_oed.models import bleeds, random_fields
 from eit_oed.models.bleeds import Bleeds
 from eit_oed.models.tissue_changes import Change
 from eit_oed.monitoring import model
-from eit_oed.runtime import stop
 
 ML = 1e-6
 """Volumes are weighed in mL, so that single precision will do."""
@@ -83,7 +82,6 @@ class Patterns:
         for name, own in drawn.items():
             changes += [Change(name, "brain", own.blood), Change(name, "csf", own.csf)]
         products = solution.by_changes(changes, imaging.calibration.conductivity)
-        stop.check()
         products |= {"shift": solution.by_shifts, "contact": solution.by_contacts}
         expansion = protocol.expansion()
         blocks = imaging.drift | {

@@ -57,7 +57,7 @@ class Watch:
         if self.assumed.nuisance.living and len(frames) > 1:
             white = screen.white_noise(changes)[self.keep]
         measured = data.with_noise(self.experiment, [self.baseline[None], frames], source, white)
-        stop.check()
+        stop.check(experiment.comm)
         self.imaging = Imaging(self.experiment.forwards[0], measured.data, self.assumed)
         check_calibration(self.imaging)
 
@@ -73,7 +73,7 @@ class Watch:
             patterns = Patterns.of(self.imaging, self.baseline, deviations, nuisance, interval)
             self.tracker = Tracker(patterns, study.monitor.false_alarm_every)
             for time, change, gain in zip(times, changes, gains, strict=True):
-                stop.check()
+                stop.check(experiment.comm)
                 self._track(time, change[self.keep], gain)
                 estimate = self.tracker.estimate(time)
             self.during_baseline = _judged(estimate) if len(self.tracker.history) > 1 else None
