@@ -40,5 +40,5 @@ nav:
   - Your patient: [patient.md, ct.md, ward.md, monitor.md]
   - Your instrument: [instrument.md, data.md, imaging.md]
   - Reference: [results.md, study.md, library.md, api.md, cluster.md, glossary.md]
-  - How it works: [method.md, error-model.md, validation.md, performance.md, paper.md]
+  - How it works: [method.md, error-model.md, monitor-model.md, validation.md, performance.md, paper.md]
   - Contributing: [CONTRIBUTING.md, development.md]
