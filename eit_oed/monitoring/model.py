@@ -46,7 +46,8 @@ SHAPE_ERROR = 0.1
 NEW_BLEED_ODDS = 0.1
 """Of a new bleed against growth of the first lesion, before the data."""
 APART = 0.02
-"""A bleed that begins farther than this from the first lesion's edge is a new one."""
+"""A bleed that begins farther than this from the first lesion's edge is a new one. While the first
+one grows, it must lie twice as far."""
 
 # The drift. The study's `nuisance` gives each source's size and time.
 FURTHER = {3 * MINUTE: 0.15, 8 * HOUR: 0.4, 12 * HOUR: 0.7}

@@ -1,12 +1,12 @@
 """The model's patterns in space: G of each hypothesis, D of each source and E of each event."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes import low_rank
 from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.error_model import ChannelGains, Jacobians, Nuisance, stacked
@@ -29,6 +29,8 @@ class Hypotheses:
     volumes: Floats
     centres: Floats | None = None
     """(hypotheses, 3), for new bleeds."""
+    beside: Mask | bool = False
+    """Which of those lie where the first lesion could grow to."""
 
     @cached_property
     def in_ml(self) -> tuple[Floats, Floats, Floats]:
@@ -38,7 +40,7 @@ class Hypotheses:
 
     def seen_by(self, rows: Floats) -> "Hypotheses":
         """Return them in other coordinates."""
-        return Hypotheses(rows @ self.signals, self.volumes, self.centres)
+        return replace(self, signals=rows @ self.signals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,9 @@ class Patterns:
         sources = {name: rows @ block for name, block in blocks.items()}
         new = Hypotheses(sources.pop("new"), drawn["new"].volumes, centres)
         kinds: tuple[Hypotheses, Hypotheses | None] = new, None
-        if "growth" in drawn:
+        if (first := imaging.first) is not None:
+            beside = np.linalg.norm(centres - first.centre, axis=1) < first.radius + 2 * model.APART
+            new = replace(new, beside=beside)
             kinds = Hypotheses(sources.pop("growth"), drawn["growth"].volumes), new
         references, error = protocol.references, imaging.depth_error
         return cls(deviations, references, rest, basis, sources, drift, *kinds, error, interval)

@@ -257,6 +257,7 @@ class Tracker:
                 jumps = [*look.jumps, first.as_jump(self.history)]
                 likelihood = Likelihood(look.cells, look.courses.at(self.history.times), jumps)
                 temperature = temperature + (model.SHAPE_ERROR / 2) ** 2 * first.strength
+                temperature = np.where(hypotheses.beside, np.inf, temperature)
             weighed = likelihood.weigh(hypotheses).tempered(
                 temperature * likelihood.excess[:, None]
             )
@@ -269,8 +270,13 @@ class Tracker:
         if new.evidence < self.threshold / 2 or growth.log_odds < 0:
             return growth, new
         # A new bleed must beat growth as clearly as it must beat rest, flaws of their shapes apart.
+        # For that, both are weighed against the same errors.
+        plain = [
+            replace(own, weighed=look.likelihood.weigh(own.hypotheses)) for own in (growth, new)
+        ]
         margin = 0.0 if self._last.new_bleed else self.threshold
-        if new.log_odds - growth.log_odds < margin * (1 + model.SHAPE_ERROR**2 * new.strength):
+        margin *= 1 + model.SHAPE_ERROR**2 * plain[1].strength
+        if plain[1].log_odds - plain[0].log_odds < margin:
             return growth, of(self.modes.new, growth)
         return of(self.modes.growth, new), new
 

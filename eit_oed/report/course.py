@@ -51,7 +51,7 @@ def _lines(course: Mapping[str, Any]) -> Floats:
 def _evidence(axes: Axes, result: Mapping[str, Any]) -> None:
     hours, *_, evidence = _lines(result["course"])
     level = result["alarm_threshold"]
-    axes.plot(hours, np.minimum(evidence, 2.9 * level), color=FIXED, linewidth=1)
+    axes.plot(hours, evidence, color=FIXED, linewidth=1)
     axes.axhline(level, color=ANOMALY, linestyle=":", linewidth=1)
     axes.set(ylabel="evidence", ylim=(-level, 3 * level), yticks=[0, round(level, 1)])
 
