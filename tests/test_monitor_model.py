@@ -8,7 +8,7 @@ import pytest
 
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.drift import Cells, Drift
-from eit_oed.monitoring.estimates import Carried, Posterior
+from eit_oed.monitoring.estimates import Posterior
 from eit_oed.monitoring.events import Event
 from eit_oed.monitoring.history import Block, History
 from eit_oed.monitoring.modes import Modes, Readings
@@ -112,7 +112,7 @@ def test_the_evidence_the_estimate_and_its_interval_are_the_dense_posteriors(gro
     found = Posterior(courses, modes.growth, weighed, 0.0)
     inverse = dense.precision(patterns, frames, covariance, levels)
     evidence, points = dense.posterior(patterns, times, frames, inverse)
-    amount = found.amount(times[-1], Carried(0.0, 0.0))
+    amount = found.amount(times[-1])
     assert found.evidence == pytest.approx(evidence, abs=0.15)
     ours = 1e6 * np.array([amount.interval[0], amount.value, amount.interval[1]])
     np.testing.assert_allclose(ours, points, rtol=0.08, atol=0.2)
@@ -220,3 +220,26 @@ def test_a_second_growth_adds_to_the_first_after_its_frames_are_let_go():
     assert estimates[360].growth.value == pytest.approx(30e-6, rel=0.2)
     assert estimates[-1].growth.value == pytest.approx(55e-6, rel=0.2)
     assert abs(estimates[-1].onset - 3600) < 900
+
+
+def test_a_small_early_growth_keeps_its_alarm_as_its_blocks_age():
+    rng = np.random.default_rng(0)
+    patterns, times = larger_patterns(rng), 120.0 * np.arange(330)
+    frames = played(patterns, times, rng, 6e-6, onset=1200.0, over=600.0)
+    tracker, estimates = followed(patterns, times, frames)
+    assert estimates[-1].alarm
+    assert estimates[-1].growth.value == pytest.approx(6e-6, rel=0.2)
+    assert tracker.history.ends[0] < 1800
+
+
+def test_slow_growth_that_many_turns_hide_is_not_ruled_out():
+    rng = np.random.default_rng(0)
+    patterns, times = larger_patterns(rng), 240.0 * np.arange(195)
+    tracker, frames = Tracker(patterns, WEEK), played(patterns, times, rng, 12e-6, over=43200.0)
+    for time, frame in zip(times, frames, strict=True):
+        tracker.add(time, frame)
+        if time and time % 1200 == 0:
+            tracker.note(Event(time, "turn", sizes=np.ones(5)))
+        last = tracker.estimate(time)
+    assert tracker.history.starts[0] > 30000
+    assert last.growth.interval[1] > 6e-6

@@ -65,7 +65,7 @@ class ConductivityJacobian:
         pieces = threads.pieces(len(order), _CACHED // (count * max(count, 100)) + 64)
 
         def share(first: int) -> list[Floats]:
-            sums = [np.zeros((part.shape[1], len(pairs))) for part in changes]
+            sums: list[Floats] = [np.zeros((part.shape[1], len(pairs))) for part in changes]
             for nodes in (order[piece] for piece in pieces[first::_SHARES]):
                 places = np.arange(degrees[nodes[-1]])
                 inside = places < degrees[nodes, None]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -15,7 +16,7 @@ from eit_oed.monitoring.history import History
 from eit_oed.monitoring.patterns import Hypotheses
 from eit_oed.monitoring.posterior import Jump, Weighed
 
-_DRAWS, _PATTERNS = 1024, 12
+_DRAWS, _PATTERNS, _LEAST_EVIDENCE = 1024, 12, -10.0
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,17 @@ class Amount:
     value: float
     interval: tuple[float, float]
 
+    @classmethod
+    def of(cls, draws: Floats) -> Self:
+        """Return that of some draws, which are sorted."""
+        ranks = (len(draws) * np.array([1 - COVERAGE, 1, 1 + COVERAGE]) / 2).astype(int)
+        low, middle, high = draws[ranks].tolist()
+        return cls(middle, (low, high))
 
-@dataclass(frozen=True)
-class Carried:
-    """The growth in frames that have been let go, as a Gaussian."""
-
-    mean: float = 0.0
-    variance: float = model.AT_REST**2
+    def __add__(self, other: "Amount") -> "Amount":
+        """Add the growth of another time. Its errors are taken to go the same way."""
+        low, high = np.add(self.interval, other.interval).tolist()
+        return Amount(self.value + other.value, (low, high))
 
 
 @cache
@@ -66,7 +71,8 @@ class Posterior:
 
         In the first hours, while the prior odds are below one, it is that of the posterior odds.
         """
-        return self.log_odds - float(np.log(np.maximum(self.courses.odds.sum(), 1)))
+        prior = float(np.log(np.maximum(self.courses.odds.sum(), 1)))
+        return max(self.log_odds - prior, _LEAST_EVIDENCE)
 
     @cached_property
     def strength(self) -> float:
@@ -96,17 +102,8 @@ class Posterior:
         assert self.hypotheses.centres is not None
         return self._weights.sum(axis=0) @ self.hypotheses.centres
 
-    def amount(self, time: float, carried: Carried | None = None) -> Amount:
-        """Return the growth until a time. Without what is `carried`, rest is ruled out."""
-        draws = self.draws(time, certain=carried is None)
-        if carried is not None:
-            draws = draws + carried.mean + np.sqrt(carried.variance) * _normal()[3]
-        ranks = (_DRAWS * np.array([1 - COVERAGE, 1, 1 + COVERAGE]) / 2).astype(int)
-        low, middle, high = np.sort(draws)[ranks].tolist()
-        return Amount(middle, (low, high))
-
-    def draws(self, time: float, *, certain: bool = False) -> Floats:
-        """Return volumes in m³ that are distributed as the growth until a time."""
+    def amount(self, time: float, since: float = -np.inf, *, certain: bool = False) -> Amount:
+        """Return the growth between two times. If it is `certain`, rest is ruled out."""
         chance = 1.0 if certain else 1 / (1 + np.exp(-max(self.log_odds, -50)))
         levels, draws = _uniform()[0] / chance, np.zeros(_DRAWS)
         grows = levels < 1
@@ -116,8 +113,8 @@ class Posterior:
         above = z - ndtri(np.maximum(_uniform()[1, grows] * ndtr(z), 1e-300))
         volumes = 1e-6 * np.maximum(above, 0) * self.weighed.deviations[course, hypothesis]
         errors = np.exp(self.size_error * _normal()[2, grows])
-        draws[grows] = volumes * errors * self.courses.at(time)[course]
-        return draws
+        draws[grows] = volumes * errors * (self.courses.at(time) - self.courses.at(since))[course]
+        return Amount.of(np.sort(draws))
 
     def as_jump(self, history: History) -> Jump:
         """Return the bleed as a known term, beside which another is sought."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit_oed.arrays import Floats, Mask
+from eit_oed.bayes.growth import EXPANSION
 from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.monitoring import model
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.drift import Cells, Drift
-from eit_oed.monitoring.estimates import Amount, Carried, Posterior
+from eit_oed.monitoring.estimates import Amount, Posterior
 from eit_oed.monitoring.events import Event, Step, oddness
 from eit_oed.monitoring.history import Block, History
 from eit_oed.monitoring.modes import LOCAL, Modes, Readings
@@ -51,6 +52,8 @@ class Estimate:
     onset: float | None = None
     """Under an alarm, when the growth began."""
     new_bleed: NewBleed | None = None
+    doubt: float = 0.0
+    """How much more growth than is read may have come since the last event that hid much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +84,10 @@ class Tracker:
         self._examined: dict[float, float] = {}
         """The χ² at which a step was last found to be no event."""
         self._start = self._learned = self._looked = -np.inf
-        self._carried = Carried()
-        self._settled = self._last = Estimate(Amount(0.0, (0.0, 0.0)), -np.inf)
+        self._edges: list[float] = []
+        """When a bleed that is seen began and ended. No blocks are joined across these."""
+        rest = HALF_WIDTH * model.AT_REST
+        self._settled = self._last = Estimate(Amount(0.0, (-rest, rest)), -np.inf)
         """What frames that have been let go have shown, and the latest estimate."""
 
     @property
@@ -101,7 +106,9 @@ class Tracker:
         values = self.modes.readings.white(whole) @ self.modes.basis
         level = inflation * self._noise_level(time, whole, least)
         frame = Block.of(time, 1 / level, whole, values, len(self.drift.memories))
-        self.history = self.history.extended(frame, [event.time for event in self._open()])
+        starts = np.append(self.history.starts, time)
+        edges = starts[np.minimum(np.searchsorted(starts, self._edges, "right"), len(starts) - 1)]
+        self.history = self.history.extended(frame, [*edges, *(e.time for e in self._open())])
         if len(self.history) == 1:
             self._start = self._learned = self.history.starts[0]
 
@@ -309,12 +316,28 @@ class Tracker:
         settled, last = self._settled, self._last
         alarm = called(growth, last.alarm and not settled.alarm)
         onset = settled.onset if settled.alarm else growth.onset if alarm else None
-        bleed = settled.new_bleed
-        own = growth if growth.hypotheses.centres is not None else new
+        bleed, own = settled.new_bleed, growth if growth.hypotheses.centres is not None else new
         if own is not None and called(own, last.new_bleed not in (None, bleed)):
-            bleed = NewBleed(own.centre, own.amount(now), own.onset)
-        evidence, amount = max(growth.evidence, settled.evidence), growth.amount(now, self._carried)
-        return Estimate(amount, evidence, alarm or settled.alarm, onset, bleed)
+            bleed = self._new_bleed(own, now)
+        recent = growth.amount(now)
+        amount = settled.growth + recent
+        if unknown := [event.time for event in self._open() if event.hidden > EXPANSION]:
+            recent = growth.amount(now, unknown[-1])
+        evidence, doubt = max(growth.evidence, settled.evidence), recent.interval[1] - recent.value
+        self._edges = [
+            time
+            for own in (growth, new)
+            if own is not None and own.evidence > self.threshold / 2
+            for time in (own.onset, own.end)
+        ]
+        return Estimate(amount, evidence, alarm or settled.alarm, onset, bleed, doubt)
+
+    def _new_bleed(self, posterior: Posterior, time: float) -> NewBleed:
+        """Return a new bleed at some time, with what it was in frames that have been let go."""
+        volume, old = posterior.amount(time, certain=True), self._settled.new_bleed
+        if old is not None and np.linalg.norm(old.centre - posterior.centre) < 2 * model.APART:
+            return replace(old, volume=old.volume + volume)
+        return NewBleed(posterior.centre, volume, posterior.onset)
 
     def _measure_events(self, growth: Posterior) -> None:
         """Note how much growth each event could hide, as the frames after it come in."""
@@ -338,11 +361,11 @@ class Tracker:
         if until <= history.starts[0]:
             return
         self.history = history.only(history.starts >= until)
-        draws = growth.draws(self.history.times[0])
-        middle, carried, last = float(np.median(draws)), self._carried, self._last
-        variance = carried.variance + float(np.mean((draws - middle) ** 2))
-        self._carried = Carried(carried.mean + middle, variance)
-        if last.alarm and middle > 0:
-            self._settled = replace(last, new_bleed=self._settled.new_bleed)
-        if last.new_bleed is not None and last.new_bleed.onset < until:
-            self._settled = replace(self._settled, new_bleed=last.new_bleed)
+        start, last, settled = self.history.times[0], self._last, self._settled
+        part = growth.amount(start)
+        if last.alarm and part.value > 0:
+            settled = replace(settled, alarm=True, evidence=last.evidence, onset=last.onset)
+        own = new or growth
+        if last.new_bleed not in (None, settled.new_bleed) and own.onset < until:
+            settled = replace(settled, new_bleed=self._new_bleed(own, start))
+        self._settled = replace(settled, growth=settled.growth + part)
