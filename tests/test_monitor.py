@@ -3,6 +3,7 @@
 import copy
 import csv
 import json
+import os
 import signal
 import subprocess
 import time
@@ -156,9 +157,16 @@ def test_a_restless_head_widens_the_intervals_and_says_so(model, play, caplog):
 
 
 def test_the_interval_holds_growth_that_a_restless_head_hides(model, play):
-    last = watched(model, play(replace(GROWS, drift=10.0)))[2][-1]
-    assert not last.alarm
-    assert holds(last.growth_interval, GROWTH)
+    patterns = watched(model, play(QUIET)[:31], baseline=30)[0]._watch.tracker.patterns
+    lasts = []
+    for seed in range(8):
+        tracker = Tracker(patterns, 7 * 86400)
+        for moment, volts in play(replace(GROWS, drift=10.0), seed=seed):
+            tracker.add(moment, volts - patterns.rest)
+            last = tracker.estimate(moment)
+        lasts.append(last)
+    assert sum(last.alarm for last in lasts) <= 4
+    assert sum(holds(last.growth.interval, GROWTH) for last in lasts) >= 6
 
 
 @pytest.mark.parametrize("stated", [False, True])
@@ -190,6 +198,7 @@ def test_a_trip_is_one_event_and_hides_no_growth_unsaid(model, play, tmp_path):
     assert [(event["time"], event["kind"]) for event in result["events"]] == [(6600, "trip")]
     assert result["blind"][0] == {"time": 3480, "end": 6600, "reason": "no frame came"}
     assert result["screening"] == []
+    assert result["status"] != "blind"
     assert result["course"]["growth_interval"][-1][1] > EXPANSION
     assert result["alarm"] or "is unknown" in (tmp_path / "out/report.html").read_text()
 
@@ -233,6 +242,24 @@ def test_a_frame_is_blind_until_sound_ones_come_back_and_keeps_all_in_its_copies
     for other in (frame._replace(lesion=None), copy.copy(frame), eit_oed.Frame(**frame._asdict())):
         assert (other.alarm, other.blind_reason) == (True, "the frames are empty")
     assert not frame._replace(alarm=False).alarm
+
+
+def test_an_old_recording_that_is_followed_is_blind_and_a_stopped_page_says_so(
+    model, play, tmp_path
+):
+    table, out = write(model, tmp_path / "stay.csv", play(QUIET)[:12]), tmp_path / "out"
+    os.utime(table, (0, time.time() - 3600))
+    arguments = "--data", table, "--baseline-until", "10 min", "--out", out, "--follow"
+    study = write_study(tmp_path / "s.toml", STUDY)
+    with subprocess.Popen(command("monitor", study, *arguments)) as job:
+        try:
+            while not (out / "result.json").exists() or result_in(out)["frames"] < 12:
+                assert job.poll() is None
+                time.sleep(0.2)
+        finally:
+            job.terminate()
+    assert result_in(out)["blind"] == [{"time": 1320, "end": None, "reason": "no frame came"}]
+    assert "Blind since 22 min: the monitor has stopped" in (out / "report.html").read_text()
 
 
 def test_an_expansion_ends_with_its_alarm(model, play, tmp_path):

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -15,7 +16,7 @@ from eit_oed.report import states
 from eit_oed.runs import reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runs.stay_log import StayLog
+from eit_oed.runs.stay_log import NO_FRAMES, StayLog
 from eit_oed.runs.watch import Watch
 from eit_oed.runtime import progress
 from eit_oed.runtime.journal import Record
@@ -132,7 +133,7 @@ class _Session:
         self._digest, self._saved, self._arrived = "", -float("inf"), time.time()
         self._stored: Record | None = None
         """The checkpoint, until its frames have been followed again."""
-        self._headline = ""
+        self._headline, self._backlog = "", True
 
     def begin(self, source: str) -> None:
         """Read the baseline, and prepare the model for it."""
@@ -168,7 +169,8 @@ class _Session:
             lines = None if own.lines is None else own.lines[0]
             place = Place(str(frames.path), frame.names[0], lines)
             log.add(time_of(frame), own.raw[0], place, stated)
-            self._done, self._digest, self._arrived = frames.count, frames.digest, time.time()
+            self._done, self._digest = frames.count, frames.digest
+            self._arrived = self._arrival()
             if self._stored is not None and frames.count >= self._stored["frames"]:
                 self._catch_up(run)
             meter.reached(frames.count if lines is None else int(lines.max()))
@@ -194,16 +196,24 @@ class _Session:
             )
         self._stored, run.resumed_from = None, {"frames": self._frames.count}
 
+    def _arrival(self) -> float:
+        """Return when the last frame came. One that was there at first is as old as its file."""
+        with suppress(OSError):
+            if self._backlog and not self._frames.path.is_fifo():
+                return min(self._frames.path.stat().st_mtime, time.time())
+        return time.time()
+
     @property
     def _patience(self) -> float:
         """For how many seconds a followed recording may rest, before the monitor is blind."""
         stated = self._experiment.setup.study.monitor.interval
         return max(3 * (self._log.interval if self._log else stated), _LEAST_PATIENCE)
 
-    def _result(self, run: Run) -> Result:
+    def _result(self, run: Run, silence: str | None = None) -> Result:
         assert self._log is not None
-        silent = self._follow and time.time() - self._arrived > self._patience
-        return self._log.result(silent=silent) | {
+        if self._follow and time.time() - self._arrived > self._patience:
+            silence = silence or NO_FRAMES
+        return self._log.result(silence) | {
             "baseline": self._baseline,
             "frames": self._done,
             "electrodes": scoring.electrode_entries(self._experiment),
@@ -230,12 +240,13 @@ class _Session:
         if self._done:
             if news or ended:
                 run.journal.save("monitor", {"frames": self._done, "digest": self._digest})
-            if self._follow or ended:
-                result = self._result(run)
-            if self._follow and result is not None:
-                self._publish(run, result, run.out)
+            if self._follow:
+                self._publish(run, result := self._result(run), run.out)
+            if ended:
+                result = self._result(run, "the monitor has stopped")
         elif news:
-            self._arrived = time.time()
+            self._arrived = self._arrival()
+        self._backlog &= not idle
         if self._follow or ended:
             live = {"arrived": self._arrived, "frames": self._frames.count, "ended": ended}
             live["patience"] = self._patience

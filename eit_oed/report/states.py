@@ -12,6 +12,7 @@ EVENTS = {
     "current": "current changed",
     "step": "other step",
 }
+_LISTED = 3
 
 
 def clock(seconds: float) -> str:
@@ -37,10 +38,15 @@ def banners(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     if not blind and not alarm:
         words = "No growth of the first bleed is seen" if first else "No bleed is seen"
         words += " outside the times below." if gaps else "."
+        if (most := result["course"]["growth_interval"][-1][1]) > result["expansion_limit"]:
+            words += f" Up to {1e6 * most:.0f} mL is not ruled out."
         for past in result["alarms"][-1:]:
             words += f" An alarm at {clock(past['time'])} ended at {clock(past['end'])}."
         found.append(("rest", words))
-    return found + [("unknown", words) for words in gaps[-3:]]
+    if len(gaps) > _LISTED:
+        earlier = f"So it is at {len(gaps) - _LISTED} earlier times, which the events list."
+        gaps = [*gaps[-_LISTED:], earlier]
+    return found + [("unknown", words) for words in gaps]
 
 
 def headlines(result: Mapping[str, Any]) -> list[str]:

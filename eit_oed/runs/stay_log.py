@@ -1,5 +1,6 @@
 """A stay as the monitor has seen it so far: each frame's estimate, and what has happened."""
 
+import math
 from array import array
 from collections import deque
 from statistics import median
@@ -20,7 +21,7 @@ from eit_oed.screening.findings import Place
 type Entry = dict[str, Any]
 
 STATES = ("watching", "alarm", "blind")
-_NO_FRAMES = "no frame came"
+NO_FRAMES = "no frame came"
 _TOO_WIDE = "the frames cannot rule out a large growth"
 
 
@@ -41,6 +42,8 @@ class StayLog:
         self._expansion: Entry | None = None
         self._usable = self._now = max(self._tracker.history.ends[-1] - start, 0.0)
         """The times of the last frame that was of use, and of the last of all."""
+        self._gap = 0.0
+        """The longest time without any frame, since the last that was of use."""
         self._intervals = deque([self._tracker.patterns.interval] * 2, maxlen=9)
 
     @property
@@ -78,13 +81,17 @@ class StayLog:
         self._rows.extend((now, growth.value, *growth.interval, estimate.evidence, state))
         return change, estimate
 
-    def result(self, *, silent: bool = False) -> Result:
-        """Return the keys of the result that describe the stay. If `silent`, frames are late."""
+    def result(self, silence: str | None = None) -> Result:
+        """Return the keys of the result that describe the stay.
+
+        `silence` says why no further frame has been followed, if one is overdue.
+        """
         watch, rows, blind = self.watch, np.reshape(self._rows, (-1, 6)), self._blind
         first, before = watch.imaging.first, watch.during_baseline
         unused = np.flatnonzero(~self._reads.any(axis=0) & watch.screen.protocol.reads.any(axis=0))
-        if silent and not _running(blind):
-            blind = [*blind, {"time": self._usable, "end": None, "reason": _NO_FRAMES}]
+        if silence is not None:
+            blind = [dict(spell) for spell in blind]
+            _note_blind(blind, self._usable, self._now, silence)
         return {
             "status": "blind" if _running(blind) else self.status,
             "blind": blind,
@@ -154,6 +161,13 @@ class StayLog:
             new |= scoring.located(self.watch.experiment.conductor.head, "center", bleed.centre)
             new |= {"volume": bleed.volume.value, "volume_interval": list(bleed.volume.interval)}
         _note_spell(self._alarms, now, alarm)
+        if (
+            new
+            and (old := self.new_bleed)
+            and new["onset"] > old["time"]
+            and math.dist(new["center"], old["center"]) > 2 * model.APART
+        ):
+            _note_spell(self._new_bleeds, now, None)
         _note_spell(self._new_bleeds, now, new)
         if new is not None:
             self._new_bleeds[-1] |= new
@@ -164,22 +178,18 @@ class StayLog:
 
     def _note_blindness(self, now: float, estimate: Estimate, *, usable: bool) -> None:
         """A spell without usable frames counts from the last of them, once it is long."""
-        spells, reason, since = self._blind, None, now
-        if now - self._usable > max(model.BLIND_AFTER, 3 * self.interval):
-            since = max(self._usable, *(spell["end"] or 0.0 for spell in spells[-1:]), 0.0)
-            came = not usable or self._now > self._usable
-            reason = f"the frames are {self.watch.findings.last_loss}" if came else _NO_FRAMES
-            if usable:  # it is over, if it had begun at all
-                _note_spell(spells, since, {"reason": reason})
-                reason, since = None, now
-        before = spells[-1]["reason"] if _running(spells) else None
-        low = 0.8 if before == _TOO_WIDE else 1.0
-        width = estimate.growth.interval[1] - estimate.growth.value
-        if reason is None and not estimate.alarm and width > low * model.BLIND_WIDTH:
-            reason = _TOO_WIDE
-        if before and (reason == _TOO_WIDE) != (before == _TOO_WIDE):
-            spells[-1]["end"] = since = now
-        _note_spell(spells, since, {"reason": reason} if reason else None)
+        spells, lasted = self._blind, now - self._usable
+        was_wide = _running(spells) and spells[-1]["reason"] == _TOO_WIDE
+        self._gap = max(self._gap, now - self._now)
+        if lost := lasted > max(model.BLIND_AFTER, 3 * self.interval):
+            loss = f"the frames are {self.watch.findings.last_loss}"
+            absent = usable and (2 * self._gap > lasted or self._now == self._usable)
+            _note_blind(spells, self._usable, self._now, NO_FRAMES if absent else loss)
+        if usable or not lost:
+            limit = model.BLIND_WIDTH * (0.8 if was_wide else 1.0)
+            wide = not estimate.alarm and estimate.doubt > limit
+            _note_blind(spells, now, now, _TOO_WIDE if wide else None)
+        self._gap *= not usable
         self._intervals.append(now - self._now)
         self._now, self._usable = now, now if usable else self._usable
 
@@ -202,6 +212,20 @@ def _growth_entry(growth: Amount) -> Entry:
 
 def _running(spells: list[Entry]) -> bool:
     return bool(spells) and spells[-1]["end"] is None
+
+
+def _note_blind(spells: list[Entry], since: float, now: float, reason: str | None) -> None:
+    """Begin a blind spell, give the running one its present reason, or end it without one.
+
+    A lack of frames and a wide interval are never one spell.
+    """
+    wide = [own == _TOO_WIDE for own in (reason, *(spell["reason"] for spell in spells[-1:]))]
+    if _running(spells) and (reason is None or wide[0] != wide[1]):
+        spells[-1]["end"] = now
+    if reason is not None:
+        since = max([since, *(spell["end"] or 0.0 for spell in spells[-1:])])
+        _note_spell(spells, since, {})
+        spells[-1]["reason"] = reason
 
 
 def _note_spell(spells: list[Entry], now: float, entry: Entry | None) -> None:
