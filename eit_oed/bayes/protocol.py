@@ -9,6 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints, Mask
@@ -138,7 +139,9 @@ class Protocol:
 
     def expansion(self) -> sparse.csr_array:
         """Return the matrix from the products in `grounded_basis` to the measurements."""
-        pattern, sense = self.rows()
+        return self._expansion(*self.rows())
+
+    def _expansion(self, pattern: Ints, sense: Floats) -> sparse.csr_array:
         size = sense.shape[1] - 1
         drive = sparse.coo_array(self.currents[pattern, :size])
         read = sparse.coo_array(sense[drive.row, :size])
@@ -147,21 +150,31 @@ class Protocol:
         return sparse.csr_array((drive.data[read.row] * read.data, where), shape=shape)
 
     @cached_property
-    def readout(self) -> tuple[Floats, sparse.csr_array]:
-        """A basis (M, M − 1), and a matrix on its products that tells as much as all measurements.
+    def readout(self) -> tuple[Floats, LinearOperator]:
+        """A basis (M, M − 1), and a map on its products that tells as much as all measurements.
 
         That holds for readings of equal noise. If all potentials are read, the eigenvectors of
-        IᵀI make the matrix diagonal. Otherwise it has a row for each reading.
+        IᵀI make the map diagonal. Otherwise it has a row for each reading.
         """
         count = self.currents.shape[1]
         if not self.complete:
-            return grounded_basis(count), self.expansion()
+            return grounded_basis(count), self._by_sets()
         driven = self.currents @ zero_sum_basis(count)
         power, vectors = np.linalg.eigh(driven.T @ driven)
         power = np.maximum(power, 1e-9 * power[-1])  # keeps `current_gradient` defined
         a, b = symmetric.pairs(count - 1)
         gains = np.sqrt(np.where(a == b, power[a], power[a] + power[b]))
-        return zero_sum_basis(count) @ vectors, sparse.diags_array(gains, format="csr")
+        return zero_sum_basis(count) @ vectors, aslinearoperator(sparse.diags_array(gains))
+
+    def _by_sets(self) -> LinearOperator:
+        """Return `expansion` as potentials less their sets' means, for 1/M of the work."""
+        (pattern, sense), rows = self.rows(), self._sets[0]
+        sets, shape = self.references[rows], (self.references.max() + 1, len(pattern))
+        own = self._expansion(pattern, np.where(self.references[:, None] < 0, sense, self.reads))
+        means = sparse.csr_array((1 / np.bincount(sets)[sets], (sets, rows)), shape=shape) @ own
+        members = sparse.csr_array((np.ones(len(rows)), (sets, rows)), shape=shape).T
+        first = sparse.vstack([sparse.eye_array(own.shape[1]), means], "csr")
+        return aslinearoperator(sparse.hstack([own, -members], "csr")) @ aslinearoperator(first)
 
     def current_gradient(self, jacobian: Floats, cotangent: Floats) -> Floats:
         """Differentiate a criterion by `currents`, where all potentials are read.
@@ -173,7 +186,7 @@ class Protocol:
         basis, gains = self.readout
         size = basis.shape[1]
         x = symmetric.unpack(jacobian).reshape(size, -1)
-        y = symmetric.unpack(cotangent / gains.diagonal()[:, None] ** 2).reshape(size, -1)
+        y = symmetric.unpack(cotangent / (gains @ np.ones((len(jacobian), 1))) ** 2).reshape(size, -1)
         product = x @ y.T
         return self.currents @ basis @ (product + product.T) @ basis.T / 2
 

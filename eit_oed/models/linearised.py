@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import growth
@@ -18,15 +16,6 @@ from eit_oed.models.problem import Problem
 type Pullback = Callable[[Jacobians], Floats]
 """From the derivatives of the loss by some Jacobians to its derivative by the positions."""
 
-_DENSE = 0.05
-"""A readout with a greater part of non-zero entries is quicker as a dense matrix."""
-
-
-@lru_cache(maxsize=2)
-def _readout(protocol: Protocol) -> Floats | sparse.csr_array:
-    matrix = protocol.readout[1]
-    return matrix.toarray() if matrix.nnz > _DENSE * np.prod(matrix.shape) else matrix
-
 
 class LinearisedModel:
     """Jacobians, as one protocol's readings see them through their noise.
@@ -37,8 +26,8 @@ class LinearisedModel:
 
     def __init__(self, problem: Problem, protocol: Protocol, jacobians: Jacobians) -> None:
         self._problem, self._protocol, self._jacobians = problem, protocol, jacobians
-        self._readout = readout = _readout(protocol.written_out if problem.by_reading else protocol)
-        rows = {name: self._readout @ part for name, part in jacobians.items()}
+        self._readout = readout = problem.readout(protocol)[1]
+        rows = {name: readout.matmat(part) for name, part in jacobians.items()}
         if problem.nuisance.gain:
             self._gains = ChannelGains(protocol, jacobians["scale"][:, 0])
             rows["gain"] = self._gains.matrix
@@ -74,7 +63,7 @@ class LinearisedModel:
             )
             by_rows["scale"] = by_rows.get("scale", 0.0) + by_noise
         by_gains = by_rows.pop("gain", None)
-        cotangents = {name: self._readout.T @ part for name, part in by_rows.items()}
+        cotangents = {name: self._readout.rmatmat(part) for name, part in by_rows.items()}
         by_currents = np.zeros_like(protocol.currents)
         if protocol.complete:
             jacobian = np.hstack([self._jacobians[name] for name in by_rows])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import AOptimality, Criterion
@@ -42,6 +42,6 @@ class Problem:
         names = set(self.nuisance.between_recordings if detects else self.nuisance.stated)
         return names | {"scale"} if self.by_reading else names
 
-    def readout(self, protocol: Protocol) -> tuple[Floats, sparse.csr_array]:
+    def readout(self, protocol: Protocol) -> tuple[Floats, LinearOperator]:
         """Return the protocol's `readout`, with a row for each reading if that is needed."""
         return (protocol.written_out if self.by_reading else protocol).readout
