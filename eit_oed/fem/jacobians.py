@@ -58,7 +58,7 @@ class ConductivityJacobian:
         """
         axes, hats = sparse.vstack(self._sampling.axes, "csr"), self._sampling.hats.T.tocsr()
         potentials, starts = np.ascontiguousarray(self._potentials), hats.shape[1] * np.arange(3)
-        count, degrees, roots = potentials.shape[1], np.diff(hats.indptr), np.sqrt(hats.data)
+        count, degrees = potentials.shape[1], np.diff(hats.indptr)
         held = axes @ potentials if axes.shape[0] * count < _HELD else None
         pairs = np.ravel_multi_index(symmetric.pairs(count), (count, count))
         order = np.argsort(degrees, kind="stable")
@@ -72,9 +72,9 @@ class ConductivityJacobian:
                 entries = (hats.indptr[nodes, None] + places) * inside
                 points = (hats.indices[entries][..., None] + starts).ravel()
                 own = axes[points] @ potentials if held is None else held[points]
-                own *= np.repeat(roots[entries] * inside, 3)[:, None]
                 own = own.reshape(len(nodes), -1, count)
-                rows = (own.mT @ own).reshape(len(nodes), -1)[:, pairs]
+                weights = np.repeat(hats.data[entries] * inside, 3, axis=1)  # some are negative
+                rows = (own.mT @ (own * weights[..., None])).reshape(len(nodes), -1)[:, pairs]
                 for part, so_far in zip(changes, sums, strict=True):
                     so_far -= part[nodes].T @ rows
             return sums

@@ -55,7 +55,7 @@ class Whitening:
 
 @dataclass(frozen=True, eq=False)
 class Cleaner:
-    """The symmetric P that whitens unit noise plus nuisance, without forming it."""
+    """The symmetric P that whitens unit noise plus nuisance: (3.11) and (3.12), never formed."""
 
     free: Floats
     """Orthonormal columns that are projected out. That is the paper's Q, from (3.11) to (3.12)."""

@@ -45,6 +45,7 @@ def descend(
     iterations: int,
     armijo: Armijo,
     ahead: Lookahead = _ONE_BY_ONE,
+    headline: Callable[[Score], str] = lambda _score: "",
 ) -> Outcome:
     """Algorithm 1. Each trial is projected onto the admissible designs, and remeshed."""
     design, history = start, [objective(start, True)]
@@ -54,7 +55,7 @@ def descend(
             return Outcome(design, history, "no trial step lowered the criterion")
         design, score = found
         history.append(score)
-        progress.report("descent", iteration + 1, iterations, f"√Ψ = {np.sqrt(score.psi):.5g}")
+        progress.report("descent", iteration + 1, iterations, headline(score))
     return Outcome(design, history, "iteration limit")
 
 

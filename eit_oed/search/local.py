@@ -1,7 +1,7 @@
 """Local searches on the fast model, and the moves that a gradient cannot make."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -14,7 +14,7 @@ from eit_oed.search.space import DesignSpace
 
 _TOLERANCE = 1e-4
 """A change of log loss that counts as none."""
-_NEIGHBOURS = 6
+_NEIGHBOURS, _SPRINT = 6, 8
 _DENSE = 350
 """On a cap with more sites, electrodes slide freely and snap to them, and try only near ones."""
 _MOST_TRIALS = 24
@@ -46,6 +46,14 @@ class LocalSearch:
                 return rewired
             design = self.slide(rewired)
         return design
+
+    def sprint(self, design: Design, rng: np.random.Generator) -> Design:
+        """Return a design that has come far enough to tell how good its minimum will be.
+
+        The protocol is chosen first, since the feed's place decides that more than any other.
+        """
+        brief = replace(self, iterations=max(self.iterations // _SPRINT, 1))
+        return brief.slide(self._rewire(design, rng))
 
     def relocate(self, design: Design, rng: np.random.Generator) -> Design:
         """Move one of the least useful electrodes to the best of some vacant sites."""

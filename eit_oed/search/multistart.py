@@ -39,6 +39,8 @@ class SearchEffort:
     iterations: int
     """The most that one local search takes."""
     seed: int
+    race: bool = False
+    """Whether each score costs so much that only the most promising work is finished."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +91,28 @@ def explore(
 
     def from_start(i: int) -> Design:
         rng = np.random.default_rng([effort.seed, 0, i])
-        return explorer.settle(_random_design(start, explorer, rng) if i else start, rng)
+        first = _random_design(start, explorer, rng) if i else start
+        return (explorer.sprint if effort.race else explorer.settle)(first, rng)
 
     found = run("starts", from_start, effort.starts)
+    if effort.race:
+        order = np.argsort([loss for loss, _ in found])[: 2 * -(-effort.starts // 6)].tolist()
+
+        def finished(i: int) -> Design:
+            return explorer.settle(found[order[i]][1], np.random.default_rng([effort.seed, 4, i]))
+
+        for i, candidate in zip(order, run("best starts", finished, len(order)), strict=True):
+            found[i] = candidate
     minima = [loss for loss, _ in found]
     for wave in (1, 2):
-        leaders = _different(found)[: _LEADERS // wave]
+        leaders = _different(found)[: _LEADERS // wave // (1 + effort.race)]
 
         def from_leader(i: int, wave: int = wave, leaders: list[Candidate] = leaders) -> Design:
             rng = np.random.default_rng([effort.seed, wave, i])
             return explorer.settle(explorer.relocate(leaders[i % len(leaders)][1], rng), rng)
 
-        found += run(f"relocations {'I' * wave}", from_leader, effort.starts // (2 * wave))
+        moves = 2 * (effort.starts // (8 * wave)) if effort.race else effort.starts // (2 * wave)
+        found += run(f"relocations {'I' * wave}", from_leader, moves)
     if space.sites is not None:
         best = _different(found)[:2]
         found += run("exchanges", lambda i: explorer.exchange(best[i][1]), len(best))
@@ -130,12 +142,13 @@ def finish(
     space: DesignSpace,
     effort: SearchEffort,
     ahead: Lookahead,
+    headline: Callable[[Score], str] = lambda _score: "",
 ) -> Outcome:
     """Score the best candidates on the remeshed model, and refine the winner there."""
     free = space.sites is None
     design, history = start, [exact(start, False)]
-    best = found.candidates[:_FINALISTS]
-    steps = len(best) + free * _CORRECTIONS
+    best = found.candidates[: _FINALISTS - effort.race]
+    steps = len(best) + free * (_CORRECTIONS - effort.race)
 
     @cache
     def refined(centre: Design, stiffness: float) -> Design:
@@ -156,7 +169,7 @@ def finish(
         if better := score.loss < history[-1].loss:
             design = trial
             history.append(score)
-        progress.report("remeshed finish", step, steps, f"√Ψ = {np.sqrt(history[-1].psi):.5g}")
+        progress.report("remeshed finish", step, steps, headline(history[-1]))
         return better
 
     for step, candidate in enumerate(best, 1):
