@@ -16,3 +16,6 @@ TEXT_BYTES = 16 * 2**20
 FILE_BYTES = 2 * 2**30
 """A scan, a surface or a volume mesh."""
 VOXELS = 2**29
+STAYS = 1_000_000
+"""Of `power`."""
+SWEEP_ROWS = 2_000

@@ -275,11 +275,17 @@ def without_comments(rows: Sequence[Row], least_numbers: int) -> list[Row]:
 
 def write_rows(path: Path, rows: Iterable[Sequence[str | float]], delimiter: str) -> None:
     """Write a table in which no name can act as a comment or a spreadsheet's formula."""
-    with files.writing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(
-            [_as_text(cell) if isinstance(cell, str) else f"{cell:.12g}" for cell in row]
-            for row in rows
-        )
+    files.write_text(path, text_of(rows, delimiter))
+
+
+def text_of(rows: Iterable[Sequence[str | float]], delimiter: str) -> str:
+    """Return what `write_rows` writes."""
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(
+        [_as_text(cell) if isinstance(cell, str) else f"{cell:.12g}" for cell in row]
+        for row in rows
+    )
+    return text.getvalue()
 
 
 def name_in(cell: str) -> str:
