@@ -3,8 +3,11 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -50,6 +53,18 @@ WARD = {
 """An instrument that is used on people, on a coarse dome."""
 
 
+PATIENT = {
+    "head": {"model": "adult-whole", "conductivity": "literature"},
+    "electrodes": {"count": 16, "radius": 0.005, "impedance": 1500},
+    "currents": {"readings": "undriven", "amplitude": 280e-6, "frequency": 2000},
+    "noise": {"std": 4e-6},
+    "nuisance": {"preset": "living"},
+    "lesion": {"center": [0.04, -0.03, 0.03], "volume": 20e-6},
+    "mesh": {"size": 0.012, "rim_size": 0.0016},
+}
+"""A living head with a first bleed, on the coarsest mesh that will do."""
+
+
 def tiny(**sections):
     return TINY | sections
 
@@ -85,6 +100,27 @@ def run(*arguments, env=None, **options):
     """Run the command line. The time limit only ends a hang."""
     line, env = command(*arguments, **options), os.environ | (env or {})
     return subprocess.run(line, capture_output=True, text=True, timeout=400, env=env, check=False)
+
+
+@contextmanager
+def started(*arguments, until, ranks=1, env=None):
+    """Start a job, and yield it once `until()` holds."""
+    line, env = command(*arguments, ranks=ranks), os.environ | (env or {})
+    with subprocess.Popen(
+        line, stderr=subprocess.PIPE, text=True, env=env, start_new_session=True
+    ) as job:
+        try:
+            while not until():
+                assert job.poll() is None, job.stderr.read()
+                time.sleep(0.005)
+            yield job
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(job.pid, signal.SIGKILL)
+
+
+def steps_in(out, count):
+    return lambda: len(list(out.glob("checkpoint/[!.]*.npz"))) >= count
 
 
 def result_in(folder):

@@ -4,12 +4,10 @@ import errno
 import os
 import signal
 import subprocess
-import time
-from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
-from support import TESTS, command, positions, result_in, run, tiny, write_study
+from support import TESTS, command, positions, result_in, run, started, steps_in, tiny, write_study
 
 import eit_oed
 from eit_oed import ComputationError, InputError
@@ -34,27 +32,6 @@ def jobs(tmp_path_factory):
         )
         for name, (verb, study) in JOBS.items()
     }
-
-
-@contextmanager
-def started(*arguments, until, ranks=1, env=None):
-    """Start a job, and yield it once `until()` holds."""
-    line, env = command(*arguments, ranks=ranks), os.environ | (env or {})
-    with subprocess.Popen(
-        line, stderr=subprocess.PIPE, text=True, env=env, start_new_session=True
-    ) as job:
-        try:
-            while not until():
-                assert job.poll() is None, job.stderr.read()
-                time.sleep(0.005)
-            yield job
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(job.pid, signal.SIGKILL)
-
-
-def steps_in(out, count):
-    return lambda: len(list(out.glob("checkpoint/[!.]*.npz"))) >= count
 
 
 def assert_resumes(arguments, out, expected, ranks=1):

@@ -87,11 +87,11 @@ def test_the_study_runs_as_it_stands(patient, tmp_path):
     done = run("evaluate", patient[0] / "X.toml", "--out", tmp_path, *coarse)
     assert done.returncode == 0, done.stderr
     result = result_in(tmp_path)
-    assert result["study"]["search"]["criterion"] == "growth"
+    assert result["study"]["search"]["criterion"] == "alarm"
     assert result["growth_std"] > 0
     site = atlas.site(ADULT, "left putamen")[0][0]
     np.testing.assert_allclose(result["roi"]["centroid"], site, atol=0.004)
-    assert len(result["placement"]) == 16
+    assert len(result["placement"]) == 32
     assert "lesion" not in tomllib.loads(study_text("X.npz", None))
 
 

@@ -8,9 +8,10 @@ from scipy import sparse
 from support import fast_model, small_design, small_problem, taylor_order
 
 from eit_oed import symmetric
-from eit_oed.bayes.criteria import BY_NAME, Criterion, UserCriterion
+from eit_oed.bayes.criteria import BY_NAME, Criterion, GrowthCalled, UserCriterion
 from eit_oed.bayes.design import Score
 from eit_oed.bayes.error_model import Nuisance
+from eit_oed.bayes.growth import Averaging
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol, adjacent, grounded_basis
 from eit_oed.fem import forms
@@ -28,7 +29,7 @@ from eit_oed.geometry import chart, discs
 from eit_oed.geometry.tissues import BRAIN, SCALP
 from eit_oed.models import remeshed
 from eit_oed.models.first_lesion import FirstLesion
-from eit_oed.models.growth import patterns
+from eit_oed.models.growth import of_any, patterns
 from eit_oed.models.lesions import Balls
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study.bedside_schema import LIVING
@@ -245,17 +246,21 @@ def test_gradients_below_the_equator_on_it_and_at_the_lower_pole(model):
 
 @pytest.mark.parametrize("model", ["remeshed", "fast"])
 @pytest.mark.parametrize("readings", ["all", "undriven"])
-@pytest.mark.parametrize("criterion", ["growth", "A"])
+@pytest.mark.parametrize("criterion", ["growth", "alarm", "sites", "A"])
 def test_gradients_in_a_living_head_with_a_first_bleed(model, readings, criterion):
     bleed = FirstLesion.ball(np.array([0.03, -0.01, 0.02]), 2e-5, 0.7, None)
     conductor = replace(small_problem(whole=True).conductor, lesion=bleed)
+    ways = patterns(conductor, bleed, conductor.conductivity)
+    if criterion == "sites":
+        ways = of_any(conductor, [bleed, FirstLesion.ball(-bleed.centre, 2e-5, 0.7, None)])
+    alarm = GrowthCalled(averaging=Averaging(70, 0.5, 0.3, 6))
     problem = replace(
         small_problem(whole=True),
         conductor=conductor,
         noise=Noise(0.01, 1e-3 * (readings == "all")),
-        criterion=BY_NAME[criterion],
+        criterion=alarm if criterion in ("alarm", "sites") else BY_NAME[criterion],
         nuisance=Nuisance(**LIVING | {"gain": 0.005}, living=True),
-        growth=patterns(conductor, bleed, conductor.conductivity),
+        growth=ways,
     )
     design = (DESIGN, CASES["undriven"][1])[readings == "undriven"]
     mesh = remeshed.mesh_for(conductor, design.points, SELF)

@@ -50,7 +50,8 @@ def play(model):
     """Return what gives the frames of a patient whose tissues and electrodes are off."""
     experiment, new = model._experiment, [Inclusion(ELSEWHERE, 0.02, 0.7, True)]
     conductor, rng = simulation.finer(experiment.conductor, SELF), np.random.default_rng(1)
-    examined = patient.examine(conductor, experiment.design, new, GROWTH, (0.1, 0.0015), rng, SELF)
+    head = patient.differing(conductor, experiment.design, (0.1, 0.0015), rng, SELF)
+    examined = patient.examine(head, new, GROWTH, rng)
 
     def frames(script, *, new_bleed=False, seed=0, noise=True):
         own = replace(examined, new_bleeds=new_bleed * examined.new_bleeds)
@@ -317,7 +318,7 @@ def test_the_baseline_finds_misplaced_neighbours_so_that_their_creep_reads_as_no
     conductor, design = simulation.finer(experiment.conductor, SELF), experiment.design
     offsets = np.clip(rng.normal(0, 0.0015, design.points.shape), -0.002, 0.002)
     worn = design.moved(discs.displaced(conductor.head, design.points, offsets))
-    truth = patient.examine(conductor, worn, [], 0.0, (0.0, 0.0), rng, SELF)
+    truth = patient.examine(patient.differing(conductor, worn, (0.0, 0.0), rng, SELF), [], 0.0, rng)
 
     def read(misplacement):
         """Return the growth that each electrode's creep reads as, over what the model expects."""

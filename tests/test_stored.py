@@ -13,7 +13,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import TESTS, positions, result_in
+from support import TESTS, positions, result_in, tiny
 
 import eit_oed
 from eit_oed.formats.head_file import read_head
@@ -156,3 +156,17 @@ def test_a_stored_monitor_goes_on(tmp_path, folder, resumed):
     assert 3600 < found["alarm"]["time"] <= stored["alarm"]["time"]
     low, high = found["course"]["growth_interval"][-1]
     assert low < stored["course"]["growth"][-1] < high
+
+
+def test_stored_monitors_are_compared_as_patients(tmp_path):
+    stored = result_in(OPENED / "finished")
+    blind = stored | {"status": "blind", "blind": [{"time": 600.0, "end": None}]}
+    (tmp_path / "blind").mkdir()
+    (tmp_path / "blind/result.json").write_text(json.dumps(blind))
+    old, new = eit_oed.compare([OPENED / "finished", tmp_path / "blind"], tmp_path / "all")["runs"]
+    assert (old["growth"], new["growth"]) == (stored["course"]["growth"][-1], None)
+    assert new["blind_duration"] == stored["course"]["times"][-1] - 600
+    assert len((tmp_path / "all/comparison.csv").read_text().splitlines()) == 3
+    eit_oed.evaluate(tiny(), tmp_path / "layout")
+    with pytest.raises(eit_oed.InputError, match="Compare stays, or else layouts"):
+        eit_oed.compare([OPENED / "finished", tmp_path / "layout"])

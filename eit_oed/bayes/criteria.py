@@ -6,7 +6,7 @@ Jacobians, and the adjoint problem carries those to the electrodes.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,8 +14,8 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection, growth
-from eit_oed.bayes.design import Score
-from eit_oed.bayes.error_model import Jacobians, Nuisance, stacked, unstacked
+from eit_oed.bayes.design import Score, average
+from eit_oed.bayes.error_model import Jacobians, Nuisance, Sizes, stacked, unstacked
 from eit_oed.bayes.posterior import Posterior
 from eit_oed.bayes.priors import Prior
 from eit_oed.errors import InputError
@@ -33,6 +33,8 @@ class WhitenedModel:
     """By the prior's unknowns ("signal"), by the volume of a small bleed at each of some places
     ("probes"), by a first lesion's "growth", and by each source of nuisance."""
     nuisance: Nuisance
+    lesions: int = 1
+    """The number of first lesions, whose columns stand side by side in "growth"."""
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -49,6 +51,12 @@ class WhitenedModel:
     def least_volumes(self) -> Floats:
         """Return the least detectable bleed at each probe, in m³."""
         return detection.least_volumes(self.blocks["probes"], self.drift)
+
+    def growth_std(self) -> float:
+        """Return the deviation of a first lesion's growth in m³. Of several, the worst."""
+        arrays = self.blocks["growth"], self.drift
+        each = growth.loss(growth.variance, *arrays, self.lesions, gradient=False)[1]
+        return float(np.sqrt(each.max()))
 
     def by_posterior(self, by_signal: Floats, by_nuisance: Floats) -> Jacobians:
         """Name the derivatives by the posterior's B and N."""
@@ -68,10 +76,24 @@ class Criterion(ABC):
     """Whether it takes the unknowns of "signal" for standard normal, as a short prior's are not."""
     error_key: ClassVar[str] = "sqrt_psi"
     """The figure whose rise is reported for misplaced and lost electrodes."""
+    lead: ClassVar[str] = "loss_history"
+    """The result's key for what is optimised, with which reports begin."""
 
     @abstractmethod
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return a score with a positive loss and, if asked, its derivatives by the blocks."""
+
+    def combined(self, scores: Sequence[Score]) -> Score:
+        """Return the score over several heads."""
+        return average(scores)
+
+    def headline(self, score: Score) -> str:
+        """Say in a few words how good a score is, while a search runs."""
+        return f"criterion {score.loss:.5g}"
+
+    def excess(self, score: Score, best: Score) -> float:
+        """Return by what part a design's error exceeds that of a better one."""
+        return float(np.sqrt(score.loss / best.loss) - 1)
 
     def figures(self, score: Score) -> dict[str, float]:
         """Return the result's keys, beside √Ψ, by which a design under this criterion is judged."""
@@ -85,12 +107,16 @@ class Criterion(ABC):
 class AOptimality(Criterion):
     """A-optimality, the paper's Ψ: the expected squared L² error over the ROI."""
 
-    uses, needs_modes = ("signal",), False
+    uses, needs_modes, lead = ("signal",), False, "sqrt_psi"
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return Ψ = tr(WΓ_post), and its gradient by the Jacobians."""
         slopes = model.by_posterior(*model.posterior.psi_gradient()) if gradient else {}
         return Score(model.posterior.psi()), slopes
+
+    def headline(self, score: Score) -> str:
+        """Give √Ψ."""
+        return f"√Ψ = {score.sqrt_psi:.5g}"
 
     def history(self, scores: Sequence[Score]) -> dict[str, Any]:
         """Return nothing, since √Ψ is always there."""
@@ -100,7 +126,7 @@ class AOptimality(Criterion):
 class DOptimality(Criterion):
     """D-optimality: the expected information about the ROI's principal components."""
 
-    uses, needs_modes = ("signal",), False
+    uses, needs_modes, lead = ("signal",), False, "information"
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the geometric mean, over the components, of posterior over prior variance."""
@@ -109,6 +135,14 @@ class DOptimality(Criterion):
         parts = model.posterior.information_gradient() if gradient else ()
         slopes = model.by_posterior(*(-2 * loss / count * part for part in parts)) if parts else {}
         return Score(loss, information=information), slopes
+
+    def headline(self, score: Score) -> str:
+        """Give the information."""
+        return f"{score.information:.3f} nats"
+
+    def excess(self, score: Score, best: Score) -> float:
+        """Return that of √Ψ. The information is compared by its difference."""
+        return score.sqrt_psi / best.sqrt_psi - 1
 
     def figures(self, score: Score) -> dict[str, float]:
         """Return the information, in nats."""
@@ -122,29 +156,97 @@ class DOptimality(Criterion):
 class Detectability(Criterion):
     """The least detectable bleed over the ROI, leaning towards its worst place."""
 
-    uses, needs_modes = ("signal", "probes", "drift"), False
+    uses, needs_modes, lead = ("signal", "probes", "drift"), False, "detectable"
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the square of the volumes' power mean, in mL²."""
         loss, by_probes, by_drift = detection.loss(model.blocks["probes"], model.drift)
         return Score(loss), {"probes": by_probes} | model.by_drift(by_drift)
 
+    def headline(self, score: Score) -> str:
+        """Give that mean."""
+        return f"least bleed {np.sqrt(score.loss):.3g} mL"
 
-class GrowthVariance(Criterion):
+
+@dataclass(frozen=True)
+class OfGrowth(Criterion, ABC):
+    """A criterion of a first lesion's growth. Over several sites it leans towards the worst."""
+
+    worst_head: bool = False
+    """Whether it does so over several heads too, which otherwise count equally."""
+    uses, needs_modes = ("growth", "drift"), False
+
+    def combined(self, scores: Sequence[Score]) -> Score:
+        """Return the mean, or else the same power mean as over sites."""
+        if not self.worst_head:
+            return average(scores)
+        loss, slopes = growth.power_mean(np.array([score.loss for score in scores]), growth.WORST)
+        fields: dict[str, Any] = {
+            key: np.tensordot(slopes, [getattr(score, key) for score in scores], 1)
+            for key in ("by_points", "by_currents")
+        }
+        for key in ("growth_std", "detectable_growth"):
+            fields[key] = max(getattr(score, key) for score in scores)
+        return replace(average(scores), loss=loss, **fields)
+
+    @staticmethod
+    def _measured(
+        measure: growth.Measure, model: WhitenedModel, sizes: Sizes, unit: float, gradient: bool
+    ) -> tuple[float, float, Jacobians]:
+        """Return the loss in mL², the worst lesion's volume in m³, and the derivatives.
+
+        The drift has some `sizes`, and a volume is so many times the measure's as `unit` says.
+        """
+        arrays, factor = (model.blocks["growth"], stacked(model.blocks, sizes)), 1e12 * unit**2
+        value, each, parts = growth.loss(measure, *arrays, model.lesions, gradient=gradient)
+        slopes: Jacobians = {}
+        if parts:
+            scaled = {name: factor * size for name, size in sizes.items()}
+            slopes = {"growth": factor * parts[0]} | unstacked(parts[1], model.blocks, scaled)
+        return factor * value, unit * float(np.sqrt(each.max())), slopes
+
+
+class GrowthVariance(OfGrowth):
     """The variance of a first lesion's estimated growth, which is a c-optimality criterion."""
 
-    uses, needs_modes = ("growth", "drift"), False
-    error_key = "growth_std"
+    lead = error_key = "growth_std"
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the variance in mL²."""
-        value, by_growth, by_drift = growth.variance(model.blocks["growth"], model.drift)
-        slopes = {"growth": 1e12 * by_growth} | model.by_drift(1e12 * by_drift) if gradient else {}
-        return Score(1e12 * value, growth_std=float(np.sqrt(value))), slopes
+        sizes = model.nuisance.between_recordings
+        loss, worst, slopes = self._measured(growth.variance, model, sizes, 1.0, gradient)
+        return Score(loss, growth_std=worst), slopes
+
+    def headline(self, score: Score) -> str:
+        """Give the standard deviation."""
+        return f"growth's deviation {1e6 * score.growth_std:.3g} mL"
 
     def figures(self, score: Score) -> dict[str, float]:
         """Return the standard deviation, in m³."""
         return {"growth_std": float(score.growth_std)}
+
+
+@dataclass(frozen=True)
+class GrowthCalled(OfGrowth):
+    """The growth that the monitor calls, in a smooth form that ranks layouts as it does."""
+
+    averaging: growth.Averaging = field(default_factory=growth.Averaging)
+    lead = error_key = "detectable_growth"
+
+    def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
+        """Return the square of that growth, in mL²."""
+        left, root = self.averaging, np.sqrt(self.averaging.frames)
+        sizes = {
+            name: root * size * (left.slow_drift if name == "contact" else left.drift)
+            for name, size in model.nuisance.between_recordings.items()
+        }
+        unit = left.needed / root
+        loss, worst, slopes = self._measured(growth.least_called, model, sizes, unit, gradient)
+        return Score(loss, detectable_growth=worst), slopes
+
+    def headline(self, score: Score) -> str:
+        """Give the estimate."""
+        return f"calls about {1e6 * score.detectable_growth:.3g} mL"
 
 
 @dataclass(frozen=True)
@@ -173,5 +275,6 @@ BY_NAME: dict[str, Criterion] = {
     "D": DOptimality(),
     "detect": Detectability(),
     "growth": GrowthVariance(),
+    "alarm": GrowthCalled(),
 }
 """The values of a study's `search.criterion`."""

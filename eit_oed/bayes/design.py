@@ -51,7 +51,9 @@ class Score:
     detectable: Floats = field(default_factory=lambda: np.full(2, np.nan))
     """The median and the worst of the least detectable volumes in m³, if they were computed."""
     growth_std: float = np.nan
-    """The deviation of a first lesion's growth in m³, if there is one."""
+    """The deviation of a first lesion's growth in m³, if there is one. Of several, the worst."""
+    detectable_growth: float = np.nan
+    """The alarm criterion's estimate of the growth that the monitor calls, likewise."""
     by_points: Floats = field(default_factory=lambda: np.empty((0, 2)))
     by_currents: Floats = field(default_factory=lambda: np.empty((0, 0)))
 

@@ -1,11 +1,17 @@
-"""The growth of a known lesion, as one linear functional of a change of the readings.
+"""What the readings tell of the growth of a known lesion.
 
 Growth by a volume V changes the whitened data by V(m + Uη). Here m is the mean signal, and the
-standard normal η says to which side the lesion grows and how much CSF gives way. The variance of
-V's estimate is the paper's Ψ for a weight of rank one and a flat prior: 1 / mᵀC⁻¹m.
+standard normal η says to which side the lesion grows and how much CSF gives way. With G = [m, U]
+and the errors' covariance C, all that the data tell lies in the information Q = GᵀC⁻¹G.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.error_model import matched_filters
@@ -16,17 +22,84 @@ EXPANSION_SHARE = 0.33
 """Or above this part of the first volume."""
 UNSEEN = 1.0
 """The deviation (m³) that stands for growth which changes no reading."""
+WORST = 4
+"""This power mean of squared volumes leans towards the worst of several lesions."""
+_HARD = 3
+"""This one lies near the ninth in ten of the ways in which one lesion grows."""
+_WAYS = 128
+
+type Measure = Callable[[Floats], tuple[float, Floats]]
+"""From Q to a squared volume, and a factor R such that its derivative by Q is −RRᵀ."""
 
 
-def variance(patterns: Floats, nuisance: Floats) -> tuple[float, Floats, Floats]:
-    """Return the variance in m⁶ for a growth of `EXPANSION`, and its derivatives by the arguments.
+@dataclass(frozen=True)
+class Averaging:
+    """The monitor's filter in time, as the difference between two frames that is worth as much."""
 
-    `patterns` has the columns m and U, and `nuisance` the drift between two recordings.
+    frames: float = 1.0
+    """The noise of each is that of the mean of so many."""
+    drift: float = 1.0
+    """The part of a change over hours that is left of drift with the nuisance's `time`."""
+    slow_drift: float = 1.0
+    """The same for its `slow_time`."""
+    needed: float = 1.0
+    """The signal, in deviations of its error, that is called nine times in ten."""
+
+
+def variance(information: Floats) -> tuple[float, Floats]:
+    """The `Measure` 1 / mᵀ(C + V²UUᵀ)⁻¹m: the variance of the best linear estimate of V.
+
+    It holds for a growth of `EXPANSION`, and is the paper's Ψ for a weight of rank one.
     """
-    errors = np.hstack([EXPANSION * patterns[:, 1:], nuisance])
-    matched = matched_filters(patterns[:, :1], errors)
-    value = 1 / (float(np.vdot(patterns[:, :1], matched)) + UNSEEN**-2)
-    by_shape, by_nuisance = np.hsplit(
-        2 * value**2 * matched @ (matched.T @ errors), [patterns.shape[1] - 1]
+    shapes = information[1:, 1:] + np.eye(len(information) - 1) / EXPANSION**2
+    weights = np.append(1, -np.linalg.solve(shapes, information[1:, 0]))
+    value = 1 / (float(information[0] @ weights) + UNSEEN**-2)
+    return value, value * weights[:, None]
+
+
+def least_called(information: Floats) -> tuple[float, Floats]:
+    """The `Measure` of a bank of filters: the volume whose signal is one deviation, squared.
+
+    Each way of growing has a filter of its own, and the mean leans towards the faint ones.
+    """
+    ways = _ways(len(information))
+    squares = 1 / (np.vecdot(ways @ information, ways) + UNSEEN**-2)
+    value, slopes = power_mean(squares, _HARD)
+    return value, np.linalg.qr(ways * (squares * np.sqrt(slopes))[:, None], "r").T
+
+
+def loss(
+    measure: Measure, patterns: Floats, nuisance: Floats, lesions: int, *, gradient: bool
+) -> tuple[float, Floats, tuple[Floats, ...]]:
+    """Return a measure over all lesions and for each, and any derivatives by the two arrays.
+
+    `patterns` has each lesion's G side by side, and `nuisance` the drift between two recordings.
+    """
+    signals, filters = (
+        np.hsplit(a, lesions) for a in (patterns, matched_filters(patterns, nuisance))
     )
-    return value, np.hstack([-2 * value**2 * matched, EXPANSION * by_shape]), by_nuisance
+    each, roots = zip(
+        *(measure(g.T @ f) for g, f in zip(signals, filters, strict=True)), strict=True
+    )
+    value, slopes = power_mean(np.array(each), WORST)
+    if not gradient:
+        return value, np.array(each), ()
+    factors = [np.sqrt(2 * slope) * root for slope, root in zip(slopes, roots, strict=True)]
+    pulls = [f @ factor for f, factor in zip(filters, factors, strict=True)]
+    by_patterns = np.hstack([-x @ factor.T for x, factor in zip(pulls, factors, strict=True)])
+    whole = np.hstack(pulls)
+    return value, np.array(each), (by_patterns, whole @ (whole.T @ nuisance))
+
+
+def power_mean(values: Floats, order: float) -> tuple[float, Floats]:
+    """Return that of positive values, and its derivative by each."""
+    powers = (values / values.max()) ** order
+    mean = float(values.max() * powers.mean() ** (1 / order))
+    return mean, mean * powers / powers.sum() / values
+
+
+@cache
+def _ways(size: int) -> Floats:
+    """Return evenly spread draws (ways, size) of the weights [1, η]."""
+    normal = ndtri(qmc.Sobol(max(size - 1, 1), seed=0).random(_WAYS))[:, : size - 1]
+    return np.column_stack([np.ones(_WAYS), normal])

@@ -186,7 +186,9 @@ class Protocol:
         basis, gains = self.readout
         size = basis.shape[1]
         x = symmetric.unpack(jacobian).reshape(size, -1)
-        y = symmetric.unpack(cotangent / (gains @ np.ones((len(jacobian), 1))) ** 2).reshape(size, -1)
+        y = symmetric.unpack(cotangent / (gains @ np.ones((len(jacobian), 1))) ** 2).reshape(
+            size, -1
+        )
         product = x @ y.T
         return self.currents @ basis @ (product + product.T) @ basis.T / 2
 

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from rich.console import Console
 from rich.progress import (
@@ -63,6 +64,7 @@ def showing(rank: int) -> Iterator[None]:
     )
     on_terminal = rank == 0 and console.is_terminal
     handler = logging.NullHandler() if rank else _Bars(bars) if on_terminal else _Lines()
+    handler.addFilter(partial(_is_news, set()))
     logger.setLevel(logging.INFO)
     logger.propagate = False
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it minds a read-only home
@@ -75,6 +77,15 @@ def showing(rank: int) -> Iterator[None]:
         if on_terminal:
             bars.stop()
         logger.removeHandler(handler)
+
+
+def _is_news(warned: set[str], record: logging.LogRecord) -> bool:
+    """Show each warning once, however many rows or stays meet it."""
+    if record.levelno < logging.WARNING:
+        return True
+    known = record.getMessage() in warned
+    warned.add(record.getMessage())
+    return not known
 
 
 def _text(record: logging.LogRecord) -> str:

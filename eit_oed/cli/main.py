@@ -14,7 +14,7 @@ from eit_oed.runtime import launcher, machine, signals
 
 _PATIENCE = 3.0
 """Seconds that a failed rank waits for the others to fail too, before it aborts them."""
-_RESUMABLE = ("design", "adapt", "reconstruct", "monitor")
+_RESUMABLE = ("design", "adapt", "reconstruct", "monitor", "fit-drift", "power", "sweep")
 
 
 def main() -> NoReturn:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from eit_oed.cli import head_summary
-from eit_oed.report import states
+from eit_oed.report import findings, states
 
 
 def lines(result: Mapping[str, Any]) -> Iterator[str]:
@@ -22,39 +22,26 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
         yield from _stay(result)
     if "stay" in result:
         yield f"Wrote {len(result['stay']['times'])} frames to stay.csv."
-    if "growth_std" in result:
-        before = result.get("growth_std_initial")
-        was = f" It was {1e6 * before:.2g} mL." if before else ""
-        yield f"The growth's standard deviation is {1e6 * result['growth_std']:.2g} mL.{was}"
-        yield f"The monitor calls {1e6 * result['detectable_growth']:.2g} mL nine times in ten."
-    if least := result.get("detectable"):
-        before = result.get("detectable_initial")
-        was = f" It was {_volumes(before)}." if before else ""
-        yield f"The least detectable bleed in the ROI is {_volumes(least)}.{was}"
-    if (losses := result.get("loss_history")) and "growth_std" not in result:
-        yield f"The criterion that was minimised went from {losses[0]:.4g} to {losses[-1]:.4g}."
-    if "reduction" in result:
-        kind = "reduction" if result["reduction"] >= 0 else "rise"
-        change = f"a {kind} of {100 * abs(result['reduction']):.1f} %"
-        yield (
-            f"√Ψ went from {result['sqrt_psi_initial']:.4g} to {result['sqrt_psi']:.4g}, "
-            f"{change} ({result['stop_reason']})."
+    if "detectable" in result:
+        yield from _layout(result)
+    if "power" in result:
+        yield from findings.power(result)
+    for key, entry in result.get("nuisance", {}).items():
+        low, value, high = (
+            findings.amount(key, x)
+            for x in (entry["interval"][0], entry["value"], entry["interval"][1])
         )
-    elif "potentials" in result:
-        yield f"√Ψ = {result['sqrt_psi']:.4g}; without data it is {result['sqrt_psi_prior']:.4g}."
+        yield f"{key}: {value} (90 %: {low} to {high}), {findings.state(entry)}."
+    for row in result.get("rows", ()):
+        unsafe = ", above the safe current" * (row["safe"] is False)
+        yield f"{findings.settings(row)}: {_main(row)}{unsafe}."
     if site := result.get("roi", {}).get("site"):
         yield f"The {site} is placed by the brain's proportions, and is approximate."
-    if "information" in result:
-        yield f"Expected information on the ROI: {result['information']:.2f} nats."
     if "cap" in result:
         yield f"The cap costs {_cap_cost(result)} against free placement."
     for head in result.get("heads", ()):
-        yield f"{head['name']}: √Ψ = {head['sqrt_psi']:.4g}{_head_loss(head)}."
-    for run in result.get("runs", ()):
-        ratio = (
-            f"{100 * run['relative']:.1f} % of the first" if run["comparable"] else "not comparable"
-        )
-        yield f"{run['folder']}: {run['count']} electrodes, √Ψ = {run['sqrt_psi']:.4g}, {ratio}."
+        yield f"{head['name']}: {_main(head, result.get('headline'))}{_head_loss(head)}."
+    yield from map(_run, result.get("runs", ()))
     if "head" in result:
         yield from head_summary.lines(result["head"])
 
@@ -81,9 +68,49 @@ def _stay(result: Mapping[str, Any]) -> Iterator[str]:
         yield f"Events that were no bleed: {len(events)}."
 
 
-def _volumes(least: Mapping[str, float]) -> str:
+def _layout(result: Mapping[str, Any]) -> Iterator[str]:
+    """Lead with what was optimised. Beside a figure of growth, the others would only distract."""
+    scores = findings.scores(result)
+    lead, *_ = scores
+    others = ["detectable_growth", "growth_std"]
+    others += ["detectable", "detectable_worst", "sqrt_psi"] * (lead not in others)
+    for key in [lead, *(key for key in others if key in scores and key != lead)]:
+        name, now, before, change = scores[key]
+        if key == lead and before:
+            outcome = f"{now}, {change}" if change else now
+            yield f"The {name} went from {before} to {outcome} ({result['stop_reason']})."
+        else:
+            yield f"{'  ' * (key != lead)}The {name} is {now}.{f' It was {before}.' * bool(before)}"
+    for lesion in result.get("lesions", ()):
+        yield f"  {lesion['site'].capitalize()}: {_main(lesion, lead)}."
+    if "budget" in result:
+        yield findings.limit(result)
+
+
+def _main(scored: Mapping[str, Any], key: str | None = None) -> str:
+    """Return the figure of a head, a site, a row or a run: that of `key`, if it is given."""
+    if key == "growth_std":
+        return f"the growth's deviation is {findings.ml(scored[key])} mL"
+    if key in (None, "detectable_growth") and scored.get("detectable_growth"):
+        return f"calls {findings.ml(scored['detectable_growth'])} mL"
+    if key == "detectable" and key in scored:
+        return f"the least bleed is {findings.ml(scored[key]['median'])} mL"
+    return f"√Ψ = {scored['sqrt_psi']:.4g}" if "sqrt_psi" in scored else _main(scored)
+
+
+def _run(run: Mapping[str, Any]) -> str:
+    if run["command"] == "monitor":
+        grown = "" if run["growth"] is None else f", with {1e6 * run['growth']:.1f} mL of growth"
+        alarm = (
+            ""
+            if run["alarm_time"] is None
+            else f" The first alarm was at {states.clock(run['alarm_time'])}."
+        )
+        return f"{run['folder']}: {run['status']} at {states.clock(run['duration'])}{grown}.{alarm}"
+    ratio = f"{100 * run['relative']:.1f} % of the first" if run["comparable"] else "not comparable"
+    called = f"{_main(run)}, " * bool(run.get("detectable_growth"))
     return (
-        f"{1e6 * least['median']:.3g} mL in the median, and {1e6 * least['worst']:.3g} mL at worst"
+        f"{run['folder']}: {run['count']} electrodes, {called}√Ψ = {run['sqrt_psi']:.4g}, {ratio}."
     )
 
 

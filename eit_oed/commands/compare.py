@@ -9,7 +9,7 @@ import numpy as np
 
 from eit_oed.errors import InputError
 from eit_oed.formats import files
-from eit_oed.runs import folder
+from eit_oed.runs import folder, reports
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import PathLike, collecting_warnings, header, locked, world
 from eit_oed.runtime.parallel import SELF, Comm, on_root
@@ -28,17 +28,18 @@ def compare(
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
-    """Set finished runs side by side.
+    """Set finished layouts side by side, or monitored stays as a table of patients.
 
     Args:
-        runs: The folders of runs of `design`, `evaluate` or `adapt`.
+        runs: The folders of runs of `design`, `evaluate` or `adapt`; or else of `monitor`.
         out: The folder for result.json and the report. None writes nothing.
         force: Whether to overwrite another run in `out`.
         comm: The MPI ranks that all make this call. The default is all of them.
 
     Returns:
         The result. Each of its `runs` has `sqrt_psi`, and its size `relative` to the first. Its
-        `warnings` say which scores are not comparable.
+        `warnings` say which scores are not comparable. For stays, each has the `status` and the
+        `growth` at its last frame.
 
     Raises:
         InputError: If a folder holds no such run.
@@ -58,31 +59,33 @@ def _compare(folders: list[Path], out: PathLike | None, *, force: bool) -> Resul
         raise InputError(f"--out {out} is one of the runs. Choose another folder.")
     results = [folder.read_result(path) for path in folders]
     with collecting_warnings() as warnings:
-        rows = [_row(path, result) for path, result in zip(folders, results, strict=True)]
-        for row, result in zip(rows, results, strict=True):
-            reasons = [] if row is rows[0] else _differences(results[0], result, rows[0], row)
-            row |= {"relative": row["sqrt_psi"] / rows[0]["sqrt_psi"], "comparable": not reasons}
-            if reasons:
-                logger.warning(
-                    "%s is not comparable with %s: they differ in %s.",
-                    *(row["folder"], rows[0]["folder"], ", ".join(reasons)),
-                )
+        stays = [result.get("command") == "monitor" for result in results]
+        if any(stays) and not all(stays):
+            raise InputError(
+                f"{folders[stays.index(True)]} holds a monitored stay, and "
+                f"{folders[stays.index(False)]} does not. Compare stays, or else layouts."
+            )
+        rows = [
+            (_patient if all(stays) else _row)(*both) for both in zip(folders, results, strict=True)
+        ]
+        if not all(stays):
+            _relate(rows, results)
     digests = [folder.digest(path / "result.json") for path in folders]
     summary = header("compare") | {"options": {"runs": digests}}
     summary |= {"runs": rows, "warnings": warnings}
     with locked(out, summary, SELF, force=force) as place:
         if place is not None:
-            from eit_oed.report import pages
-
             place.claim()
-            files.write_text(place.path / "report.html", pages.comparison(rows, warnings))
+            reports.comparison(rows, warnings, place.path)
             summary = place.complete(summary)
     return cast(Result, summary)
 
 
 def _row(path: Path, result: dict[str, Any]) -> dict[str, Any]:
     if result.get("command") not in ("design", "evaluate", "adapt"):
-        raise InputError(f"{path} holds no score. Name folders of design, evaluate or adapt.")
+        raise InputError(
+            f"{path} holds no score. Name folders of design, evaluate, adapt or monitor."
+        )
     with files.reading(path / "result.json", "a finished run's result"):
         scored, study = result.get("rounds", [result])[-1], result["study"]
         return {
@@ -94,7 +97,43 @@ def _row(path: Path, result: dict[str, Any]) -> dict[str, Any]:
             "amplitude": float(np.abs(scored["currents"]).sum(axis=1).max() / 2),
             **{k: scored[k] for k in ("sqrt_psi", "sqrt_psi_prior", "noise_std", "electrodes")},
             **{k: scored.get(k) for k in ("reduction", "information", "detectable")},
+            **{k: scored.get(k) for k in ("growth_std", "detectable_growth")},
         }
+
+
+def _patient(path: Path, result: dict[str, Any]) -> dict[str, Any]:
+    with files.reading(path / "result.json", "a monitor's result"):
+        course, alarms = result["course"], result["alarms"]
+        end, running = course["times"][-1], alarms and alarms[-1]["end"] is None
+        status = result.get("status", "alarm" if running else "watching")  # the first had none
+        blind = [
+            (end if own["end"] is None else own["end"]) - own["time"]
+            for own in result.get("blind", ())
+        ]
+        return {
+            "folder": str(path),
+            "command": "monitor",
+            "duration": end,
+            "status": status,
+            "first_volume": result["first_volume"],
+            "growth": None if status == "blind" else course["growth"][-1],
+            "growth_interval": course["growth_interval"][-1],
+            **{f"{k}_time": result[k] and result[k]["time"] for k in ("alarm", "expansion")},
+            **{key: len(result[key]) for key in ("new_bleeds", "events")},
+            "blind_duration": float(sum(blind)),
+        }
+
+
+def _relate(rows: list[dict[str, Any]], results: list[dict[str, Any]]) -> None:
+    """Add to each row how its √Ψ stands to the first one's."""
+    for row, result in zip(rows, results, strict=True):
+        reasons = [] if row is rows[0] else _differences(results[0], result, rows[0], row)
+        row |= {"relative": row["sqrt_psi"] / rows[0]["sqrt_psi"], "comparable": not reasons}
+        if reasons:
+            logger.warning(
+                "%s is not comparable with %s in √Ψ: they differ in %s.",
+                *(row["folder"], rows[0]["folder"], ", ".join(reasons)),
+            )
 
 
 def _differences(
@@ -102,6 +141,9 @@ def _differences(
 ) -> list[str]:
     a, b = folder.task_of(first), folder.task_of(other)
     reasons = [section for section in _SHARED if a.get(section) != b.get(section)]
+    placed = [{**own.get("lesion", {}), "conductivity": None} for own in (a, b)]
+    if placed[0] != placed[1] and not set(a.get("roi", ())) - {"margin"}:
+        reasons.append("lesion, which is their ROI")
     if a.get("noise", {}).get("snr_db") != b.get("noise", {}).get("snr_db"):
         reasons.append("noise.snr_db")
     noise = [r["noise_std"] / r["amplitude"] for r in (first_row, row)]

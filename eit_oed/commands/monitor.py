@@ -9,8 +9,7 @@ from itertools import chain
 from pathlib import Path
 
 from eit_oed.errors import EitOedError, InputError
-from eit_oed.formats import course_table, recording
-from eit_oed.formats.frame_stream import extent, time_of
+from eit_oed.formats import course_table
 from eit_oed.formats.recording import Recording
 from eit_oed.report import states
 from eit_oed.runs import reports, scoring
@@ -18,22 +17,20 @@ from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runs.stay_log import NO_FRAMES, StayLog
 from eit_oed.runs.watch import Watch
-from eit_oed.runtime import progress
 from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import Comm, on_root
-from eit_oed.screening.findings import Place
 from eit_oed.study import stay
 from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
-from eit_oed.study.stay import Frames, Moment
+from eit_oed.study.stay import Frames, Meter, Moment
 
 logger = logging.getLogger(__name__)
 
 _WHEN_IDLE, _HEARTBEAT, _WHEN_BUSY = 1.0, 10.0, 20.0
 """Seconds from one saving to the next: with news, without any, and while frames are waiting."""
-_LEAST_PATIENCE, _PROGRESS_EVERY = 15.0, 5.0
+_LEAST_PATIENCE = 15.0
 
 type _Split = Callable[..., tuple[Recording, Recording]]
 
@@ -162,18 +159,15 @@ class _Session:
     def _followed(self, run: Run) -> Result:
         frames, log = self._frames, self._log
         assert log is not None
-        protocol, meter = log.watch.screen.protocol, _Meter(frames.path)
+        meter = Meter(frames.path)
         self._saved = self._saved if self._follow else time.monotonic()
         for frame in chain([self._first], frames):
-            own, stated = recording.aligned(frame, protocol), recording.strength(frame, protocol)
-            lines = None if own.lines is None else own.lines[0]
-            place = Place(str(frames.path), frame.names[0], lines)
-            log.add(time_of(frame), own.raw[0], place, stated)
+            log.add_frame(str(frames.path), frame)
             self._done, self._digest = frames.count, frames.digest
             self._arrived = self._arrival()
             if self._stored is not None and frames.count >= self._stored["frames"]:
                 self._catch_up(run)
-            meter.reached(frames.count if lines is None else int(lines.max()))
+            meter.reached(frames.count, frame)
             self._save(run)
         self._catch_up(run)
         meter.finish()
@@ -260,27 +254,3 @@ class _Session:
         if (headline := " ".join(states.headlines(result))) != self._headline:
             logger.info("%s", headline)
             self._headline = headline
-
-
-class _Meter:
-    """Shows how much of a recording has been followed, once that takes a while."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._shown, self._total = path, time.monotonic(), 0
-        self._over = False
-
-    def reached(self, position: int) -> None:
-        """Note the line of a table, or the file of a folder."""
-        if self._over or time.monotonic() - self._shown < _PROGRESS_EVERY:
-            return
-        self._total, self._shown = self._total or extent(self._path), time.monotonic()
-        if position >= self._total:
-            self.finish()
-        else:
-            progress.report("recording", 100 * position // self._total, 100)
-
-    def finish(self) -> None:
-        """Show that all which was there at first is done."""
-        if self._total and not self._over:
-            progress.report("recording", 100, 100)
-        self._over = True

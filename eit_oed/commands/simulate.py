@@ -85,7 +85,8 @@ def _stay(run: Run, experiment: Experiment) -> Result:
             (section.tissue_error, section.misplacement),
             lesions.inclusions(study, conductor.head),
         )
-        simulated = patient.examine(conductor, true, new, section.growth, errors, rng, run.comm)
+        head = patient.differing(conductor, true, errors, rng, run.comm)
+        simulated = patient.examine(head, new, section.growth, rng)
     result: Result = {
         "electrodes": scoring.electrode_entries(experiment),
         "currents": true.protocol.currents.tolist(),

@@ -18,7 +18,9 @@ from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.growth import contrast
 from eit_oed.models.lesions import Probes, radius_of
+from eit_oed.models.tissue_changes import Change
 
+DRAWS = 9
 _STEP = 0.002
 """Of the grid on which new blood is laid out, in metres."""
 
@@ -48,14 +50,30 @@ class Bleeds:
     csf: Floats
     """Of the CSF's, relative."""
 
+    def changes(self, name: str) -> list[Change]:
+        """Return them as one block of a Jacobian."""
+        return [Change(name, "brain", self.blood), Change(name, "csf", self.csf)]
+
 
 def growths(
     conductor: VolumeConductor, lesion: FirstLesion, sigma: Floats, prior: BleedPrior, count: int
 ) -> Bleeds:
     """Draw ways in which a first lesion grows, given each tissue's conductivity."""
-    brain, draws = conductor.brain, qmc.Sobol(9, seed=0).random(count)
-    volumes, sides = _between(prior.volumes, draws[:, 0]), _directions(draws[:, 2:4])
-    x, depth = _room(conductor, lesion, prior.volumes[1])
+    draws = qmc.Sobol(DRAWS, seed=0).random(count)
+    return grown_by(conductor, lesion, sigma, prior, _between(prior.volumes, draws[:, 0]), draws)
+
+
+def grown_by(
+    conductor: VolumeConductor,
+    lesion: FirstLesion,
+    sigma: Floats,
+    prior: BleedPrior,
+    volumes: Floats,
+    draws: Floats,
+) -> Bleeds:
+    """Return growths by some volumes. Each has `DRAWS` uniform numbers, and ignores the first."""
+    brain, sides = conductor.brain, _directions(draws[:, 2:4])
+    x, depth = _room(conductor, lesion, max(prior.volumes[1], float(volumes.max())))
     nodes = np.flatnonzero(brain.tissue_volumes > 0.2 * brain.node_volumes)
     nearest, outwards = (
         nodes[KDTree(brain.nodes[nodes]).query(x)[1]],
@@ -72,7 +90,7 @@ def growths(
         columns.append(sparse.csr_array(np.bincount(taken, None, len(brain.nodes))[None] / filled))
     seen = contrast(lesion, brain.tissue_conductivity(sigma))
     density = sparse.diags_array(seen / np.maximum(brain.tissue_volumes, 1e-15))
-    centres = np.tile(lesion.centre, (count, 1))
+    centres = np.tile(lesion.centre, (len(volumes), 1))
     fluid = _given_way(conductor, centres, lesion.radius, sigma, prior, draws[:, 5:])
     return Bleeds(
         volumes, sparse.csr_array(density @ sparse.vstack(columns).T), fluid * draws[:, 1]

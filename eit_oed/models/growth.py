@@ -5,6 +5,7 @@ CSF gives up some share of the new volume (mass effect). It conducts better than
 signal is the larger one, with the opposite sign.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,8 @@ class GrowthPatterns:
     """Of the brain's conductivity, κ."""
     csf: Floats
     """Of the CSF's, relative."""
+    lesions: int = 1
+    """So many lesions have as many columns each, side by side."""
 
 
 def patterns(
@@ -52,6 +55,22 @@ def patterns(
         sparse.csr_array(np.hstack([blood, np.zeros_like(fluid[:, 1:])])),
         np.hstack([fluid[:, :1], np.zeros_like(blood[:, 1:]), fluid[:, 1:]]),
     )
+
+
+def of_any(conductor: VolumeConductor, lesions: Sequence[FirstLesion]) -> GrowthPatterns:
+    """Return the ways in which each of some lesions grows, as a head without them sees it.
+
+    That lets one solution serve them all. A ball of blood acts on the healthy head's field with
+    Maxwell's factor, in the place of the shell's.
+    """
+    sigma, parts = conductor.conductivity, []
+    for lesion in lesions:
+        own = patterns(conductor, lesion, sigma)
+        ratio = lesion.blood / conductor.brain.tissue_conductivity(sigma)
+        factor = np.where(lesion.ischaemia is None, 3 / (2 + ratio) / _shell_factor(ratio), 1.0)
+        parts.append((sparse.diags_array(factor) @ own.blood, own.csf))
+    blood, fluid = zip(*parts, strict=True)
+    return GrowthPatterns(sparse.csr_array(sparse.hstack(blood)), np.hstack(fluid), len(parts))
 
 
 def contrast(lesion: FirstLesion, healthy: Floats) -> Floats:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes import growth
 from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.design import Score
 from eit_oed.bayes.error_model import ChannelGains, Jacobians
@@ -34,7 +33,8 @@ class LinearisedModel:
         self._volts = rows.get("scale", np.zeros((readout.shape[0], 1)))
         self._deviations = problem.noise.deviations(self._volts)
         blocks = {name: part / self._deviations for name, part in rows.items()}
-        self.whitened = WhitenedModel(problem.prior, blocks, problem.nuisance)
+        lesions = 1 if problem.growth is None else problem.growth.lesions
+        self.whitened = WhitenedModel(problem.prior, blocks, problem.nuisance, lesions)
 
     def score(self, pull: Pullback | None = None) -> Score:
         """Return the loss and Ψ, with the gradients if there is a way to `pull` them back."""
@@ -49,8 +49,7 @@ class LinearisedModel:
         if "probes" in model.blocks:
             score = replace(score, detectable=np.percentile(model.least_volumes(), [50, 100]))
         if "growth" in model.blocks:
-            variance = growth.variance(model.blocks["growth"], model.drift)[0]
-            score = replace(score, growth_std=float(np.sqrt(variance)))
+            score = replace(score, growth_std=model.growth_std())
         return score
 
     def _with_gradients(self, score: Score, by_white: Jacobians, pull: Pullback) -> Score:

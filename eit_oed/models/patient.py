@@ -51,23 +51,27 @@ class Patient:
     """The change by the study's inclusions."""
 
 
-def examine(
+def differing(
     conductor: VolumeConductor,
     design: Design,
-    inclusions: list[Inclusion],
-    growth: float,
     errors: tuple[float, float],
     rng: np.random.Generator,
     comm: Comm,
-) -> Patient:
-    """Solve a head whose tissues and electrodes are off by the standard deviations `errors`."""
+) -> Forward:
+    """Return a head whose tissues and electrodes are off by the standard deviations `errors`."""
     sigma = conductor.conductivity * np.exp(
         errors[0] * np.clip(rng.normal(size=len(TISSUES)), -1.5, 1.5)
     )
     offsets = errors[1] * np.clip(rng.normal(size=design.points.shape), -2, 2)
     points = _misplaced(conductor, design.points, offsets)
-    conductor, protocol = replace(conductor, conductivity=sigma), design.protocol
-    forward = Forward(conductor, design.moved(points), comm)
+    return Forward(replace(conductor, conductivity=sigma), design.moved(points), comm)
+
+
+def examine(
+    forward: Forward, inclusions: list[Inclusion], growth: float, rng: np.random.Generator
+) -> Patient:
+    """Solve a head for all that may happen to it."""
+    conductor, protocol, points = forward.conductor, forward.design.protocol, forward.design.points
     healthy, expansion = forward.healthy, protocol.expansion()
 
     changes = [Change(tissue, tissue, _waves(rng)) for tissue in TISSUE_SOURCES]
@@ -79,7 +83,7 @@ def examine(
     if conductor.lesion is not None and growth:
         grown = _grown(forward, conductor.lesion, growth, unit(rng.normal(size=3)))
         changes.append(Change("squeezed", "csf", _squeezed(conductor, conductor.lesion)))
-    blocks = healthy.by_changes(changes, sigma)
+    blocks = healthy.by_changes(changes, conductor.conductivity)
     blocks |= {"shift": healthy.by_shifts, "contact": healthy.by_contacts}
     drift = {name: expansion @ block for name, block in blocks.items()}
     drift["gain"] = ChannelGains(protocol, healthy.products).matrix

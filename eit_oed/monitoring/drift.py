@@ -101,17 +101,9 @@ class Cells:
     def __init__(
         self, history: History, drift: Drift, modes: Modes, added: Floats | float = 0.0
     ) -> None:
-        variances, root = drift.by_memory(modes, added), np.sqrt(history.weights)
-        level = root / np.linalg.norm(root)
-        contrasts = (np.eye(len(root)) - np.outer(level, level)) * root
-        kernels = contrasts @ history.correlations() @ contrasts.T
+        variances = drift.by_memory(modes, added)
         usual = np.sum(variances / (1 + variances.sum(axis=0)), axis=1) + 1e-12
-        mixed = np.tensordot(usual / usual.sum(), kernels, 1)
-        vectors = np.linalg.eigh(mixed - np.outer(level, level))[1][:, 1:]
-        self.rows: Floats = vectors.T @ contrasts
-        """(contrasts, blocks)."""
-        self.shares: Floats = np.maximum(np.sum(kernels @ vectors * vectors, axis=1), 0)
-        """(memories, contrasts): the variance that a unit process gives each."""
+        self.rows, self.shares = history.contrasts(usual / usual.sum())
         self.precision: Floats = 1 / (np.exp(drift.logs[-1]) + self.shares.T @ variances)
         self.values: Floats = self.rows @ history.values
 

@@ -92,6 +92,20 @@ class History:
         """(blocks, modes)."""
         return np.array([block.values for block in self.blocks])
 
+    def contrasts(self, mixture: Floats) -> tuple[Floats, Floats]:
+        """Return combinations (contrasts, blocks) that are free of the blocks' common level.
+
+        The noise is white in them, and a `mixture` of the processes is uncorrelated. Also return
+        the variance (memories, contrasts) that each unit process gives them.
+        """
+        root = np.sqrt(self.weights)
+        level = root / np.linalg.norm(root)
+        contrasts = (np.eye(len(root)) - np.outer(level, level)) * root
+        kernels = contrasts @ self.correlations() @ contrasts.T
+        mixed = np.tensordot(mixture, kernels, 1)
+        vectors = np.linalg.eigh(mixed - np.outer(level, level))[1][:, 1:]
+        return vectors.T @ contrasts, np.maximum(np.sum(kernels @ vectors * vectors, axis=1), 0)
+
     def correlations(self) -> Floats:
         """Return the covariance (memories, blocks, blocks) of the means of each unit process."""
         start, end, own = np.array([block.memory for block in self.blocks]).transpose(1, 2, 0)

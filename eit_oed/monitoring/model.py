@@ -1,4 +1,4 @@
-"""The monitor's one model, and all of its parameters. docs/monitor.md explains it at length.
+"""The monitor's one model, and all of its parameters. docs/monitor-model.md explains it at length.
 
 The readings at time t are
 
@@ -55,6 +55,9 @@ FURTHER = {3 * MINUTE: 0.15, 8 * HOUR: 0.4, 12 * HOUR: 0.7}
 up pulse, 1/f noise and a random walk. The last is smooth: a trend, as from sweat or drying gel."""
 PATTERN_ERROR = 0.02
 """Adds this times √(λ·λ̄) to a mode whose drift has the variance λ, where λ̄ is a reading's."""
+FINE_LENGTH, FINE_PART = 0.02, 0.5
+"""Tissues never lie just where the model has them, so a smooth drift has fine patterns too. If the
+study's length is longer than this one, each tissue also drifts at this one, by that part."""
 OWN_DOUBT, FURTHER_DOUBT = (0.5, 0.35), (1.2, 0.7)
 """Of the logarithm of a process's size: what all sources share, and what each has of its own."""
 CALMEST = 0.5

@@ -1,5 +1,6 @@
 """Modes: combinations of the readings in use, in which noise and drift are both uncorrelated."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +37,12 @@ class Readings:
             for name, (size, _) in patterns.drift.items()
         }
         """Of each source's drift, at the study's size."""
+
+    def without(self, source: str) -> "Readings":
+        """Return the same readings, if one source did not drift."""
+        other = copy(self)
+        other.covariances = self.covariances | {source: 0 * self.covariances[source]}
+        return other
 
     def white(self, volts: Floats) -> Floats:
         """Return the part of a change (..., readings) that the readings in use can tell."""
@@ -78,8 +85,7 @@ class Modes:
         stated = np.maximum(sum(shares, np.zeros(count)), 0)
         # Posture is large and has three exact patterns, so it says nothing of the others' errors.
         local = sum(np.trace(c) for name, c in readings.covariances.items() if name != "posture")
-        usual = float(local) / len(self.basis)
-        error = model.PATTERN_ERROR * np.sqrt(usual * (np.minimum(stated, usual) + 1e-5 * usual))
+        error = pattern_error(stated, float(local) / len(self.basis))
         self.variances: Floats = np.maximum(np.vstack([*shares, error]), 0)
         """(sources + 1, modes): at the study's sizes. The last source is the patterns' error."""
         self.growth = patterns.growth.seen_by(self._rows)
@@ -102,3 +108,8 @@ class Modes:
         columns = np.hstack([self.turn, *self.refits])
         columns = (columns / (np.linalg.norm(columns, axis=0) + 1e-300)).astype(np.float32)
         return columns, columns**2
+
+
+def pattern_error(variances: Floats, usual: float) -> Floats:
+    """Return what the patterns' error adds to the modes' drift, given a reading's `usual` one."""
+    return model.PATTERN_ERROR * np.sqrt(usual * (np.minimum(variances, usual) + 1e-5 * usual))

@@ -9,11 +9,11 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes import low_rank
 from eit_oed.bayes.criteria import WhitenedModel
-from eit_oed.bayes.error_model import ChannelGains, Jacobians, Nuisance, stacked
+from eit_oed.bayes.error_model import TISSUE_SOURCES, ChannelGains, Jacobians, Nuisance, stacked
 from eit_oed.imaging.difference import Imaging
 from eit_oed.models import bleeds, random_fields
 from eit_oed.models.bleeds import Bleeds
-from eit_oed.models.tissue_changes import Change
+from eit_oed.models.tissue_changes import Change, of_drift
 from eit_oed.monitoring import model
 
 ML = 1e-6
@@ -82,7 +82,9 @@ class Patterns:
         ]
         changes += [Change("posture", "csf", random_fields.side_to_side)] * (not nuisance.posture)
         for name, own in drawn.items():
-            changes += [Change(name, "brain", own.blood), Change(name, "csf", own.csf)]
+            changes += own.changes(name)
+        fine = _fine(imaging, nuisance)
+        changes += [replace(change, name=f"fine {change.name}") for change in fine]
         products = solution.by_changes(changes, imaging.calibration.conductivity)
         products |= {"shift": solution.by_shifts, "contact": solution.by_contacts}
         expansion = protocol.expansion()
@@ -91,6 +93,9 @@ class Patterns:
         }
         blocks["gain"] = ChannelGains(protocol, solution.products).matrix
         del blocks["scale"]
+        for name in (change.name for change in fine):
+            field = blocks.pop(f"fine {name}")[:, 1:]  # the first column is the tissue as a whole
+            blocks[name] = np.hstack([blocks[name], model.FINE_PART * field])
 
         # Events add to the drift of these, so they are there even if the study has none.
         drift = {name: (1e-3 * size, nuisance.time) for name, size in model.REFIT.items()}
@@ -136,6 +141,14 @@ def _basis(white: Floats, interval: float) -> Floats:
     """Return the combinations of the readings in which some columns are not lost in the noise."""
     faintest = model.FAINTEST_MODE * min(interval / model.MINUTE, 1.0)
     return low_rank.principal(white, np.sqrt(faintest), model.MOST_MODES)[0]
+
+
+def _fine(imaging: Imaging, nuisance: Nuisance) -> list[Change]:
+    """Return the tissues' drift at `FINE_LENGTH`, if the study's own is smoother."""
+    if (nuisance.length or 0) <= model.FINE_LENGTH:
+        return []
+    tissues = set(TISSUE_SOURCES) & set(imaging.drift)
+    return of_drift(imaging.forward.conductor.head, tissues, model.FINE_LENGTH)
 
 
 def _drawn(imaging: Imaging) -> tuple[dict[str, Bleeds], Floats]:

@@ -1,16 +1,20 @@
-"""The least growth that the monitor calls nine times in ten, from its own posterior."""
+"""The least growth that the monitor calls nine times in ten, foretold from its own posterior.
+
+`trials` measures the same on whole stays.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import WhitenedModel
 from eit_oed.bayes.detection import POWER
-from eit_oed.bayes.growth import UNSEEN
-from eit_oed.imaging.calibration import DEPTH_ERROR, LINEAR_ERROR
+from eit_oed.bayes.error_model import Nuisance
+from eit_oed.bayes.growth import UNSEEN, Averaging
+from eit_oed.imaging.calibration import LINEAR_ERROR
 from eit_oed.monitoring import model
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.drift import Cells, Drift
@@ -18,6 +22,7 @@ from eit_oed.monitoring.history import Block, History
 from eit_oed.monitoring.modes import Modes, Readings
 from eit_oed.monitoring.patterns import ML, Patterns
 from eit_oed.monitoring.posterior import Likelihood, Weighed
+from eit_oed.runtime import cores
 
 RAMP = 1800.0
 """The growth begins as the baseline ends, and takes so many seconds."""
@@ -25,6 +30,18 @@ _STAYS, _MOST_FRAMES, _BISECTIONS = 96, 400, 9
 _LOOKS = (0.45, 0.7, 1.0)
 """The alarm is looked for at these parts of the time that it has."""
 _LEAST = 1e-7
+_PATIENTS = 0.3
+"""The deviation of the logarithm of the least growth called, between patients whose tissues are
+20 % off. It comes from the stays of `power`."""
+_SPREAD = float(np.hypot(LINEAR_ERROR, _PATIENTS))
+_NO_NOISE = 1e-4
+"""This part of the noise's variance stands for none."""
+_SLIGHT = 0.85
+"""A source whose absence leaves more of the growth is judged by the signal alone. Drawn stays
+would blur so small a gain."""
+_SEARCH, _DRIFTING = 6.0, 30.0
+"""For `averaging`: the evidence that it costs not to know the bleed's side, size and onset; and
+the ratio of drift to the averaged noise in the modes that show a bleed best."""
 
 
 @dataclass(frozen=True)
@@ -38,41 +55,127 @@ class MonitorSettings:
     within: float
     """The time after its start by which growth must be called."""
 
+    @property
+    def span(self) -> float:
+        """From the first frame to the last that may call the growth."""
+        return self.baseline + self.within
 
-def detectable_growth(linear: WhitenedModel, settings: MonitorSettings) -> float:
-    """Return that growth in m³, for a layout whose readings are whitened by one frame's noise.
+    @property
+    def step(self) -> float:
+        """Planning takes the mean of the frames in so many seconds for one."""
+        return max(self.interval, model.MINUTE, self.span / _MOST_FRAMES)
 
-    The stays are calm, and their drift is what the monitor's model says it is.
+    @property
+    def times(self) -> Floats:
+        """Of those means."""
+        return np.arange(0, max(self.span, self.step) + 1e-6, self.step)
+
+    def grown(self, times: Floats) -> Floats:
+        """Return the part of the growth that has come by some times."""
+        return np.clip((times - self.baseline) / min(RAMP, self.within), 0, 1)
+
+
+def forecast(
+    linear: WhitenedModel, settings: MonitorSettings, *, budget: bool = True
+) -> tuple[float, dict[str, float]]:
+    """Return that growth in m³ for a layout, and its `budget`: the same without each error.
+
+    The readings are whitened by one frame's noise. The stays are calm, and their drift is what the
+    monitor's model says it is.
     """
+    sources = [name for name in linear.nuisance.between_recordings if name != "scale"]
+    keys = ["noise", *sources, *["temperature"] * bool(linear.nuisance.temperature)] * budget
     if not linear.blocks["growth"].any():
-        return UNSEEN
-    end = settings.baseline + settings.within
-    step = max(settings.interval, model.MINUTE, end / _MOST_FRAMES)
+        return UNSEEN, dict.fromkeys(keys, UNSEEN)
+    least, modes, drift = _of_design(linear, settings, 1.0)
+    history = _histories(settings.times, drift, 1.0)[-1]
+
+    def faintness(key: str | None) -> float:
+        """The growth whose signal is one deviation, were its course and its side known."""
+        own = Modes(modes.readings.without(key), modes.weights) if key in sources else modes
+        logs = np.append(drift.logs[:-1], np.log(_NO_NOISE) if key == "noise" else 0)
+        cells = Cells(history, replace(drift, logs=logs), own)
+        seen = (cells.rows @ settings.grown(history.times)) ** 2 @ cells.precision
+        return _nine_in_ten(-np.log(seen @ own.growth.signals**2 + UNSEEN**-2) / 2)
+
+    def without(key: str) -> float:
+        if (ratio := faintness(key) / whole) > _SLIGHT:
+            return least * min(ratio, 1.0)
+        blocks = {name: (name != key) * block for name, block in linear.blocks.items()}
+        noise = _NO_NOISE if key == "noise" else 1.0
+        return min(_of_design(replace(linear, blocks=blocks), settings, noise)[0], least)
+
+    whole = faintness(None)
+    return least, dict(zip(keys, cores.parallel_map(without, keys), strict=True))
+
+
+def _of_design(
+    linear: WhitenedModel, settings: MonitorSettings, noise: float
+) -> tuple[float, Modes, Drift]:
+    """Return the growth that is called under a part of the noise's variance, and its terms."""
     rng = np.random.default_rng(0)
-    patterns = Patterns.of_design(linear, step / settings.interval, rng)
+    patterns = Patterns.of_design(linear, settings.step / settings.interval / noise, rng)
     drift = Drift.stated(patterns).calm()
     modes = Modes(Readings(patterns, np.ones(len(patterns.rest), dtype=bool)), drift.weights()[:-1])
-    times = np.arange(0, max(end, step) + 1e-6, step)
-    looks = np.searchsorted(times, settings.baseline + settings.within * np.array(_LOOKS), "right")
-    histories = _histories(times, drift)
-    stays = _Stays(modes, drift, [histories[max(k, 2) - 1] for k in looks], settings, rng)
+    return least_called(modes, drift, settings, 1.0, rng), modes, drift
 
+
+def least_called(
+    modes: Modes, drift: Drift, settings: MonitorSettings, frames: float, rng: np.random.Generator
+) -> float:
+    """Return that growth for a monitor's modes, in whose noise a step has so many `frames`."""
+    times = settings.times
+    looks = np.searchsorted(times, settings.baseline + settings.within * np.array(_LOOKS), "right")
+    histories = _histories(times, drift, frames)
+    stays = _Stays(modes, drift, [histories[max(k, 2) - 1] for k in looks], settings, rng)
     low, high = np.log(np.full((2, _STAYS), [[_LEAST], [UNSEEN]]))
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         called = stays.evidence(np.exp(middle)) > model.threshold(settings.false_alarm_every)
         low, high = np.where(called, low, middle), np.where(called, middle, high)
-    # A patient's signal differs from the model's by as much as the monitor's intervals allow for.
-    needed, spread = (low + high) / 2, np.hypot(LINEAR_ERROR, DEPTH_ERROR)
-    least = optimize.brentq(lambda x: ndtr((x - needed) / spread).mean() - POWER, -30, 10)
-    return min(float(np.exp(least)), UNSEEN)
+    return min(_nine_in_ten((low + high) / 2), UNSEEN)
 
 
-def _histories(times: Floats, drift: Drift) -> list[History]:
+def averaging(settings: MonitorSettings, nuisance: Nuisance) -> Averaging:
+    """Return the monitor's filter in time, in the form that the alarm criterion differentiates.
+
+    In a mode whose drift has the variance λ, a growth's course has an information that is close to
+    1 / (a + bλ). That is the information in a difference between two frames.
+    """
+    times = settings.times
+    course, level = settings.grown(times), np.ones(len(times))
+
+    def error(variance: float, memory: float) -> float:
+        """The variance of a growth's estimate in one mode, with the head at rest unknown."""
+        covariance = variance * np.exp(-np.abs(times - times[:, None]) / memory)
+        covariance += np.eye(len(times)) * settings.interval / settings.step
+        both = np.array([course, level])
+        return float(
+            np.linalg.inv(both @ np.linalg.solve(covariance, both.T) + 1e-12 * np.eye(2))[0, 0]
+        )
+
+    a = error(0.0, nuisance.time)
+    b = [
+        (error(_DRIFTING * a, t) - a) / (_DRIFTING * a) for t in (nuisance.time, nuisance.slow_time)
+    ]
+    evidence = model.threshold(settings.false_alarm_every) + _SEARCH
+    # A change between two frames has twice the variance of the noise, and of the drift.
+    drift, slow = np.sqrt(np.divide(b, 2)).tolist()
+    needed = (np.sqrt(2 * evidence) + ndtri(POWER)) * np.exp(ndtri(POWER) * _SPREAD)
+    return Averaging(2 / a, drift, slow, float(needed))
+
+
+def _nine_in_ten(needed: Floats) -> float:
+    """Return the volume that is enough for patients who need these logarithms of it."""
+    enough = optimize.brentq(lambda x: ndtr((x - needed) / _SPREAD).mean() - POWER, -40, 10)
+    return float(np.exp(enough))
+
+
+def _histories(times: Floats, drift: Drift, weight: float) -> list[History]:
     """Return the history after each frame. Its blocks' `volts` are the times that they hold."""
     found, nothing = [History(drift.memories)], np.zeros(1)
     for time, own in zip(times, np.eye(len(times)), strict=True):
-        found.append(found[-1].extended(Block.of(time, 1.0, own, nothing, len(drift.memories))))
+        found.append(found[-1].extended(Block.of(time, weight, own, nothing, len(drift.memories))))
     return found[1:]
 
 
@@ -102,8 +205,7 @@ class _Stays:
             own = shared.astype(np.float32) @ errors
             left = np.maximum(1 / cells.precision - shared**2 @ (1 / last.precision), 0)
             own += np.sqrt(left) * rng.standard_normal(own.shape, np.float32)
-            grown = np.clip((history.times - settings.baseline) / min(RAMP, settings.within), 0, 1)
-            signal = (cells.rows @ grown)[:, None] * truths.T[:, None]
+            signal = (cells.rows @ settings.grown(history.times))[:, None] * truths.T[:, None]
             by_errors, by_growth = [
                 seen.T.astype(np.float32)
                 @ (np.float32(cells.precision * part) @ bleeds[:, _STAYS:])

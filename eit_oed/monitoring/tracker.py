@@ -1,5 +1,6 @@
 """The model at work on a stay: frames go in, and the posterior's verdict on the bleed comes out."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,8 +98,8 @@ class Tracker:
         ratios = self._variances / (stated + 1e-300)
         return float(np.sqrt(np.average(ratios, weights=stated / (1 + stated) + 1e-300)))
 
-    def add(self, time: float, change: Floats, least: float = 1.0) -> None:
-        """Take in a frame's change from rest, with NaN for gaps.
+    def add(self, time: float, change: Floats, least: float = 1.0) -> Block:
+        """Take in a frame's change from rest, with NaN for gaps, and return it as it counts.
 
         Its noise has at least `least` times the stated variance.
         """
@@ -111,6 +112,12 @@ class Tracker:
         self.history = self.history.extended(frame, [*edges, *(e.time for e in self._open())])
         if len(self.history) == 1:
             self._start = self._learned = self.history.starts[0]
+        return frame
+
+    def fork(self) -> "Tracker":
+        """Return a tracker that goes on from here by itself."""
+        unchanging = self.patterns, self.modes, self.history, self.drift
+        return deepcopy(self, {id(part): part for part in unchanging})
 
     def note(self, event: Event) -> None:
         """Add an event that is known from elsewhere."""

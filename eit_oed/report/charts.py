@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from eit_oed.report.colours import ELECTRODE, FEED
@@ -14,6 +15,17 @@ _HISTORIES = {
     "information_history": "information (nats)",
     "loss_history": "criterion",
     "history": "√Ψ",
+}
+_ROOTS = {
+    "detectable": "least bleed (mL)",
+    "growth_std": "deviation of the growth (mL)",
+    "detectable_growth": "growth called, roughly (mL)",
+}
+"""What the root of the loss is, by the figure that was optimised."""
+ERRORS = {
+    "sqrt_psi": "√Ψ",
+    "growth_std": "the growth's deviation",
+    "detectable_growth": "the growth called",
 }
 
 
@@ -24,15 +36,26 @@ def embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
+def svg(figure: Figure) -> str:
+    """Return a figure as the text of a file. Its words stay text, so that they can be edited."""
+    buffer = io.StringIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "eit-oed"}):
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return buffer.getvalue()
+
+
 def search(result: Mapping[str, Any]) -> Figure:
     """Draw the convergence curve and, after a global search, the spread of the local minima."""
     minima, key = result["minima"], next(key for key in _HISTORIES if key in result)
     figure = Figure(figsize=(9.2 if minima else 5.5, 3.2))
     figure.subplots_adjust(0.08 if minima else 0.13, 0.16, 0.98, 0.85, 0.25)
     axes = figure.subplots(1, 1 + bool(minima), squeeze=False)[0]
-    axes[0].plot(result[key], "o-", color=ELECTRODE, markersize=4)
+    values, name = np.array(result[key]), _HISTORIES[key]
+    if key == "loss_history" and result["headline"] in _ROOTS:
+        values, name = np.sqrt(values), _ROOTS[result["headline"]]
+    axes[0].plot(values, "o-", color=ELECTRODE, markersize=4)
     axes[0].set(xlabel="accepted step", title="Convergence, on the remeshed model")
-    axes[0].set_ylabel(_HISTORIES[key])
+    axes[0].set_ylabel(name)
     axes[0].ticklabel_format(axis="y", scilimits=(-2, 3), useOffset=False)
     if minima:
         excess = 100 * (np.sqrt(np.sort(minima)) - 1)
@@ -46,11 +69,11 @@ def search(result: Mapping[str, Any]) -> Figure:
 
 
 def robustness(found: Mapping[str, Any], numbers: Sequence[int]) -> Figure:
-    """Draw the rise of √Ψ under misplacement, and for each electrode that is lost."""
+    """Draw the rise of the error under misplacement, and for each electrode that is lost."""
     figure = Figure(figsize=(9.2, 3.0))
     figure.subplots_adjust(0.08, 0.17, 0.98, 0.9, 0.25)
     left, right = figure.subplots(1, 2)
-    rise = f"rise of {'the deviation' if found.get('of') == 'growth_std' else '√Ψ'} (%)"
+    rise = f"rise of {ERRORS[found['of']]} (%)"
     left.hist(100 * np.array(found["draws"]), 20, color=ELECTRODE)
     left.set(xlabel=rise, ylabel="draws")
     left.set_title(f"All misplaced by {1e3 * found['misplacement']:g} mm")

@@ -1,4 +1,4 @@
-"""The reports. Each is one HTML file that needs no network."""
+"""The reports. Each is one HTML file that needs no network, with tables and charts beside it."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,17 +12,32 @@ from matplotlib.figure import Figure
 from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart
-from eit_oed.report import charts, course, sheet, slices, states, view3d, views
+from eit_oed.report import (
+    charts,
+    course,
+    findings,
+    plan_charts,
+    sheet,
+    slices,
+    states,
+    tables,
+    view3d,
+    views,
+)
 from eit_oed.report.backdrop import Backdrop, Layout, Maps, Picture
-from eit_oed.report.charts import embedded
+from eit_oed.report.charts import embedded, svg
 from eit_oed.report.colours import ELECTRODE
 from eit_oed.report.slices import Row
 from eit_oed.runtime import cores
 
 type Entries = Mapping[str, Any]
+type Texts = dict[str, str]
+"""By the names of their files."""
+
+_GROWTH = ("detectable_growth", "growth_std")
 
 
-def layout(backdrop: Backdrop, result: Entries, maps: Mapping[str, Maps]) -> str:
+def layout(backdrop: Backdrop, result: Entries, maps: Mapping[str, Maps]) -> Texts:
     """Return the report of `evaluate` or `design`."""
     inside = backdrop.roi >= min(float(backdrop.roi.max()), 1.0) / 2
     deviations = 0.0, 1.3 * float(np.percentile([m.deviation[inside] for m in maps.values()], 99))
@@ -37,7 +52,40 @@ def layout(backdrop: Backdrop, result: Entries, maps: Mapping[str, Maps]) -> str
         "deviation": partial(slices.draw, backdrop, uncertain, backdrop.focus),
     }
     title = "Electrode design" if "history" in result else "Electrode layout"
-    return _render("layout.html", backdrop, title=title, **_parts(backdrop, result, pictures))
+    page = _render("layout.html", backdrop, title=title, **_parts(backdrop, result, pictures))
+    texts = {"report.html": page}
+    if "budget" in result:
+        without = {"nothing": result["detectable_growth"]} | result["budget"]
+        rows = [{"without": key, "detectable_growth": volume} for key, volume in without.items()]
+        texts |= {"budget.csv": tables.of(rows), "budget.svg": svg(plan_charts.budget(result))}
+    if "lesions" in result:
+        rows = [{k: v for k, v in own.items() if k != "budget"} for own in result["lesions"]]
+        texts |= {"lesions.csv": tables.of(rows), "lesions.svg": svg(plan_charts.sites(rows))}
+    return texts
+
+
+def plan(result: Entries, warnings: Sequence[str]) -> Texts:
+    """Return the report of `fit-drift`, `power` or `sweep`."""
+    values: dict[str, Any] = {"r": result, "warnings": warnings, "study": result["study"]}
+    if "nuisance" in result:
+        name, title, figure = "drift", "Measured drift", plan_charts.drift(result["recordings"])
+        rows = {"nuisance": [{"key": key} | entry for key, entry in result["nuisance"].items()]}
+    elif "power" in result:
+        name, title, figure = "power", "How often the monitor is right", plan_charts.power(result)
+        roc, values["sentences"] = result["roc"], findings.power(result)
+        rows = {"power": tables.columns(result["power"]), "roc": []}
+        for size, *own in zip(
+            result["power"]["growth"], roc["called"], roc["called_interval"], strict=True
+        ):
+            table = dict(roc) | dict(zip(("called", "called_interval"), own, strict=True))
+            rows["roc"] += [{"growth": size} | row for row in tables.columns(table)]
+    else:
+        name, title, figure = "sweep", "What each choice gives", plan_charts.sweep(result["rows"])
+        keys = *_GROWTH, "sqrt_psi", "information", "safe"
+        rows = {"sweep": [row["settings"] | tables.picked(row, *keys) for row in result["rows"]]}
+    page = _render(f"{name}.html", None, title=title, chart=embedded(figure), **values)
+    texts = {f"{table}.csv": tables.of(own) for table, own in rows.items()}
+    return texts | {f"{name}.svg": svg(figure), "report.html": page}
 
 
 def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Picture]]) -> str:
@@ -57,28 +105,48 @@ def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Pict
 
 def stay(
     result: Entries | None, warnings: Sequence[str], live: Entries | None, false_alarm_every: float
-) -> str:
+) -> Texts:
     """Return the report of `monitor`. While it runs, `live` says when the last frame arrived."""
     if live is not None:
         now = time.time()
         live = {**live, "written": now, "stale": now - live["arrived"] > live["patience"]}
-    days = false_alarm_every / 86400
-    return _render(
+    days, figure = false_alarm_every / 86400, course.draw(result) if result else None
+    page = _render(
         "stay.html",
         None,
         title="Growth of the bleed",
         r=result,
-        chart=result and embedded(course.draw(result)),
+        chart=figure and embedded(figure),
         kinds=states.EVENTS,
         banners=result and states.banners(result),
         every=f"{days:.3g} days" if days >= 2 else f"{24 * days:.3g} hours",
         live=live,
         warnings=warnings,
     )
+    return {"report.html": page} | ({"course.svg": svg(figure)} if figure and not live else {})
 
 
-def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
-    """Return the report of `compare`."""
+def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> Texts:
+    """Return the report of `compare`: of layouts, or of monitored stays."""
+    if runs[0]["command"] == "monitor":
+        figure = plan_charts.patients(runs)
+        page = _render(
+            "patients.html",
+            None,
+            title="Patients",
+            runs=runs,
+            warnings=warnings,
+            chart=embedded(figure),
+        )
+        return {
+            "report.html": page,
+            "comparison.csv": tables.of(runs),
+            "comparison.svg": svg(figure),
+        }
+    figure = charts.scores(runs)
+    if all(called := [run["detectable_growth"] for run in runs]):
+        names = [f"Run {i}: {run['count']} electrodes" for i, run in enumerate(runs, 1)]
+        figure = plan_charts.volume_bars(names, called, [ELECTRODE] * len(runs))
     layouts = [
         Layout(
             f"Run {i}",
@@ -88,15 +156,21 @@ def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> str:
         )
         for i, run in enumerate(runs, 1)
     ]
-    return _render(
+    page = _render(
         "comparison.html",
         None,
         title="Runs side by side",
         runs=runs,
         warnings=warnings,
-        scores=embedded(charts.scores(runs)),
+        scores=embedded(figure),
         top=embedded(views.from_above(layouts, None)),
     )
+    rows = [
+        {key: value for key, value in run.items() if key not in ("electrodes", "detectable")}
+        | {"least_bleed": (run["detectable"] or {}).get("median")}
+        for run in runs
+    ]
+    return {"report.html": page, "comparison.csv": tables.of(rows), "comparison.svg": svg(figure)}
 
 
 def layouts_of(backdrop: Backdrop, result: Entries) -> list[Layout]:
@@ -124,9 +198,13 @@ def _parts(
         wanted["search"] = partial(charts.search, result)
     if "robustness" in result:
         wanted["robustness"] = partial(charts.robustness, result["robustness"], backdrop.numbers)
+    if "budget" in result:
+        wanted["budget"] = partial(plan_charts.budget, result)
+    if "lesions" in result:
+        wanted["sites"] = partial(plan_charts.sites, result["lesions"])
     drawn = cores.parallel_map(lambda draw: embedded(draw()), list(wanted.values()))
     turning = [(shown.title, view3d.figure(backdrop, shown, anomaly)) for shown in layouts]
-    absent = dict.fromkeys(("slices", "search", "robustness"))
+    absent = dict.fromkeys(("slices", "search", "robustness", "budget", "sites"))
     return absent | dict(zip(wanted, drawn, strict=True)) | {"result": result, "views": turning}
 
 
@@ -165,12 +243,16 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
     environment.filters |= {
         "mm": lambda metres, digits=1: f"{round(1e3 * metres, digits) + 0:.{digits}f}",
         "percent": lambda fraction: f"{100 * fraction:.{1 if abs(fraction) >= 0.01 else 2}f} %",
-        "ml": lambda volume: f"{float(f'{1e6 * volume:.2g}'):g}",
+        "ml": findings.ml,
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
         "clock": states.clock,
         "norm": np.linalg.norm,
         "directions": sheet.directions,
+    }
+    environment.globals |= {"figures": findings.scores, "errors": charts.ERRORS}
+    environment.globals |= {
+        f.__name__: f for f in (findings.limit, findings.amount, findings.state, findings.setting)
     }
     if backdrop is not None:
         environment.globals |= {

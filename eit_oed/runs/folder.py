@@ -36,6 +36,17 @@ _OUTPUTS = (
     "reconstruction.nii.gz",
     "variance.nii.gz",
 )
+_OF_LAYOUTS = ("budget.csv", "budget.svg", "lesions.csv", "lesions.svg")
+_FURTHER = {
+    "evaluate": _OF_LAYOUTS,
+    "design": _OF_LAYOUTS,
+    "monitor": ("course.svg",),
+    "compare": ("comparison.csv", "comparison.svg"),
+    "fit-drift": ("study.toml", "nuisance.csv", "drift.svg"),
+    "power": ("power.csv", "roc.csv", "power.svg"),
+    "sweep": ("sweep.csv", "sweep.svg"),
+}
+"""Names that only one command claims, so that a user's file of such a name bars no other."""
 
 
 def digest(path: Path) -> str:
@@ -89,12 +100,14 @@ class Folder:
         """Clear away another run's files, and return the steps of this run's checkpoint."""
         if not self._ours:
             self._marker.unlink(missing_ok=True)
-            listed = self._result().get("files", ())
-            theirs = [p for p in self._outputs() if p.relative_to(self.path).as_posix() in listed]
+            other = self._result()
+            listed, outputs = other.get("files", ()), self._outputs(other.get("command"))
+            theirs = [p for p in outputs if p.relative_to(self.path).as_posix() in listed]
+            theirs = [p for p in theirs if p.name != "study.toml"]  # it may be this run's input
             for path in [self.path / "result.json", *theirs, *self._marker.parent.glob("*.npz")]:
                 path.unlink(missing_ok=True)
             self._ours = True
-        for place in (self.path, self._marker.parent, *self.path.glob("round-[0-9]*")):
+        for place in (self._marker.parent, *self._places()):
             for leftover in list(place.glob(f"{files.PARTIAL}*")):
                 leftover.unlink()
         files.write_json(self._marker, {"format": self.checkpoint_format, "task": self._task})
@@ -125,9 +138,19 @@ class Folder:
         if self._new and not any(self.path.iterdir()):
             self.path.rmdir()
 
-    def _outputs(self) -> list[Path]:
-        places = [self.path, *self.path.glob("round-[0-9]*")]
-        return [place / name for place in places for name in _OUTPUTS if (place / name).is_file()]
+    def _places(self) -> list[Path]:
+        parts = [
+            "round",
+            *["row"] * ("sweep" in (self._task["command"], self._result().get("command"))),
+        ]
+        return [self.path, *(place for part in parts for place in self.path.glob(f"{part}-[0-9]*"))]
+
+    def _outputs(self, command: str | None = None) -> list[Path]:
+        """Return the files here that this run's command may have written, or another one."""
+        names = _OUTPUTS + _FURTHER.get(str(command or self._task["command"]), ())
+        return [
+            place / name for place in self._places() for name in names if (place / name).is_file()
+        ]
 
     def _check(self) -> bool:
         """Tell whether this run's own work is here. Another's is an error."""

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.design import Design, Score, average
+from eit_oed.bayes.design import Design, Score
 from eit_oed.errors import MeshingError
 from eit_oed.models import remeshed
 from eit_oed.models.fast import FastModel
@@ -27,13 +27,15 @@ logger = logging.getLogger(__name__)
 DESCENT_ITERATIONS, LOCAL_ITERATIONS = 40, 100
 _FEW_STARTS, _FEW_ELECTRODES = 4, 12
 """So few do not repay the coarse model, nor does a cap, on which a move costs little anyway."""
+_MANY_ELECTRODES = 24
+"""With more, the starts race each other."""
 _PROMISING, _RESCUE_ITERATIONS = 0.8, 10
 """A fast loss this far below the start's, which no remeshed score bears out, shows that the fast
 model misleads. It does when contacts act on undriven readings, which it leaves out."""
 
 
 class Models:
-    """The remeshed and the fast model of some heads, which count equally."""
+    """The remeshed and the fast model of some heads."""
 
     def __init__(
         self,
@@ -44,7 +46,7 @@ class Models:
         fast: Callable[[Problem], FastModel],
     ) -> None:
         self.run, self.journal, self.problems, self.start = run, journal, problems, start
-        self._fast = fast
+        self._fast, self.criterion = fast, problems[0].criterion
         self._best: tuple[float, str, list[Evaluation]] = np.inf, "", []
 
     def only(self, index: int) -> "Models":
@@ -87,11 +89,12 @@ class Models:
 
     def fast(self, design: Design, gradient: bool) -> Score:
         """Score on the fast model, which is built on first use."""
-        return average([self._fast(problem)(design, gradient) for problem in self.problems])
+        return self.criterion.combined([self._fast(p)(design, gradient) for p in self.problems])
 
     def coarse(self, design: Design, gradient: bool) -> Score:
         """Score on its coarse version."""
-        return average([self._fast(problem).coarse(design, gradient) for problem in self.problems])
+        scores = [self._fast(problem).coarse(design, gradient) for problem in self.problems]
+        return self.criterion.combined(scores)
 
     def affinity(self, sites: Floats) -> Floats:
         """Return how promising each site is, on the first head."""
@@ -116,7 +119,7 @@ class Models:
         ]
 
     def _kept(self, design: Design, found: list[Evaluation]) -> Record:
-        score = average([evaluation.score for evaluation in found])
+        score = self.criterion.combined([evaluation.score for evaluation in found])
         if score.loss <= self._best[0]:
             self._best = score.loss, _key(design), found
         return vars(score)
@@ -136,28 +139,31 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     if search.iterations == 0 or stuck:
         reason = "all electrodes are fixed" if stuck else "iteration limit"
         return Outcome(start, [models.exact(start, False)], reason)
-    width = max(run.comm.size, cores.allowed())
+    width, headline = max(run.comm.size, cores.allowed()), models.criterion.headline
 
     def descend(iterations: int) -> Outcome:
         armijo = descent.Armijo(search.step, search.trials, search.alpha, search.beta)
         ahead = descent.Lookahead(models.ahead, width)
-        return descent.descend(models.exact, start, space, iterations, armijo, ahead)
+        return descent.descend(models.exact, start, space, iterations, armijo, ahead, headline)
 
     if search.method == "descent":
         return descend(search.iterations or DESCENT_ITERATIONS)
     starts = search.starts or default_starts(len(start.points))
-    effort = multistart.SearchEffort(starts, search.iterations or LOCAL_ITERATIONS, search.seed)
+    large = starts > _FEW_STARTS and len(start.points) > _FEW_ELECTRODES and space.sites is None
+    iterations, race = search.iterations or LOCAL_ITERATIONS, len(start.points) > _MANY_ELECTRODES
+    effort = multistart.SearchEffort(starts, iterations, search.seed, race and large)
     models.fast(start, False)
     stop.check(run.comm)
     with run.timed("starts"):
         journal = models.journal.within(name)
-        large = starts > _FEW_STARTS and len(start.points) > _FEW_ELECTRODES
-        coarse = models.coarse if large and space.sites is None else None
+        coarse = models.coarse if large else None
         found = multistart.explore(
             models.fast, models.affinity, start, space, effort, journal, coarse
         )
     ahead = descent.Lookahead(partial(models.ahead, chore=reports.load if run.out else None), width)
-    outcome = multistart.finish(models.exact, models.fast, start, found, space, effort, ahead)
+    outcome = multistart.finish(
+        models.exact, models.fast, start, found, space, effort, ahead, headline
+    )
     if len(outcome.history) > 1 or space.sites is not None:
         return outcome
     if models.fast(found.candidates[0], False).loss > _PROMISING * models.fast(start, False).loss:

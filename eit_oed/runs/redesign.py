@@ -9,14 +9,14 @@ from typing import cast
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.design import Score, average
+from eit_oed.bayes.design import Score
 from eit_oed.bayes.noise import Noise
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.fast import FastModel, tissues_for
 from eit_oed.models.problem import Problem
 from eit_oed.models.responses import Responses, tabulate
 from eit_oed.report.backdrop import Maps
-from eit_oed.runs import robustness, scoring
+from eit_oed.runs import lesion_scores, robustness, scoring
 from eit_oed.runs.optimisation import Models, optimise
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
@@ -26,6 +26,9 @@ from eit_oed.search.space import DesignSpace, Outcome
 from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
+
+type _Start = tuple[Score, Result, Maps]
+"""The starting layout's score, its figures of growth, and its maps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +54,15 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
     sites = placement.cap.points if placement.cap else None
     space = DesignSpace(placement.constraints, sites, amplitude, study.currents.pattern == "pairs")
     stop.check(run.comm)
-    models, start, before, initial = _opening(run, journal, start)
+    models, start, (before, growth, initial) = _opening(run, journal, start)
     outcome = optimise(models, space)
     with run.timed("remeshed"):
         end, after = start.at(outcome.design), models.evaluations(outcome.design)
-    extras = _extras(models, space, outcome)
+    extras = _extras(models, space, outcome, [evaluation.score for evaluation in after])
 
-    result = scoring.describe(end, after)
+    result = scoring.describe(end, after, designed=True)
     for entry, own in zip(result.get("heads", []), extras.pop("heads", []), strict=True):
-        entry |= own | {"loss": entry["sqrt_psi"] / own["sqrt_psi_own"] - 1}
+        entry |= own
     history = [float(np.sqrt(score.psi)) for score in outcome.history]
     result |= {
         "electrodes_initial": scoring.electrode_entries(start),
@@ -73,15 +76,14 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
         "resumed_from": run.resumed_from,
     }
     result |= cast(Result, start.problems[0].criterion.history(outcome.history))
-    if setup.first is not None:
-        result["growth_std_initial"] = float(before.growth_std)
+    result |= cast(Result, lesion_scores.as_initial(growth))
+    for now, then in zip(result.get("lesions", ()), growth.get("lesions", ()), strict=True):
+        now |= lesion_scores.as_initial(then)
     maps = {"Before": initial, "After": scoring.maps(setup, after[0])}
     return Redesign(result | extras, end, maps, after[0].mesh)
 
 
-def _opening(
-    run: Run, journal: Journal, start: Experiment
-) -> tuple[Models, Experiment, Score, Maps]:
+def _opening(run: Run, journal: Journal, start: Experiment) -> tuple[Models, Experiment, _Start]:
     """Score the start, which also sets the noise, while the fast model's tables are made."""
     setup, study = start.setup, run.study
     wanted = study.search.method == "global" or study.robustness.draws > 0
@@ -90,13 +92,15 @@ def _opening(
         tissues = tissues_for(start.objective, setup.nuisance)
         return [tabulate(conductor, tissues) for conductor in setup.conductors if wanted]
 
-    def scored() -> tuple[Noise, Score, Maps]:
+    def scored() -> tuple[Noise, _Start]:
         found = start.evaluations
-        return start.noise, average([e.score for e in found]), scoring.maps(setup, found[0])
+        score = start.objective.combined([evaluation.score for evaluation in found])
+        growth = lesion_scores.of(start, found, budget=False)[0]
+        return start.noise, (score, growth, scoring.maps(setup, found[0]))
 
     with run.timed("fast model"):
         both = cores.run_both(scored, tables)
-    (noise, score, maps), responses = both
+    (noise, before), responses = both
 
     @cache
     def fast(problem: Problem) -> FastModel:
@@ -107,22 +111,29 @@ def _opening(
 
     start = replace(start, fixed_noise=noise)
     models = Models(run, journal, start.problems, start.design, fast)
-    models.remember(start.design, score)
-    return models, start, score, maps
+    models.remember(start.design, before[0])
+    return models, start, before
 
 
-def _extras(models: Models, space: DesignSpace, outcome: Outcome) -> Result:
-    """Return what the design costs against other choices, and how robust it is."""
+def _extras(models: Models, space: DesignSpace, outcome: Outcome, scores: list[Score]) -> Result:
+    """Return what the design costs against other choices, and how robust it is.
+
+    `scores` are its own on each head.
+    """
     extras: Result = {}
     if space.sites is not None:
         logger.info("Searching without the cap, to find what it costs.")
         free = optimise(models.restarted(outcome.design), replace(space, sites=None), "free")
-        cost = float(np.sqrt(outcome.history[-1].psi / free.history[-1].psi) - 1)
+        cost = models.criterion.excess(outcome.history[-1], free.history[-1])
         extras["cap"] = {"sites": len(space.sites), **_optimum(models, free, "free"), "cost": cost}
     if len(models.problems) > 1:
         logger.info("Searching on each head alone, to find its loss.")
         alone = [models.only(i).restarted(outcome.design) for i in range(len(models.problems))]
-        extras["heads"] = [_optimum(single, optimise(single, space), "own") for single in alone]
+        extras["heads"] = []
+        for single, score in zip(alone, scores, strict=True):
+            own = optimise(single, space)
+            loss = models.criterion.excess(score, own.history[-1])
+            extras["heads"].append(_optimum(single, own, "own") | {"loss": loss})
     if models.run.study.robustness.draws:
         with models.run.timed("robustness"):
             extras["robustness"] = robustness.assess(models, outcome.design)
@@ -132,5 +143,5 @@ def _extras(models: Models, space: DesignSpace, outcome: Outcome) -> Result:
 def _optimum(models: Models, outcome: Outcome, suffix: str) -> dict[str, float]:
     """Return the scores that a search ended with, under keys that end in `suffix`."""
     best = outcome.history[-1]
-    figures = {"sqrt_psi": best.sqrt_psi} | models.problems[0].criterion.figures(best)
+    figures = {"sqrt_psi": best.sqrt_psi} | models.criterion.figures(best)
     return {f"{key}_{suffix}": value for key, value in figures.items()}

@@ -41,7 +41,21 @@ def layout(run: Run, setup: Setup, result: Result, maps: dict[str, Maps], out: P
     """Write the report of `evaluate` or `design`."""
     from eit_oed.report import pages
 
-    files.write_text(out / "report.html", pages.layout(backdrop(setup, run.warnings), result, maps))
+    _write(out, pages.layout(backdrop(setup, run.warnings), result, maps))
+
+
+def plan(run: Run, result: Result, out: Path) -> None:
+    """Write the report of `fit-drift`, `power` or `sweep`."""
+    from eit_oed.report import pages
+
+    _write(out, pages.plan(run.header | dict(result), run.warnings))
+
+
+def comparison(runs: list[dict[str, Any]], warnings: list[str], out: Path) -> None:
+    """Write the report of `compare`."""
+    from eit_oed.report import pages
+
+    _write(out, pages.comparison(runs, warnings))
 
 
 def imaging(
@@ -67,8 +81,7 @@ def stay(
     from eit_oed.report import pages
 
     every = experiment.setup.study.monitor.false_alarm_every
-    page = pages.stay(result, run.warnings + remarks, live, every)
-    files.write_text(out / "report.html", page)
+    _write(out, pages.stay(result, run.warnings + remarks, live, every))
 
 
 def figure(experiment: Experiment, kind: str, values: Floats | None = None) -> "Figure":
@@ -86,3 +99,9 @@ def card(title: str, picture: "Figure") -> str:
     from eit_oed.report.charts import embedded
 
     return f'<p><code>{html.escape(title)}</code></p><img src="{embedded(picture)}" alt="The head">'
+
+
+def _write(out: Path, texts: dict[str, str]) -> None:
+    """Write a page with its tables and charts, by their files' names."""
+    for name, text in texts.items():
+        files.write_text(out / name, text)

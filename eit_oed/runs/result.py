@@ -30,6 +30,9 @@ class Result(TypedDict, total=False):
     information: float
     growth_std: float
     detectable_growth: float
+    budget: dict[str, float]
+    lesions: list[dict[str, Any]]
+    headline: str
     heads: list[dict[str, Any]]
 
     potentials: list[list[float]]
@@ -40,6 +43,7 @@ class Result(TypedDict, total=False):
     sqrt_psi_initial: float
     detectable_initial: dict[str, float]
     growth_std_initial: float
+    detectable_growth_initial: float
     reduction: float
     history: list[float]
     information_history: list[float]
@@ -83,5 +87,17 @@ class Result(TypedDict, total=False):
     frames: int
     stay: dict[str, Any]
 
+    nuisance: dict[str, dict[str, Any]]
+    recordings: list[dict[str, Any]]
+
+    power: dict[str, list[Any]]
+    false_alarms: dict[str, Any]
+    roc: dict[str, list[Any]]
+    detectable_growth_interval: list[float]
+    detectable_growth_predicted: float
+    stays: int
+    independent_stays: float
+
+    rows: list[dict[str, Any]]
     runs: list[dict[str, Any]]
     head: dict[str, Any]

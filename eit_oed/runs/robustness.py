@@ -23,12 +23,13 @@ def assess(models: Models, design: Design) -> dict[str, Any]:
         design.moved(discs.displaced(head, design.points, size * offset)) for offset in offsets
     ]
     trials += [design.without(m) for m in range(count) if count > 2]
-    key = models.problems[0].criterion.error_key
+    key = models.criterion.error_key
     prior = float(np.mean([p.prior.expected_norm for p in models.problems]))
+    blind = Score(prior, prior, growth_std=UNSEEN, detectable_growth=UNSEEN)
 
     def variance(trial: Design) -> float:
         measures = trial.protocol.currents.any() and len(trial.protocol.rows()[0])
-        score = models.fast(trial, False) if measures else Score(prior, prior, growth_std=UNSEEN)
+        score = models.fast(trial, False) if measures else blind
         return float(getattr(score, key)) ** 2
 
     def batch(i: int) -> Record:

@@ -15,15 +15,16 @@ from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.remeshed import Evaluation
-from eit_oed.monitoring import power
 from eit_oed.report.backdrop import Maps
+from eit_oed.runs import lesion_scores
 from eit_oed.runs.result import Result
-from eit_oed.study import lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.setup import Setup
 
 
-def describe(experiment: Experiment, found: Sequence[Evaluation]) -> Result:
+def describe(
+    experiment: Experiment, found: Sequence[Evaluation], *, designed: bool = False
+) -> Result:
     """Return the keys that `evaluate` and `design` share."""
     setup, design, problems = experiment.setup, experiment.design, experiment.problems
     score = average([e.score for e in found])
@@ -48,25 +49,22 @@ def describe(experiment: Experiment, found: Sequence[Evaluation]) -> Result:
             }
             for conductor, evaluation in zip(setup.conductors, found, strict=True)
         ]
-    figures = [_figures(experiment, evaluation) for evaluation in found]
+    criterion = experiment.objective
+    figures = [criterion.figures(criterion.evaluate(e.whitened, False)[0]) for e in found]
     result |= cast(Result, {key: float(np.mean([f[key] for f in figures])) for key in figures[0]})
-    for head, own in zip(result.get("heads", []), figures, strict=False):
-        head |= own
+    overall, by_head = lesion_scores.of(experiment, found)
+    for head, own, growth in zip(result.get("heads", []), figures, by_head, strict=False):
+        head |= own | growth
+    result |= overall
+    unchosen = (
+        "criterion" not in setup.study.search.model_fields_set and experiment.criterion is None
+    )
+    result["headline"] = (
+        "detectable_growth" if overall and unchosen and not designed else criterion.lead
+    )
     if (entry := setup.placement.alignment()) is not None:
         result["alignment"] = entry
     return result
-
-
-def _figures(experiment: Experiment, evaluation: Evaluation) -> dict[str, float]:
-    """Return what the criterion, and any first lesion, add to one head's score."""
-    criterion, setup = experiment.objective, experiment.setup
-    figures = criterion.figures(criterion.evaluate(evaluation.whitened, False)[0])
-    if setup.first is not None:
-        figures["growth_std"] = float(evaluation.score.growth_std)
-        figures["detectable_growth"] = power.detectable_growth(
-            evaluation.whitened, lesions.monitor_settings(setup.study)
-        )
-    return figures
 
 
 def electrode_entries(experiment: Experiment, head: Head | None = None) -> list[dict[str, Any]]:
@@ -127,6 +125,12 @@ def write_positions(experiment: Experiment, folder: Path) -> None:
     )
 
 
+def write_protocol(experiment: Experiment, folder: Path) -> None:
+    """Write the currents and the readings."""
+    numbers, protocol = experiment.setup.placement.numbering.numbers, experiment.design.protocol
+    measurement_writer.write_table(folder / "protocol.csv", numbers, protocol, None)
+
+
 def write_layout(
     experiment: Experiment, mesh: HeadMesh, shown: Maps, fields: dict[str, Floats], folder: Path
 ) -> None:
@@ -134,9 +138,7 @@ def write_layout(
     setup, design = experiment.setup, experiment.design
     write_positions(experiment, folder)
     eidors.write_eidors(folder / "eidors.mat", experiment.conductor, design, mesh)
-    measurement_writer.write_table(
-        folder / "protocol.csv", setup.placement.numbering.numbers, design.protocol, None
-    )
+    write_protocol(experiment, folder)
     fields = fields | {
         "roi": setup.roi_fraction,
         "prior_std": np.sqrt(experiment.problems[0].prior.variance),

@@ -1,16 +1,17 @@
 """A baseline, made ready for the frames that follow it: their screen, model and tracker."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import Nuisance
 from eit_oed.formats.recording import Recording
 from eit_oed.imaging.difference import Imaging
 from eit_oed.monitoring import model
 from eit_oed.monitoring.events import Event
+from eit_oed.monitoring.history import Block
 from eit_oed.monitoring.patterns import Patterns
 from eit_oed.monitoring.tracker import Estimate, Tracker
 from eit_oed.runs.imaging import check_calibration
@@ -19,7 +20,6 @@ from eit_oed.screening import recordings
 from eit_oed.screening.findings import Place
 from eit_oed.screening.sequence import OTHER_CURRENT, FrameSequence
 from eit_oed.study import data, lesions
-from eit_oed.study.bedside_schema import LIVING
 from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
@@ -33,11 +33,19 @@ _QUIETEST = 0.5
 class Watch:
     """What `monitor` and `Model.monitor` share. Without times there is no tracker."""
 
-    def __init__(self, experiment: Experiment, source: str, baseline: Recording) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        source: str,
+        baseline: Recording,
+        listener: Callable[[Block], None] = lambda _frame: None,
+    ) -> None:
+        """The `listener` is given each frame as the tracker counts it."""
+        self._listener = listener
         study, timed = experiment.setup.study, baseline.times is not None
         self.assumed = lesions.assumptions(experiment.setup)
         if timed and not self.assumed.nuisance.living:
-            self.assumed = replace(self.assumed, nuisance=_living(self.assumed.nuisance))
+            self.assumed = replace(self.assumed, nuisance=lesions.living(self.assumed.nuisance))
         allowed = self.assumed.nuisance.stated
         if timed:  # an electrode that is put back is an event, and no fault
             allowed |= {k: max(size, allowed.get(k, 0.0)) for k, size in model.REFIT.items()}
@@ -105,7 +113,7 @@ class Watch:
         factor, self._current = current / self._current, current
         if abs(factor - 1) > OTHER_CURRENT:
             self.tracker.note(Event(time, "current", factor=factor))
-        self.tracker.add(time, change, self._least / current**2)
+        self._listener(self.tracker.add(time, change, self._least / current**2))
 
 
 def _judged(found: Estimate) -> Estimate:
@@ -117,14 +125,3 @@ def _judged(found: Estimate) -> Estimate:
             1e6 * found.growth.value,
         )
     return found
-
-
-def _living(stated: Nuisance) -> Nuisance:
-    """Return the living preset, or what the study states where that is more."""
-    logger.warning(
-        "Frames with times are taken to come from a living head. Set nuisance.preset = "
-        '"living", and any sizes that differ, to silence this.'
-    )
-    sizes = {key: max(size, getattr(stated, key) or 0) for key, size in LIVING.items()}
-    times = {"time": stated.time, "slow_time": stated.slow_time}
-    return Nuisance(**sizes | times, living=True)

@@ -53,6 +53,10 @@ class Lesion(Section):
     conductivity: Conductivity | None = None
     center: Point | None = None
     scan_center: ScanPoint | None = None
+    site: Annotated[str, AfterValidator(values.one_site)] | None = None
+    sites: (
+        Annotated[list[str], Listed, Field(min_length=1), AfterValidator(values.sites)] | None
+    ) = None
     volume: (
         Annotated[
             float, values.in_units(units.VOLUME, "20 mL"), AfterValidator(values.cubic_metres)
@@ -67,9 +71,12 @@ class Lesion(Section):
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
-        if bool(self.center) + bool(self.scan_center) != bool(self.volume):
+        places = [key for key in ("center", "scan_center", "site", "sites") if getattr(self, key)]
+        if len(places) > 1:
+            raise ValueError(f"{places[0]} and {places[1]} both place the first lesion. Keep one.")
+        if bool(places) != bool(self.volume):
             raise ValueError(
-                "a first lesion needs its volume, and center or scan_center. Give both."
+                "a first lesion needs its volume, and center, scan_center or a site. Give both."
             )
         if self.mask and self.volume:
             raise ValueError("mask and volume both give the first lesion. Keep one.")

@@ -56,6 +56,7 @@ def one_head(
     """Prepare a study of one head, for data that belong to it."""
     if len(study.head.model) > 1:
         raise study.error("head.model", "data belong to one head. Name only that one.")
+    lesions.check_one_lesion(study)
     if not designing:  # data belong to the layout as it is given, wherever a search may go
         electrodes = study.electrodes.model_copy(update={"keep_out": []})
         study = study.model_copy(update={"electrodes": electrodes})

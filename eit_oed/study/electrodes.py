@@ -18,7 +18,7 @@ from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
 from eit_oed.study import site_names, sites
 from eit_oed.study.heads import centre
-from eit_oed.study.schema import TEN_TEN, Study
+from eit_oed.study.schema import TEN_TEN, KeepOut, Study
 from eit_oed.study.sites import Sites
 
 logger = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     """Return the study's layout. A search may start from one that was moved clear of obstacles."""
     section = study.electrodes
     balls = [
-        [*centre(study, f"electrodes.keep_out[{number}]", ball, heads[0]), ball.radius]
+        [*_kept_out(study, f"electrodes.keep_out[{number}]", ball, heads[0]), ball.radius]
         for number, ball in enumerate(section.keep_out, 1)
     ]
     anywhere = Constraints(heads, section.radius, section.gap, worn=False)
@@ -91,6 +91,15 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     placement = Placement(start, constraints, cap, start.numbering)
     points = _onto_cap(study, start.points, cap.points, constraints)
     return replace(placement, start=Sites(placement.names(points), points, np.zeros(len(points))))
+
+
+def _kept_out(study: Study, key: str, ball: KeepOut, head: Head) -> Floats:
+    """Return the centre of a ball that electrodes keep out of."""
+    if ball.site is None:
+        return centre(study, key, ball, head)
+    return head.surface(sites.named(study, sites.ten_ten(head), [ball.site], f"{key}.site").points)[
+        0
+    ]
 
 
 def _given(study: Study, constraints: Constraints) -> Sites | None:
@@ -169,6 +178,8 @@ def index_of(study: Study, key: str, electrode: int | str, numbering: Numbering)
 
 def _fixed(study: Study, numbering: Numbering) -> tuple[int, ...]:
     keys = study.electrodes.fixed
+    if any(str(key).strip().lower() == "all" and numbering.find(key) is None for key in keys):
+        return tuple(range(len(numbering.names)))
     return tuple(sorted({index_of(study, "electrodes.fixed", key, numbering) for key in keys}))
 
 

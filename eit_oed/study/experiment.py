@@ -8,7 +8,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats, round_significant
 from eit_oed.bayes import protocol
-from eit_oed.bayes.criteria import BY_NAME, AOptimality, Criterion, OwnCriterion, UserCriterion
+from eit_oed.bayes.criteria import AOptimality, Criterion, OwnCriterion, UserCriterion
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.priors import Prior
@@ -72,8 +72,7 @@ class Experiment:
     @property
     def objective(self) -> Criterion:
         """The criterion that a search minimises."""
-        named = BY_NAME[self.setup.study.search.criterion]
-        return named if self.criterion is None else UserCriterion(self.criterion)
+        return self.setup.criterion if self.criterion is None else UserCriterion(self.criterion)
 
     @property
     def names(self) -> list[str]:

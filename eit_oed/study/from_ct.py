@@ -13,18 +13,18 @@ model = {head}
 conductivity = "literature"
 
 [electrodes]
-count = 16
+count = 32
 radius = "5 mm"
 impedance = "1.5 kohm"
 
 [currents]
 pattern = "star"
 readings = "undriven"
-amplitude = "280 uA"
-frequency = "2 kHz"
+amplitude = "1.4 mA"    # the peak that is safe at this frequency, for an applied part of type BF
+frequency = "10 kHz"
 
 [noise]
-std = "4 uV"    # a frame of one minute: the mean of about 86 single frames of 37 uV
+std = "4 uV"    # a frame of one minute: the mean of about 85 single frames of 37 uV
 
 [nuisance]
 preset = "living"
@@ -34,7 +34,8 @@ _GROWTH = """
 mask = {bleed}    # the region of interest is this bleed and its rim
 
 [search]
-criterion = "growth"
+criterion = "alarm"
+starts = 8
 """
 _WHOLE_BRAIN = """
 # There is no bleed, so the region of interest is the whole brain.

@@ -17,7 +17,7 @@ from eit_oed.geometry.tissues import BRAIN, TISSUES
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.study import values
 from eit_oed.study.head_schema import CONCENTRIC, SCALABLE, Conductivities
-from eit_oed.study.schema import Ball, Lesion, Roi, Study
+from eit_oed.study.schema import Ball, KeepOut, Lesion, Roi, Study
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +63,8 @@ def conductivities(study: Study) -> Floats:
 
 def check_tissues(study: Study, brains: Sequence[BrainMesh]) -> None:
     """Warn of conductivities that are given for tissues which no head has."""
-    given = study.head.conductivity
+    written = values.spelt_out(study.given.get("head", {}).get("conductivity", {}))
+    given = Conductivities(**{k: v for k, v in written.items() if k != "preset"})
     present = np.any([brain.mixture.fractions.any(axis=0) for brain in brains], axis=0)
     inherited = [t for t, name in enumerate(TISSUES) if t == BRAIN or getattr(given, name) is None]
     stated = given.brain not in (Conductivities().brain, values.LITERATURE["brain"])
@@ -93,7 +94,7 @@ def scan_of(study: Study, key: str, head: Head) -> Scan:
     return head.scan
 
 
-def centre(study: Study, key: str, ball: Ball | Roi | Lesion, head: Head) -> Floats:
+def centre(study: Study, key: str, ball: Ball | KeepOut | Roi | Lesion, head: Head) -> Floats:
     """Return a ball's `center` or `scan_center` in the head frame."""
     if ball.scan_center is None:
         return np.array(ball.center)

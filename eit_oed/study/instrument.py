@@ -58,6 +58,16 @@ def protocol_of(study: Study, numbering: Numbering) -> Protocol:
     return Protocol(currents, undriven=undriven)
 
 
+def check_chosen(study: Study) -> None:
+    """Warn that currents which a search would choose are the star's, where there is no search."""
+    if study.currents.pattern in ("pairs", "optimal"):
+        logger.warning(
+            'currents.pattern = "%s" is chosen by a design, so the star is scored here. '
+            "For a design's own currents, give its protocol.csv as currents.pattern.",
+            study.currents.pattern,
+        )
+
+
 def read_recording(study: Study, path: Path, numbering: Numbering, role: str | None) -> Recording:
     """Read a file of any kind as the `role` "data" or "baseline", or without one as a protocol."""
     section, suffix = study.currents, path.suffix.lower()

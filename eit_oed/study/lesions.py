@@ -1,13 +1,18 @@
 """From a study to the lesions that it simulates, and to what it assumes of one that is sought."""
 
+import logging
+
+from eit_oed.bayes.error_model import Nuisance
 from eit_oed.geometry.head import Head
 from eit_oed.imaging.difference import Assumptions
 from eit_oed.imaging.lesion_fit import Ball
 from eit_oed.models.simulation import Inclusion
-from eit_oed.monitoring.power import MonitorSettings
+from eit_oed.study.bedside_schema import LIVING
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import Study
-from eit_oed.study.setup import Setup
+from eit_oed.study.setup import Setup, nuisance_of
+
+logger = logging.getLogger(__name__)
 
 
 def inclusions(study: Study, head: Head) -> list[Inclusion]:
@@ -24,9 +29,19 @@ def inclusions(study: Study, head: Head) -> list[Inclusion]:
     return found
 
 
+def check_one_lesion(study: Study) -> None:
+    """Refuse a study of several sites, where the data of one patient are meant."""
+    if study.lesion.sites:
+        raise study.error(
+            "lesion.sites",
+            f'data belong to one lesion. Name it: --set lesion.site="{study.lesion.sites[0]}".',
+        )
+
+
 def assumptions(setup: Setup) -> Assumptions:
     """Return what imaging assumes."""
     study, head, ball = setup.study, setup.conductors[0].head, None
+    check_one_lesion(study)
     if study.lesion.volume is not None and not study.lesion_in_background:
         ball = Ball(centre(study, "lesion", study.lesion, head), study.lesion.volume)
     return Assumptions(
@@ -34,6 +49,21 @@ def assumptions(setup: Setup) -> Assumptions:
     )
 
 
-def monitor_settings(study: Study) -> MonitorSettings:
-    """Return the study's settings for the monitor."""
-    return MonitorSettings(**study.monitor.model_dump())
+def living(stated: Nuisance) -> Nuisance:
+    """Return the living preset, or what the study states where that is more."""
+    logger.warning(
+        "Frames with times are taken to come from a living head. Set nuisance.preset = "
+        '"living", and any sizes that differ, to silence this.'
+    )
+    sizes = {key: max(size, getattr(stated, key) or 0) for key, size in LIVING.items()}
+    times = {"time": stated.time, "slow_time": stated.slow_time}
+    return Nuisance(**sizes | times, living=True)
+
+
+def alive(study: Study) -> Study:
+    """Return a study with the nuisance that a monitor would take for it."""
+    if study.nuisance.preset:
+        return study
+    nuisance = living(nuisance_of(study))
+    sizes = {key: getattr(nuisance, key) for key in LIVING} | {"preset": "living"}
+    return study.model_copy(update={"nuisance": study.nuisance.model_copy(update=sizes)})

@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
 from typing import Any, get_args
 
@@ -13,7 +14,7 @@ from pydantic_core import ErrorDetails
 
 from eit_oed.errors import InputError, suggestion
 from eit_oed.formats import files
-from eit_oed.study import schema, values
+from eit_oed.study import gabriel, schema, values
 from eit_oed.study.head_schema import HEADS
 from eit_oed.study.schema import Study
 from eit_oed.study.section import Section
@@ -39,9 +40,11 @@ _DISPLACES = {
     "roi.center": ("scan_center", "site"),
     "roi.scan_center": ("center", "site"),
     "roi.site": ("center", "scan_center"),
-    "lesion.center": ("scan_center", "mask"),
-    "lesion.scan_center": ("center", "mask"),
-    "lesion.mask": ("center", "scan_center", "volume"),
+    "lesion.center": ("scan_center", "site", "sites", "mask"),
+    "lesion.scan_center": ("center", "site", "sites", "mask"),
+    "lesion.site": ("center", "scan_center", "sites", "mask"),
+    "lesion.sites": ("center", "scan_center", "site", "mask"),
+    "lesion.mask": ("center", "scan_center", "site", "sites", "volume"),
     "electrodes.contact": ("impedance",),
     "electrodes.impedance": ("contact",),
     "noise.std": ("relative",),
@@ -50,22 +53,31 @@ _DISPLACES = {
 """An override removes the keys of the file that would contradict it."""
 
 
-def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
+def parse_overrides(settings: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """Read the values of `--set section.key=VALUE`: TOML, or else a bare word."""
     overrides = {}
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not (key and equals and text):
-            raise InputError(f"--set {setting} is not understood. Write section.key=VALUE.")
+            raise InputError(f"{option} {setting} is not understood. Write section.key=VALUE.")
         try:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             if text[0] in "[{":
                 raise InputError(
-                    f"--set {setting} is no TOML value. Close the brackets, and quote words."
+                    f"{option} {setting} is no TOML value. Close the brackets, and quote words."
                 ) from error
             overrides[key] = text
     return overrides
+
+
+def merged(overrides: Mapping[str, Any], further: Mapping[str, Any]) -> dict[str, Any]:
+    """Return two sets of overrides as one. The further ones remove what would contradict them."""
+    gone = {
+        f"{key.partition('.')[0]}.{rival}" for key in further for rival in _DISPLACES.get(key, ())
+    }
+    gone = (gone - {"head.radii"}) | set(further)
+    return {k: v for k, v in overrides.items() if str(k).lower() not in gone} | dict(further)
 
 
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Study:
@@ -84,11 +96,37 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Study:
     files.check_format(Path(name), content.get("format", 1), schema.FORMAT)
     named = _resolve_paths(content, name, folder, changes)
     try:
-        return Study.model_validate(content).located(name, named)
+        return Study.model_validate(_at_frequency(content, name)).located(name, named, content)
     except ValidationError as error:
         problems = dict(reversed([_explain(detail) for detail in error.errors()[:8]]))
         lines = [f"{name}: {key}: {problem}" for key, problem in reversed(problems.items())]
         raise InputError("\n".join(lines)) from None
+
+
+def _at_frequency(content: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return a study in which Gabriel's conductivities are spelt out, where it gives no others."""
+    content = deepcopy(content)
+    try:
+        tissues = values.spelt_out(content["head"]["conductivity"])
+        if str(tissues["preset"]).strip().lower() != "gabriel":
+            return content
+        content["head"]["conductivity"] = own = {k: v for k, v in tissues.items() if k != "preset"}
+        currents = Study.model_validate({"currents": content.get("currents", {})}).currents
+        lesion = {**content.get("lesion", {})}
+    except (KeyError, TypeError, ValueError):  # there is no preset, or a fault that is named later
+        return content
+    low, high = gabriel.FREQUENCIES
+    if not low <= (currents.frequency or 0) <= high:
+        raise InputError(
+            f'{name}: currents.frequency: head.conductivity = "gabriel" needs one from {low:g} Hz '
+            f'to {high / 1e6:g} MHz. Write it as in "10 kHz".'
+        )
+    found = gabriel.tissues(currents.frequency or 0)
+    content["lesion"] = {"conductivity": found.pop("blood")} | lesion
+    if "brain" in tissues:
+        del found["grey"], found["white"]
+    content["head"]["conductivity"] = found | own
+    return content
 
 
 def _toml(path: Path) -> dict[str, Any]:
@@ -143,8 +181,8 @@ def _override(content: dict[str, Any], changes: dict[str, Any], name: str) -> No
                 table_of(key).pop(rival, None)
     if str(changes.get("noise.std")).lower() == "auto":
         table_of("noise.std").pop("snr_db", None)
-    for key, value in changes.items():
-        table_of(key)[key.rpartition(".")[2]] = value
+    for key in sorted(changes, key=lambda own: own.count(".")):  # a table before its keys
+        table_of(key)[key.rpartition(".")[2]] = changes[key]
 
 
 def _resolve_paths(

@@ -22,10 +22,11 @@ _MUCH_CSF = 0.25
 _WHOLE = 'Use a whole head: "adult-whole", or one imported without --dome and --bottom.'
 
 
-def on_heads(study: Study, heads: Sequence[Head], default: Region | None) -> list[Region]:
+def on_heads(study: Study, heads: Sequence[Head], defaults: Sequence[list[Region]]) -> list[Region]:
     """Return, for each head, the brain tissue that lies in all that the section gives.
 
-    A site is found in each head's own brain. Scan coordinates are those of the first head.
+    A site is found in each head's own brain. Scan coordinates are those of the first head. If the
+    section gives nothing, a head's region is the union of its `defaults`.
     """
     roi = study.roi
     bounds = roi.model_dump(exclude_none=True)
@@ -36,9 +37,11 @@ def on_heads(study: Study, heads: Sequence[Head], default: Region | None) -> lis
         parts.append(regions.ball(centre(study, "roi", roi, heads[0]), roi.radius))
     if roi.mask is not None:
         parts.append(_lesion(study, Path(roi.mask), heads[0]))
-    if default is not None and not (parts or roi.site):
-        parts.append(default)
-    return [regions.intersection([*parts, *_site(study, head), head.is_brain]) for head in heads]
+    found = []
+    for head, default in zip(heads, defaults, strict=True):
+        own = [*parts, *_site(study, head)] or [regions.union(default)] * bool(default)
+        found.append(regions.intersection([*own, head.is_brain]))
+    return found
 
 
 def _site(study: Study, head: Head) -> list[Region]:

@@ -1,5 +1,6 @@
 """The keys of a study, their defaults and their bounds. docs/study.md explains each."""
 
+from copy import deepcopy
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +13,7 @@ from pydantic import (
 )
 
 from eit_oed import limits, units
+from eit_oed.bayes.criteria import BY_NAME
 from eit_oed.errors import InputError
 from eit_oed.study import values
 from eit_oed.study.bedside_schema import Lesion as Lesion
@@ -49,6 +51,19 @@ class Ball(Section):
         return self
 
 
+class KeepOut(Section):
+    center: Point | None = None
+    scan_center: ScanPoint | None = None
+    site: str | None = None
+    radius: Reach
+
+    @model_validator(mode="after")
+    def _one_centre(self) -> Self:
+        if [self.center, self.scan_center, self.site].count(None) != 2:
+            raise ValueError("give either center, in the head frame, or scan_center, or a site.")
+        return self
+
+
 class Electrodes(Section):
     count: Annotated[int, Field(ge=2, le=limits.ELECTRODES)] | None = None
     layout: Annotated[Literal["symmetric", "quadrant"], Lower] | None = None
@@ -63,7 +78,7 @@ class Electrodes(Section):
     impedance: Impedances | None = None
     gap: Annotated[float, values.metres(0.0005, 0.05)] = 0.002
     fixed: Annotated[list[int | str], Listed] = []
-    keep_out: Annotated[list[Ball], Listed] = []
+    keep_out: Annotated[list[KeepOut], Listed] = []
     candidates: str | None = None
 
     @model_validator(mode="after")
@@ -225,12 +240,23 @@ class Study(Section):
     tv: Tv = Tv()
     _source: str = PrivateAttr("the study")
     _files: dict[str, Path] = PrivateAttr(default_factory=dict)
+    _given: dict[str, Any] = PrivateAttr(default_factory=dict)
     _flips: bool = PrivateAttr(default=True)
 
-    def located(self, source: str, files: dict[str, Path]) -> Self:
-        """Note where the study came from, and which files it names."""
-        self._source, self._files = source, files
+    def located(self, source: str, files: dict[str, Path], given: dict[str, Any]) -> Self:
+        """Note where the study came from, which files it names, and how it was written."""
+        self._source, self._files, self._given = source, files, given
         return self
+
+    @property
+    def source(self) -> str:
+        """What messages call the study."""
+        return self._source
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """A copy of the keys as they were written, with any overrides and absolute paths."""
+        return deepcopy(self._given)
 
     @property
     def files(self) -> dict[str, Path]:
@@ -245,8 +271,15 @@ class Study(Section):
     @property
     def lesion_in_background(self) -> bool:
         """Whether a first lesion is part of the model. A ball alone only marks where to look."""
-        bedside = self.nuisance.preset or self.search.criterion == "growth" or self.has_stay
-        return bool(self.lesion.mask or (self.lesion.volume and (bedside or self.lesion.kind)))
+        lesion = self.lesion
+        bedside = self.nuisance.preset or self.about_growth or self.has_stay
+        ball = lesion.volume and not lesion.sites and (bedside or lesion.kind or lesion.site)
+        return bool(lesion.mask or ball)
+
+    @property
+    def about_growth(self) -> bool:
+        """Whether the criterion is one of a first lesion's growth."""
+        return "growth" in BY_NAME[self.search.criterion].uses
 
     def continuing(self, checkpoint: int) -> Self:
         """Note the format of the run's checkpoint, whose steps hold values at a mesh's nodes."""

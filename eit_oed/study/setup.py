@@ -11,7 +11,7 @@ from scipy import sparse
 from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.bayes import priors
-from eit_oed.bayes.criteria import BY_NAME
+from eit_oed.bayes.criteria import BY_NAME, Criterion, GrowthCalled, OfGrowth
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.priors import Prior
@@ -22,12 +22,14 @@ from eit_oed.meshing.layers import mesh_brain
 from eit_oed.meshing.sizes import PRESETS, Resolution
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
-from eit_oed.models.growth import GrowthPatterns, patterns
+from eit_oed.models.growth import GrowthPatterns, of_any, patterns
 from eit_oed.models.lesions import Balls, Probes
+from eit_oed.monitoring import power
+from eit_oed.monitoring.power import MonitorSettings
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import electrodes, instrument, roi, unit_checks
 from eit_oed.study.electrodes import Placement
-from eit_oed.study.first_lesion import BLOOD, RIM, first_lesion
+from eit_oed.study.first_lesion import BLOOD, RIM, first_lesions
 from eit_oed.study.heads import check_tissues, conductivities, load_heads
 from eit_oed.study.schema import Study
 
@@ -46,8 +48,8 @@ class Setup:
     """The ROI's mass matrix on each conductor's brain."""
     placement: Placement
     start: Design
-    first: FirstLesion | None
-    """The lesion on the admission scan."""
+    lesions: list[list[FirstLesion]]
+    """For each head: the lesion on the admission scan, or one at each site that is planned for."""
 
     @property
     def lesion_conductivity(self) -> float:
@@ -57,9 +59,22 @@ class Setup:
     @property
     def nuisance(self) -> Nuisance:
         """What else may change between two recordings."""
-        section = self.study.nuisance
-        sizes = section.model_dump(exclude={"preset"}, exclude_none=True)
-        return Nuisance(**sizes, living=section.preset == "living")
+        return nuisance_of(self.study)
+
+    @property
+    def monitor(self) -> MonitorSettings:
+        """What the monitor is planned for."""
+        return MonitorSettings(**self.study.monitor.model_dump())
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        """The study's."""
+        named = BY_NAME[self.study.search.criterion]
+        if isinstance(named, GrowthCalled):
+            named = replace(named, averaging=power.averaging(self.monitor, self.nuisance))
+        if isinstance(named, OfGrowth):
+            named = replace(named, worst_head=bool(self.study.lesion.sites))
+        return named
 
     @cached_property
     def priors(self) -> list[Prior]:
@@ -81,9 +96,10 @@ class Setup:
     @cached_property
     def growth(self) -> list[GrowthPatterns | None]:
         """How the first lesion may grow in each head, if there is one."""
-        return [
-            patterns(b, self.first, b.conductivity) if self.first else None for b in self.conductors
-        ]
+        pairs = zip(self.conductors, self.lesions, strict=True)
+        if self.study.lesion.sites:
+            return [of_any(conductor, own) for conductor, own in pairs]
+        return [patterns(b, own[0], b.conductivity) if own else None for b, own in pairs]
 
     @cached_property
     def roi_fraction(self) -> Floats:
@@ -91,6 +107,12 @@ class Setup:
         return self.weights[0].sum(axis=1) / np.maximum(
             self.conductors[0].brain.tissue_volumes, 1e-15
         )
+
+
+def nuisance_of(study: Study) -> Nuisance:
+    """Return a study's section `nuisance` as the error model takes it."""
+    sizes = study.nuisance.model_dump(exclude={"preset"}, exclude_none=True)
+    return Nuisance(**sizes, living=study.nuisance.preset == "living")
 
 
 def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setup:
@@ -112,14 +134,14 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
         instrument.protocol_of(study, numbering),
     )
     start = Design(placement.start.points, contacts, protocol)
-    first = first_lesion(study, heads[0])
-    background = first if study.lesion_in_background else None
-    regions = roi.on_heads(study, heads, background.region(RIM) if background else None)
+    lesions = first_lesions(study, heads)
+    modelled = lesions if study.lesion_in_background or study.lesion.sites else [[]] * len(heads)
+    regions = roi.on_heads(study, heads, [[one.region(RIM) for one in own] for own in modelled])
     resolution = _resolution(study, heads, len(contacts))
     conductivity = conductivities(study)
     solver = SolverOptions(study.solver.method, study.solver.petsc_options)
     conductors, weights = [], []
-    for head, region in zip(heads, regions, strict=True):
+    for head, region, own in zip(heads, regions, lesions, strict=True):
         brain = mesh_brain(head, resolution)
         weights.append(brain.mass_matrix(region))
         if not weights[-1].nnz:
@@ -138,14 +160,15 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
                 resolution,
                 brain,
                 solver,
-                background,
+                own[0] if study.lesion_in_background else None,
             )
         )
     check_tissues(study, [conductor.brain for conductor in conductors])
     _check_contrast(study, conductors[0], designing=designing)
-    if background is not None:
-        _check_lesion(study, background, conductors)
-    return Setup(study, conductors, weights, placement, start, first)
+    for conductor, own in zip(conductors, modelled, strict=True):
+        if own:
+            _check_lesions(study, own, conductor)
+    return Setup(study, conductors, weights, placement, start, lesions)
 
 
 def _may_bleed(conductor: VolumeConductor) -> Floats | float:
@@ -155,22 +178,24 @@ def _may_bleed(conductor: VolumeConductor) -> Floats | float:
     return np.where(conductor.brain.at_nodes(conductor.lesion_parts) > 0, 1e-3, 1.0)
 
 
-def _check_lesion(study: Study, lesion: FirstLesion, conductors: Sequence[VolumeConductor]) -> None:
-    for conductor in conductors:
-        if not (conductor.lesion_parts * conductor.brain.mixture.brain).any():
-            raise study.error(
-                "lesion",
-                f"the mesh of {conductor.head.name} has no brain tissue in it. Lower mesh.size.",
-            )
-        if not conductor.brain.mixture.fractions[:, CSF].any():
-            logger.warning(
-                "The head %s has no CSF, so the CSF that a bleed drives out is not modelled. "
-                "In a patient that signal is the larger one. Use a head with CSF.",
-                conductor.head.name,
-            )
-    if lesion.ischaemia is None and lesion.blood < conductors[0].mean_brain_conductivity(
-        conductors[0].conductivity
-    ):
+def _check_lesions(
+    study: Study, lesions: Sequence[FirstLesion], conductor: VolumeConductor
+) -> None:
+    brain, first = conductor.brain, lesions[0]
+    parts = [conductor.lesion_parts] if conductor.lesion else [one.parts(brain) for one in lesions]
+    if not all((own * brain.mixture.brain).any() for own in parts):
+        raise study.error(
+            "lesion",
+            f"the mesh of {conductor.head.name} has no brain tissue in it. Lower mesh.size.",
+        )
+    if not brain.mixture.fractions[:, CSF].any():
+        logger.warning(
+            "The head %s has no CSF, so the CSF that a bleed drives out is not modelled. "
+            "In a patient that signal is the larger one. Use a head with CSF.",
+            conductor.head.name,
+        )
+    healthy = conductor.mean_brain_conductivity(conductor.conductivity)
+    if first.ischaemia is None and first.blood < healthy:
         logger.warning(
             "lesion.conductivity is below the brain's. For an infarct in which a bleed may begin, "
             'remove it and set lesion.kind = "ischaemic".'

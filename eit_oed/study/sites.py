@@ -108,16 +108,16 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
     return Sites(montage.names, points, distances, aligned.method, rows)
 
 
-def named(study: Study, sites: Sites, names: Sequence[str]) -> Sites:
+def named(study: Study, sites: Sites, names: Sequence[str], key: str = "electrodes.names") -> Sites:
     """Pick sites by name, in any letter case. The 10-20 system's older names work too."""
     index = {name.lower(): i for i, name in enumerate(sites.names)}
     aliases = {old.lower(): new.lower() for old, new in landmarks.ALIASES.items()}
     index = {old: index[new] for old, new in aliases.items() if new in index} | index
     for name in names:
         if name.strip().lower() not in index:
-            where = study.electrodes.file or "the 10-10 system"
+            where = (key == "electrodes.names" and study.electrodes.file) or "the 10-10 system"
             advice = suggestion(name, sites.names)
-            raise study.error("electrodes.names", f"{where} has no {name}. {advice}")
+            raise study.error(key, f"{where} has no {name}. {advice}")
     return sites.take([index[name.strip().lower()] for name in names])
 
 

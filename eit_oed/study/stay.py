@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,16 +12,16 @@ import numpy as np
 from eit_oed import limits, units
 from eit_oed.errors import InputError
 from eit_oed.formats import frame_stream, recording, times
-from eit_oed.formats.frame_stream import time_of
+from eit_oed.formats.frame_stream import extent, time_of
 from eit_oed.formats.measurements import NoTimesError
 from eit_oed.formats.recording import Recording
-from eit_oed.runtime import locking, stop
+from eit_oed.runtime import locking, progress, stop
 from eit_oed.study import instrument
 from eit_oed.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
-_POLL = 0.25
+_POLL, _PROGRESS_EVERY = 0.25, 5.0
 _UNKNOWN_GAP = 4.0
 """From a baseline on another clock to the recording, in correlation times of the drift."""
 
@@ -92,10 +93,38 @@ class Frames:
             yield replace(frame, raw=frame.raw * instrument.volts_factor(self._setup.study))
 
 
+class Meter:
+    """Shows how much of a recording has been followed, once that takes a while."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._shown, self._total = path, time.monotonic(), 0
+        self._over = False
+
+    def reached(self, count: int, frame: Recording) -> None:
+        """Note a frame's line in a table, or the `count` of a folder's files."""
+        if self._over or time.monotonic() - self._shown < _PROGRESS_EVERY:
+            return
+        self._total, self._shown = self._total or extent(self._path), time.monotonic()
+        position = count if frame.lines is None else int(frame.lines.max())
+        if position >= self._total:
+            self.finish()
+        else:
+            progress.report("recording", 100 * position // self._total, 100)
+
+    def finish(self) -> None:
+        """Show that all which was there at first is done."""
+        if self._total and not self._over:
+            progress.report("recording", 100, 100)
+        self._over = True
+
+
 def opening(
-    setup: Setup, frames: Frames, since: Moment | None, until: Moment
+    setup: Setup, frames: Frames, since: Moment | None, until: Moment, remedy: str = ""
 ) -> tuple[Recording, Recording]:
-    """Return the baseline within a recording, and the first frame after it."""
+    """Return the baseline within a recording, and the first frame after it.
+
+    A `remedy` replaces the advice for a recording that ends within its baseline.
+    """
     parts: list[Recording] = []
     for frame in frames:
         if time_of(frame) >= until.after(frames.start):
@@ -113,9 +142,10 @@ def opening(
         raise InputError(f"{frames.path} has no frame. Add the rows.")
     if not parts:
         raise InputError(f"{frames.path} has no frame before {until.option}. Give a later time.")
+    remedy = remedy or f"Give an earlier {until.option}, or --follow."
     raise InputError(
         f"{frames.path} ends {(time_of(parts[-1]) - frames.start) / 60:.4g} min after its first "
-        f"frame, within the baseline. Give an earlier {until.option}, or --follow."
+        f"frame, within the baseline. {remedy}"
     )
 
 

@@ -42,7 +42,10 @@ def check(study: Study) -> None:
 
 
 def safe_current(frequency: float) -> float:
-    """Return the peak of IEC 60601-1's limit: 100 µA rms to 1 kHz, then rising to 10 mA."""
+    """Return the peak of IEC 60601-1's limit on the patient auxiliary current.
+
+    For an applied part of type BF, it is 100 µA rms up to 1 kHz, and then rises to 10 mA.
+    """
     return float(np.sqrt(2) * np.clip(1e-7 * frequency, 1e-4, 1e-2))
 
 
@@ -56,7 +59,8 @@ def check_current(study: Study, source: str, amplitude: float) -> None:
         )
     if (frequency := study.currents.frequency) and amplitude > safe_current(frequency):
         logger.warning(
-            "%s: a peak of %.0f µA is above the safe limit of %.0f µA at %g Hz (IEC 60601-1). "
+            "%s: a peak of %.0f µA is above the safe limit of %.0f µA at %g Hz (IEC 60601-1, for "
+            "an applied part of type BF; type CF allows a tenth of it). "
             "Lower the current, or raise the frequency.",
             *(source, 1e6 * amplitude, 1e6 * safe_current(frequency), frequency),
         )

@@ -1,6 +1,7 @@
 """The kinds of value in a study, with their bounds, their units and the advice if one is wrong."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Annotated, Any
 
 from pydantic import (
@@ -122,12 +123,15 @@ def lesion_kind(value: Any) -> Any:
 
 
 def spelt_out(conductivity: Any) -> Any:
-    """Replace the word "literature" by its values."""
+    """Replace a word by a table: "literature" by its values, and "gabriel" by that preset."""
     if not isinstance(conductivity, str):
         return conductivity
-    if conductivity.strip().lower() != "literature":
-        raise ValueError(f'{conductivity!r} is unknown. Write "literature", or a table of tissues.')
-    return dict(LITERATURE)
+    tables: dict[str, Any] = {"literature": LITERATURE, "gabriel": {"preset": "gabriel"}}
+    if (word := conductivity.strip().lower()) not in tables:
+        raise ValueError(
+            f'{conductivity!r} is unknown. Write "literature", "gabriel", or a table of tissues.'
+        )
+    return dict(tables[word])
 
 
 def site(name: str) -> str:
@@ -135,6 +139,24 @@ def site(name: str) -> str:
     if (known := atlas.canonical(name)) not in atlas.site_names():
         raise ValueError(f"{name!r} is no known site. {suggestion(known, atlas.site_names())}")
     return known
+
+
+def one_site(name: str) -> str:
+    """Spell a site that lies on one side."""
+    if len(found := sites([name])) > 1:
+        raise ValueError(f'{name!r} has two sides. Write "{found[0]}" or "{found[1]}".')
+    return found[0]
+
+
+def sites(names: list[str]) -> list[str]:
+    """Spell sites, each once. A name without a side stands for both."""
+    sided = [
+        [f"{side} {name}" for side in ("left", "right")]
+        if f"left {name}" in atlas.site_names()
+        else [name]
+        for name in map(site, names)
+    ]
+    return list(dict.fromkeys(chain(*sided)))
 
 
 Lower = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)

@@ -180,7 +180,8 @@ def layouts(scratch: Path, heads: list[str]) -> None:
         for name, values in (("labels", case.labels), ("bleed", case.bleed.view(np.uint8))):
             nibabel.save(nibabel.Nifti1Image(values, case.affine), folder / f"{name}.nii.gz")
         eit_oed.import_head(folder / "labels.nii.gz", folder / "true.npz", labels=FIVE)
-        quick = {"robustness.draws": 0}
+        quick = {"robustness.draws": 0, "electrodes.count": 16, "currents.amplitude": 280e-6}
+        quick |= {"search": {"criterion": "growth"}}
         true = quick | {"head.model": folder / "true.npz", "lesion.mask": folder / "bleed.nii.gz"}
         eit_oed.design(study, folder / "run", overrides=quick)
         designed = eit_oed.design(study, overrides=true)
