@@ -1,0 +1,149 @@
+"""A pilot recording, in which no bleed should grow, as the monitor has followed it."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from eit_oed.arrays import Floats
+from eit_oed.errors import InputError, listing
+from eit_oed.formats.files import PathLike
+from eit_oed.monitoring import model
+from eit_oed.monitoring.drift_fit import MEMORIES
+from eit_oed.monitoring.history import Block
+from eit_oed.monitoring.power import RAMP
+from eit_oed.report import states
+from eit_oed.runs.result import Result
+from eit_oed.runs.stay_log import StayLog
+from eit_oed.runs.watch import Watch
+from eit_oed.study import stay
+from eit_oed.study.experiment import Experiment
+from eit_oed.study.stay import Frames, Meter, Moment
+
+logger = logging.getLogger(__name__)
+
+_BASELINE = 15 * model.MINUTE
+_NOISY = 3.0
+"""A block is noisy if its frames have so many times the usual variance."""
+_OFF = 2 * model.MINUTE
+_OTHER_CURRENT, _PAUSE = 0.1, 3
+
+
+def paths(data: PathLike | Sequence[PathLike]) -> dict[str, Path]:
+    """Return one recording or several, by the names that they have among a result's inputs."""
+    given = [data] if isinstance(data, str | os.PathLike) else data
+    if not isinstance(given, Sequence) or not given:
+        raise InputError(f"data is {data!r}. Give the path of a recording, or a list of them.")
+    found = [Path(path) for path in given]
+    if len({path.resolve() for path in found}) < len(found):
+        raise InputError("--data names a recording twice. Give each once.")
+    return {f"data {k}" if k > 1 else "data": path for k, path in enumerate(found, 1)}
+
+
+@dataclass
+class _Means:
+    """The frames so far, as means over about a minute."""
+
+    blocks: list[Block] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+
+    def add(self, frame: Block) -> None:
+        frame = Block.of(frame.time, frame.weight, frame.volts, np.empty(0), len(MEMORIES))
+        if self.blocks and frame.time - self.blocks[-1].start < model.SHORTEST_BLOCK:
+            self.blocks[-1] = self.blocks[-1].joined(frame, MEMORIES)
+            self.counts[-1] += 1
+        else:
+            self.blocks.append(frame)
+            self.counts.append(1)
+
+
+class Pilot:
+    """Reads and screens a whole recording, on one rank. Its times are on its own clock."""
+
+    def __init__(self, experiment: Experiment, path: Path, remedy: str) -> None:
+        """The `remedy` is for a recording that is too short."""
+        frames, means = Frames(experiment.setup, path, follow=False), _Means()
+        until = Moment("its first quarter of an hour", _BASELINE)
+        baseline, first = stay.opening(experiment.setup, frames, None, until, remedy)
+        self.watch = Watch(experiment, str(path), baseline, means.add)
+        log, meter = StayLog(self.watch, frames.start), Meter(path)
+        for frame in chain([first], frames):
+            log.add_frame(str(path), frame)
+            meter.reached(frames.count, frame)
+        meter.finish()
+        self.path, self.start, self.frames = path, frames.start, frames.count
+        self.course: Result = log.result()
+        """What the monitor made of it."""
+        self._steps = np.diff([block.start for block in means.blocks])
+        self.interval = float(np.median(self._steps / means.counts[:-1]))
+        """From one frame to the next, in the mean over a usual minute."""
+        weights = np.array([block.weight for block in means.blocks]) / means.counts
+        self.usual_weight = usual = float(np.median(weights))
+        """Of one frame: the inverse of its noise's variance, in units of the watch's."""
+        self.noisy = weights < usual / (1 + model.BURST * (_NOISY - 1))
+        """Which blocks have bursts or hum."""
+        self.blocks = [
+            replace(block, weight=usual * count)
+            for block, count in zip(means.blocks, means.counts, strict=True)
+        ]
+        for sentence in self.watch.findings.sentences():
+            logger.warning("%s", sentence)
+        stated, own = experiment.design.protocol.amplitude, baseline.protocol.amplitude
+        if abs(own / stated - 1) > _OTHER_CURRENT:
+            logger.warning(
+                "%s was recorded at %.0f µA, and currents.amplitude is %.0f µA. That key is kept.",
+                *(path, 1e6 * own, 1e6 * stated),
+            )
+
+    @property
+    def duration(self) -> float:
+        """From the first block to the last, in seconds."""
+        return self.blocks[-1].end - self.blocks[0].start
+
+    @property
+    def covered(self) -> Floats:
+        """At each block, the time so far in which frames came. A pause does not count."""
+        return np.append(0, np.cumsum(np.minimum(self._steps, _PAUSE * np.median(self._steps))))
+
+    def unrest(self) -> list[tuple[float, float, str]]:
+        """Return what was not quiet: from when and until when after the first frame, and what."""
+        course, margin = self.course, model.SAME_EVENT
+        bleeds = [(own, "a bleed seems to grow") for own in course["alarms"]]
+        bleeds += [(own, "a bleed seems to begin") for own in course["new_bleeds"]] * bool(
+            course["first_volume"]
+        )
+        found = [(own["onset"] - margin, own["time"] + RAMP, what) for own, what in bleeds]
+        for event in course["events"]:
+            found.append(
+                (event["time"] - margin, event["time"] + margin, states.EVENTS[event["kind"]])
+            )
+        for own in course["outages"]:  # it may have been put back a little elsewhere
+            if own["electrode"] and (own["end"] or 0) - own["time"] > _OFF:
+                found.append(
+                    (own["time"] - margin, own["end"], f"electrode {own['electrode']} came off")
+                )
+        return sorted(found)
+
+    def told(self) -> str:
+        """Say what was not quiet, or nothing."""
+        words = [
+            f"{what} at {states.clock(since + model.SAME_EVENT)}"
+            for since, _, what in self.unrest()
+        ]
+        noisy = f"{self.noisy.mean():.1%} of its frames are noisy or incomplete"
+        return listing([*words, *[noisy] * bool(self.noisy.any())])
+
+    def quiet_stretches(self) -> list[list[Block]]:
+        """Return the blocks between the spells of `unrest`, without the noisy ones."""
+        times = np.array([block.time for block in self.blocks]) - self.start
+        spells = np.reshape([spell[:2] for spell in self.unrest()], (-1, 2))
+        begun, ended = (times[:, None] >= edge for edge in spells.T)
+        quiet, stretch = ~np.any(begun & ~ended, axis=1) & ~self.noisy, ended.sum(axis=1)
+        return [
+            [self.blocks[k] for k in np.flatnonzero(quiet & (stretch == number))]
+            for number in np.unique(stretch[quiet])
+        ]
