@@ -15,14 +15,17 @@ if TYPE_CHECKING:
     from eit_oed.commands.design import design
     from eit_oed.commands.doctor import Check, doctor
     from eit_oed.commands.evaluate import evaluate
+    from eit_oed.commands.fit_drift import fit_drift
     from eit_oed.commands.import_head import import_head
     from eit_oed.commands.init import init
     from eit_oed.commands.library_monitor import Frame, Monitor
     from eit_oed.commands.model import LayoutScore, Mesh, Model
     from eit_oed.commands.monitor import monitor
+    from eit_oed.commands.power import power
     from eit_oed.commands.preview import preview
     from eit_oed.commands.reconstruct import reconstruct
     from eit_oed.commands.simulate import simulate
+    from eit_oed.commands.sweep import sweep
     from eit_oed.commands.synthetic_ct import synthetic_ct
     from eit_oed.runs.result import Result
 
@@ -45,12 +48,15 @@ __all__ = [
     "design",
     "doctor",
     "evaluate",
+    "fit_drift",
     "import_head",
     "init",
     "monitor",
+    "power",
     "preview",
     "reconstruct",
     "simulate",
+    "sweep",
     "synthetic_ct",
 ]
 

@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import TESTS, run
+from support import TESTS, result_in, run
 
 from eit_oed.bayes import criteria
 
@@ -33,7 +33,9 @@ def test_the_notebook_goes_from_a_ct_to_an_alarm(tmp_path, monkeypatch):
 
 
 GALLERY = {
-    "growth": lambda result: result["growth_std"] < 0.8 * result["growth_std_initial"],
+    "alarm": lambda result: (
+        result["detectable_growth"] < 0.85 * result["detectable_growth_initial"]
+    ),
     "course": lambda result: 150 < result["alarm"]["time"] / 60 < 240 and result["events"],
     "image": lambda result: result["lesion"]["volume"] == pytest.approx(20e-6, rel=0.25),
 }
@@ -51,6 +53,26 @@ def test_the_gallery(tmp_path, monkeypatch, commands):
         assert done.returncode == 0, done.stderr
     out = tmp_path / words[-1]
     assert GALLERY[out.name](json.loads((out / "result.json").read_text()))
+
+
+def test_the_manual_goes_from_a_pilot_recording_to_a_power_curve(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    quick, found = (
+        ("mesh.size=0.012", "mesh.rim_size=0.0016", "search.starts=1", "search.iterations=15"),
+        {},
+    )
+    for line in blocks("docs/planning.md", "sh"):
+        _, *words = shlex.split(line)
+        few = ["--stays", "32"] * (words[0] == "power")
+        done = run(*words, *few, *(f"--set={setting}" for setting in quick))
+        assert done.returncode == 0, done.stderr
+        found[words[-1].removeprefix("runs/")] = result_in(tmp_path / words[-1])
+    assert 1 / 1.5 < found["drift"]["nuisance"]["scalp"]["value"] / 0.02 < 1.5
+    called = [row["detectable_growth"] for row in found["instruments"]["rows"]]
+    assert found["cap"]["detectable_growth"] < min(called) == called[-1]
+    for name in ("planted", "power"):
+        assert found[name]["power"]["called"][0] < 0.5 < found[name]["power"]["called"][-1]
 
 
 def test_the_manuals_new_criterion_has_the_right_derivative():

@@ -189,13 +189,60 @@ def monitor(
     _run_study("monitor", study, out, settings, data=data, follow=follow, force=force, **baselines)
 
 
+@app.command("fit-drift")
+def fit_drift(
+    study: Study,
+    data: Annotated[
+        list[Path], Option(metavar="FILE", help="A quiet recording with times. Any number of them.")
+    ],
+    out: Out,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
+    """Measure the noise and the drift, and write the study with them."""
+    _run_study("fit_drift", study, out, settings, data=data, force=force)
+
+
+@app.command()
+def power(
+    study: Study,
+    out: Out,
+    stays: Annotated[int, Option(metavar="N", help="How many stays to follow.")] = 200,
+    data: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A quiet recording, to plant the growth in.")
+    ] = None,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
+    """Tell how often the monitor is right. The same command resumes a run that was stopped."""
+    _run_study("power", study, out, settings, stays=stays, data=data, force=force)
+
+
+@app.command()
+def sweep(
+    study: Study,
+    vary: Annotated[
+        list[str], Option(metavar="KEY=A,B,C", help="A key's values. All combinations are run.")
+    ],
+    out: Out,
+    design: Annotated[bool, Option("--design", help="Optimise the layout for each.")] = False,
+    settings: Set = None,
+    force: Force = False,
+    _: Cores = None,
+) -> None:
+    """Score a study for several values of its keys. The same command resumes it."""
+    _run_study("sweep", study, out, settings, vary=vary, design=design, force=force)
+
+
 @app.command()
 def compare(
     runs: Annotated[list[Path], Argument(help="Folders of finished runs.")],
     out: Out,
     force: Force = False,
 ) -> None:
-    """Set finished runs side by side."""
+    """Set finished layouts side by side, or monitored stays as a table of patients."""
     run(out, lambda: eit_oed.compare(runs, out, force=force))
 
 
