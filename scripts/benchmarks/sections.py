@@ -31,6 +31,7 @@ REFERENCE = ("head.model=hemisphere", "currents.amplitude=1", "noise.std=0.52859
 LARGE = ("mesh.size=0.00195", "mesh.rim_size=0.0004")
 WHOLE = ("head.model=adult-whole", "head.conductivity=literature")
 BLEED, STAY = ROOT / "examples/haemorrhage.toml", ROOT / "examples/stay.toml"
+GROWTH = ROOT / "examples/growth.toml"
 
 
 def baseline(folder: Path, commit: str = BASELINE) -> Path:
@@ -109,11 +110,11 @@ def ct(folder: Path) -> None:
     both = {"seconds": seconds + new["seconds"], "gb": max(gb, new["gb"])}
     ratio = both["seconds"] / old_design(folder, "putamen.toml")["seconds"]
     row(
-        "From a CT's folder to the sheet: 16 electrodes, growth",
+        "From a CT's folder to the sheet: 32 electrodes, for the alarm",
         "",
         cost(both),
         f"{ratio:.2f} times the putamen's time at {BASELINE}",
-        "1.8 times",
+        "",
         f"import-head {seconds:.1f}, {stages(new)}",
     )
 
@@ -226,7 +227,7 @@ def monitor(folder: Path) -> None:
     for seed, (since, until) in enumerate([(0, 4800), (7800, 1e9)]):  # each seed has its own cap
         run("simulate", STAY, folder / f"cap-{seed}", *calm, f"noise.seed={seed}")
         header, *lines = (folder / f"cap-{seed}/stay.csv").read_text().splitlines(keepends=True)
-        parts += [line for line in lines if since <= float(line.split(",")[0]) < until]
+        parts += [line for line in lines if since <= float(line.split(",")[1]) < until]
     (folder / "trip.csv").write_text("".join([header, *parts]))
     for name, table in (("over a day", "day/stay.csv"), ("around a trip", "trip.csv")):
         options = "--data", folder / table, "--baseline-until", "60 min", "--force"
@@ -245,6 +246,27 @@ def many(folder: Path) -> None:
     run("simulate", STAY, folder / "many", *cap, "stay.duration=15min", "stay.growth=0")
     options = "--data", folder / "many/stay.csv", "--baseline-until", "10 min"
     row("`monitor` of 128 electrodes", cost(run("monitor", STAY, folder / "start", *cap, *options)))
+
+
+def planning(folder: Path) -> None:
+    """Designs for growth with many electrodes, and `power`, against `FIRST_MONITOR`."""
+    old = run(
+        "design",
+        GROWTH,
+        folder / "old-32",
+        "electrodes.count=32",
+        root=baseline(folder, FIRST_MONITOR),
+    )
+    new, large = (
+        run("design", GROWTH, folder / f"new-{n}", f"electrodes.count={n}") for n in (32, 64)
+    )
+    same = f"{1e6 * new['growth_std']:.3f} mL against {1e6 * old['growth_std']:.3f}"
+    compared("A growth design of 32 electrodes", old, new, 2.5, same)
+    ratio = f"{large['seconds'] / new['seconds']:.1f} times the row above"
+    row("The same of 64", "", cost(large), ratio, "5 times", stages(large))
+    stays = run("power", GROWTH, folder / "power", "electrodes.count=32")
+    ratio = f"{stays['seconds'] / old['seconds']:.2f} times the old design"
+    row("`power` with 200 stays and 32 electrodes", "", cost(stays), ratio, "1", stages(stays))
 
 
 def sizes(folder: Path) -> None:
@@ -295,7 +317,18 @@ def seeds(folder: Path) -> None:
 TARGETS = [machine, ct, putamen, design, kernel, tank, reading, monitor, memory, ranks]
 SECTIONS: dict[str, Callable[[Path], None]] = {
     section.__name__: section
-    for section in (*TARGETS, old_ranks, limits, library, many, sizes, million, parts, seeds)
+    for section in (
+        *TARGETS,
+        old_ranks,
+        limits,
+        library,
+        many,
+        planning,
+        sizes,
+        million,
+        parts,
+        seeds,
+    )
 }
 
 

@@ -1,8 +1,8 @@
 """Measure the monitor on stays: `reference`, `others`, `ward`, `instruments`, `quiet` and more.
 
-Those are on voxel patients, and need ../reference/bedside beside $EIT_OED_DATA. `simulated`, `worn`
-and `power` are on our own, and `design` has no stays. A second argument is the number of stays of
-each kind. Every stay is written as a table, and is followed by the command `monitor`.
+Those are on voxel patients, and need ../reference/bedside beside $EIT_OED_DATA. `simulated` and
+`worn` are on our own, and `design` has no stays. A second argument is the number of stays of each
+kind. Every stay is written as a table, and is followed by the command `monitor`.
 """
 
 import logging
@@ -118,7 +118,13 @@ def table_rows(name: str, outcomes: Sequence[Outcome]) -> None:
 
 
 def _voxel_stay(
-    study: Path, tables: Tables, growths: Sequence[float], number: int, off: Sequence[int] = ()
+    study: Path,
+    tables: Tables,
+    growths: Sequence[float],
+    number: int,
+    off: Sequence[int] = (),
+    *,
+    shared: bool = False,
 ) -> Outcome:
     """Play and follow a stay of a voxel patient, with each of some growths in turn.
 
@@ -131,7 +137,8 @@ def _voxel_stay(
     for minute, electrode in zip((90, 160, 170), off, strict=False):
         frames[minute:, :, electrode] *= 0
     player["write"](table := study.with_name(f"{number}.csv"), frames)
-    return followed(study, table, growth)
+    with shared_start(study) if shared else nullcontext():
+        return followed(study, table, growth)
 
 
 def _ward_stay(
@@ -163,7 +170,7 @@ def _with_prediction(name: str, folder: Path) -> str:
     return f"{name} | {1e6 * eit_oed.evaluate(folder / 'study.toml')['detectable_growth']:.0f} mL"
 
 
-def _reference_patient(folder: Path) -> Tables:
+def reference_patient(folder: Path) -> Tables:
     """Write the study of a voxel model that shares no code with ours, and return the patient."""
     _imported(folder, "subject03")
     for name in ("electrodes.tsv", "bleed.nii.gz"):
@@ -173,7 +180,7 @@ def _reference_patient(folder: Path) -> Tables:
 
 def reference(folder: Path, count: int) -> None:
     """Follow stays of the reference patient."""
-    one = partial(_voxel_stay, folder / "study.toml", _reference_patient(folder))
+    one = partial(_voxel_stay, folder / "study.toml", reference_patient(folder))
     lossy = partial(one, (0.0, 12e-6), off=(4, 12, 20))
     table_rows("Three electrodes come off", cores.parallel_map(lossy, range(4)))
     outcomes = cores.parallel_map(partial(one, (0.0, 4.5e-6, VOLUME, 12e-6)), range(4 * count))
@@ -182,7 +189,7 @@ def reference(folder: Path, count: int) -> None:
 
 def ward(folder: Path, count: int) -> None:
     """Follow stays of the reference patient with each of a ward's troubles."""
-    one = partial(_ward_stay, folder / "study.toml", _reference_patient(folder))
+    one = partial(_ward_stay, folder / "study.toml", reference_patient(folder))
     one(0, minutes=61)
     for index, trouble in enumerate(TROUBLES):
         for first, growth in ((0, 0.0), (count, 12e-6)):
@@ -193,7 +200,7 @@ def ward(folder: Path, count: int) -> None:
 
 def instruments(folder: Path, count: int) -> None:
     """Follow quiet stays on the weakest and the best instruments."""
-    one = partial(_ward_stay, folder / "study.toml", _reference_patient(folder))
+    one = partial(_ward_stay, folder / "study.toml", reference_patient(folder))
     for index, (amps, noise) in enumerate(product((1e-4, 2e-3), (5e-7, 4e-5))):
         numbers = range(100 * (index + 1), 100 * (index + 1) + count)
         one(0, minutes=61, amps=amps, noise=noise)
@@ -204,8 +211,8 @@ def instruments(folder: Path, count: int) -> None:
 def quiet(folder: Path, count: int) -> None:
     """Follow quiet weeks of the reference patient and of another, each as one recording."""
     patients = {
-        "subject03": _reference_patient,
-        "subject09": partial(_other_patient, subject="subject09"),
+        "subject03": reference_patient,
+        "subject09": partial(other_patient, subject="subject09"),
     }
     for index, (name, patient_in) in enumerate(patients.items()):
         one = partial(_ward_stay, folder / name / "study.toml", patient_in(folder / name))
@@ -214,50 +221,54 @@ def quiet(folder: Path, count: int) -> None:
         table_row(name, cores.parallel_map(partial(one, minutes=7 * 1440), numbers))
 
 
-def _other_patient(folder: Path, subject: str) -> Tables:
-    """Write the study of another head and bleed into a folder, and return the patient."""
+def other_patient(folder: Path, subject: str, cap: Sequence[dict[str, Any]] = ()) -> Tables:
+    """Write the study of another head and bleed into a folder, and return the patient.
+
+    Its electrodes are evenly spread, or lie at the angles of a `cap`.
+    """
     network, rng = Network(_imported(folder, subject)), np.random.default_rng(int(subject[-2:]))
     _, offset, volume = OTHERS[subject]
     first = voxel_patient.bleed(network, np.array(offset), volume, rng)
     nibabel.save(nibabel.Nifti1Image(np.uint8(first), network.affine), folder / "bleed.nii.gz")
     study = folder / "study.toml"
+    if cap:  # it was made for a larger head, so its closest neighbours need smaller pads
+        study.write_text(study.read_text().replace('"5 mm"', '"4.5 mm"\ngap = "0.5 mm"'))
     (even := folder / "even.toml").write_text(
         study.read_text().replace('file = "electrodes.tsv"', "count = 32")
     )
-    layout = eit_oed.evaluate(even, folder / "even")["electrodes"]
+    angles = {f"electrodes.{key}": [e[key] for e in cap] for key in ("theta_deg", "phi_deg") if cap}
+    layout = eit_oed.evaluate(even, folder / "even", overrides=angles)["electrodes"]
     shutil.copyfile(folder / "even/electrodes.tsv", folder / "electrodes.tsv")
     return voxel_patient.tables(network, np.array([e["scan_position"] for e in layout]), first, rng)
 
 
 def others(folder: Path, count: int) -> None:
     """Follow the same kind of stays on voxel models of other heads, with other bleeds."""
-    patients = cores.parallel_map(lambda name: _other_patient(folder / name, name), list(OTHERS))
+    patients = cores.parallel_map(lambda name: other_patient(folder / name, name), list(OTHERS))
     for index, (name, tables) in enumerate(zip(OTHERS, patients, strict=True), 1):
-        one = partial(_voxel_stay, folder / name / "study.toml", tables, (0.0, VOLUME, 12e-6))
+        one = partial(
+            _voxel_stay, folder / name / "study.toml", tables, (0.0, VOLUME, 12e-6), shared=True
+        )
         numbers = range(3000 * index, 3000 * index + 3 * count)
         title = _with_prediction(f"{name}, {OTHERS[name][0]}", folder / name)
-        table_rows(title, cores.parallel_map(one, numbers))
+        table_rows(title, [one(numbers[0]), *cores.parallel_map(one, numbers[1:])])
 
 
-def _own_stays(
-    folder: Path, path: Path, growth: float, count: int = 4, *, shared: bool = True
-) -> Callable[..., Outcome]:
-    """Return what follows a stay of one of `count` patients, as `simulate` would make it.
-
-    If `shared`, the stays of one patient share the monitor's start.
-    """
+def _own_stays(folder: Path, path: Path, growth: float, count: int = 4) -> Callable[..., Outcome]:
+    """Return what follows a stay of one of `count` patients, as `simulate` would make it."""
     study = loading.load(path)
     experiment, section = data.one_head(study, SELF), study.stay
     conductor, errors = (
         simulation.finer(experiment.conductor, SELF),
         (section.tissue_error, section.misplacement),
     )
-    patients = cores.parallel_map(
-        lambda seed: patient.examine(
-            conductor, experiment.design, [], growth, errors, np.random.default_rng(seed), SELF
-        ),
-        range(SEED, SEED + count),
-    )
+
+    def examined(seed: int) -> patient.Patient:
+        rng = np.random.default_rng(seed)
+        head = patient.differing(conductor, experiment.design, errors, rng, SELF)
+        return patient.examine(head, [], growth, rng)
+
+    patients = cores.parallel_map(examined, range(SEED, SEED + count))
     keys = section.model_dump(exclude={"tissue_error", "misplacement"})
 
     def one(number: int, **changes: Any) -> Outcome:
@@ -266,10 +277,10 @@ def _own_stays(
         frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
         measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
-        with shared_start(number // 2 % count) if shared else nullcontext():
+        with shared_start(number // 2 % count):
             return followed(path, folder / f"{number}.csv", scenario.growth, scenario.start)
 
-    for number in range(0, 2 * count * shared, 2):
+    for number in range(0, 2 * count, 2):
         one(number, duration=3700.0, growth=0.0)
     return one
 
@@ -306,25 +317,6 @@ def worn(folder: Path, count: int) -> None:
     table_rows("20 mL, on a design", cores.parallel_map(one, range(200, 200 + 2 * count)))
 
 
-def power(folder: Path, count: int) -> None:
-    """Count the calls of a growth of `detectable_growth`, which begins as the baseline ends."""
-    least = eit_oed.evaluate(STAY)["detectable_growth"]
-    plain = {"growth": least, "start": 3600.0, "turns": [], "refits": [], "duration": 9060.0}
-
-    def calls(study: Path) -> int:
-        one = _own_stays(
-            folder, study, least, count, shared=False
-        )  # each bleed grows to another side
-        outcomes = cores.parallel_map(
-            lambda k: one(2 * k, squeeze=SQUEEZES[k % 3], **plain), range(count)
-        )
-        return sum(np.isfinite(outcome.alarm) for outcome in outcomes)
-
-    (known := folder / "known.toml").write_text(STAY.read_text() + "tissue_error = 0\n")
-    for name, study in (("The study's tissues", known), ("Tissues 20 % off", STAY)):
-        row(name, f"{1e6 * least:.1f} mL", f"{calls(study)} of {count}")
-
-
 def design(_folder: Path, _count: int) -> None:
     """Design 16 electrodes for a deep and a lobar bleed."""
     for name, centre in (("Putamen", [0.026, 0.012, 0.001]), ("Lobar", [0.038, -0.035, 0.035])):
@@ -338,7 +330,7 @@ def design(_folder: Path, _count: int) -> None:
 
 if __name__ == "__main__":
     checks = {f.__name__: f for f in (reference, others, ward, instruments, quiet)}
-    checks |= {f.__name__: f for f in (simulated, worn, power, design)}
+    checks |= {f.__name__: f for f in (simulated, worn, design)}
     if len(sys.argv) < 2 or sys.argv[1] not in checks:
         sys.exit(__doc__)
     logging.getLogger("eit_oed").setLevel(logging.ERROR)
