@@ -23,10 +23,13 @@ class Courses:
     odds: Floats
 
     @classmethod
-    def after(cls, history: History, now: float, events: Sequence[float] = ()) -> Self:
+    def after(
+        cls, history: History, now: float, events: Sequence[float] = (), start: float = 0.0
+    ) -> Self:
         """Return those that a history can tell apart. Each stands for all that are like it.
 
-        The gap before each of some `events` keeps its odds, however long ago it was.
+        The gap before each of some `events` keeps its odds, however long ago it was. Like onsets
+        are grouped from the stay's `start`, so that the clock's zero changes nothing.
         """
         edges = np.append(history.ends, now)
         ages = now - edges + model.ONSET_TIME
@@ -39,7 +42,8 @@ class Courses:
             slow = widths < duration
             sudden += each * ~slow
             ends = history.ends[slow]
-            if (firsts := np.flatnonzero(np.diff(ends * _ONSETS // duration, prepend=np.nan))).size:
+            groups = (ends - start) * _ONSETS // duration
+            if (firsts := np.flatnonzero(np.diff(groups, prepend=np.nan))).size:
                 odds.append(np.add.reduceat(each[slow], firsts))
                 onsets.append((ends[firsts] + ends[np.append(firsts[1:], 0) - 1]) / 2)
                 durations.append(np.full(len(firsts), duration))

@@ -229,7 +229,7 @@ class Tracker:
     def _look(self, now: float) -> _Look:
         history = self.history
         cells = Cells(history, self.drift, self.modes, self._added())
-        courses = Courses.after(history, now, [event.time for event in self._open()])
+        courses = Courses.after(history, now, [event.time for event in self._open()], self._start)
         jumps = [event.jump(history, self.modes) for event in self._open()]
         return _Look(cells, courses, jumps, Likelihood(cells, courses.at(history.times), jumps))
 
