@@ -17,13 +17,16 @@ type Comm = MPI.Intracomm
 WORLD: Comm = MPI.COMM_WORLD
 SELF: Comm = MPI.COMM_SELF
 _LAST_TAG = 32_767
+_SPIN, _LONGEST_NAP = 0.005, 0.1
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:
     """Run a task on rank 0. Every rank gets its result, or raises its error."""
     if comm.size == 1:
         return task()
-    result, error = comm.bcast(_attempt(task) if comm.rank == 0 else None)
+    outcome = _attempt(task) if comm.rank == 0 else None
+    _wait(comm.Ibarrier())
+    result, error = comm.bcast(outcome)
     if error is not None:
         raise error
     return cast(T, result)
@@ -95,6 +98,14 @@ def all_arrive(seconds: float) -> bool:
             return False
         time.sleep(0.01)
     return True
+
+
+def _wait(request: MPI.Request) -> None:
+    """Wait without holding a core, as MPI's own calls do. That adds a fiftieth to the wait."""
+    began = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - began) > _SPIN:
+            time.sleep(min(waited / 50, _LONGEST_NAP))
 
 
 def _attempt(task: Callable[[], Any]) -> tuple[Any, Exception | None]:
