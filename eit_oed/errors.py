@@ -1,13 +1,22 @@
 """The three ways in which a command ends without a result."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+_CONTROL = re.compile(
+    "[\\x00-\\x08\\x0b-\\x1f\\x7f-\\x9f\\u202a-\\u202e\\u2066-\\u2069\\ud800-\\udfff]+"
+)
+"""What steers a terminal or reverses text, and bytes of a name that could not be decoded."""
 
 
 class EitOedError(Exception):
     """Base of every error that eit-oed raises on purpose. Its text is meant for the user."""
 
     exit_status = 1
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(EitOedError):
@@ -28,6 +37,11 @@ class StoppedError(EitOedError):
     """A signal stopped the run at a checkpoint. The same call resumes it."""
 
     exit_status = 75
+
+
+def printable(text: str) -> str:
+    """Return text that may come from a file, with one mark for each run of control characters."""
+    return _CONTROL.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -9,6 +9,7 @@ from typer import Option
 
 import eit_oed
 from eit_oed.cli import display, summaries
+from eit_oed.errors import printable
 from eit_oed.runtime import launcher
 
 app = typer.Typer(
@@ -28,8 +29,5 @@ def run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:
     with display.showing(rank):
         result = task()
     if rank == 0:
-        print(
-            "\n".join(
-                [*summaries.lines(result), *([f"Report: {out / 'report.html'}"] if out else [])]
-            )
-        )
+        lines = [*summaries.lines(result), *([f"Report: {out / 'report.html'}"] if out else [])]
+        print(printable("\n".join(lines)))

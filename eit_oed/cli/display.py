@@ -18,6 +18,8 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from eit_oed.errors import printable
+
 
 class _Lines(logging.Handler):
     def __init__(self) -> None:
@@ -89,4 +91,6 @@ def _is_news(warned: set[str], record: logging.LogRecord) -> bool:
 
 
 def _text(record: logging.LogRecord) -> str:
-    return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+    return ("Warning: " if record.levelno >= logging.WARNING else "") + printable(
+        record.getMessage()
+    )

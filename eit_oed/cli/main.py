@@ -9,7 +9,7 @@ import time
 import traceback
 from typing import NoReturn
 
-from eit_oed.errors import EitOedError, InputError, StoppedError
+from eit_oed.errors import EitOedError, InputError, StoppedError, printable
 from eit_oed.runtime import launcher, machine, signals
 
 _PATIENCE = 3.0
@@ -64,7 +64,8 @@ def _agree_on_arguments() -> None:
 
 def _fail(error: BaseException) -> NoReturn:
     sys.stderr = sys.__stderr__
-    status, message = _describe(error)
+    status, words = _describe(error)
+    message = printable(words)
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
         from eit_oed.runtime import parallel
