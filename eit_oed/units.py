@@ -21,9 +21,13 @@ CURRENT = _prefixed("a", "amp ampere")
 FREQUENCY = {"hz": 1.0, "khz": 1e3, "mhz": 1e6}
 RESISTANCE = {"ω": 1.0, "kω": 1e3, "ohm": 1.0, "ohms": 1.0, "kohm": 1e3, "kohms": 1e3}
 VOLUME = {"ml": 1e-6, "cm3": 1e-6, "cc": 1e-6, "m3": 1.0}
-TIME = {"ms": 1e-3, "s": 1.0, "h": 3600.0, "d": 86400.0} | {
+TIME = {f"{prefix}s": k for prefix, k in _PREFIXES.items() if k <= 1} | {"h": 3600.0, "d": 86400.0}
+TIME |= {
     word + plural: seconds
     for words, seconds in (
+        ("nsec nanosecond", 1e-9),
+        ("usec microsecond", 1e-6),
+        ("msec millisecond", 1e-3),
         ("sec second", 1.0),
         ("min minute", 60.0),
         ("hr hour", 3600.0),

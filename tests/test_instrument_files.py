@@ -58,6 +58,21 @@ def times_in(path):
             ["2026-10-25T02:59:00+02:00", "2026-10-25T02:00:00+01:00", "2026-10-25T01:01:30Z"],
         ),
         ("frame,time (h)", ["7,0", f"8,{1 / 60}", f"7,{2.5 / 60}"]),
+        ("time (ns)", [1782943200 * 10**9 + k * 10**9 for k in (0, 60, 150)]),
+        ("time (µs)", [0, 6e7, 1.5e8]),
+        ("time", ["23:59:00.000", "00:00:00.000", "00:01:30.000"]),
+        ("time", ["11:59:00 PM", "12:00:00 AM", "12:01:30 am"]),
+        ("time (mm:ss)", ["59:00", "60:00", "61:30.0"]),
+        ("time", ["0 days 23:59:00", "1 days 00:00:00", '"1 day, 0:01:30"']),
+        ("time", ["99:59:00", "100:00:00", "100:01:30"]),
+        ("time", ["PT0S", "PT1M", "PT2M30S"]),
+        ("time", ["2026-03-01T14:05", "2026-03-01T14:06.0", "2026-03-01T14:07.5"]),
+        ("time", ["2026-03-01T23:59:00", "2026-03-01T24:00:00", "20260302T000130"]),
+        ("time", ["2016-12-31T23:59:00Z", "2016-12-31T23:59:60Z", "2017-01-01 00:01:30 UTC"]),
+        ("date,time", ["2026-03-31,23:59:00", "2026-04-01,00:00:00", "2026-04-01,00:01:30"]),
+        ("date,time", ["31.03.2026,23:59:00", "01.04.2026,00:00:00", "01.04.2026,00:01:30"]),
+        ("time", ["03/31/2026 23:59", "04/01/2026 00:00", "04/01/2026 00:01:30"]),
+        ("time (dd/mm/yyyy)", ["01/02/2026 23:59", "02/02/2026 00:00", "02/02/2026 00:01:30"]),
     ],
 )
 def test_every_form_of_a_time_gives_the_same_frames(tmp_path, header, cells):
@@ -69,13 +84,10 @@ def test_every_form_of_a_time_gives_the_same_frames(tmp_path, header, cells):
     ("header", "cells", "words"),
     [
         ("time", [0, 1, 2], "line 2: the time 0 has no unit"),
-        ("time (s)", [0, 60, 30], "line 8: the time goes back by 30 s"),
-        ("time", ["01/02/2026 10:00", "01/02/2026 10:01"], "line 2: the time is"),
-        (
-            "time",
-            ["2026-03-01T10:00:00", "2026-03-01T10:01:00Z"],
-            "line 5: this time is a date with",
-        ),
+        ("time", ["01/02/2026 10:00", "01/02/2026 10:01"], "line 2: .* may come first or second"),
+        ("time", ["2026-03-01 14.58", "2026-03-01 14.59"], "line 2: the time is"),
+        ("time", ["2026-03-01 14-05", "2026-03-01 14-06"], "line 2: the time is"),
+        ("time (fortnights)", [0, 1], "line 1: .*Use ns, us, ms, s, min, h or d"),
         ("frame", [1, 2], "the column time is missing"),
     ],
 )
@@ -85,9 +97,16 @@ def test_an_unclear_time_is_refused_with_its_line(tmp_path, header, cells, words
         times_in(tmp_path / "data.csv")
 
 
+TIMES = st.text('0123456789-:./,TZ+ minsehdayPAM"', max_size=26) | st.from_regex(
+    r"((\d{4}-\d\d-\d\d|\d\d[/.]\d\d[/.]\d{4})[T ,])?\d{1,3}([:.-]\d\d){0,3}"
+    r"( ?[AP]M|Z|[+-]\d{2,4})?",
+    fullmatch=True,
+)
+
+
 @given(
-    st.lists(st.text('0123456789-:.,TZ+ minseh"', max_size=26), min_size=1, max_size=3),
-    st.sampled_from(["time", "time (s)", "frame,time"]),
+    st.lists(TIMES, min_size=1, max_size=3),
+    st.sampled_from(["time", "time (s)", "time (ns)", "time (mm:ss)", "frame,time", "date,time"]),
 )
 def test_any_text_as_a_time_is_read_or_refused(tmp_path, cells, header):
     (tmp_path / "data.csv").write_text(rows(header, cells))

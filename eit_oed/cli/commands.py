@@ -12,6 +12,7 @@ import eit_oed
 from eit_oed.cli import display
 from eit_oed.cli.app import Force, app, run
 from eit_oed.cli.import_head import import_head, synthetic_ct
+from eit_oed.errors import listing
 from eit_oed.runtime import cores, launcher
 
 Study = Annotated[Path, Argument(help="The study, a TOML file. `eit-oed init` writes one.")]
@@ -161,7 +162,12 @@ def adapt(
 def monitor(
     study: Study,
     data: Annotated[
-        Path, Option(metavar="FILE", help="A table with times, or a folder of Sciospec frames.")
+        list[Path],
+        Option(
+            metavar="FILE",
+            help="A table with times, or a folder of tables or of Sciospec frames. "
+            "Repeat it for a recording in several parts.",
+        ),
     ],
     out: Out,
     baseline_until: Annotated[
@@ -180,7 +186,7 @@ def monitor(
 ) -> None:
     """Tell whether the bleed grows. The same command resumes a run that was stopped."""
     if follow and launcher.launched()[1] == 0:
-        print(f"Following {data}. Open {out / 'report.html'}; Ctrl-C stops.", flush=True)
+        print(f"Following {listing(data)}. Open {out / 'report.html'}; Ctrl-C stops.", flush=True)
     baselines = {
         "baseline_until": baseline_until,
         "baseline_from": baseline_from,

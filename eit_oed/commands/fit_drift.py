@@ -18,7 +18,7 @@ from eit_oed.monitoring import drift_sizes, model
 from eit_oed.monitoring.drift_fit import LENGTHS, Quiet, Values
 from eit_oed.monitoring.history import Block
 from eit_oed.report import findings
-from eit_oed.runs import pilot, reports
+from eit_oed.runs import reports
 from eit_oed.runs.pilot import Pilot
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
@@ -30,6 +30,7 @@ from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
+from eit_oed.study.stay import paths_of
 
 logger = logging.getLogger(__name__)
 
@@ -82,7 +83,7 @@ def fit_drift(
         print(found["scalp"]["value"], found["noise"]["interval"])
         ```
     """
-    paths = pilot.paths(data)
+    paths = paths_of(data)
     own = None if out is None else (Path(out) / "study.toml").resolve()
     if isinstance(study, str | Path) and Path(study).resolve() == own:
         raise InputError(f"{study} would be replaced by the fitted study. Choose another --out.")

@@ -348,13 +348,13 @@ class Model:
         """Read the times of a recording.
 
         Args:
-            path: A table with a column `time`, or a folder of Sciospec's frames.
+            path: A table with a column `time`, or a folder of such tables or of Sciospec's frames.
 
         Returns:
             Seconds from the first frame (frames,), for the frames of `read`.
 
         Raises:
-            InputError: If the file has no times, or if they go back.
+            InputError: If the file has no times, or if a frame's time cannot be used.
 
         Example:
             ```python

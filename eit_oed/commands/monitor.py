@@ -2,17 +2,20 @@
 
 import logging
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from eit_oed.errors import EitOedError, InputError
 from eit_oed.formats import course_table
+from eit_oed.formats.followed import Followed
+from eit_oed.formats.frame_stream import ChangedError
 from eit_oed.formats.recording import Recording
+from eit_oed.formats.timeline import OrderError
 from eit_oed.report import states
-from eit_oed.runs import reports, scoring
+from eit_oed.runs import folder, reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runs.stay_log import NO_FRAMES, StayLog
@@ -24,7 +27,7 @@ from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
-from eit_oed.study.stay import Frames, Meter, Moment
+from eit_oed.study.stay import Frames, Moment
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +42,7 @@ def monitor(
     study: Source,
     out: PathLike | None = None,
     *,
-    data: PathLike,
+    data: PathLike | Sequence[PathLike],
     baseline_until: str | float | None = None,
     baseline_from: str | float | None = None,
     baseline: PathLike | None = None,
@@ -53,7 +56,8 @@ def monitor(
     Args:
         study: A study's file, or its content.
         out: The folder for result.json, course.csv and report.html, or None to write nothing.
-        data: A table with a column `time`, or a folder of Sciospec's frames. It may have any size.
+        data: A table with a column `time`, a folder of such tables or of Sciospec's frames, or a
+            list of these, which are the parts of one recording. It may have any size.
         baseline_until: The frames before this time are the baseline. It is seconds from the first
             frame, a text such as "60 min", or an ISO date and time.
         baseline_from: Where that baseline begins, as after a second CT. Earlier frames are skipped.
@@ -89,16 +93,20 @@ def monitor(
         )
     if follow and out is None:
         raise InputError("follow never returns a result, so it needs a folder. Give out.")
-    options = {
-        "data": str(Path(data).absolute()),
+    paths = stay.paths_of(data)
+    options = {key: str(path.absolute()) for key, path in paths.items()} | {
         "baseline_until": until and until.seconds,
         "baseline_from": since and since.seconds,
     }
 
     def prepare(loaded: Study, ranks: Comm) -> _Session:
-        session = _Session(one_head(loaded, ranks, data=True), Path(data), split, follow=follow)
+        experiment = one_head(loaded, ranks, data=True)
+        kept = None if out is None else _kept(Path(out), force=force)
+        kept = kept if kept and (follow or kept.exists) else None
+        frames = Frames(experiment.setup, *paths.values(), follow=follow, kept=kept)
+        session = _Session(experiment, frames, kept, split, baseline, follow=follow)
         if not follow:  # else the page must tell that the baseline is awaited
-            session.begin(str(baseline or data))
+            session.begin()
         return session
 
     return execute(
@@ -106,95 +114,124 @@ def monitor(
         study,
         out,
         prepare,
-        lambda run, session: session.work(run, str(baseline or data)),
+        lambda run, session: session.work(run),
         overrides=overrides,
         force=force,
         comm=comm,
-        data={"data": data, "baseline": baseline},
+        data={**paths, "baseline": baseline},
         options=options,
-        growing="data",
+        growing=paths,
     )
+
+
+def _kept(out: Path, *, force: bool) -> Followed:
+    """Return the frames of a folder. They are this run's, unless it is about to be cleared."""
+    claimed = (out / "checkpoint/run.json").exists() or (out / "result.json").exists()
+    return Followed(out, resume=claimed and not force)
 
 
 class _Session:
     """One run over a recording. All ranks prepare the model, and rank 0 follows the frames.
 
-    The checkpoint holds only which frames were followed. To go on, they are followed again.
+    The checkpoint holds only which frames were followed. To go on, they are followed again: from
+    the run's own copy if it has `kept` one, and else from the recording.
     """
 
-    def __init__(self, experiment: Experiment, path: Path, split: _Split, *, follow: bool) -> None:
-        self._experiment, self._split, self._follow = experiment, split, follow
-        self._frames = Frames(experiment.setup, path, follow=follow)
+    def __init__(
+        self,
+        experiment: Experiment,
+        frames: Frames,
+        kept: Followed | None,
+        split: _Split,
+        baseline: PathLike | None,
+        *,
+        follow: bool,
+    ) -> None:
+        self._experiment, self._frames, self._kept = experiment, frames, kept
+        self._split, self._follow, self._source = split, follow, str(baseline or frames.name)
         self._log: StayLog | None = None
         self._done = self._shown = 0
         self._digest, self._saved, self._arrived = "", -float("inf"), time.time()
-        self._stored: Record | None = None
-        """The checkpoint, until its frames have been followed again."""
-        self._headline, self._backlog = "", True
+        self._earlier: Record | None = None
+        """What an earlier run had followed. Its page stays until those frames have come again."""
+        self._headline, self._backlog, self._drawn = "", True, dict[str, Any]()
+        self._written, self._published = 0.0, (0, "", 0)
 
-    def begin(self, source: str) -> None:
+    def begin(self) -> None:
         """Read the baseline, and prepare the model for it."""
         experiment, frames = self._experiment, self._frames
-        baseline, self._first = on_root(
-            experiment.comm, lambda: self._split(experiment.setup, frames)
+        baseline, self._first, frames.start = on_root(
+            experiment.comm, lambda: (*self._split(experiment.setup, frames), frames.start)
         )
         assert baseline.times is not None
         self._baseline = [float(t) - frames.start for t in baseline.times[[0, -1]]]
-        self._log = StayLog(Watch(experiment, source, baseline), frames.start)
+        self._log = StayLog(Watch(experiment, self._source, baseline), frames.start)
 
-    def work(self, run: Run, source: str) -> Result:
+    def work(self, run: Run) -> Result:
         """Follow the frames to their end, or until stopped."""
         self._frames.idle = partial(self._save, run, idle=True)
-        self._stored = run.journal.records.get("monitor")
+        self._earlier = run.journal.records.get("monitor") or on_root(run.comm, lambda: _ended(run))
         try:
             if self._log is None:
-                self.begin(source)
+                self.begin()
             with run.timed("frames"):
                 return on_root(run.comm, lambda: self._followed(run))
         except EitOedError as error:
             if run.comm.rank == 0 and (self._done or self._follow):
+                self._done *= not isinstance(error, OrderError)  # the course is not to be shown
                 self._save(run, ended=str(error))
+            if isinstance(error, ChangedError):
+                raise self._changed(run, f"{error} ") from None
             raise
 
     def _followed(self, run: Run) -> Result:
         frames, log = self._frames, self._log
         assert log is not None
-        meter = Meter(frames.path)
         self._saved = self._saved if self._follow else time.monotonic()
         for frame in chain([self._first], frames):
-            log.add_frame(str(frames.path), frame)
+            log.add_frame(frame)
             self._done, self._digest = frames.count, frames.digest
             self._arrived = self._arrival()
-            if self._stored is not None and frames.count >= self._stored["frames"]:
+            if self._earlier is not None and frames.count >= self._earlier["frames"]:
                 self._catch_up(run)
-            meter.reached(frames.count, frame)
             self._save(run)
         self._catch_up(run)
-        meter.finish()
         result = self._result(run)
         for warning in self._remarks():
             logger.warning("%s", warning)
         if run.out is not None:
+            if self._kept is not None:
+                self._kept.save()
             course_table.write(run.out / "course.csv", result["course"], result["alarm_threshold"])
             reports.stay(run, self._experiment, result, [], None, run.out)
         return result
 
     def _catch_up(self, run: Run) -> None:
-        """Check that the frames so far are those of any checkpoint."""
-        if self._stored is None:
+        """Check that the frames so far are those that an earlier run had followed."""
+        if (earlier := self._earlier) is None:
             return
-        if self._frames.digest != str(self._stored["digest"]):
-            raise InputError(
-                f"{self._frames.path} no longer begins with the frames that {run.out} has "
-                "followed. Choose another --out, or give --force to start again."
+        frames, finished = self._frames, "alarmed" in earlier
+        if frames.count != earlier["frames"] or str(earlier["digest"]) not in ("", frames.digest):
+            if earlier.get("alarmed", True):
+                raise self._changed(run)
+            logger.warning(
+                "%s no longer begins with the frames of the result in %s, which is replaced. The "
+                "baseline is taken anew.",
+                *(frames.name, run.out),
             )
-        self._stored, run.resumed_from = None, {"frames": self._frames.count}
+        self._earlier, run.resumed_from = None, None if finished else {"frames": frames.count}
+
+    def _changed(self, run: Run, detail: str = "") -> InputError:
+        return InputError(
+            f"{self._frames.name} no longer begins with the frames that {run.out} has followed. "
+            f"{detail}Choose another --out, or give --force to start again."
+        )
 
     def _arrival(self) -> float:
         """Return when the last frame came. One that was there at first is as old as its file."""
-        with suppress(OSError):
-            if self._backlog and not self._frames.path.is_fifo():
-                return min(self._frames.path.stat().st_mtime, time.time())
+        if self._backlog and self._follow:
+            self._written = self._written or self._frames.written
+            return min(self._written, time.time())
         return time.time()
 
     @property
@@ -210,16 +247,19 @@ class _Session:
         return self._log.result(silence) | {
             "baseline": self._baseline,
             "frames": self._done,
+            "frames_sha256": self._digest,
             "electrodes": scoring.electrode_entries(self._experiment),
             "resumed_from": run.resumed_from,
         }
 
     def _remarks(self) -> list[str]:
         """Return the warnings that change as frames come, and so are logged only at the end."""
-        if self._log is None:
-            return []
-        watch, currents = self._log.watch, self._log.current_warnings()
-        return [*watch.findings.sentences(), *currents, *filter(None, [watch.drift_warning()])]
+        found = self._frames.mishaps.untold()
+        if self._log is not None:
+            watch = self._log.watch
+            found += [*watch.findings.sentences(), *self._log.current_warnings()]
+            found += filter(None, [watch.drift_warning()])
+        return found
 
     def _save(self, run: Run, *, idle: bool = False, ended: str | None = None) -> None:
         """Write the checkpoint and, for a followed recording, the page, if it is time to."""
@@ -228,29 +268,53 @@ class _Session:
         news = self._frames.count > self._shown
         wait = (_WHEN_IDLE if news else _HEARTBEAT) if idle else _WHEN_BUSY
         early = ended is None and time.monotonic() - self._saved < wait
-        if run.out is None or early or self._stored is not None:
+        if run.out is None or early or self._earlier is not None:
             return
+        if self._kept is not None:
+            self._kept.save()
         result = None
         if self._done:
             if news or ended:
                 run.journal.save("monitor", {"frames": self._done, "digest": self._digest})
             if self._follow:
-                self._publish(run, result := self._result(run), run.out)
+                result = self._result(run)
+                state = result["frames"], result["status"], len(run.warnings)
+                if state != self._published:
+                    self._publish(run, result, run.out)
+                self._published = state
             if ended:
                 result = self._result(run, "the monitor has stopped")
+                self._tell(result)
         elif news:
             self._arrived = self._arrival()
         self._backlog &= not idle
         if self._follow or ended:
-            live = {"arrived": self._arrived, "frames": self._frames.count, "ended": ended}
-            live["patience"] = self._patience
+            live: dict[str, Any] = {"arrived": self._arrived, "frames": self._frames.count}
+            live |= {"ended": ended, "patience": self._patience, "drawn": self._drawn}
             reports.stay(run, self._experiment, result, self._remarks(), live, run.out)
         self._saved, self._shown = time.monotonic(), self._frames.count
 
     def _publish(self, run: Run, result: Result, out: Path) -> None:
-        """Write the result so far, and tell the terminal of a new state."""
+        """Write the result so far."""
         course_table.write(out / "course.csv", result["course"], result["alarm_threshold"])
         run.publish(result, self._remarks())
+        self._tell(result)
+
+    def _tell(self, result: Result) -> None:
+        """Tell the terminal of a new state."""
         if (headline := " ".join(states.headlines(result))) != self._headline:
             logger.info("%s", headline)
             self._headline = headline
+
+
+def _ended(run: Run) -> Record | None:
+    """Return which frames a run that has ended in this folder had followed, if there is one."""
+    if run.out is None or not (run.out / "result.json").exists():
+        return None
+    result = folder.read_result(run.out)
+    alarmed = bool(result["alarm"] or result["new_bleed"])
+    return {
+        "frames": result["frames"],
+        "digest": result.get("frames_sha256", ""),
+        "alarmed": alarmed,
+    }

@@ -15,7 +15,7 @@ from eit_oed.errors import InputError
 from eit_oed.monitoring import model, trials
 from eit_oed.monitoring.power import forecast
 from eit_oed.monitoring.trials import STAYS_IN_A_DRAW, Outcomes
-from eit_oed.runs import lesion_scores, pilot, reports, trial_stays
+from eit_oed.runs import lesion_scores, reports, trial_stays
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runs.trial_stays import Planting
@@ -26,6 +26,7 @@ from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
+from eit_oed.study.stay import paths_of
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +81,7 @@ def power(
         raise InputError(
             f"--stays is {stays!r}. Give a number from 1 to {limits.STAYS:,}, such as 200."
         )
-    paths, draws = {} if data is None else pilot.paths(data), -(-int(stays) // STAYS_IN_A_DRAW)
+    paths, draws = {} if data is None else paths_of(data), -(-int(stays) // STAYS_IN_A_DRAW)
     return execute(
         "power",
         study,

@@ -102,6 +102,11 @@ def legacy_text(
     return text
 
 
+def natural_order(name: str) -> tuple[str, str]:
+    """Return a key that sorts names by the numbers in them, so that f_9 comes before f_10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name), name
+
+
 def read_json(path: Path, what: str) -> dict[str, Any]:
     """Read a JSON object."""
     text = read_text(path, what)

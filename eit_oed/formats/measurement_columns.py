@@ -20,7 +20,8 @@ _SYNONYMS = {
     "phase": ("angle", "arg"),
     "current": ("i", "amps", "amperes", "amplitude"),
     "frame": (),
-    "time": ("timestamp", "time_stamp", "datetime", "date_time", "elapsed"),
+    "time": ("timestamp", "time_stamp", "datetime", "date_time", "elapsed", "elapsed_time"),
+    "date": (),
     "frequency": ("freq",),
 }
 _MEANING = {other: name for name, others in _SYNONYMS.items() for other in (name, *others)}
@@ -49,6 +50,8 @@ class Columns:
             known = meaning.get(name)
             if known and self.named.setdefault(known, column) != column:
                 raise header.error(f"two columns give the {known}. Remove one.")
+        if "time" not in self.named and "date" in self.named:
+            self.named["time"] = self.named.pop("date")
         for column in sorted(set(range(len(headings))) - set(self.named.values())):
             self._of_electrode(column, headings[column][0])
         for columns in (self.potentials, self.currents):
@@ -92,7 +95,8 @@ class Columns:
     @cached_property
     def unknown(self) -> list[int]:
         """The columns that are not understood."""
-        others = [self.named[name] for name in ("frame", "time", "frequency") if name in self.named]
+        names = "frame", "time", "date", "frequency"
+        others = [self.named[name] for name in names if name in self.named]
         values = self.values if self.by_row else [*self.potentials, *self.imag, *self.phase]
         used = {
             *self.setup,
@@ -102,6 +106,11 @@ class Columns:
             *self.second_parts("phase"),
         }
         return sorted(set(range(len(self.units))) - used)
+
+    @cached_property
+    def needed(self) -> int:
+        """How many cells a row must have, to hold every column that is understood."""
+        return max(set(range(len(self.units))) - set(self.unknown)) + 1
 
     def factor(self, column: int, known: Mapping[str, float]) -> float:
         """Return what takes a column's numbers to SI units."""

@@ -1,6 +1,6 @@
 """From the rows of one frame of a table to its protocol and its volts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from operator import itemgetter
 
@@ -9,6 +9,7 @@ import numpy as np
 from eit_oed import units
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.protocol import Protocol
+from eit_oed.errors import InputError
 from eit_oed.formats import recording, tables
 from eit_oed.formats.measurement_columns import Columns
 from eit_oed.formats.numbering import ABSENT, Numbering
@@ -26,7 +27,15 @@ type Setup = tuple[str, ...]
 class FrameReader:
     """Reads frames. What their rows drive and read is worked out once, since it repeats."""
 
-    def __init__(self, columns: Columns, numbering: Numbering, amplitude: float) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        numbering: Numbering,
+        amplitude: float,
+        unreadable: Callable[[InputError], None],
+    ) -> None:
+        """`unreadable` gets the error of each value that is no number, and may raise it."""
+        self._unreadable = unreadable
         self._columns, self._numbering, self._amplitude = columns, numbering, amplitude
         self._count, self._values = len(numbering.names), columns.values
         self._imag, self._phase = (columns.second_parts(kind) for kind in ("imag", "phase"))
@@ -76,11 +85,14 @@ class FrameReader:
 
     def _volts(self, rows: Sequence[Row], columns: list[int]) -> Floats:
         factors = [self._columns.factor(column, units.VOLTAGE) for column in columns]
-        return tables.numbers(self._columns.header, rows, columns, self.marks) * factors
+        return self._numbers(rows, columns) * factors
+
+    def _numbers(self, rows: Sequence[Row], columns: list[int]) -> Floats:
+        return tables.numbers(self._columns.header, rows, columns, self.marks, self._unreadable)
 
     def _angles(self, rows: Sequence[Row]) -> Floats:
         """Return the phases. Some readings are negative, so degrees reach far beyond 2π."""
-        angles = tables.numbers(self._columns.header, rows, self._phase, self.marks)
+        angles = self._numbers(rows, self._phase)
         if self._columns.units[self._phase[0]]:
             return angles * [self._columns.factor(column, _ANGLES) for column in self._phase]
         if self._radians is None and np.nan_to_num(angles).any():

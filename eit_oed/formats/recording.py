@@ -13,6 +13,7 @@ from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
 from eit_oed.formats.numbering import Numbering
+from eit_oed.formats.times import Stamp
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +37,17 @@ class Recording:
     """Of each frame in seconds, if they were asked for. Those of a calendar count from 1970."""
     unexplained: Sequence[str] = ()
     """Columns that are not understood, and in which the frames differ."""
+    source: str = ""
+    """The file of a single frame."""
+    stamp: Stamp | None = None
+    """The time that a single frame states, which its `times` may correct."""
+    labelled: bool = False
+    """Whether its `names` come from a column of the table."""
+
+    @property
+    def place(self) -> str:
+        """Where a single frame begins, for a message."""
+        return self.source if self.lines is None else f"{self.source}, line {self.lines.flat[0]}"
 
     @cached_property
     def frames(self) -> Floats:
@@ -114,7 +126,7 @@ def strength(part: Recording, protocol: Protocol) -> float:
     return float(1 / np.median(scales[index >= 0])) if np.any(index >= 0) else 1.0
 
 
-def concatenated(frames: Sequence[Recording], source: Path) -> Recording | None:
+def concatenated(frames: Sequence[Recording], source: Path | str) -> Recording | None:
     """Return one file's frames on the readings that at least half of them have, or None."""
     kinds = Counter(frame.protocol for frame in frames)
     counts: Counter[_Channel] = Counter()

@@ -1,11 +1,10 @@
 """The .eit files of Sciospec's instruments. Each is one frame, and a folder is a recording."""
 
 import logging
-import re
+import string
 from contextlib import suppress
-from dataclasses import replace
-from datetime import datetime
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,10 @@ import numpy as np
 from eit_oed.arrays import Floats, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, recording, times
+from eit_oed.formats import files, recording, timeline, times
 from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.recording import Recording
+from eit_oed.formats.times import Stamp
 
 logger = logging.getLogger(__name__)
 
@@ -25,26 +25,52 @@ _OLDEST, _MODE, _BOUNDARY = 9, 13, 14
 _AGAINST_GROUND, _DIFFERENTIAL = 1, 2
 _WITHIN_GROUPS, _GROUP = 1, 16
 """With this boundary, the last channel of each group is measured against the group's first."""
+_CLOCK_SET = 1.2e9
+"""A time of fewer seconds since 1970 is before 2008, and from a clock that was not set yet."""
 
 
-def frames_in(folder: Path, *, required: bool = True) -> list[Path]:
-    """Return the frames of a folder, by the numbers in their names. Hidden files are no frames."""
-    found = [
-        p for p in folder.iterdir() if p.suffix.lower() == ".eit" and not p.name.startswith(".")
-    ]
-    if required and not found:
+def is_frame(path: Path) -> bool:
+    """Tell by its name whether a file is a frame. Hidden files are none."""
+    return path.name.lower().endswith(".eit") and not path.name.startswith(".")
+
+
+def frames_in(folder: Path) -> list[Path]:
+    """Return the frames of a folder, by the numbers in their names."""
+    return sorted(filter(is_frame, folder.iterdir()), key=lambda p: files.natural_order(p.name))
+
+
+def in_order(paths: list[Path], *, ask: bool) -> list[Path]:
+    """Return frames in the order of their recording, given in that of their names.
+
+    Those of one run differ only in their last number, which counts them whatever the clock does.
+    If the times do not tell the order of the runs, `ask` the user, or else keep it.
+    """
+    stamps, runs = {path: _stamp_in(path) for path in paths}, list[list[Path]]()
+    for _, members in groupby(paths, lambda path: (path.parent, path.stem.rstrip(string.digits))):
+        run = list(members)
+        seconds = [stamp.seconds for path in run if (stamp := stamps[path])]
+        counted = sum(b < a for a, b in pairwise(seconds)) <= max(len(run) // 4, len(run) > 2)
+        runs += [run] if counted else [[path] for path in run]
+
+    def at(end: int, index: int) -> Stamp | None:
+        known = [own for path in runs[index] if (own := stamps[path])]
+        known = [own for own in known if own.seconds > _CLOCK_SET] or known
+        return known[end] if known else None
+
+    order = timeline.order_of_parts(len(runs), partial(at, 0), partial(at, -1))
+    if order is None and ask and all(stamps.values()):
         raise InputError(
-            f"{folder} holds no .eit frame. Name a table, or a folder of Sciospec's frames."
+            f"{paths[0].parent}: the times of {listing(run[0].name for run in runs)} and the "
+            "frames after them overlap or jump, so their order is not known. Keep the frames of "
+            "one recording only, and number them under one name in the order of their recording."
         )
-    return sorted(found, key=lambda p: (re.sub(r"\d+", lambda n: n[0].zfill(20), p.name), p.name))
+    return [path for index in order or range(len(runs)) for path in runs[index]]
 
 
 def read_frames(path: Path, numbering: Numbering, frequency: float | None) -> Recording:
-    """Read a frame or a folder of them, in the order of their times."""
-    paths = frames_in(path) if path.is_dir() else [path]
+    """Read a frame or a folder of them, in the order of their recording."""
+    paths = in_order(frames_in(path), ask=False) if path.is_dir() else [path]
     frames = [read_frame(p, numbering, frequency) for p in paths]
-    if all(frame.times is not None for frame in frames):
-        frames.sort(key=lambda frame: np.max(frame.times if frame.times is not None else 0))
     if (found := recording.concatenated(frames, path)) is None:
         raise InputError(f"The frames of {path} have no reading in common. Keep one setup's.")
     logger.info("%s: %d frames.", path, len(paths))
@@ -58,7 +84,7 @@ def read_frame(path: Path, numbering: Numbering, frequency: float | None) -> Rec
         raise InputError(f"{path} is not Sciospec's: line 1 must count its header. Export a table.")
     with files.reading(path, _WHAT):
         header, body = lines[: int(lines[0])], lines[int(lines[0]) :]
-        stamp, *sweep = header[2 + (len(header) > _OLDEST) :][:6]
+        sweep = header[3 + (len(header) > _OLDEST) :][:5]
         lowest, highest, log, count, amplitude = map(float, sweep)
         band = (np.geomspace if log else np.linspace)(lowest, highest, min(int(count), 1000))
         mode, boundary = (int(header[k]) if len(header) > k else 1 for k in (_MODE, _BOUNDARY))
@@ -87,11 +113,19 @@ def read_frame(path: Path, numbering: Numbering, frequency: float | None) -> Rec
     )
     order = np.argsort(columns)[read]
     values = recording.in_phase(protocol, (volts[:, order] @ np.array([1, 1j])).reshape(1, -1))
-    found = Recording(protocol, values, [path.name])
-    with suppress(ValueError):
-        moment = datetime.strptime(stamp, "%Y.%m.%d. %H:%M:%S.%f")
-        found = replace(found, times=np.array([times.seconds(moment)]))
+    found = Recording(protocol, values, [path.name], source=str(path), stamp=_stamp(header))
     return recording.on_layout(path.parent, found, numbering)
+
+
+def _stamp(lines: list[str]) -> Stamp | None:
+    return times.of_date(lines[2 + (int(lines[0]) > _OLDEST)])
+
+
+def _stamp_in(path: Path) -> Stamp | None:
+    """Return a frame's time, or None if even its header cannot be read."""
+    with suppress(InputError, ValueError, IndexError):
+        return _stamp(files.read_text(path, _WHAT).split("\n", 4))
+    return None
 
 
 @lru_cache(maxsize=4)

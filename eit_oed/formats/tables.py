@@ -5,7 +5,7 @@ import io
 import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
@@ -17,7 +17,8 @@ import numpy as np
 from eit_oed import units
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, text_stream, unsupported, workbook
+from eit_oed.formats import files, unsupported, workbook
+from eit_oed.formats.text_stream import TORN, TextFile
 
 logger = logging.getLogger(__name__)
 
@@ -132,7 +133,7 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
 
     More than `most` rows are refused before they are parsed, or with `start_only` left unread.
     """
-    if path.suffix.lower() in workbook.SUFFIXES:
+    if workbook.is_workbook(path):
         numbered, delimiter = workbook.read_cells(path, what, most + 1), ""
     else:
         unsupported.refuse_known(path, what)
@@ -160,33 +161,35 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
     return [row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows]
 
 
-def stream_rows(path: Path, what: str, *, follow: bool = False) -> Iterator[list[Row]]:
+def stream_rows(text: TextFile, *, checked: bool) -> Iterator[list[Row]]:
     """Yield what `read_rows` gives in batches, for a text file of any size that may still grow.
 
-    The first batch tells the delimiter. An empty one says that no further line is there yet.
+    The first batch tells the delimiter, and may be `checked` for numbers that could mean two
+    things. An empty one says that no further line is there yet. A row without cells marks a place
+    where something was lost.
     """
-    unsupported.refuse_known(path, what)
     count, delimiter, indent, lines = 0, "", 0, list[tuple[int, str]]()
-    for batch in chain(text_stream.lines_of(path, what, follow=follow), [[]]):
-        lines += [(n, line) for n, line in enumerate(batch, count + 1) if line.strip()]
-        count += len(batch)
-        if not delimiter and len(lines) < (_START if batch else 1 + 3 * follow):
-            yield from [] if batch else [[]]
+    for batch in chain(text, [None]):
+        lines += [(n, line) for n, line in enumerate(batch or (), count + 1) if line.strip()]
+        count += len(batch or ())
+        if not delimiter and len(lines) < (1 if batch is None else _START if batch else 4):
+            yield from [[]] if batch == [] else []
             continue
-        with files.reading(path, what, 2**62):
-            first, delimiter = not delimiter, delimiter or _delimiter_of(lines)
-            rows = [
-                Row(path, n, cells) for n, line in lines if any(cells := _split(line, delimiter))
-            ]
-        if first and (data := [row for row in rows if not row.commented]):
-            _check_marks(data[:_START], delimiter)
+        first, delimiter = not delimiter, delimiter or _delimiter_of(lines)
+        rows = []
+        for number, line in lines:
+            rows += [Row(text.path, number, [])] * line.startswith(TORN)
+            if any(cells := _split(line.removeprefix(TORN), delimiter)):
+                rows.append(Row(text.path, number, cells))
+        if first and (data := [row for row in rows if row.cells and not row.commented]):
+            if checked:
+                _check_marks(data[:_START], delimiter)
             indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in data)
         if indent:
             rows = [
                 row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows
             ]
-        if rows or not batch:
-            yield rows
+        yield from [rows] * bool(rows) + [[]] * (batch == [])
         lines = []
 
 
@@ -207,8 +210,17 @@ class DecimalMarks:
         self.mark = mark
 
 
-def numbers(header: Row, rows: Sequence[Row], columns: list[int], marks: DecimalMarks) -> Floats:
-    """Return some columns' numbers (rows, columns), with NaN for what is marked as missing."""
+def numbers(
+    header: Row,
+    rows: Sequence[Row],
+    columns: list[int],
+    marks: DecimalMarks,
+    unreadable: Callable[[InputError], None],
+) -> Floats:
+    """Return some columns' numbers (rows, columns), with NaN for what is marked as missing.
+
+    A cell that is neither is NaN too, unless `unreadable` raises the error that it is given.
+    """
     with suppress(IndexError, ValueError):  # all at once, if there is nothing unusual
         pick = itemgetter(*columns)
         picked = [pick(row.cells) for row in rows]
@@ -223,15 +235,25 @@ def numbers(header: Row, rows: Sequence[Row], columns: list[int], marks: Decimal
             return values
 
     def number(row: Row, column: int) -> float:
-        if (value := row.number(column, header.text(column))) is None:
-            return np.nan
-        marks.note(row, row.cells[column])
-        return value
+        try:
+            if (value := row.number(column, header.text(column))) is not None:
+                marks.note(row, row.cells[column])
+                return value
+        except InputError as error:
+            unreadable(error)
+        return np.nan
 
     return np.array([[number(row, column) for column in columns] for row in rows])
 
 
 def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
+    """Return what `with_units` does, and refuse rows that are wider than the header."""
+    header, rows = with_units(header, rows)
+    check_widths(header, rows)
+    return header, rows
+
+
+def with_units(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
     """Return a header with any row of units merged in, and the rows below that do not repeat it."""
     rows = [row for row in rows if row.uncommented().cells != header.cells]
     below = [cell.strip("()[] ") for cell in rows[0].uncommented().cells] if rows else []
@@ -243,7 +265,6 @@ def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
             for a, b in zip(header.cells, below, strict=False)
         ]
         header, rows = replace(header, cells=cells), rows[1:]
-    check_widths(header, rows)
     return header, rows
 
 

@@ -9,6 +9,7 @@ _AS_NIFTI = "Open it in 3D Slicer or ITK-SNAP, and save it as .nii.gz."
 _AS_DICOM = "import-head takes a CT's whole folder. Save a mask as .nii.gz or .seg.nrrd."
 _AS_MESH = "Open it in ParaView, and save it as .vtu, .ply or .stl."
 _AS_POSITIONS = "Export the positions as a table of name, x, y and z."
+_UNPACK = "Unpack it first."
 _KINDS = {
     **dict.fromkeys((".dcm", ".ima"), ("a DICOM file", _AS_DICOM)),
     ".par": ("a Philips PAR/REC image", "Convert it with dcm2niix, and segment it."),
@@ -34,7 +35,7 @@ _KINDS = {
     **dict.fromkeys(
         (".npy", ".npz"), ("a NumPy array", "Write it with numpy.savetxt and a header.")
     ),
-    **dict.fromkeys((".zip", ".tar", ".tgz", ".7z", ".gz"), ("an archive", "Unpack it first.")),
+    **dict.fromkeys((".zip", ".tar", ".tgz", ".7z", ".gz"), ("an archive", _UNPACK)),
     ".set": ("an EEGLAB data set", "Save its channel locations as .ced."),
     ".mff": ("an EGI recording", "Name the coordinates.xml inside it."),
     **dict.fromkeys((".edf", ".bdf", ".vhdr", ".eeg"), ("an EEG recording", _AS_POSITIONS)),
@@ -42,7 +43,13 @@ _KINDS = {
 }
 
 
-def refuse_known(path: Path, what: str) -> None:
-    """Raise an error that names a file's kind, if that is known and not read as `what`."""
-    if kind := _KINDS.get(path.suffix.lower()):
-        raise InputError(f"{path} is {kind[0]}, which is not read as {what}. {kind[1]}")
+def refuse_known(path: Path, what: str, *, export: str | None = None) -> None:
+    """Raise an error that names a file's kind, if that is known and not read as `what`.
+
+    With `export`, the file is to hold measurements. That is then the remedy, unless the file only
+    needs to be saved again or unpacked, and gzip is read.
+    """
+    name = Path(path.name.lower().removesuffix(".gz") if export else path.name.lower())
+    if kind := _KINDS.get(name.suffix):
+        remedy = kind[1] if export is None or kind[1] in (_AS_TABLE, _UNPACK) else export
+        raise InputError(f"{path} is {kind[0]}, which is not read as {what}. {remedy}")

@@ -10,8 +10,13 @@ from eit_oed.formats import files
 
 logger = logging.getLogger(__name__)
 
-SUFFIXES = (".xlsx", ".xlsm")
+_SUFFIXES = (".xlsx", ".xlsm")
 _MOST_COLUMNS = 600
+
+
+def is_workbook(path: Path) -> bool:
+    """Tell by its name whether a file is one that is read here."""
+    return path.suffix.lower() in _SUFFIXES
 
 
 def read_cells(path: Path, what: str, most: int) -> list[tuple[int, list[str]]]:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from eit_oed import __version__
 from eit_oed.arrays import Floats
+from eit_oed.errors import printable
 from eit_oed.geometry import chart
 from eit_oed.report import (
     charts,
@@ -106,24 +107,31 @@ def imaging(backdrop: Backdrop, title: str, rounds: Sequence[tuple[Entries, Pict
 def stay(
     result: Entries | None, warnings: Sequence[str], live: Entries | None, false_alarm_every: float
 ) -> Texts:
-    """Return the report of `monitor`. While it runs, `live` says when the last frame arrived."""
+    """Return the report of `monitor`.
+
+    While it runs, `live` says when the last frame arrived, and keeps the chart that was `drawn`.
+    """
+    drawn = {} if live is None else live["drawn"]
+    if result and drawn.get("of") != (state := (result["frames"], result["status"])):
+        figure = course.draw(result)
+        drawn.update(of=state, chart=embedded(figure), svg=None if live else svg(figure))
     if live is not None:
         now = time.time()
         live = {**live, "written": now, "stale": now - live["arrived"] > live["patience"]}
-    days, figure = false_alarm_every / 86400, course.draw(result) if result else None
+    days = false_alarm_every / 86400
     page = _render(
         "stay.html",
         None,
         title="Growth of the bleed",
         r=result,
-        chart=figure and embedded(figure),
+        chart=drawn.get("chart"),
         kinds=states.EVENTS,
         banners=result and states.banners(result),
         every=f"{days:.3g} days" if days >= 2 else f"{24 * days:.3g} hours",
         live=live,
         warnings=warnings,
     )
-    return {"report.html": page} | ({"course.svg": svg(figure)} if figure and not live else {})
+    return {"report.html": page} | ({"course.svg": drawn["svg"]} if drawn.get("svg") else {})
 
 
 def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> Texts:
@@ -262,4 +270,4 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
             "plotly": view3d.library(),
             **sheet.values(backdrop.head),
         }
-    return environment.get_template(template).render(version=__version__, **values)
+    return printable(environment.get_template(template).render(version=__version__, **values))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from eit_oed.errors import InputError
-from eit_oed.formats import files, sciospec
+from eit_oed.formats import files, followed, log_files, sciospec
 
 logger = logging.getLogger(__name__)
 
@@ -50,9 +50,10 @@ _FURTHER = {
 
 
 def digest(path: Path) -> str:
-    """Return the SHA-256 of a file's content, or of the frames in a folder."""
+    """Return the SHA-256 of a file's content, or of the frames or tables in a folder."""
     if path.is_dir():
-        return hashlib.sha256("".join(map(digest, sciospec.frames_in(path))).encode()).hexdigest()
+        parts = sciospec.frames_in(path) or log_files.in_folder(path)
+        return hashlib.sha256("".join(map(digest, parts)).encode()).hexdigest()
     with files.reading(path, "an input file"), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -104,10 +105,11 @@ class Folder:
             listed, outputs = other.get("files", ()), self._outputs(other.get("command"))
             theirs = [p for p in outputs if p.relative_to(self.path).as_posix() in listed]
             theirs = [p for p in theirs if p.name != "study.toml"]  # it may be this run's input
+            theirs += (self.path / followed.FOLDER).glob("[0-9]*.npz")
             for path in [self.path / "result.json", *theirs, *self._marker.parent.glob("*.npz")]:
                 path.unlink(missing_ok=True)
             self._ours = True
-        for place in (self._marker.parent, *self._places()):
+        for place in (self._marker.parent, self.path / followed.FOLDER, *self._places()):
             for leftover in list(place.glob(f"{files.PARTIAL}*")):
                 leftover.unlink()
         files.write_json(self._marker, {"format": self.checkpoint_format, "task": self._task})

@@ -1,8 +1,6 @@
 """A pilot recording, in which no bleed should grow, as the monitor has followed it."""
 
 import logging
-import os
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -10,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.errors import InputError, listing
-from eit_oed.formats.files import PathLike
+from eit_oed.errors import listing
 from eit_oed.monitoring import model
 from eit_oed.monitoring.drift_fit import MEMORIES
 from eit_oed.monitoring.history import Block
@@ -22,7 +19,7 @@ from eit_oed.runs.stay_log import StayLog
 from eit_oed.runs.watch import Watch
 from eit_oed.study import stay
 from eit_oed.study.experiment import Experiment
-from eit_oed.study.stay import Frames, Meter, Moment
+from eit_oed.study.stay import Frames, Moment
 
 logger = logging.getLogger(__name__)
 
@@ -31,17 +28,6 @@ _NOISY = 3.0
 """A block is noisy if its frames have so many times the usual variance."""
 _OFF = 2 * model.MINUTE
 _OTHER_CURRENT, _PAUSE = 0.1, 3
-
-
-def paths(data: PathLike | Sequence[PathLike]) -> dict[str, Path]:
-    """Return one recording or several, by the names that they have among a result's inputs."""
-    given = [data] if isinstance(data, str | os.PathLike) else data
-    if not isinstance(given, Sequence) or not given:
-        raise InputError(f"data is {data!r}. Give the path of a recording, or a list of them.")
-    found = [Path(path) for path in given]
-    if len({path.resolve() for path in found}) < len(found):
-        raise InputError("--data names a recording twice. Give each once.")
-    return {f"data {k}" if k > 1 else "data": path for k, path in enumerate(found, 1)}
 
 
 @dataclass
@@ -66,15 +52,13 @@ class Pilot:
 
     def __init__(self, experiment: Experiment, path: Path, remedy: str) -> None:
         """The `remedy` is for a recording that is too short."""
-        frames, means = Frames(experiment.setup, path, follow=False), _Means()
+        frames, means = Frames(experiment.setup, path), _Means()
         until = Moment("its first quarter of an hour", _BASELINE)
         baseline, first = stay.opening(experiment.setup, frames, None, until, remedy)
         self.watch = Watch(experiment, str(path), baseline, means.add)
-        log, meter = StayLog(self.watch, frames.start), Meter(path)
+        log = StayLog(self.watch, frames.start)
         for frame in chain([first], frames):
-            log.add_frame(str(path), frame)
-            meter.reached(frames.count, frame)
-        meter.finish()
+            log.add_frame(frame)
         self.path, self.start, self.frames = path, frames.start, frames.count
         self.course: Result = log.result()
         """What the monitor made of it."""
@@ -90,7 +74,7 @@ class Pilot:
             replace(block, weight=usual * count)
             for block, count in zip(means.blocks, means.counts, strict=True)
         ]
-        for sentence in self.watch.findings.sentences():
+        for sentence in self.watch.findings.sentences() + frames.mishaps.untold():
             logger.warning("%s", sentence)
         stated, own = experiment.design.protocol.amplitude, baseline.protocol.amplitude
         if abs(own / stated - 1) > _OTHER_CURRENT:

@@ -85,6 +85,7 @@ class Result(TypedDict, total=False):
     outages: list[dict[str, Any]]
     drift_ratio: float
     frames: int
+    frames_sha256: str
     stay: dict[str, Any]
 
     nuisance: dict[str, dict[str, Any]]

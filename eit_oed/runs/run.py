@@ -4,7 +4,7 @@ import logging
 import platform
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from eit_oed import __version__
+from eit_oed.errors import printable
 from eit_oed.fem import compiler, solver
 from eit_oed.formats import files
 from eit_oed.formats.bids import sidecar_of
@@ -78,12 +79,12 @@ def execute[T](
     comm: Comm | None,
     data: Mapping[str, PathLike | None] | None = None,
     options: Mapping[str, Any] | None = None,
-    growing: str | None = None,
+    growing: Collection[str] = (),
 ) -> Result:
     """Run a command. `prepare` checks all input, so that bad input leaves the folder as it was.
 
-    One of the `data` may be `growing`. Its content then tells no run from another, and no result
-    is final.
+    Some of the `data` may be `growing`. Their content then tells no run from another, and no
+    result is final.
     """
     started, comm = time.perf_counter(), world(comm)
     solver.check_build()
@@ -94,7 +95,7 @@ def execute[T](
         paths |= {f"{k} sidecar": s for k, p in loaded.files.items() if (s := sidecar_of(p))}
         head = header(command) | {"study": loaded.resolved(), "options": dict(options or {})}
         head["inputs"] = on_root(
-            comm, lambda: {k: _describe(p, k == growing) for k, p in paths.items()}
+            comm, lambda: {k: _describe(p, k in growing) for k, p in paths.items()}
         )
         with locked(out, head, comm, force=force) as place:
             if done := on_root(comm, lambda: place and not growing and place.finished()):
@@ -158,8 +159,9 @@ class _Collector(logging.Handler):
         self._thread = threading.get_ident()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if threading.get_ident() == self._thread and record.getMessage() not in self.messages:
-            self.messages.append(record.getMessage())
+        record.msg, record.args = printable(record.getMessage()), None  # for later handlers too
+        if threading.get_ident() == self._thread and record.msg not in self.messages:
+            self.messages.append(record.msg)
         if logger.handlers == [self] and not logging.root.handlers and logging.lastResort:
             logging.lastResort.handle(record)  # as if this handler were not there
 

@@ -11,8 +11,8 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes.growth import EXPANSION, EXPANSION_SHARE
 from eit_oed.formats import recording
-from eit_oed.formats.frame_stream import time_of
 from eit_oed.formats.recording import Recording
+from eit_oed.formats.timeline import time_of
 from eit_oed.monitoring import model
 from eit_oed.monitoring.estimates import Amount
 from eit_oed.monitoring.tracker import Estimate
@@ -84,11 +84,11 @@ class StayLog:
         self._rows.extend((now, growth.value, *growth.interval, estimate.evidence, state))
         return change, estimate
 
-    def add_frame(self, source: str, frame: Recording) -> None:
+    def add_frame(self, frame: Recording) -> None:
         """Follow a frame as it was read from a file."""
         protocol = self.watch.screen.protocol
         own, stated = recording.aligned(frame, protocol), recording.strength(frame, protocol)
-        place = Place(source, frame.names[0], None if own.lines is None else own.lines[0])
+        place = Place(frame.source, frame.names[0], None if own.lines is None else own.lines[0])
         self.add(time_of(frame), own.raw[0], place, stated)
 
     def result(self, silence: str | None = None) -> Result:

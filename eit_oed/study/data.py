@@ -15,8 +15,8 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import recording
 from eit_oed.formats.files import PathLike
-from eit_oed.formats.frame_stream import time_of
 from eit_oed.formats.recording import Recording
+from eit_oed.formats.timeline import time_of
 from eit_oed.imaging.observation import Data
 from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
@@ -190,10 +190,23 @@ def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats
 
 
 def times_of(experiment: Experiment, path: PathLike) -> Floats:
-    """Read the time of each of a file's frames, in seconds from the first."""
-    frames = Frames(experiment.setup, Path(path), follow=False)
-    found = on_root(experiment.comm, lambda: np.array([time_of(frame) for frame in frames]))
-    return found - found[:1]
+    """Read the time of each frame of `on_own_readings`, in seconds from the first."""
+    setup, file = experiment.setup, Path(path)
+
+    def read() -> Floats:
+        frames = Frames(setup, file)
+        found = np.array([time_of(frame) for frame in frames])
+        if frames.mishaps.counts:
+            whole = instrument.read_recording(setup.study, file, setup.placement.numbering, "data")
+            if len(whole.raw) != len(found):
+                raise InputError(
+                    f"{path}: only {len(found)} of its {len(whole.raw)} frames can be "
+                    "used, as the warnings say. Remove the others, or follow it with "
+                    "eit_oed.monitor, which leaves them out."
+                )
+        return found - found[:1]
+
+    return on_root(experiment.comm, read)
 
 
 def with_noise(

@@ -11,6 +11,7 @@ from eit_oed.bayes import protocol
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
 from eit_oed.formats import eidors, measurements, recording, sciospec
+from eit_oed.formats.frame_stream import frames_of
 from eit_oed.formats.numbering import ABSENT, Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.geometry.discs import contact_impedance
@@ -71,7 +72,12 @@ def check_chosen(study: Study) -> None:
 def read_recording(study: Study, path: Path, numbering: Numbering, role: str | None) -> Recording:
     """Read a file of any kind as the `role` "data" or "baseline", or without one as a protocol."""
     section, suffix = study.currents, path.suffix.lower()
-    if path.is_dir() or suffix == ".eit":
+    if path.is_dir() and not sciospec.frames_in(path):
+        log = frames_of(path, numbering, section.amplitude, section.frequency, follow=False)
+        if (joined := recording.concatenated(list(filter(None, log)), path)) is None:
+            raise InputError(f"The tables of {path} have no reading in common. Keep one setup's.")
+        found = joined
+    elif path.is_dir() or suffix == ".eit":
         found = sciospec.read_frames(path, numbering, section.frequency)
     elif suffix == ".mat":
         found = eidors.read_recording(path, numbering, role)
@@ -92,7 +98,7 @@ def volts_factor(study: Study) -> float:
     )
 
 
-def as_studied(study: Study, path: Path, found: Recording) -> Recording:
+def as_studied(study: Study, path: Path | str, found: Recording) -> Recording:
     """Check a recording's current, and keep the readings that the study uses."""
     unit_checks.check_current(study, str(path), found.protocol.amplitude)
     if study.currents.readings != "undriven":

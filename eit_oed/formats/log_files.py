@@ -1,0 +1,92 @@
+"""The files that a log is made of: which there are, whether they changed, and which came first."""
+
+import os
+import re
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+
+from eit_oed.errors import InputError, listing
+from eit_oed.formats import files, workbook
+from eit_oed.formats.measurement_lines import WHAT, NoTimesError
+
+type Signature = tuple[int, int, int]
+"""A file's inode, size and time of change."""
+
+
+def signature(path: Path) -> Signature | None:
+    """Return what changes when a file does, or None if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def size(path: Path) -> int:
+    """Return a file's bytes, or 0 if it is gone."""
+    return (signature(path) or (0, 0))[1]
+
+
+def last_change(path: Path) -> float:
+    """Return when a file, or any in a folder, was last written, or 0 if there is none."""
+    states = in_folder(path).values() if path.is_dir() else [signature(path)]
+    return max((state[2] / 1e9 for state in states if state), default=0.0)
+
+
+def check_named(path: Path, *, follow: bool) -> None:
+    """Refuse a file that the user named, if it cannot be a log."""
+    if path.suffix.lower() in (".mat", ".eit"):
+        raise NoTimesError(
+            f"{path} has no frames with times. Give a table with a column time, or a folder of "
+            "Sciospec's frames."
+        )
+    if follow and workbook.is_workbook(path):
+        raise InputError(f"{path} is a workbook, which cannot be followed. Write a CSV file.")
+    with files.reading(path, WHAT, 2**62):
+        pass
+
+
+def in_folder(folder: Path) -> dict[Path, Signature | None]:
+    """Return a folder's files in the order of their names, which is reversed for rotated ones."""
+    names = []
+    with suppress(OSError), os.scandir(folder) as entries:  # a share may be away for a while
+        names = [e.name for e in entries if not e.name.startswith((".", "~$")) and e.is_file()]
+    paths = [folder / name for name in sorted(names, key=files.natural_order)]
+    live = min(paths, key=lambda path: len(path.name), default=folder)
+    if len(paths) > 1 and all(path == live or _is_rotation(path, live) for path in paths):
+        paths = [*rotations_of(live), live]
+    return {path: signature(path) for path in paths}
+
+
+def rotations_of(path: Path) -> list[Path]:
+    """Return the files beside a log that are named as its earlier parts, the oldest first."""
+    with suppress(OSError):
+        others = [other for other in path.parent.iterdir() if _is_rotation(other, path)]
+        others.sort(key=lambda other: files.natural_order(other.name), reverse=True)
+        return sorted(others, key=lambda other: other.stat().st_mtime_ns)
+    return []
+
+
+def by_age(paths: list[Path], *, ask: bool) -> list[Path]:
+    """Return files whose times begin again, in the order that their names and ages agree on.
+
+    If they do not, `ask` the user, or else go by their ages.
+    """
+    ages = {path: (signature(path) or (0, 0, 0))[2] for path in paths}
+    numbered = len({re.sub(r"\d+", "", path.name.removesuffix(".gz")) for path in paths}) == 1
+    if numbered or all(ages[a] <= ages[b] for a, b in pairwise(paths)):
+        return paths
+    if not ask:
+        return sorted(paths, key=ages.__getitem__)
+    raise InputError(
+        f"{paths[0].parent}: the order of {listing(path.name for path in paths)} is not known, "
+        "since their times begin again. Give each its own --data, in the order of their recording."
+    )
+
+
+def _is_rotation(path: Path, live: Path) -> bool:
+    """Tell whether a name is such as stay.csv.1, stay.2.csv.gz or stay-20260701.csv."""
+    stem, suffix = re.escape(live.stem), f"({re.escape(live.suffix)})?"
+    mark = r"[._-](\d[\dT._-]*|old|bak)"
+    return re.fullmatch(rf"{stem}{suffix}{mark}{suffix}(\.gz)?", path.name) is not None

@@ -1,0 +1,405 @@
+"""The one clock of a recording: from the times that its frames state to times that only go on.
+
+A log is written in the order in which things happen, so that order is trusted over the times. A
+frame whose time is a surprise waits for the next frame, which shows what happened:
+
+- The next one goes on from the frames before. The one time was wrong, and its frame is left out.
+- It goes on from the surprise. Then there was a pause, or the clock changed. A change is undone
+  by an offset: exactly for a wrap or the season, and otherwise so that the frames follow at once.
+
+Where the times themselves show that the frames are not in the order of their recording, nothing
+is guessed. Such a recording is refused, unless it is still being written.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median
+
+import numpy as np
+
+from eit_oed.errors import InputError
+from eit_oed.formats.mishaps import Tell
+from eit_oed.formats.recording import Recording
+from eit_oed.formats.times import DAY, HOUR, Stamp
+
+USUAL = 2.5
+"""A step of up to so many usual intervals is no surprise."""
+LONGEST_PAUSE = 180 * DAY
+"""A longer step forward is a clock that was set."""
+_COARSEST = 600.0
+"""Times that several frames share, and that move only by more seconds, have lost their digits."""
+_BY_CHANCE = 5
+"""So many surprises in a row, or frames whose numbers are out of turn, are no accident."""
+_MOST_MISSED = 1000
+_COUNTERS = (16, 24, 31, 32)
+"""The bits of counters that may hold a time."""
+_IN_ORDER = "Give the frames in the order in which they were recorded."
+
+
+class OrderError(InputError):
+    """The times cannot be trusted, and so neither can what was made of the frames until then."""
+
+
+@dataclass
+class _Stretch:
+    """Frames whose stated times go on without a surprise."""
+
+    first: Recording
+    last: Recording
+
+
+class Timeline:
+    """Takes frames with a `stamp`, and gives them back with `times`."""
+
+    def __init__(self, tell: Tell, *, finished: bool) -> None:
+        """A recording that is not `finished` is never refused once it has begun."""
+        self._tell, self._finished = tell, finished
+        self._last: Recording | None = None
+        self._held: tuple[Recording, float] | None = None
+        """A surprise, and for how long the computer had waited for it."""
+        self._offset, self._earlier = 0.0, list[tuple[str, float]]()
+        """What is added to the stated times, and what was under earlier clocks of some kind."""
+        self._steps, self._least_step = deque[float](maxlen=9), np.inf
+        self._sharing = self._most_sharing = self._lost = self._out_of_turn = 0
+        self._stretches, self._skipped = list[_Stretch](), set[int]()
+        self._wrapped, self._counted = False, True
+        """Whether the clock told its own change, and whether numbers went on across all others."""
+
+    @property
+    def stamp(self) -> Stamp | None:
+        """That of the last frame which has been placed."""
+        return None if self._last is None else _of(self._last)
+
+    @property
+    def held(self) -> Recording | None:
+        """The frame that waits for the next one."""
+        return self._held and self._held[0]
+
+    def add(self, frame: Recording, waited: float = 0.0) -> list[Recording]:
+        """Return the frames that are settled now. It came `waited` seconds after the last one."""
+        settled = self._settled(frame)
+        if self._last is None or self._is_usual(self._step(frame)):
+            return [*settled, self._placed(frame)]
+        self._held = frame, waited
+        return settled
+
+    def restore(self, frame: Recording) -> None:
+        """Go on from a frame that an earlier run has placed."""
+        if abs((offset := time_of(frame) - _of(frame).seconds) - self._offset) > 1e-3:
+            self._shift(offset)
+        self._placed(frame)
+
+    def rest(self, seconds: float) -> list[Recording]:
+        """Return the frame that waits, if it needs no witness after `seconds` without any."""
+        if self._held is None or self._last is None:
+            return []
+        (frame, waited), usual = self._held, self._interval(0.0)
+        step = self._step(frame)
+        paused = self._is_pause(step) and (waited > step / 2 or seconds > 1.5 * usual)
+        wrapped = 0 < (distance(_of(self._last), _of(frame), 1.5 * usual) or 0) <= 1.5 * usual
+        return self._settled(None) if paused or wrapped else []
+
+    def finish(self) -> list[Recording]:
+        """Return any last frame, and check the recording as a whole."""
+        settled = self._settled(None)
+        if self._last is not None and not self._steps:
+            self._check_digits(self._last)
+        if self._finished and self._stretches:
+            self._check_order()
+        return settled
+
+    # One surprise.
+
+    def _settled(self, following: Recording | None) -> list[Recording]:
+        """Place the frame that is held, or leave it out."""
+        if self._held is None:
+            return []
+        (frame, waited), self._held = self._held, None
+        step, known = self._step(frame), self._known_change(frame)
+        onward = None if following is None else distance(_of(frame), _of(following))
+        goes_on = onward is not None and 0 <= onward < LONGEST_PAUSE
+        if following is not None and self._skips(frame, following):
+            return self._left_out(frame)
+        if known is not None:
+            self._shift(known[0])
+            self._wrapped = True
+            self._tell("changes of the clock", f"{frame.place}: {known[1]}")
+        elif self._is_pause(step) and (goes_on or following is None):
+            if step > DAY:
+                self._tell("pauses", f"{frame.place}: {span(step)} pass without a frame.")
+            self._stretches.append(_Stretch(frame, frame))
+        elif goes_on:
+            count = self._frames_on(frame)
+            self._counted &= count is not None
+            self._rebase(frame, step, max(self._interval(onward or 0.0) * (count or 1), waited))
+        else:
+            return self._left_out(frame)
+        return [self._placed(frame)]
+
+    def _skips(self, frame: Recording, following: Recording) -> bool:
+        """Tell whether the following frame goes on from the last, with no place for this one."""
+        assert self._last is not None
+        step, after = self._step(frame), self._step(following)
+        if after < 0:  # the clock may have wrapped meanwhile
+            step, after = (distance(_of(self._last), _of(f)) or 0.0 for f in (frame, following))
+            after *= self._is_usual(after / 2)
+        return 0 < after < LONGEST_PAUSE and not 0 <= step <= after
+
+    def _left_out(self, frame: Recording) -> list[Recording]:
+        self._lost += 1
+        if self._finished and self._lost >= _BY_CHANCE:
+            raise OrderError(f"{frame.place}: the times go back again and again. {_IN_ORDER}")
+        self._tell(
+            "frames with a wrong time",
+            f"{frame.place}: {self._surprise(frame)}, in this frame alone. Frame "
+            f"{frame.names[0]} is left out.",
+        )
+        return []
+
+    def _known_change(self, frame: Recording) -> tuple[float, str] | None:
+        """Return the new offset and a sentence, if the clock has changed by an amount it tells."""
+        assert self._last is not None
+        before, now, step = _of(self._last), _of(frame), self._step(frame)
+        if not abs(step) < LONGEST_PAUSE:
+            for kind, offset in self._earlier[::-1]:
+                if kind == now.kind and 0 < now.seconds + offset - self._time < LONGEST_PAUSE:
+                    return offset, "the clock is right again, and its times are used as before."
+        if (known := change(before, now, (USUAL + 1) * self._interval(240.0))) is None:
+            return None
+        return self._offset + known[0], known[1]
+
+    def _rebase(self, frame: Recording, step: float, interval: float) -> None:
+        """Let a frame follow the last one after an `interval`, whatever its time."""
+        assert self._last is not None
+        elsewhere = frame.source != self._last.source and frame.lines is not None
+        if self._finished and elsewhere and _of(frame).dated and -LONGEST_PAUSE < step < -_COARSEST:
+            raise OrderError(
+                f"{frame.source} begins {span(-step)} before {self._last.source} ends, with other "
+                "readings. Give the files of one recording only. If these are, and its clock was "
+                "set back, join them in the order in which they were recorded."
+            )
+        cause = "the clock was set" if _of(frame).dated else "the clock began again or was set"
+        self._tell(
+            "changes of the clock",
+            f"{frame.place}: {self._surprise(frame)}, so {cause}. The frames are kept in their "
+            f"order, and this one is taken to come {span(interval)} after the one before.",
+        )
+        self._shift(self._time + interval - _of(frame).seconds)
+        self._stretches.append(_Stretch(frame, frame))
+
+    def _frames_on(self, frame: Recording) -> int | None:
+        """Return by how much the frames' numbers go on, if they do. Those of files always do."""
+        assert self._last is not None
+        before, now = _number(self._last), _number(frame)
+        if before is None or now is None:
+            return 1 if frame.lines is None else None
+        return now - before if 0 < now - before <= _MOST_MISSED else None
+
+    def _surprise(self, frame: Recording) -> str:
+        if np.isnan(step := self._step(frame)):
+            return "the time is written in another way than before"
+        return f"the time {'goes back' if step < 0 else 'jumps ahead'} by {span(abs(step))}"
+
+    def _shift(self, offset: float) -> None:
+        if self._last is not None:
+            self._earlier = [*self._earlier[-9:], (_of(self._last).kind, self._offset)]
+        self._offset = offset
+
+    # The usual course.
+
+    @property
+    def _time(self) -> float:
+        assert self._last is not None
+        return time_of(self._last)
+
+    def _step(self, frame: Recording) -> float:
+        """Return the time from the last frame to this one, or NaN if their clocks differ."""
+        assert self._last is not None
+        before, now = _of(self._last), _of(frame)
+        if now.kind != before.kind:
+            return np.nan
+        step = now.seconds - before.seconds
+        back_over_midnight = now.kind == "clock" and step > DAY - 2 * HOUR and now.seconds < DAY
+        return step - DAY * back_over_midnight
+
+    def _interval(self, otherwise: float) -> float:
+        return median(self._steps) if self._steps else otherwise
+
+    def _is_usual(self, step: float) -> bool:
+        return 0 <= step <= USUAL * self._interval(HOUR / USUAL - 1)
+
+    def _is_pause(self, step: float) -> bool:
+        return 0 < step < LONGEST_PAUSE
+
+    def _placed(self, frame: Recording) -> Recording:
+        time = _of(frame).seconds + self._offset
+        if self._last is None:
+            self._stretches.append(_Stretch(frame, frame))
+        else:
+            time = max(time, self._time)  # an offset rounds
+            if (step := time - self._time) > 0:
+                self._steps.append(step)
+                self._least_step = min(self._least_step, step)
+            self._sharing = 0 if step else self._sharing + 1
+            self._most_sharing = max(self._most_sharing, self._sharing)
+            if self._steps:
+                self._check_digits(frame)
+            self._check_turn(self._last, frame)
+        self._stretches[-1].last, self._lost = frame, 0
+        self._last = replace(frame, times=np.array([time]))
+        return self._last
+
+    # Recordings whose order is not known.
+
+    def _check_digits(self, frame: Recording) -> None:
+        if self._most_sharing >= 2 and self._least_step > _COARSEST:
+            moves = f", and it moves only by {span(self._least_step)}" if self._steps else ""
+            raise OrderError(
+                f"{frame.place}: {self._most_sharing + 1} frames share one time{moves}. The times "
+                "have lost their digits, as when a spreadsheet saves 1.78294E+12. Export them "
+                "again from the logger's own file, with all digits."
+            )
+
+    def _check_turn(self, last: Recording, frame: Recording) -> None:
+        """Refuse frames whose numbers show that a sorting has shuffled them."""
+        before, now = _number(last), _number(frame)
+        if before is None or now is None or now == before + 1 or not self._finished:
+            return
+        self._out_of_turn += now < before and now in self._skipped
+        self._skipped.add(before + 1)
+        if self._out_of_turn >= _BY_CHANCE and self._out_of_turn > len(self._skipped) / 50:
+            raise OrderError(
+                f"{frame.place}: the frames' numbers are out of turn, as if the table had been "
+                f"sorted by a time that wraps or begins again. {_IN_ORDER}"
+            )
+
+    def _check_order(self) -> None:
+        """Refuse a recording whose stretches fit together in another order than theirs."""
+        first, last = self._stretches[0].first, self._stretches[-1].last
+        usual = USUAL * self._interval(0.0)
+        spans = [(_of(own.first).seconds, _of(own.last).seconds) for own in self._stretches]
+        pauses = [begin - end for (_, end), (begin, _) in pairwise(spans)]
+        if not pauses or self._wrapped:
+            return
+        if min(pauses) > 0 and (known := change(_of(last), _of(first), usual)):
+            begins = self._stretches[1 + int(np.argmax(pauses))].first
+            before, now = _number(last), _number(first)
+            if max(pauses) > known[0] / 2 or (before is not None and now == before + 1):
+                raise OrderError(
+                    f"{begins.place}: the recording seems to begin here, and its last time wraps "
+                    f"to its first after {span(known[0])}. Sorting by time does that. {_IN_ORDER}"
+                )
+        order = sorted(range(len(spans)), key=spans.__getitem__)
+        between = [(spans[b][0] - spans[a][1], a > b, a) for a, b in pairwise(order)]
+        if self._counted or any(pause <= 0 for pause, *_ in between):  # so the clock was set
+            return
+        for pause, swapped, index in between:
+            frame = self._stretches[index].first
+            if swapped and pause < (LONGEST_PAUSE if _of(frame).dated else usual):
+                raise OrderError(
+                    f"{frame.place}: by their times, the frames from here on belong before others "
+                    f"that stand above them. {_IN_ORDER} If they are, the clock was set back: "
+                    "give the times as seconds from the start instead."
+                )
+
+
+def time_of(frame: Recording) -> float:
+    """Return the time of a frame that has been placed, in seconds."""
+    assert frame.times is not None
+    return float(frame.times[0])
+
+
+def change(before: Stamp, now: Stamp, most: float) -> tuple[float, str] | None:
+    """Return by how much a clock has fallen behind and why, if it wrapped or changed with summer.
+
+    After that correction, the step from one stamp to the other is at `most` so many seconds.
+    """
+    if before.kind != now.kind:
+        return None
+    step = now.seconds - before.seconds
+    if now.kind in ("date", "clock") and _when_clocks_change(now):
+        if 0 < step + HOUR <= (max(most, HOUR - most) if now.kind == "date" else most) and step < 0:
+            return HOUR, "the clock goes back an hour, as when summer time ends. That is undone."
+        if 0 < step - HOUR <= most and now.seconds // HOUR - before.seconds // HOUR == 2:
+            return -HOUR, (
+                "the clock goes on an hour, as when summer time begins, so that is taken to be no "
+                "pause. If it was one, give the times with their zone."
+            )
+    if now.dated or step >= 0:
+        return None
+    largest = max(abs(before.seconds), abs(now.seconds))
+    for period, words in ((DAY / 2, "after 12 hours"), (DAY, "at midnight")):
+        longest = DAY / 2 if period == DAY and now.kind == "clock" and now.seconds > most else most
+        if 0 < step + period <= longest and largest <= period + HOUR * (period < DAY):
+            return period, f"the time wraps {words}. It is counted on."
+    for tick in (now.tick, 1e-3, 1e-6, 1e-9) if now.kind == "number" and now.seconds else ():
+        for bits in _COUNTERS:
+            if 0 < step + (period := tick * 2**bits) <= min(most, period / 2) and largest <= period:
+                words = f"after {span(period)}, as a counter of {bits} bits does"
+                return period, f"the time wraps {words}. It is counted on."
+    return None
+
+
+def distance(before: Stamp, now: Stamp, most: float = _COARSEST) -> float | None:
+    """Return the seconds from one stamp to another across any `change`, if one clock gave both."""
+    if before.kind != now.kind:
+        return None
+    known = change(before, now, most)
+    return now.seconds - before.seconds + (known[0] if known else 0.0)
+
+
+def order_of_parts(
+    count: int, first: Callable[[int], Stamp | None], last: Callable[[int], Stamp | None]
+) -> list[int] | None:
+    """Return the order in which a recording's parts join up, or None if their times do not tell.
+
+    That is the given one if it will do. A part's `last` time is asked for only if needed.
+    """
+    given, firsts = list(range(count)), list(filter(None, map(first, range(count))))
+    if len(firsts) < count or len({stamp.kind for stamp in firsts}) > 1:
+        return None
+    if all(a.seconds < b.seconds for a, b in pairwise(firsts)):
+        return given
+    lasts = [last(index) or firsts[index] for index in given]
+
+    def join(a: int, b: int, *, pause: float) -> bool:
+        step = distance(lasts[a], firsts[b])
+        begins_later = firsts[a].seconds < firsts[b].seconds
+        overlap = np.inf if firsts[a].dated else _COARSEST
+        return step is not None and -overlap * begins_later <= step <= pause
+
+    by_time = sorted(given, key=lambda index: firsts[index].seconds)
+    # Without dates, a part that seems earlier may have begun again, unless it fits exactly.
+    fitting = LONGEST_PAUSE if firsts[0].dated else _COARSEST
+    for order, pause in ((given, LONGEST_PAUSE), (by_time, fitting)):
+        if all(join(a, b, pause=pause) for a, b in pairwise(order)):
+            return order
+    return None
+
+
+def span(seconds: float) -> str:
+    """Return a duration in words."""
+    units = ((365.25 * DAY, "years"), (DAY, "days"), (HOUR, "h"), (60.0, "min"))
+    size, name = next(((size, name) for size, name in units if seconds >= 2 * size), (1.0, "s"))
+    return f"{seconds / size:.3g} {name}"
+
+
+def _when_clocks_change(stamp: Stamp) -> bool:
+    """Tell whether it is the night to a Sunday in spring or autumn, as far as a stamp shows."""
+    moment = stamp.local
+    night = stamp.seconds % DAY < 5 * HOUR
+    if stamp.kind != "date":
+        return night and HOUR <= stamp.seconds < DAY
+    return night and moment.weekday() == 6 and moment.month in (3, 4, 9, 10, 11)
+
+
+def _of(frame: Recording) -> Stamp:
+    assert frame.stamp is not None
+    return frame.stamp
+
+
+def _number(frame: Recording) -> int | None:
+    name = frame.names[0]
+    return int(name) if frame.labelled and name.isdecimal() and len(name) < 19 else None
