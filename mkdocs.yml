@@ -38,7 +38,7 @@ nav:
   - index.md
   - Try it: [install.md, gallery.md, examples/ct_to_alarm.md]
   - Your patient: [patient.md, ct.md, ward.md, monitor.md]
-  - Your instrument: [planning.md, instrument.md, data.md, imaging.md]
+  - Your instrument: [planning.md, instrument.md, data.md, logs.md, imaging.md]
   - Reference: [results.md, study.md, library.md, api.md, cluster.md, glossary.md]
   - How it works: [method.md, error-model.md, monitor-model.md, validation.md, performance.md, paper.md]
   - Contributing: [CONTRIBUTING.md, development.md]
