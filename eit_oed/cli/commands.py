@@ -259,7 +259,8 @@ def doctor(
     """Check the installation, and say how to mend it."""
     checks = eit_oed.doctor(precompile=precompile)
     for check in checks if launcher.launched()[1] == 0 else ():
-        print(f"{'ok' if check['ok'] else 'FAILED':7}{check['name']}: {check['detail']}")
+        state = "FAILED" if not check["ok"] else "SLOW" if check["remedy"] else "ok"
+        print(f"{state:7}{check['name']}: {check['detail']}")
         if check["remedy"]:
             print(f"{'':7}{check['remedy']}")
     if not all(check["ok"] for check in checks):

@@ -14,20 +14,26 @@ from typing import TypedDict
 
 from packaging.requirements import Requirement
 
-from eit_oed.runtime import launcher
+from eit_oed.runtime import build, launcher
 
 _GMSH_LIBRARIES = (
     "apt-get install libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 libxrender1"
 )
+_GENERIC = ("generic", "prescott", "katmai", "unknown")
+"""The kernels that BLIS and OpenBLAS fall back on."""
 
 
 class Check(TypedDict):
-    """One finding of `doctor`. The remedy is empty if all is well."""
+    """One finding of `doctor`. The remedy is empty if all is well. With `ok`, it is a warning."""
 
     name: str
     ok: bool
     detail: str
     remedy: str
+
+
+class _SlowError(Exception):
+    """A part works, but is slow."""
 
 
 def doctor(*, precompile: bool = False) -> list[Check]:
@@ -61,14 +67,19 @@ def doctor(*, precompile: bool = False) -> list[Check]:
         (
             "DOLFINx",
             _dolfinx,
-            "Install DOLFINx 0.11: pip install dolfinx-solver-real. That wheel needs glibc 2.34; "
-            "on an older system use conda or a container (docs/install.md).",
+            "Install DOLFINx 0.11, from conda-forge or as the wheel dolfinx-solver-real. "
+            "docs/install.md tells how.",
         ),
         (
             "PETSc",
             _petsc,
-            "Use a PETSc with real double scalars and MUMPS: pip install dolfinx-solver-real, "
-            "not -complex.",
+            "Use a PETSc with real double scalars and MUMPS: 'petsc=*=real*' from conda-forge, or "
+            "the wheel dolfinx-solver-real.",
+        ),
+        (
+            "BLAS",
+            _blas,
+            "Runs may take twice as long with it. With conda, install 'libblas=*=*openblas'.",
         ),
         (
             "Forms",
@@ -88,7 +99,8 @@ def _run(name: str, check: Callable[[], str], remedy: str) -> Check:
     try:
         return {"name": name, "ok": True, "detail": check(), "remedy": ""}
     except Exception as error:  # whatever goes wrong is the finding
-        return {"name": name, "ok": False, "detail": " ".join(str(error).split()), "remedy": remedy}
+        ok, detail = isinstance(error, _SlowError), " ".join(str(error).split())
+        return {"name": name, "ok": ok, "detail": detail, "remedy": remedy}
 
 
 def _output(command: list[str]) -> str:
@@ -101,7 +113,7 @@ def _output(command: list[str]) -> str:
 
 def _compiler() -> str:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, build.compiler_on_path():
         source, library = Path(folder, "probe.c"), Path(folder, "probe.so")
         source.write_text("#include <Python.h>\nint probe(void) { return 1; }\n")
         include = f"-I{sysconfig.get_path('include')}"
@@ -147,7 +159,7 @@ def _dolfinx() -> str:
 
     if not (version := versions()["dolfinx"]).startswith("0.11"):
         raise RuntimeError(f"version {version} is installed")
-    return version
+    return f"{version}, {build.name()}"
 
 
 def _petsc() -> str:
@@ -155,6 +167,28 @@ def _petsc() -> str:
 
     solver.check_build()
     return f"{compiler.versions()['petsc']}, real scalars, with MUMPS"
+
+
+def _blas() -> str:
+    """Name each BLAS that is loaded. One that has no kernels for this processor is slow."""
+    import numpy  # noqa: F401 - it loads its BLAS
+    import threadpoolctl
+
+    found = [own for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas"]
+    kernels = [str(own.get("architecture") or "its own") for own in found]
+    names = ", ".join(
+        dict.fromkeys(
+            f"{own['internal_api']} {own['version']} with {kind} kernels"
+            for own, kind in zip(found, kernels, strict=True)
+        )
+    )
+    if not found and sys.platform == "darwin":
+        return "the system's"
+    if not found:
+        raise _SlowError("none that is known to be optimised, so perhaps the reference one")
+    if any(kind.lower() in _GENERIC for kind in kernels):
+        raise _SlowError(f"{names}, which are not made for this processor")
+    return names
 
 
 def _forms(*, everything: bool) -> str:

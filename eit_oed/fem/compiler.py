@@ -22,6 +22,7 @@ from petsc4py import PETSc
 
 from eit_oed.errors import ComputationError
 from eit_oed.fem import forms
+from eit_oed.runtime.build import compiler_on_path
 from eit_oed.runtime.parallel import SELF
 
 logger = logging.getLogger(__name__)
@@ -49,7 +50,8 @@ def compiled(form: forms.Form, degree: int) -> CompiledForm:
 
     def build(folder: Path) -> CompiledForm:
         try:
-            return dolfinx.fem.compile_form(SELF, expression, jit_options={"cache_dir": folder})
+            with compiler_on_path():
+                return dolfinx.fem.compile_form(SELF, expression, jit_options={"cache_dir": folder})
         except Exception as error:  # cffi and setuptools have many ways to say so
             raise ComputationError(
                 f"The form {form.__name__} does not compile ({error}). "

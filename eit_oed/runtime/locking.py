@@ -58,6 +58,11 @@ def exclusive(comm: Comm) -> Iterator[None]:
         yield
 
 
+def keep_openmp_to_one() -> None:
+    """Limit a new thread. A BLAS that is built on OpenMP, as conda's is, has a limit for each."""
+    _libraries().select(user_api="openmp").limit(limits=1)
+
+
 def pause(seconds: float) -> None:
     """Sleep, and let other threads take their turns meanwhile."""
     with (free := threading.Condition(_turns.lock)):

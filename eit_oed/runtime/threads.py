@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.runtime import cores
+from eit_oed.runtime import cores, locking
 
 _PIECE = 2048
 
@@ -19,7 +19,8 @@ def each[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """Return each item's result. A task must call neither PETSc nor MPI."""
     if len(items) < 2 or (count := min(cores.free(), len(items))) < 2:
         return [task(item) for item in items]
-    with ThreadPoolExecutor(count) as pool:  # it ends here, so no thread is ever forked
+    # The pool ends here, so no thread is ever forked.
+    with ThreadPoolExecutor(count, initializer=locking.keep_openmp_to_one) as pool:
         return list(pool.map(task, items))
 
 
