@@ -125,7 +125,7 @@ def electrode_model(
         solver = ComplexSolver(*_complex_parts(domain, values, contact))
     else:
         from_linear = domain.from_linear if domain.degree > 1 else None
-        solver = Solver(_system(domain, values, contact), settings, from_linear)
+        solver = Solver(_system(domain, values, contact), settings, from_linear, only_solves=True)
     with solver:
         yield CompleteElectrodeModel(domain, medium, electrodes, solver, contact)
 

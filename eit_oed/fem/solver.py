@@ -70,10 +70,21 @@ class Solver:
     _PROPERTY = "SPD"
 
     def __init__(
-        self, matrix: Any, settings: SolverOptions, from_linear: Callable[[], Any] | None = None
+        self,
+        matrix: Any,
+        settings: SolverOptions,
+        from_linear: Callable[[], Any] | None = None,
+        *,
+        only_solves: bool = False,
     ) -> None:
-        """For quadratic elements, `from_linear` makes the matrix that interpolates linear ones."""
+        """For quadratic elements, `from_linear` makes the matrix that interpolates linear ones.
+
+        A caller that `only_solves` needs none of MUMPS's inverses. On one rank it gets CHOLMOD,
+        which is faster, if PETSc has that and the study names no options.
+        """
         self.matrix = matrix
+        alone = only_solves and matrix.comm.size == 1 and not settings.options
+        self._cholmod = alone and PETSc.Sys.hasExternalPackage("cholmod")
         size = matrix.getSize()[0]
         automatic = "direct" if size <= DIRECT_UNKNOWNS else "krylov"
         self.method = automatic if settings.method == "auto" else settings.method
@@ -102,6 +113,8 @@ class Solver:
         prefix = f"eit_oed_{next(_prefixes)}_"
         self._ksp.setOptionsPrefix(prefix)
         options = _options(self.method, self.matrix.getSize()[0], slack)
+        if self.method == "direct" and self._cholmod:
+            options = _OPTIONS["direct"] | {"pc_factor_mat_solver_type": "cholmod"}
         if self.method == "krylov" and from_linear is not None and not _chooses_pc(settings):
             options |= self._two_levels(from_linear(), slack)
         options |= {k.lstrip("-"): v for k, v in settings.options.items()}
