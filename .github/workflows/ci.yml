@@ -17,4 +17,4 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - run: .ci/run
+      - run: CONDA_EXE="$CONDA/bin/conda" .ci/run # the runner has Miniconda
