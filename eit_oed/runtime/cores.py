@@ -20,7 +20,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from eit_oed.errors import InputError
-from eit_oed.runtime import launcher, machine
+from eit_oed.runtime import build, launcher, machine
 
 VARIABLE = "EIT_OED_CORES"
 _MOST = 8
@@ -154,6 +154,7 @@ class _Copy:
 
     def _run(self, work: Callable[[], dict[int, Any]], answers: Connection) -> None:
         ctypes.CDLL(None).prctl(_DIE_WITH_PARENT, signal.SIGKILL)
+        build.keep_openmp_to_one()
         log = BufferingHandler(10**6)
         log.setLevel(logging.WARNING)
         logger.handlers, logger.propagate = [log], False

@@ -3,7 +3,7 @@
 import os
 
 from eit_oed.errors import InputError
-from eit_oed.runtime import signals
+from eit_oed.runtime import build, signals
 
 # The size and the rank, as Open MPI, MVAPICH, MPICH or Intel MPI, and srun announce them.
 _VARIABLES = (
@@ -25,6 +25,7 @@ def launched() -> tuple[int, int]:
 @signals.preserved()
 def start_mpi() -> int:
     """Start MPI and return this process's rank, unless the launcher is another library's."""
+    build.choose_network()
     foreign = False
     if "OMPI_COMM_WORLD_SIZE" in os.environ:
         # Under Open MPI's launcher MPICH aborts as it starts, so its name is asked first.

@@ -8,12 +8,9 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
-
-from threadpoolctl import ThreadpoolController
 
 from eit_oed.errors import InputError
-from eit_oed.runtime import machine
+from eit_oed.runtime import build, machine
 from eit_oed.runtime.parallel import WORLD, Comm
 
 
@@ -54,22 +51,11 @@ def exclusive(comm: Comm) -> Iterator[None]:
             f"Threads cannot share {comm.size} MPI ranks, whose calls must come in the same "
             "order. Call from the main thread, or give comm=MPI.COMM_SELF."
         )
-    with _turns.lock, _libraries().limit(limits=1):
+    with _turns.lock, build.thread_pools().limit(limits=1):
         yield
-
-
-def keep_openmp_to_one() -> None:
-    """Limit a new thread. A BLAS that is built on OpenMP, as conda's is, has a limit for each."""
-    _libraries().select(user_api="openmp").limit(limits=1)
 
 
 def pause(seconds: float) -> None:
     """Sleep, and let other threads take their turns meanwhile."""
     with (free := threading.Condition(_turns.lock)):
         free.wait(seconds)
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    """Find the libraries that have threads. All are loaded before the first turn."""
-    return ThreadpoolController()

@@ -8,8 +8,9 @@ import numpy as np
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import EitOedError, StoppedError
-from eit_oed.runtime import cores, signals
+from eit_oed.runtime import build, cores, signals
 
+build.choose_network()
 with signals.preserved():
     from mpi4py import MPI
 

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.runtime import cores, locking
+from eit_oed.runtime import build, cores
 
 _PIECE = 2048
 
@@ -20,7 +20,7 @@ def each[S, T](task: Callable[[S], T], items: Sequence[S]) -> list[T]:
     if len(items) < 2 or (count := min(cores.free(), len(items))) < 2:
         return [task(item) for item in items]
     # The pool ends here, so no thread is ever forked.
-    with ThreadPoolExecutor(count, initializer=locking.keep_openmp_to_one) as pool:
+    with ThreadPoolExecutor(count, initializer=build.keep_openmp_to_one) as pool:
         return list(pool.map(task, items))
 
 
