@@ -1,19 +1,24 @@
 """What a scheduler and a foreign installation do to a job. Slurm's commands are stand-ins."""
 
 import multiprocessing
+import os
+import re
 import signal
 import subprocess
 import sys
 import time
+import tomllib
 from functools import partial
 from importlib import metadata
 
 import pytest
-from support import MPIEXEC, TESTS, result_in, run, tiny, write_study
+import threadpoolctl
+from packaging.requirements import Requirement
+from support import MPIEXEC, TESTS, result_in, run, steps_in, tiny, write_study
 from test_batch import started
 
 import eit_oed
-from eit_oed.runtime import cores, launcher
+from eit_oed.runtime import build, cores, launcher
 
 SCRIPTS = TESTS.parent / "scripts"
 
@@ -53,8 +58,8 @@ def with_stand_ins(folder, *line, **variables):
     for name, text in {
         "sbatch": f'echo "$@" >> {folder}/asked',
         "scontrol": f'echo "$@" >> {folder}/asked',
-        "launch": f'echo "$@" >> {folder}/asked; trap "exit 75" USR1; sleep 0.3; '
-        "kill -USR1 $PPID; sleep 9 & wait",
+        "launch": f'echo "$@" >> {folder}/asked; sleep 0.3; kill -USR1 $PPID; '
+        'until [ -e "$EIT_OED_STOP_FILE" ]; do sleep 0.05; done; exit 75',
     }.items():
         (folder / name).write_text(f"#!/bin/bash\n{text}\n")
         (folder / name).chmod(0o755)
@@ -73,6 +78,77 @@ def test_an_arrays_last_task_requeues_itself_alone_without_our_environment(tmp_p
         "eit-oed design b.toml --out runs/b",
         "requeue 50_2",
     ]
+
+
+def test_a_file_stops_all_ranks_at_a_checkpoint(tmp_path):
+    study = write_study(tmp_path / "s.toml", tiny(search={"starts": 8, "iterations": 12}))
+    out, env = tmp_path / "out", {"EIT_OED_STOP_FILE": str(tmp_path / "stop")}
+    with started("design", study, "--out", out, until=steps_in(out, 1), ranks=2, env=env) as job:
+        (tmp_path / "stop").touch()
+        assert "Run the same command again" in job.communicate(timeout=200)[1]
+    assert job.returncode == 75
+
+
+@pytest.mark.quick
+def test_conda_and_pip_are_given_the_same_dependencies():
+    project = tomllib.loads((TESTS.parent / "pyproject.toml").read_text())["project"]
+    conda, pip = (TESTS.parent / "docker/environment.yml").read_text().split("  - pip:\n")
+    pinned = dict(re.findall(r"^  - ([\w-]+)=([\d.]+)", conda, re.MULTILINE))
+    on_conda = {"dolfinx-solver-real": "fenics-dolfinx", "gmsh": "python-gmsh"}
+    rest = []
+    for line in project["dependencies"]:
+        needed = Requirement(line)
+        if version := pinned.get(on_conda.get(needed.name, needed.name)):
+            assert needed.specifier.contains(version), line
+        else:
+            rest.append(line)
+    assert re.findall(r"- (\S+)", pip) == rest
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("kernels", "slow"), [(["Zen"], False), (["Haswell", "generic"], True), ([], True)]
+)
+def test_doctor_warns_of_a_slow_blas(monkeypatch, kernels, slow):
+    library = {"user_api": "blas", "internal_api": "blis", "version": "2.0"}
+    found = [library | {"architecture": name} for name in kernels]
+    monkeypatch.setattr(threadpoolctl, "threadpool_info", lambda: found)
+    monkeypatch.setattr(sys, "platform", "linux")
+    checks = {check["name"]: check for check in eit_oed.doctor()}
+    assert (checks["BLAS"]["ok"], "openblas" in checks["BLAS"]["remedy"]) == (True, slow)
+    assert re.search("official build|community wheel|own build", checks["DOLFINx"]["detail"])
+
+
+def test_forks_and_threads_keep_blas_to_one_thread_after_the_host_has_used_several():
+    code = """
+import time, numpy as np, threadpoolctl
+from eit_oed.runtime import cores, locking, parallel, threads
+def limit(_):
+    time.sleep(0.05)  # so that the other core takes its share
+    return max(own["num_threads"] for own in threadpoolctl.threadpool_info())
+np.ones((600, 600)) @ np.ones((600, 600))
+with locking.exclusive(parallel.SELF):
+    print(set(cores.parallel_map(limit, range(6)) + threads.each(limit, range(6))))
+"""
+    env = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", cores.VARIABLE), "2")
+    assert run(program=("-c", code), env=env).stdout == "{1}\n"
+
+
+@pytest.mark.parametrize(
+    ("variables", "chosen"),
+    [
+        ({"SLURM_STEP_NUM_NODES": "2"}, "ofi"),
+        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}, "ofi"),
+        ({"PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, None),
+        ({"SLURM_STEP_NUM_NODES": "2", "MPIR_CVAR_CH4_NETMOD": "ucx"}, "ucx"),
+    ],
+)
+def test_condas_mpich_takes_ofi_between_nodes(monkeypatch, variables, chosen):
+    monkeypatch.setattr(os, "environ", dict(variables))
+    monkeypatch.setattr(build, "_from_conda", lambda _: True)
+    monkeypatch.setattr(build.Path, "exists", lambda _: False)
+    build.choose_network()
+    assert os.environ.get("MPIR_CVAR_CH4_NETMOD") == chosen
 
 
 def test_sigterm_to_evaluate_prints_no_banner(tmp_path):
