@@ -29,6 +29,16 @@ def _coefficients(radii, conductivities, radius):
     return scalp, scalp * passed, shape
 
 
+def in_the_brain(radii, conductivities, directions, currents, x, radius=0.0075):
+    """Return the potential (patterns, points) in the innermost sphere, up to a constant."""
+    brain, n = _coefficients(radii, conductivities, radius)[1], np.arange(1, TERMS + 1)
+    r = np.linalg.norm(x, axis=1)
+    legendre = legendre_p_all(TERMS, np.clip(directions @ x.T / r, -1, 1))[0, 1:]
+    return currents @ np.einsum(
+        "nmk,nk->mk", legendre, brain[:, None] * (r / radii[-1]) ** n[:, None]
+    )
+
+
 def solve(radii, conductivities, directions, currents, noise, in_roi, radius=0.0075):
     """Return the potentials, good away from the driven electrodes, and √Ψ for the default prior."""
     scalp, brain, shape = _coefficients(radii, conductivities, radius)

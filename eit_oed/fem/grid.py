@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from dolfinx.fem import IntegralType
 from mpi4py import MPI
 from scipy import sparse
@@ -97,6 +97,12 @@ class Grid:
     def space(self, symbol: Any) -> Any:
         """Return the function space of one of the forms' arguments or coefficients."""
         return self._objects.space(symbol)
+
+    def cells_near(self, x: Floats) -> tuple[Ints, Ints]:
+        """Return pairs of one of some points (n, 3) and a cell of this rank whose box holds it."""
+        tree = geometry.bb_tree(self._objects.mesh, 3, padding=1e-9)
+        found = geometry.compute_collisions_points(tree, np.ascontiguousarray(x))
+        return np.repeat(np.arange(len(x)), np.diff(found.offsets)), np.array(found.array)
 
     def form(self, form: forms.Form, where: Ints | None = None, **values: Floats | float) -> Any:
         """Bind a form, with its coefficients' values in this rank's numbering.

@@ -13,7 +13,7 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.error_model import Jacobians
 from eit_oed.bayes.protocol import Protocol, grounded_basis
-from eit_oed.fem import forms
+from eit_oed.fem import forms, interior
 from eit_oed.fem.cem import CompleteElectrodeModel, electrode_model
 from eit_oed.fem.domain import Domain
 from eit_oed.fem.jacobians import ConductivityJacobian, ContactJacobian, TissueJacobian
@@ -62,6 +62,18 @@ class Solution:
         result = np.zeros((len(nodes), len(part)), part.dtype)
         result[column[own.nodes[wanted]]] = part.T[wanted]
         return total(domain.comm, result).T
+
+    def by_cells(self, protocol: Protocol) -> Floats:
+        """Return the Jacobian (readings, cells) of a protocol, by each cell's conductivity."""
+        domain, expansion = self.cem.domain, protocol.expansion()
+        jacobian = np.zeros((expansion.shape[0], len(domain.mesh.cells)))
+        for cells, products in interior.by_cells(self.cem, self._fields.inside):
+            jacobian[:, cells] = expansion @ products
+        return total(domain.comm, jacobian)
+
+    def at_points(self, currents: Floats, x: Floats) -> interior.PointValues:
+        """Return the potential and the current density of some patterns (k, M) at points."""
+        return interior.at_points(self.cem, self.cem.drive(currents.T).inside, x)
 
     @cached_property
     def by_contacts(self) -> Floats:

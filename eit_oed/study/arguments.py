@@ -37,6 +37,15 @@ def numbers(
     return values.astype(complex if values.dtype.kind == "c" else float)
 
 
+def points(given: Any) -> Floats:
+    """Return any number of points (k, 3) in metres."""
+    x = numbers("points", given, None)
+    x = numbers("points", x, (*(x.shape[:1] if x.ndim > 1 else [1]), 3))
+    if len(x) and np.median(np.linalg.norm(x, axis=1)) > 1:
+        raise InputError("points are far from the head. Give them in metres, in the head frame.")
+    return x
+
+
 def layout(experiment: Experiment, positions: Any) -> Floats:
     """Return the chart points of an admissible layout. It may lie anywhere on the scalp."""
     head, placement = experiment.conductor.head, experiment.setup.placement
