@@ -1,6 +1,6 @@
 """The modes of the squared exponential correlation, which a large mesh never holds whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,18 +52,28 @@ def of_correlation(nodes: Floats, length: float) -> Modes | None:
     if len(nodes) > MOST and np.prod(np.ptp(nodes, axis=0) / length) > 300:
         return None
     x = nodes[:: -(-len(nodes) // HELD)] / length
-    rows, left, pivots = np.empty((MOST, len(x))), np.ones(len(x)), list[int]()
-    while left[pivot := int(np.argmax(left))] >= _LEFT_OVER:
+    found = pivoted_cholesky(np.ones(len(x)), lambda pivot: _correlations(x[[pivot]], x)[0])
+    if found is None:
+        return None
+    rows, pivots = found
+    if len(x) == len(nodes):
+        return rows.T.copy()
+    mixing = linalg.solve_triangular(rows[:, pivots], np.eye(len(pivots)))
+    return LazyModes(nodes / length, x[pivots], mixing)
+
+
+def pivoted_cholesky(
+    variances: Floats, column: Callable[[int], Floats]
+) -> tuple[Floats, list[int]] | None:
+    """Return R (r, n) whose RᵀR is a covariance, and its pivots, or None if r exceeds `MOST`."""
+    rows, left, pivots = np.empty((MOST, len(variances))), variances.copy(), list[int]()
+    while left[pivot := int(np.argmax(left))] >= _LEFT_OVER * variances.max():
         if (rank := len(pivots)) == MOST:
             return None
-        column = _correlations(x[[pivot]], x)[0] - rows[:rank, pivot] @ rows[:rank]
-        rows[rank] = column / np.sqrt(left[pivot])
+        rows[rank] = (column(pivot) - rows[:rank, pivot] @ rows[:rank]) / np.sqrt(left[pivot])
         left -= rows[rank] ** 2
         pivots.append(pivot)
-    if len(x) == len(nodes):
-        return rows[: len(pivots)].T.copy()
-    mixing = linalg.solve_triangular(rows[: len(pivots), pivots], np.eye(len(pivots)))
-    return LazyModes(nodes / length, x[pivots], mixing)
+    return rows[: len(pivots)], pivots
 
 
 def weighted_gram(modes: Modes, weight: sparse.csr_array) -> Floats:

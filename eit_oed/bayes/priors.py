@@ -1,4 +1,4 @@
-"""Gaussian beliefs about the conductivity change at the brain's nodes. None is an N × N matrix."""
+"""Gaussian beliefs about the conductivity change at the brain's nodes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,12 +6,20 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from eit_oed.arrays import Floats, Operator
-from eit_oed.bayes.modes import Modes, chunks, of_correlation, weighted_gram
+from eit_oed.bayes.modes import Modes, chunks, of_correlation, pivoted_cholesky, weighted_gram
+from eit_oed.errors import InputError
+from eit_oed.runtime.threads import pieces
 
 _FEATURE_VARIANCE, _MOST_FEATURES = 0.999, 200
+_MOST_DENSE, _BLOCK = 15_000, 256
+"""The nodes on which a covariance without modes is held whole, and those of one call to it."""
+
+type Covariance = Callable[[Floats, Floats], Floats]
+"""Takes points (a, 3) and (b, 3) in m to the covariance (a, b) between them, in (S/m)²."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +86,54 @@ def squared_exponential(
     if modes is None:
         factor = std * _convolution_factor(nodes, length)
         return Prior(lambda x: factor @ (factor.T @ x), weight, expected_norm, variance)
+    return _on_modes(modes, std, weight, expected_norm, variance)
+
+
+def of_covariance(nodes: Floats, weight: sparse.csr_array, covariance: Covariance) -> Prior:
+    """Return the prior of any covariance function. A rough one is held as a dense matrix."""
+    if not callable(covariance):
+        raise InputError(f"prior is {covariance!r}. Give a function of two sets of points.")
+
+    def between(rows: slice | list[int], columns: slice = slice(None)) -> Floats:
+        x, y = nodes[rows].copy(), nodes[columns].copy()
+        found = np.asarray(covariance(x, y))
+        real = found.dtype.kind in "biuf" and np.isfinite(found).all()
+        if found.shape != (len(x), len(y)) or not real:
+            raise InputError(
+                f"prior returns {found.dtype} of the shape {found.shape}, for {len(x)} and "
+                f"{len(y)} points. Return finite numbers of the shape {len(x), len(y)}."
+            )
+        return found.astype(float)
+
+    blocks = pieces(len(nodes), _BLOCK)
+    variance = np.concatenate([between(part, part).diagonal() for part in blocks])
+    spread = slice(None, None, -(-len(nodes) // (4 * _BLOCK)))
+    sample, least = between(spread, spread), 1e-6 * variance.max()
+    symmetric = np.abs(sample - sample.T).max() <= least
+    if not (least > 0 and variance.min() >= 0 and symmetric and eigvalsh(sample)[0] >= -least):
+        raise InputError(
+            "prior is no covariance: its matrix on the brain's nodes must be symmetric, positive "
+            "semidefinite and not zero. Mend the function."
+        )
+    if (found := pivoted_cholesky(variance, lambda pivot: between([pivot])[0])) is not None:
+        modes = found[0].T.copy()
+        return _on_modes(modes, 1.0, weight, float(np.sum(modes * (weight @ modes))), variance)
+    if len(nodes) > _MOST_DENSE:
+        raise InputError(
+            f"prior is too rough for a brain of {len(nodes):,} nodes. Give a smoother one, or "
+            f"raise mesh.size until there are at most {_MOST_DENSE:,}."
+        )
+    dense = np.empty((len(nodes), len(nodes)))
+    for part in blocks:
+        dense[part] = between(part)
+    entries = weight.tocoo()
+    expected_norm = float(entries.data @ dense[entries.row, entries.col])
+    return Prior(lambda x: dense @ x, weight, expected_norm, variance)
+
+
+def _on_modes(
+    modes: Modes, std: float, weight: sparse.csr_array, expected_norm: float, variance: Floats
+) -> Prior:
     diagonal, rotation = _diagonalise(modes, std**2 * weight)
     features = np.eye(len(rotation), _feature_count(diagonal.diagonal(), expected_norm))
     modes = modes @ (std * rotation)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from eit_oed.bayes.criteria import OwnCriterion
+from eit_oed.bayes.priors import Covariance
 from eit_oed.errors import InputError
 from eit_oed.runs import fingerprint, reports
 from eit_oed.runs.redesign import redesign
@@ -22,6 +23,7 @@ def design(
     *,
     overrides: Overrides = None,
     criterion: OwnCriterion | None = None,
+    prior: Covariance | None = None,
     force: bool = False,
     comm: Comm | None = None,
 ) -> Result:
@@ -37,6 +39,8 @@ def design(
             (rows, unknowns) is whitened: the data are `jacobian @ unknowns + noise`, where unknowns
             and noise are standard normal, and the squared L² norm over the ROI is
             `weights @ unknowns**2`. It returns a positive loss, and its derivative by the Jacobian.
+        prior: A function `prior(x, y)` that replaces the study's prior. For points (a, 3) and
+            (b, 3) in m, it returns the covariance (a, b) of the conductivity's change, in (S/m)².
 
     Returns:
         The result, with the `electrodes`, their positions in m, and the scores before and after.
@@ -52,11 +56,13 @@ def design(
         print(result["growth_std_initial"], result["growth_std"])
         ```
     """
-    ready = partial(Experiment.of, designing=True, criterion=criterion)
+    ready = partial(Experiment.of, designing=True, criterion=criterion, prior=prior)
     options = {}
     if criterion is not None:
         code = fingerprint.of(criterion)  # first, since a call may change what the function holds
         options = {"criterion": _identity(criterion), "criterion_code": code}
+    if prior is not None:
+        options["prior_code"] = fingerprint.of(prior)
     return execute(
         "design",
         study,

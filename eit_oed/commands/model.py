@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from eit_oed.arrays import Floats, Ints, frozen
 from eit_oed.bayes.criteria import OwnCriterion
+from eit_oed.bayes.priors import Covariance
 from eit_oed.commands.library_monitor import Monitor
+from eit_oed.fem.interior import PointValues
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
@@ -70,6 +72,7 @@ class Model:
         study: The path of a study, or its content as a mapping.
         overrides: Values by dotted key, as in `{"electrodes.count": 16}`.
         criterion: A function that replaces the study's criterion, as for `design`.
+        prior: A covariance function that replaces the study's prior, as for `design`.
         comm: The MPI ranks that all make each call. The default is all of them.
 
     Raises:
@@ -91,6 +94,7 @@ class Model:
         overrides: Overrides = None,
         *,
         criterion: OwnCriterion | None = None,
+        prior: Covariance | None = None,
         comm: Comm | None = None,
     ) -> None:
         ranks = world(comm)
@@ -98,7 +102,7 @@ class Model:
             loaded = on_root(ranks, lambda: loading.load(study, overrides))
             if len(loaded.head.model) > 1:
                 raise loaded.error("head.model", "a Model has one head. Make one for each.")
-            self._adopt(Experiment.of(loaded, ranks, criterion=criterion, data=True))
+            self._adopt(Experiment.of(loaded, ranks, criterion=criterion, prior=prior, data=True))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,6 +119,11 @@ class Model:
         """The current through each electrode during each reading, in A: (readings, M)."""
         protocol = self._experiment.design.protocol
         return frozen(protocol.currents[protocol.rows()[0]])
+
+    @property
+    def patterns(self) -> Floats:
+        """The current through each electrode during each pattern, in A: (patterns, M)."""
+        return frozen(self._experiment.design.protocol.currents)
 
     @property
     def weights(self) -> Floats:
@@ -164,6 +173,46 @@ class Model:
         with self._solved(change, admittivity, contact) as solution:
             return self._experiment.design.protocol.measure(solution.resistance)
 
+    def potential(self, points: ArrayLike) -> Floats:
+        """Return the potential inside the head, against the mean of the electrodes' potentials.
+
+        Args:
+            points: In m, shape (k, 3).
+
+        Returns:
+            Volts during each of the `patterns`, shape (patterns, k). They are NaN outside the mesh.
+
+        Raises:
+            InputError: If the points have another shape, or are not in metres.
+
+        Example:
+            ```python
+            at_the_centre = model.potential([[0, 0, 0.03]])
+            ```
+        """
+        return self._at(points).potential
+
+    def current_density(self, points: ArrayLike) -> Floats:
+        """Return the current density −σ∇u inside the head.
+
+        With linear elements it is constant in each cell. `mesh.degree = 2` makes it finer.
+
+        Args:
+            points: In m, shape (k, 3).
+
+        Returns:
+            A/m² during each of the `patterns`, shape (patterns, k, 3). It is NaN outside the mesh.
+
+        Raises:
+            InputError: If the points have another shape, or are not in metres.
+
+        Example:
+            ```python
+            strength = np.linalg.norm(model.current_density(model.brain_nodes), axis=2)
+            ```
+        """
+        return self._at(points).current_density
+
     def jacobian(
         self,
         change: ArrayLike | None = None,
@@ -191,6 +240,23 @@ class Model:
         """
         with self._solved(change, admittivity, contact) as solution:
             return self._readings(solution.by_nodes(np.arange(len(self.brain_nodes))))
+
+    def cell_jacobian(self) -> Floats:
+        """Return the Jacobian of `voltages` by the conductivity of each cell of `mesh`.
+
+        It covers scalp and skull too, as that of EIDORS and pyEIT does.
+
+        Returns:
+            Volts for each S/m, shape (readings, cells).
+
+        Example:
+            ```python
+            skull = model.mesh.tissues == model.mesh.tissue_names.index("skull")
+            by_skull = model.cell_jacobian()[:, skull].sum(axis=1)
+            ```
+        """
+        with self._solved(None, None, None) as solution:
+            return solution.by_cells(self._experiment.design.protocol)
 
     def contact_jacobian(
         self,
@@ -472,6 +538,11 @@ class Model:
                 yield forward.healthy
             else:
                 yield forward.solve(*arguments.state(experiment, change, admittivity, contact))
+
+    def _at(self, points: ArrayLike) -> PointValues:
+        x = arguments.points(points)
+        with self._solved(None, None, None) as solution:
+            return solution.at_points(self._experiment.design.protocol.currents, x)
 
     def _readings(self, products: Floats) -> Floats:
         return self._experiment.design.protocol.expansion() @ products

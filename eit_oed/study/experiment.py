@@ -11,8 +11,9 @@ from eit_oed.bayes import protocol
 from eit_oed.bayes.criteria import AOptimality, Criterion, OwnCriterion, UserCriterion
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
-from eit_oed.bayes.priors import Prior
+from eit_oed.bayes.priors import Covariance, Prior
 from eit_oed.bayes.protocol import Protocol
+from eit_oed.errors import InputError
 from eit_oed.geometry import layouts
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.models import remeshed
@@ -53,14 +54,20 @@ class Experiment:
         *,
         designing: bool = False,
         criterion: OwnCriterion | None = None,
+        prior: Covariance | None = None,
         data: bool = False,
     ) -> "Experiment":
         """Read and check a study. Unless there are `data`, its noise must be stated."""
         if study.noise.std == "auto" and not data:
             raise study.error("noise.std", _NEEDS_DATA)
-        setup = prepare(study, comm, designing=designing)
+        setup = replace(prepare(study, comm, designing=designing), covariance=prior)
         experiment = cls(setup, setup.start, comm, criterion)
-        if experiment.objective.needs_modes and any(prior.modes is None for prior in setup.priors):
+        needs_modes = experiment.objective.needs_modes
+        # The user's own prior is built now in any case, so that a fault in it shows at once.
+        rough = (needs_modes or prior is not None) and any(p.modes is None for p in setup.priors)
+        if rough and needs_modes:
+            if prior is not None:
+                raise InputError("prior is too rough for your own criterion. Give a smoother one.")
             raise study.error("prior.length", "it is too short for your own criterion. Raise it.")
         return experiment
 

@@ -14,7 +14,7 @@ from eit_oed.bayes import priors
 from eit_oed.bayes.criteria import BY_NAME, Criterion, GrowthCalled, OfGrowth
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.error_model import Nuisance
-from eit_oed.bayes.priors import Prior
+from eit_oed.bayes.priors import Covariance, Prior
 from eit_oed.fem.solver import SolverOptions
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF
@@ -50,6 +50,8 @@ class Setup:
     start: Design
     lesions: list[list[FirstLesion]]
     """For each head: the lesion on the admission scan, or one at each site that is planned for."""
+    covariance: Covariance | None = None
+    """The user's own, in the place of the section `prior`."""
 
     @property
     def lesion_conductivity(self) -> float:
@@ -81,6 +83,8 @@ class Setup:
         """The study's Gaussian prior on each head."""
         std, length = self.study.prior.std, self.study.prior.length
         pairs = zip(self.conductors, self.weights, strict=True)
+        if self.covariance is not None:
+            return [priors.of_covariance(b.brain.nodes, w, self.covariance) for b, w in pairs]
         return [priors.squared_exponential(b.brain.nodes, w, std, length) for b, w in pairs]
 
     @cached_property
