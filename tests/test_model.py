@@ -164,6 +164,7 @@ def test_a_preview_solves_nothing(tmp_path, monkeypatch):
         ("forward", lambda found: found["orders"].min() > 1.9),
         ("criterion", lambda found: found["last"] < found["first"] / 2),
         ("bleed", lambda found: found["bleed"][found["image"].argmax()] > 0),
+        ("current", lambda found: found["strength"][120, 120] == pytest.approx(0.05, rel=0.2)),
     ],
 )
 def test_the_examples(tmp_path, monkeypatch, name, holds):

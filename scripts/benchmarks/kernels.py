@@ -1,10 +1,12 @@
 """Time one kernel in its own process, for sections.py: KERNEL REPEATS [section.key=value...]."""
 
 import json
+import resource
 import sys
 from collections import defaultdict
 from collections.abc import Callable
 from statistics import median
+from unittest.mock import patch
 
 import numpy as np
 from common.runner import STROKE
@@ -13,6 +15,7 @@ from threadpoolctl import threadpool_limits
 import eit_oed
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
+from eit_oed.fem.multigrid import Multigrid
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Problem
 from eit_oed.runtime.parallel import WORLD
@@ -39,7 +42,13 @@ def evaluate(overrides: dict[str, object]) -> Kernel:
 
     def once(repeat: int, figures: dict[str, float]) -> None:
         design = start.moved(start.points * (1 - 1e-3 * repeat))
-        with timed(figures, "evaluate"):
+        figures["cycles"], cycle = 0, Multigrid.__call__
+
+        def counted(multigrid: Multigrid, loads: np.ndarray) -> np.ndarray:
+            figures["cycles"] += 1
+            return cycle(multigrid, loads)
+
+        with timed(figures, "evaluate"), patch.object(Multigrid, "__call__", counted):
             with timed(figures, "mesh"):
                 figures["nodes"] = len(
                     remeshed.mesh_for(problem.conductor, design.points, WORLD).nodes
@@ -50,6 +59,8 @@ def evaluate(overrides: dict[str, object]) -> Kernel:
             ):
                 remeshed.evaluate_on(cem, problem, design, gradient=True)
         figures["unknowns"] = cem.domain.unknowns
+        peaks = WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        figures |= {f"rank {rank}": 1024e-9 * peak for rank, peak in enumerate(peaks)}
 
     return once
 

@@ -294,6 +294,24 @@ def million(_: Path) -> None:
     )
 
 
+def scaling(_: Path) -> None:
+    """One Ψ with its gradient by the Krylov solver, from 100,000 to a million nodes."""
+    row("Nodes", "Ranks", "Time", "Of it meshing", "Multigrid cycles", "Each rank's peak memory")
+    for size, rim, ranks in ((0.0023, 0.00047, 1), (0.00098, 0.00022, 1), (0.00098, 0.00022, 2)):
+        mesh = f"mesh.size={size}", f"mesh.rim_size={rim}", "solver.method=krylov"
+        with one_core():
+            found = kernels("evaluate", 1, *mesh, ranks=ranks)
+        peaks = ", ".join(f"{found[f'rank {rank}']:.2f} GB" for rank in range(ranks))
+        times = (f"{found[key]:.1f} s" for key in ("evaluate", "mesh"))
+        row(f"{found['nodes']:,.0f}", ranks, *times, f"{found['cycles']:.0f}", peaks)
+
+
+def solvers(_: Path) -> None:
+    """The direct and the iterative solvers of the official build, on two meshes."""
+    for settings in ((), LARGE):
+        print(measured([ROOT / "scripts/benchmarks/solvers.py", *settings])[0], end="")
+
+
 def parts(_: Path) -> None:
     """The ghosts' share of all ranks' nodes, and the largest rank's nodes over the mean."""
     mesh = eit_oed.Model({"head": {"model": "adult-whole"}, "mesh": {"size": 0.0035}}).mesh
@@ -326,6 +344,8 @@ SECTIONS: dict[str, Callable[[Path], None]] = {
         planning,
         sizes,
         million,
+        scaling,
+        solvers,
         parts,
         seeds,
     )
