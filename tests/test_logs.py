@@ -92,6 +92,7 @@ CLOCKS = {
     "right again": ("time", lambda k: dated(k, UNSET if 10 < k < 15 else EVENING)),
     "summer time ends": ("time", lambda k: dated(k - 60 * (k >= 20), AUTUMN)),
     "summer time begins": ("time", lambda k: dated(k + 60 * (k >= 20), SPRING)),
+    "is right again": ("time", lambda k: dated(k - 180 * (k in (20, 21)))),
     "in another way": ("time", lambda k: dated(k) if k < 20 else f"{k - 20} min"),
 }
 
@@ -146,6 +147,7 @@ FIRST, REST = text(frames=ALL[:20]), body(frames=ALL[20:])
 TEARS = {
     "a row is appended to a torn one": (FIRST[:-9] + REST, (19, 20)),
     "the last row is cut": (text()[:-12], (39,)),
+    "the last number is cut": (text()[:-4], (39,)),
     "a header follows a torn row": (FIRST[:-12] + text(frames=ALL[20:]), (19,)),
     "NUL bytes": (FIRST + "\0" * 300 + REST, ()),
     "NUL bytes tear a row": (FIRST[:-3] + "\0" * 300 + REST, (19,)),
@@ -164,6 +166,57 @@ def test_a_tear_costs_only_the_frames_that_it_touches(tmp_path, caplog, name):
     assert named(caplog.messages) == {k + 1 for k in lost}
     assert all(message.isprintable() for message in caplog.messages)
     assert bool(caplog.messages) == (name != "title and header again")
+
+
+def test_a_few_frames_far_ahead_are_no_pause(tmp_path):
+    clock = lambda k: dated(k + 1200 * (k in (20, 21)))  # noqa: E731
+    assert read(tmp_path, text(clock, heading="time")) == without(20, 21)
+
+
+def test_a_first_time_that_is_hours_early_is_told(tmp_path, caplog):
+    read(tmp_path, text(lambda k: dated(k or -180), heading="time"))
+    assert "3.02 h pass without a frame" in caplog.text
+
+
+def test_a_clock_that_sticks_holds_no_frame_back(tmp_path, caplog):
+    frames, times = read(tmp_path, text(lambda k: 60 * min(k, 20)))
+    assert (frames, times[-1]) == (ALL, 60 * 38)
+    assert "the time has stopped" in caplog.text
+    with pytest.raises(InputError, match="lost their digits"):
+        read(tmp_path, text(lambda k: 60 * k if k < 20 else round(60 * k, -4), range(600)))
+
+
+def test_slow_frames_cross_midnight_and_a_long_pause(tmp_path):
+    assert read(tmp_path, text(lambda k: dated(15 * k - 280)[11:], heading="time"))[0] == ALL
+    assert read(tmp_path, text(lambda k: 60 * k + 84000 * (k >= 20)))[1][-1] == 86340
+
+
+def test_frames_that_become_short_for_good_are_used(tmp_path):
+    short = "".join(f"{k + 1},{60 * k},{rows_of(k)[0]}\n" for k in ALL[20:])
+    (tmp_path / "stay.csv").write_text(FIRST + short)
+    assert [frame.raw.size for frame in log_of(tmp_path / "stay.csv")] == [4] * 20 + [1] * 18
+
+
+def test_a_tear_shifts_no_later_frame_whose_rows_have_times_of_their_own(tmp_path):
+    lines = [f"{60 * k + r},{row}\n" for k in ALL for r, row in enumerate(rows_of(k))]
+    lines[79] = lines[79][:-9]
+    assert read(tmp_path, f"time (s),{COLUMNS}\n" + "".join(lines)) == without(19, 20)
+
+
+def test_a_copy_with_fewer_digits_adds_only_its_new_frames(tmp_path, caplog):
+    (path := tmp_path / "stay.csv").write_text(text(frames=ALL[1:20]))
+    frames = poll(log := log_of(path, follow=True))
+    path.write_text(text(frames=ALL[1:]).replace("5\n", "\n"))
+    assert summary(frames + poll(log))[0] == ALL[1:]
+    assert "saved again with other digits" in caplog.text
+
+
+def test_frames_behind_a_large_hole_are_found(tmp_path):
+    (path := tmp_path / "stay.csv").write_text(FIRST + "\0" * 600_000)
+    frames = poll(log := log_of(path, follow=True))
+    append(path, REST + "\0" * 600_000)
+    os.utime(path, (0, 0))
+    assert summary(frames + poll(log)) == without()
 
 
 def test_a_value_that_is_no_number_is_left_out_alone(tmp_path, caplog):
@@ -197,6 +250,8 @@ def test_gzip_is_read_as_far_as_it_goes(tmp_path, caplog):
     assert read(tmp_path, packed, "stay.csv.gz") == without()
     assert read(tmp_path, packed[:-60], "stay.csv.gz")[0][:20] == ALL[:20]
     assert "is cut short" in caplog.text
+    packed = gzip.compress(FIRST.encode())[:-40] + gzip.compress(REST.encode())
+    assert read(tmp_path, packed, "stay.csv.gz")[0][-20:] == ALL[20:]
     with pytest.raises(InputError, match="Export the measured voltages"):
         read(tmp_path, b"0" + bytes(500), "stay.edf")
 
@@ -216,6 +271,22 @@ PARTS = {
     "against time": (["night.csv", "morning.csv", "day.csv"], "time", dated),
     "elapsed": (["night.csv", "morning.csv", "day.csv"], "time (s)", lambda k: 60 * k),
     "over midnight": (["1.csv", "2.csv", "3.csv"], "time", lambda k: dated(k)[11:]),
+    "hours of the day": (["23.csv", "00.csv", "01.csv"], "time", lambda k: dated(k + 6)[11:]),
+    "each from its uptime": (
+        ["1.csv", "2.csv", "3.csv"],
+        "time (s)",
+        lambda k: k % 14 * 60 + 9 - k // 14,
+    ),
+    "days first": (
+        ["a.csv", "b.csv", "c.csv"],
+        "time",
+        lambda k: f"{datetime(2026, 6, 30, 23, 46) + timedelta(minutes=k):%d/%m/%Y %H:%M}",
+    ),
+    "unset at a start": (
+        ["1.csv", "2.csv", "3.csv"],
+        "time",
+        lambda k: dated(k, UNSET if 14 <= k < 17 else EVENING),
+    ),
     "each from zero": (["1.csv", "2.csv", "3.csv"], "time (s)", lambda k: 60 * (k % 14)),
     "rotated": (["s.csv.2", "s.csv.1", "s.csv"], "time (s)", lambda k: 60 * (k % 14)),
 }

@@ -178,7 +178,9 @@ class _Session:
                 return on_root(run.comm, lambda: self._followed(run))
         except EitOedError as error:
             if run.comm.rank == 0 and (self._done or self._follow):
-                self._done *= not isinstance(error, OrderError)  # the course is not to be shown
+                # A course on wrong times is not shown, but an alarm is never taken away.
+                alarmed = self._log is not None and self._log.has_alarmed
+                self._done *= alarmed or not isinstance(error, OrderError)
                 self._save(run, ended=str(error))
             if isinstance(error, ChangedError):
                 raise self._changed(run, f"{error} ") from None

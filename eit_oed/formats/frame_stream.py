@@ -30,6 +30,10 @@ from eit_oed.formats.times import Stamp
 
 _WRITING = 2.0
 """A frame's file that looks incomplete must stay as it is for so many seconds."""
+_START = 7
+"""So many frames tell where a file belongs."""
+_ROUNDING = 6e-4
+"""A value that was saved again with four digits differs by at most this part."""
 
 
 class ChangedError(InputError):
@@ -73,6 +77,8 @@ class Log:
         self._starts: dict[Path, tuple[Signature | None, list[Recording]]] = {}
         self._resting: dict[Path, tuple[Signature | None, float]] = {}
         self._readings, self._kept_stamps = 0, set[Stamp]()
+        self._beginnings: dict[Stamp, Recording] = {}
+        """The first frame of each file, by which a copy with fewer digits is known."""
         self._bytes_done = self._bytes = 0
 
     @property
@@ -85,37 +91,36 @@ class Log:
         line, idle_since = self._timeline, None
         for frame in self._without_repeats():
             idle = 0.0 if idle_since is None else time.monotonic() - idle_since
-            held = line.held
-            yield from self._keeping(
-                held, line.rest(idle) if frame is None else line.add(frame, idle)
-            )
+            yield from self._keeping(line.rest(idle) if frame is None else line.add(frame, idle))
             if frame is None:
                 yield None
             idle_since = (idle_since or time.monotonic()) if frame is None else None
-        yield from self._keeping(line.held, line.finish())
+        yield from self._keeping(line.finish())
 
     # Each frame once.
 
     def _restored(self) -> Iterator[Recording]:
         if self._kept is None:
             return
+        source = ""
         for frame in self._kept.frames():
             assert frame.stamp is not None
             self._timeline.restore(frame)
             self._latest, self._readings = _fingerprint(frame), frame.raw.size
             self._known[self._latest] = 0
             self._kept_stamps.add(frame.stamp)
+            if frame.names[0] == "1" or frame.source != source:
+                self._beginnings[frame.stamp], source = frame, frame.source
             self._table.lines.trusted = True
             yield frame
         self._known |= dict.fromkeys(self._kept.left_out, 0)
         self._table.inherit(self._kept.shape, self._paths[-1])
 
-    def _keeping(self, held: Recording | None, placed: list[Recording]) -> Iterator[Recording]:
-        """Yield the frames that the timeline has placed, and note if it dropped the `held` one."""
-        kept = self._kept
-        settled = held is not None and held is not self._timeline.held
-        if kept and held and settled and not any(frame.raw is held.raw for frame in placed):
-            kept.left_out.append(_fingerprint(held))
+    def _keeping(self, placed: list[Recording]) -> Iterator[Recording]:
+        """Yield the frames that the timeline has placed, and note those that it has left out."""
+        if kept := self._kept:
+            kept.left_out += map(_fingerprint, self._timeline.left_out)
+        self._timeline.left_out.clear()
         for frame in placed:
             if kept:
                 kept.add(frame, self._table.shape)
@@ -217,7 +222,7 @@ class Log:
                 self._readings = max(self._readings, frame.raw.size)
                 yield frame
             else:
-                yield from self._table.stream(path, over if tail else None)
+                yield from self._past_copy(self._table.stream(path, over if tail else None))
                 self._tell_untold(again=False)
         except InputError as error:
             if not self._known or not (self._follow or sciospec.is_frame(path)):
@@ -225,6 +230,25 @@ class Log:
             self._done[path] = state
             rest = "That frame" if sciospec.is_frame(path) else "The rest of that file"
             self.mishaps("files that cannot be read", f"{error} {rest} is left out.")
+
+    def _past_copy(self, frames: Iterator[Recording | None]) -> Iterator[Recording | None]:
+        """Yield a file's frames, but for known ones that it holds again with other digits."""
+        first, until = True, None
+        for frame in frames:
+            if frame is not None and frame.stamp is not None:
+                old = self._beginnings.setdefault(frame.stamp, frame) if first else frame
+                if _is_rounded(old, frame):
+                    until = self._timeline.stamp
+                    self.mishaps(
+                        "copies",
+                        f"{frame.source} has been saved again with other digits. Its frames that "
+                        "have come before are passed over.",
+                    )
+                first = False
+                if until is not None and frame.stamp.seconds <= until.seconds:
+                    continue
+                until = None
+            yield frame
 
     def _frame_in(self, path: Path) -> Recording:
         frame = sciospec.read_frame(path, self._numbering, self._frequency)
@@ -318,7 +342,7 @@ class Log:
         if path not in self._starts or self._starts[path][0] != state:
             self._starts[path] = state, []
             try:
-                self._starts[path][1].extend(islice(self._peek(path), 2))
+                self._starts[path][1].extend(islice(self._peek(path), _START))
             except InputError as error:
                 blame(error)
         return self._starts[path][1]
@@ -347,7 +371,10 @@ class Log:
             return known + new
 
         def first(index: int) -> Stamp | None:
-            return next((frame.stamp for frame in self._start_of(new[index])), None)
+            stamps = [frame.stamp for frame in self._start_of(new[index]) if frame.stamp]
+            if right := [stamp for stamp in stamps if stamp.seconds > timeline.CLOCK_SET]:
+                return sorted(right, key=lambda stamp: stamp.seconds)[len(right) // 2]
+            return next(iter(stamps), None)
 
         def last(index: int) -> Stamp | None:
             stamp = None
@@ -363,6 +390,13 @@ class Log:
         if order != sorted(order) and set(new) <= set(self._paths):
             self.mishaps("orders", "The files of --data are read in the order of their times.")
         return known + [new[index] for index in order]
+
+
+def _is_rounded(a: Recording, b: Recording) -> bool:
+    if a is b or a.raw.shape != b.raw.shape or np.array_equal(a.raw, b.raw, equal_nan=True):
+        return False
+    least = _ROUNDING / 10 * np.abs(np.nan_to_num(a.raw)).max()
+    return np.allclose(a.raw, b.raw, _ROUNDING, least, equal_nan=True)
 
 
 def _fingerprint(frame: Recording) -> int:

@@ -69,13 +69,16 @@ def rotations_of(path: Path) -> list[Path]:
 
 
 def by_age(paths: list[Path], *, ask: bool) -> list[Path]:
-    """Return files whose times begin again, in the order that their names and ages agree on.
+    """Return files whose times begin again, in the order that their names give.
 
-    If they do not, `ask` the user, or else go by their ages.
+    Those must count the files or agree with their ages. If not, `ask` the user, or go by the ages.
     """
     ages = {path: (signature(path) or (0, 0, 0))[2] for path in paths}
-    numbered = len({re.sub(r"\d+", "", path.name.removesuffix(".gz")) for path in paths}) == 1
-    if numbered or all(ages[a] <= ages[b] for a, b in pairwise(paths)):
+    names = [re.fullmatch(r"(.*?)(\d{1,9})\D*", path.name) for path in paths]
+    counted = {name and (name[1], int(name[2]) - k) for k, name in enumerate(names)}
+    if (len(counted) == 1 and None not in counted) or all(
+        ages[a] <= ages[b] for a, b in pairwise(paths)
+    ):
         return paths
     if not ask:
         return sorted(paths, key=ages.__getitem__)

@@ -1,6 +1,7 @@
 """The lines of a table of measurements: its header, its rows of data, and whatever is neither."""
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,7 @@ from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, tables, unsupported, workbook
 from eit_oed.formats.measurement_columns import HEADINGS, Columns, is_header
 from eit_oed.formats.measurement_rows import FrameReader, Setup
-from eit_oed.formats.mishaps import Mishaps, Tell
+from eit_oed.formats.mishaps import Tell
 from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.tables import Row
 from eit_oed.formats.text_stream import TextFile
@@ -156,7 +157,7 @@ class Lines:
             batches = iter([tables.read_rows(path, WHAT, limits.FRAME_ROWS)])
         else:
             unsupported.refuse_known(path, WHAT, export=_EXPORT)
-            self._text = [TextFile(path, WHAT, self._tell or Mishaps(), until)]
+            self._text = [TextFile(path, WHAT, self._tell, until)]
             batches = tables.stream_rows(self._text[0], checked=not self.trusted)
         begun, most = False, np.inf
         for batch in batches:
@@ -196,18 +197,18 @@ class Lines:
         header, rows = tables.with_units(start[at].uncommented(), start[at + 1 :])
         above = start[: at + 1 + (header.cells != start[at].uncommented().cells)]
         self._above += [row.uncommented().cells for row in above if not self._stood_above(row)]
-        if self.adopt(header):
-            assert self.form is not None
-            width, unknown = len(header.cells), self.form.columns.unknown
-            fitting = [row for row in rows if not row.commented and not any(row.cells[width:])]
-            tables.tell_unused(header, fitting, set(range(width)) - set(unknown))
-            _check_numbers(self._path, self._numbering)
+        self.adopt(header)
+        assert self.form is not None
+        width, unknown = len(header.cells), self.form.columns.unknown
+        fitting = [row for row in rows if not row.commented and not any(row.cells[width:])]
+        tables.tell_unused(header, fitting, set(range(width)) - set(unknown))
+        _check_numbers(self._path, self._numbering)
         return rows
 
-    def adopt(self, header: Row) -> bool:
-        """Read further rows under a header. Tell whether it is another than the last."""
+    def adopt(self, header: Row) -> None:
+        """Read further rows under a header."""
         if self.form is not None and header.cells == self.form.columns.header.cells:
-            return False
+            return
         columns = Columns(header, self._numbering, measured=self._measured)
         if self._tell is not None and "time" not in columns.named:
             error = header.error("the column time is missing. Add it, as in time (min).")
@@ -220,7 +221,6 @@ class Lines:
                 columns.units[columns.named[k]] for k in ("time", "date") if k in columns.named
             ]
             self.form.times = TimeColumn(header, columns.named["time"], *forms)
-        return True
 
     def _most_rows(self) -> int:
         """Return how many rows a table that is read whole may have, and refuse a longer one."""
@@ -266,7 +266,7 @@ class Lines:
                 self.adopt(row)
             except InputError as other:
                 self.fault(other, "The header before it stays in use.")
-        elif self._tell is not None and not any(map(tables.is_number, row.cells)):
+        elif self._tell is not None and not _has_numbers(row):
             words = " ".join(row.cells)[:40]
             self._tell("lines of text", f"{row.path}, line {row.line}: {words!r} is passed over.")
         else:
@@ -288,6 +288,11 @@ class Lines:
             )
         self._other_frequencies.add(value)
         return False
+
+
+def _has_numbers(row: Row) -> bool:
+    """Tell a row of data from a message, even if it has another delimiter."""
+    return any(map(tables.is_number, re.split(r"[;\t|]", ";".join(row.cells))))
 
 
 def _is_whole_header(row: Row) -> bool:

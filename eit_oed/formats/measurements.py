@@ -35,6 +35,8 @@ class Shape(NamedTuple):
     """Of a whole frame, or 0 if that is not known."""
     frame: str
     """The name of the last that began."""
+    day_first: bool | None
+    """Of its dates, if they have shown that."""
 
 
 @dataclass
@@ -95,14 +97,18 @@ class Table:
     @property
     def shape(self) -> Shape | None:
         """What a later reader needs, to go on in a file that begins anywhere."""
-        if self.lines.form is None:
+        if (form := self.lines.form) is None or form.times is None:
             return None
-        return Shape(self.lines.form.columns.header.cells, self._usual * self._steady, self._opened)
+        rows = self._usual * self._steady
+        return Shape(form.columns.header.cells, rows, self._opened, form.times.day_first)
 
     def inherit(self, shape: Shape | None, path: Path) -> None:
         """Go on from an earlier reader, unless this one has begun."""
         if shape is not None and self.lines.form is None:
             self.lines.adopt(Row(path, 1, shape.header))
+            assert self.lines.form is not None
+            assert self.lines.form.times is not None
+            self.lines.form.times.day_first = shape.day_first
             self._usual, self._steady, self._opened = shape.rows, shape.rows > 0, shape.frame
 
     def read(self, path: Path) -> Recording:
@@ -199,7 +205,8 @@ class Table:
             later = self._clock != frame.clock and (
                 again or (self._shared and "frame" not in named)
             )
-            anew = (again and self._is_full()) or (self._torn and (again or setup == self._leading))
+            leads = setup == self._leading and (self._torn or frame.torn)
+            anew = leads or (again and (self._torn or self._is_full()))
             if later or anew or self._name != frame.name or form is not frame.form:
                 self._shared = self._shared if self._steady else before == frame.clock
                 yield from self._closed()
@@ -259,13 +266,14 @@ class Table:
         self._open, count = None, len(frame.rows)
         lasting = count == self._previous and not frame.torn
         self._steady = lasting or (self._steady and count <= self._usual) or count == self._usual
-        self._usual, self._previous = count if lasting else max(count, self._usual), count
+        again, self._previous = count == self._previous, count
+        self._usual = count if lasting else max(count, self._usual)
         self._leading = frame.setups[0] if count == self._usual else self._leading
         fragment = 2 * count < self._usual
         if self._tell is None or not (fragment or (frame.torn and count < self._usual)):
             yield frame
             return
-        self._torn |= fragment
+        self._torn |= fragment and not again  # else the frames have become shorter for good
         first = frame.rows[0]
         self._tell(
             CUT_OFF if frame is self._carried else "incomplete frames",

@@ -25,8 +25,6 @@ _OLDEST, _MODE, _BOUNDARY = 9, 13, 14
 _AGAINST_GROUND, _DIFFERENTIAL = 1, 2
 _WITHIN_GROUPS, _GROUP = 1, 16
 """With this boundary, the last channel of each group is measured against the group's first."""
-_CLOCK_SET = 1.2e9
-"""A time of fewer seconds since 1970 is before 2008, and from a clock that was not set yet."""
 
 
 def is_frame(path: Path) -> bool:
@@ -54,7 +52,7 @@ def in_order(paths: list[Path], *, ask: bool) -> list[Path]:
 
     def at(end: int, index: int) -> Stamp | None:
         known = [own for path in runs[index] if (own := stamps[path])]
-        known = [own for own in known if own.seconds > _CLOCK_SET] or known
+        known = [own for own in known if own.seconds > timeline.CLOCK_SET] or known
         return known[end] if known else None
 
     order = timeline.order_of_parts(len(runs), partial(at, 0), partial(at, -1))

@@ -6,24 +6,26 @@ import re
 import time
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from eit_oed.errors import InputError
 from eit_oed.formats import files
-from eit_oed.formats.mishaps import Tell
+from eit_oed.formats.mishaps import Mishaps, Tell
 
 TORN = "\0"
 """Begins a line before which something was lost. No line holds it otherwise."""
 _CHUNK = 2**18
 _LONGEST_LINE = 100_000
 """Further characters of a line are dropped, so that it counts as torn."""
-_GZIP = b"\x1f\x8b"
+_GZIP = b"\x1f\x8b\x08"
 _COMPARED = 256
 """So many bytes at the start, and before the place reached, show whether a file was rewritten."""
 _FILLED_WITHIN = 5.0
 """Seconds in which a share fills NUL bytes that have data after them. Longer, they are a loss."""
+_RECENT = 200
 _HOLE = re.compile("\0{8,}")
 
 
@@ -35,17 +37,21 @@ class TextFile:
     """
 
     def __init__(
-        self, path: Path, what: str, tell: Tell, until: Callable[[], bool] | None = None
+        self, path: Path, what: str, tell: Tell | None, until: Callable[[], bool] | None = None
     ) -> None:
-        self.path, self._what, self._tell, self._until = path, what, tell, until
+        """Only a log has someone to `tell`. Its last line is distrusted if that has no end."""
+        self.path, self._what, self._until = path, what, until
+        self._tell, self._is_log = tell or Mishaps(), tell is not None
         self.position = 0
         """In the file's bytes."""
         self._start = self._recent = b""
         self._hole = -1, 0.0
         """Where NUL bytes with data after them were first seen, and when."""
+        self._rested = -1, 0
+        """Where only NUL bytes were last found, and when the file had changed."""
 
     def __iter__(self) -> Iterator[list[str]]:
-        decoder, rest, count = None, "", 0
+        decoder, rest, count, recent = None, "", 0, list[str]()
         for data in self._unpacked():
             if decoder is None and data:
                 decoder = codecs.getincrementaldecoder(_encoding(data))()
@@ -64,9 +70,10 @@ class TextFile:
             rest = _HOLE.sub("\0" * 8, rest)[:_LONGEST_LINE]
             if lines:
                 yield [self._clean(line, number) for number, line in enumerate(lines, count + 1)]
-            count += len(lines)
+            count, recent = count + len(lines), (recent + lines[-_RECENT:])[-_RECENT:]
         if rest := rest.replace("\ufeff", "").rstrip("\x1a\0"):
-            if self._until is not None and not rest.endswith("\r"):
+            cut = self._until is not None or (self._is_log and _ends_early(rest, recent))
+            if cut and not rest.endswith("\r"):
                 rest = TORN
                 self._tell(
                     "bad rows", f"{self.path}, line {count + 1} never ends, and is left out."
@@ -87,21 +94,28 @@ class TextFile:
         return TORN + after
 
     def _unpacked(self) -> Iterator[bytes]:
-        unpacker = zlib.decompressobj(31)
-        for data in self._chunks():
-            if not data or not self._start.startswith(_GZIP):
-                yield data
+        """Yield what a gzipped file holds. Where a member was cut off, NUL bytes stand for it."""
+        unpacker, used = zlib.decompressobj(31), False
+        for chunk in self._chunks():
+            if not chunk or not self._start.startswith(_GZIP):
+                yield chunk
                 continue
-            try:
-                while data := data.lstrip(b"\0") if unpacker.eof else data:
-                    unpacker = zlib.decompressobj(31) if unpacker.eof else unpacker
-                    yield from filter(None, [unpacker.decompress(data, _CHUNK)])
-                    data = unpacker.unused_data if unpacker.eof else unpacker.unconsumed_tail
-                while not unpacker.eof and (data := unpacker.decompress(b"", _CHUNK)):
-                    yield data
-            except zlib.error as error:
-                raise InputError(f"{self.path} is damaged ({error}). Copy it again.") from None
-        if self._start.startswith(_GZIP) and not unpacker.eof:
+            for data in filter(None, re.split(b"(?=" + _GZIP + b")", chunk)):
+                if used and not unpacker.eof and _is_member(data):
+                    unpacker = zlib.decompressobj(31)
+                    yield bytes(8)
+                try:
+                    while data := data.lstrip(b"\0") if unpacker.eof else data:
+                        unpacker, used = zlib.decompressobj(31) if unpacker.eof else unpacker, True
+                        yield from filter(None, [unpacker.decompress(data, _CHUNK)])
+                        data = unpacker.unused_data if unpacker.eof else unpacker.unconsumed_tail
+                    while not unpacker.eof and (data := unpacker.decompress(b"", _CHUNK)):
+                        yield data
+                except zlib.error as error:
+                    raise InputError(
+                        f"{self.path} is damaged ({error}). Copy it again, or unpack what is left."
+                    ) from None
+        if used and not unpacker.eof:
             self._tell("files that are cut short", f"{self.path} is cut short. Its start is read.")
 
     def _chunks(self) -> Iterator[bytes]:
@@ -149,16 +163,24 @@ class TextFile:
         letters = np.frombuffer(data, f"u{width}", len(data) // width)
         if letters.all() or letters[0]:
             return data[: width * (len(letters) if letters.all() else int(letters.argmin()))]
-        end = os.pread(descriptor, 4, max(os.fstat(descriptor).st_size - 4, 0))
-        if not letters.any() and not any(end):  # space that was set aside
-            return b""
+        if not letters.any() and self._hole[0] != self.position and not self._goes_on(descriptor):
+            return b""  # space that was set aside
         if self._hole[0] != self.position:
             self._hole = self.position, time.monotonic()
         if time.monotonic() - self._hole[1] < _FILLED_WITHIN:
             return b""
         lost = width * (int(np.argmax(letters != 0)) or len(letters))
-        self._hole = self.position + lost, self._hole[1]
+        self._hole = (self.position + lost if lost == len(data) else -1), self._hole[1]
         return data[:lost]
+
+    def _goes_on(self, descriptor: int) -> bool:
+        """Tell whether data lie behind the NUL bytes here. It looks when a change brings none."""
+        status = os.fstat(descriptor)
+        (place, changed), self._rested = self._rested, (self.position, status.st_mtime_ns)
+        if place >= 0 and (place != self.position or changed == status.st_mtime_ns):
+            return any(os.pread(descriptor, 4, max(status.st_size - 4, 0)))
+        places = range(self.position, status.st_size, _CHUNK)
+        return any(os.pread(descriptor, _CHUNK, at).strip(b"\0") for at in places)
 
     def _is_over(self, descriptor: int) -> bool:
         assert self._until is not None
@@ -169,6 +191,20 @@ class TextFile:
         except OSError:  # between a writer's removing and renaming
             replaced = False
         return replaced or self._until()
+
+
+def _is_member(data: bytes) -> bool:
+    """Tell whether some bytes begin a member of a gzip file, and do not only look like that."""
+    with suppress(zlib.error):
+        return data.startswith(_GZIP) and b"\n" in zlib.decompressobj(31).decompress(data, _CHUNK)
+    return False
+
+
+def _ends_early(line: str, others: list[str]) -> bool:
+    """Tell whether a line's last number is shorter than that of any of many others."""
+    own, *usual = (len(re.split(r"[,;|\s][+-]?", text.rstrip())[-1]) for text in [line, *others])
+    lengths = [n for n, text in zip(usual, others, strict=True) if text.rstrip()[-1:].isdecimal()]
+    return len(lengths) > _RECENT / 10 and line[-1] not in "aAnN" and own < min(lengths[1:])
 
 
 def _encoding(start: bytes) -> str:

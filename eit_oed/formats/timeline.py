@@ -32,10 +32,14 @@ _COARSEST = 600.0
 """Times that several frames share, and that move only by more seconds, have lost their digits."""
 _BY_CHANCE = 5
 """So many surprises in a row, or frames whose numbers are out of turn, are no accident."""
+_WITNESSES, _LEAST_WAIT = 3, 5.0
+"""A long pause is believed after so many further frames, or seconds without any at least."""
 _MOST_MISSED = 1000
 _COUNTERS = (16, 24, 31, 32)
 """The bits of counters that may hold a time."""
 _IN_ORDER = "Give the frames in the order in which they were recorded."
+CLOCK_SET = 1.2e9
+"""A date of fewer seconds since 1970 is before 2008, and from a clock that was not set yet."""
 
 
 class OrderError(InputError):
@@ -57,12 +61,15 @@ class Timeline:
         """A recording that is not `finished` is never refused once it has begun."""
         self._tell, self._finished = tell, finished
         self._last: Recording | None = None
-        self._held: tuple[Recording, float] | None = None
-        """A surprise, and for how long the computer had waited for it."""
+        self._held = deque[tuple[Recording, float]]()
+        """A surprise and the frames after it, each with how long the computer had waited for it."""
+        self.left_out: list[Recording] = []
+        """For the caller to take."""
         self._offset, self._earlier = 0.0, list[tuple[str, float]]()
         """What is added to the stated times, and what was under earlier clocks of some kind."""
-        self._steps, self._least_step = deque[float](maxlen=9), np.inf
-        self._sharing = self._most_sharing = self._lost = self._out_of_turn = 0
+        self._steps, self._shares = deque[float](maxlen=9), deque[int](maxlen=9)
+        """The latest steps, and how many frames shared each of the latest times."""
+        self._sharing, self._stuck, self._lost, self._out_of_turn = 1, 0, 0, 0
         self._stretches, self._skipped = list[_Stretch](), set[int]()
         self._wrapped, self._counted = False, True
         """Whether the clock told its own change, and whether numbers went on across all others."""
@@ -72,18 +79,10 @@ class Timeline:
         """That of the last frame which has been placed."""
         return None if self._last is None else _of(self._last)
 
-    @property
-    def held(self) -> Recording | None:
-        """The frame that waits for the next one."""
-        return self._held and self._held[0]
-
     def add(self, frame: Recording, waited: float = 0.0) -> list[Recording]:
         """Return the frames that are settled now. It came `waited` seconds after the last one."""
-        settled = self._settled(frame)
-        if self._last is None or self._is_usual(self._step(frame)):
-            return [*settled, self._placed(frame)]
-        self._held = frame, waited
-        return settled
+        self._held.append((frame, waited))
+        return self._settled(at_once=False)
 
     def restore(self, frame: Recording) -> None:
         """Go on from a frame that an earlier run has placed."""
@@ -92,43 +91,61 @@ class Timeline:
         self._placed(frame)
 
     def rest(self, seconds: float) -> list[Recording]:
-        """Return the frame that waits, if it needs no witness after `seconds` without any."""
-        if self._held is None or self._last is None:
+        """Return the frames that wait, if they need no witness after `seconds` without any."""
+        if not self._held or self._last is None:
             return []
-        (frame, waited), usual = self._held, self._interval(0.0)
+        (frame, waited), usual = self._held[0], self._interval(0.0)
         step = self._step(frame)
-        paused = self._is_pause(step) and (waited > step / 2 or seconds > 1.5 * usual)
-        wrapped = 0 < (distance(_of(self._last), _of(frame), 1.5 * usual) or 0) <= 1.5 * usual
-        return self._settled(None) if paused or wrapped else []
+        patient = waited > step / 2 or seconds > max(1.5 * usual, _LEAST_WAIT)
+        wrapped = 0 < (self._distance(self._last, frame) or 0) <= 1.5 * usual
+        return self._settled(at_once=True) if wrapped or (patient and self._is_pause(step)) else []
 
     def finish(self) -> list[Recording]:
-        """Return any last frame, and check the recording as a whole."""
-        settled = self._settled(None)
-        if self._last is not None and not self._steps:
-            self._check_digits(self._last)
+        """Return any last frames, and check the recording as a whole."""
+        settled = list[Recording]()
+        while self._held:
+            settled += self._settled(at_once=True)
+        if self._last is not None:
+            self._check_digits(self._last, np.inf)
         if self._finished and self._stretches:
             self._check_order()
         return settled
 
     # One surprise.
 
-    def _settled(self, following: Recording | None) -> list[Recording]:
-        """Place the frame that is held, or leave it out."""
-        if self._held is None:
-            return []
-        (frame, waited), self._held = self._held, None
-        step, known = self._step(frame), self._known_change(frame)
-        onward = None if following is None else distance(_of(frame), _of(following))
-        goes_on = onward is not None and 0 <= onward < LONGEST_PAUSE
-        if following is not None and self._skips(frame, following):
+    def _settled(self, *, at_once: bool) -> list[Recording]:
+        """Place or leave out the frames that have their witnesses, and the first `at_once`."""
+        settled = []
+        while self._held:
+            frame, waited = self._held[0]
+            if self._last is None or self._is_usual(step := self._step(frame)):
+                settled.append(self._placed(self._held.popleft()[0]))
+                continue
+            needed = _WITNESSES if _COARSEST < step < LONGEST_PAUSE else 1
+            if len(self._held) <= needed and not at_once:
+                break
+            self._held.popleft()
+            witnesses = [later for later, _ in self._held][:needed]
+            settled, at_once = settled + self._judged(frame, waited, witnesses), False
+        return settled
+
+    def _judged(self, frame: Recording, waited: float, later: list[Recording]) -> list[Recording]:
+        if any(self._skips(frame, following) for following in later):
             return self._left_out(frame)
+        step, known = self._step(frame), self._known_change(frame)
+        onward = self._distance(frame, later[0]) if later else None
+        goes_on = onward is not None and 0 <= onward < LONGEST_PAUSE
         if known is not None:
             self._shift(known[0])
             self._wrapped = True
             self._tell("changes of the clock", f"{frame.place}: {known[1]}")
-        elif self._is_pause(step) and (goes_on or following is None):
-            if step > DAY:
-                self._tell("pauses", f"{frame.place}: {span(step)} pass without a frame.")
+        elif self._is_pause(step) and (goes_on or not later):
+            if step > (2 * HOUR if len(self._steps) > 2 and later else _COARSEST):
+                self._tell(
+                    "pauses",
+                    f"{frame.place}: {span(step)} pass without a frame. That is taken for a "
+                    "pause, and not for a clock that was set.",
+                )
             self._stretches.append(_Stretch(frame, frame))
         elif goes_on:
             count = self._frames_on(frame)
@@ -139,21 +156,25 @@ class Timeline:
         return [self._placed(frame)]
 
     def _skips(self, frame: Recording, following: Recording) -> bool:
-        """Tell whether the following frame goes on from the last, with no place for this one."""
+        """Tell whether a following frame goes on from the last, with no place for this one."""
         assert self._last is not None
         step, after = self._step(frame), self._step(following)
         if after < 0:  # the clock may have wrapped meanwhile
-            step, after = (distance(_of(self._last), _of(f)) or 0.0 for f in (frame, following))
+            step, after = (self._distance(self._last, own) or 0.0 for own in (frame, following))
             after *= self._is_usual(after / 2)
         return 0 < after < LONGEST_PAUSE and not 0 <= step <= after
 
+    def _distance(self, before: Recording, now: Recording) -> float | None:
+        return distance(_of(before), _of(now), max(_COARSEST, (USUAL + 1) * self._interval(0.0)))
+
     def _left_out(self, frame: Recording) -> list[Recording]:
         self._lost += 1
+        self.left_out.append(frame)
         if self._finished and self._lost >= _BY_CHANCE:
             raise OrderError(f"{frame.place}: the times go back again and again. {_IN_ORDER}")
         self._tell(
             "frames with a wrong time",
-            f"{frame.place}: {self._surprise(frame)}, in this frame alone. Frame "
+            f"{frame.place}: {self._surprise(frame)}, and then goes on as before. Frame "
             f"{frame.names[0]} is left out.",
         )
         return []
@@ -162,10 +183,10 @@ class Timeline:
         """Return the new offset and a sentence, if the clock has changed by an amount it tells."""
         assert self._last is not None
         before, now, step = _of(self._last), _of(frame), self._step(frame)
-        if not abs(step) < LONGEST_PAUSE:
-            for kind, offset in self._earlier[::-1]:
-                if kind == now.kind and 0 < now.seconds + offset - self._time < LONGEST_PAUSE:
-                    return offset, "the clock is right again, and its times are used as before."
+        longest = USUAL * self._interval(0.0) if abs(step) < LONGEST_PAUSE else LONGEST_PAUSE
+        for kind, offset in self._earlier[::-1]:
+            if kind == now.kind and 0 < now.seconds + offset - self._time <= longest:
+                return offset, "the clock is right again, and its times are used as before."
         if (known := change(before, now, (USUAL + 1) * self._interval(240.0))) is None:
             return None
         return self._offset + known[0], known[1]
@@ -237,27 +258,52 @@ class Timeline:
         time = _of(frame).seconds + self._offset
         if self._last is None:
             self._stretches.append(_Stretch(frame, frame))
+        elif self._step(frame) == 0:
+            self._sharing += 1
+            if self._steps and len(self._shares) < _BY_CHANCE:
+                self._check_digits(frame, np.inf)
+            time = self._time + self._unstuck(frame)
         else:
-            time = max(time, self._time)  # an offset rounds
-            if (step := time - self._time) > 0:
-                self._steps.append(step)
-                self._least_step = min(self._least_step, step)
-            self._sharing = 0 if step else self._sharing + 1
-            self._most_sharing = max(self._most_sharing, self._sharing)
-            if self._steps:
-                self._check_digits(frame)
+            time = max(time, self._time)  # an offset rounds, and a stuck clock was only guessed at
+            self._check_digits(frame, time - self._time)
+            if not self._is_stuck():
+                self._steps.extend([time - self._time] * (time > self._time))
+                self._shares.append(self._sharing)
+            self._sharing = 1
+        if self._last is not None:
             self._check_turn(self._last, frame)
         self._stretches[-1].last, self._lost = frame, 0
         self._last = replace(frame, times=np.array([time]))
         return self._last
 
+    def _is_stuck(self) -> bool:
+        return len(self._shares) >= _BY_CHANCE and self._sharing > 2 * max(self._shares)
+
+    def _unstuck(self, frame: Recording) -> float:
+        """Return the time to a frame that states the same as the last: none, unless it is stuck."""
+        if not self._is_stuck():
+            return 0.0
+        interval = self._interval(0.0) / median(self._shares)
+        if self._sharing == 2 * max(self._shares) + 1:
+            self._tell(
+                "times at which the clock stuck",
+                f"{frame.place}: the time has stopped. Until it goes on, the frames are taken to "
+                f"come {span(interval)} apart.",
+            )
+        return interval
+
     # Recordings whose order is not known.
 
-    def _check_digits(self, frame: Recording) -> None:
-        if self._most_sharing >= 2 and self._least_step > _COARSEST:
-            moves = f", and it moves only by {span(self._least_step)}" if self._steps else ""
+    def _check_digits(self, frame: Recording, step: float) -> None:
+        """Refuse times that many frames share, if they then move by a long `step`."""
+        if len(self._shares) < _BY_CHANCE:
+            lost = self._sharing > 2 and min([step, *self._steps]) > _COARSEST
+        else:  # a clock may stick once
+            self._stuck += self._is_stuck() and self._sharing * self._interval(0.0) > 3 * _COARSEST
+            lost = self._finished and self._stuck > 1
+        if lost:
             raise OrderError(
-                f"{frame.place}: {self._most_sharing + 1} frames share one time{moves}. The times "
+                f"{frame.place}: {self._sharing} frames in a row share one time. The times "
                 "have lost their digits, as when a spreadsheet saves 1.78294E+12. Export them "
                 "again from the logger's own file, with all digits."
             )
@@ -286,10 +332,12 @@ class Timeline:
         if min(pauses) > 0 and (known := change(_of(last), _of(first), usual)):
             begins = self._stretches[1 + int(np.argmax(pauses))].first
             before, now = _number(last), _number(first)
-            if max(pauses) > known[0] / 2 or (before is not None and now == before + 1):
+            numbered = before is not None and now is not None
+            if (now or 0) > (before or 0) if numbered else max(pauses) > known[0] / 2:
                 raise OrderError(
                     f"{begins.place}: the recording seems to begin here, and its last time wraps "
-                    f"to its first after {span(known[0])}. Sorting by time does that. {_IN_ORDER}"
+                    f"to its first after {span(known[0])}. Sorting by time does that. {_IN_ORDER} "
+                    "If they are, add a column frame that counts them."
                 )
         order = sorted(range(len(spans)), key=spans.__getitem__)
         between = [(spans[b][0] - spans[a][1], a > b, a) for a, b in pairwise(order)]
@@ -301,7 +349,7 @@ class Timeline:
                 raise OrderError(
                     f"{frame.place}: by their times, the frames from here on belong before others "
                     f"that stand above them. {_IN_ORDER} If they are, the clock was set back: "
-                    "give the times as seconds from the start instead."
+                    "add a column frame that counts them."
                 )
 
 
@@ -320,7 +368,7 @@ def change(before: Stamp, now: Stamp, most: float) -> tuple[float, str] | None:
         return None
     step = now.seconds - before.seconds
     if now.kind in ("date", "clock") and _when_clocks_change(now):
-        if 0 < step + HOUR <= (max(most, HOUR - most) if now.kind == "date" else most) and step < 0:
+        if 0 < step + HOUR <= most and step < 0:
             return HOUR, "the clock goes back an hour, as when summer time ends. That is undone."
         if 0 < step - HOUR <= most and now.seconds // HOUR - before.seconds // HOUR == 2:
             return -HOUR, (
@@ -360,23 +408,28 @@ def order_of_parts(
     given, firsts = list(range(count)), list(filter(None, map(first, range(count))))
     if len(firsts) < count or len({stamp.kind for stamp in firsts}) > 1:
         return None
-    if all(a.seconds < b.seconds for a, b in pairwise(firsts)):
+    dated = firsts[0].dated
+    if dated and all(a.seconds < b.seconds for a, b in pairwise(firsts)):
         return given
     lasts = [last(index) or firsts[index] for index in given]
 
-    def join(a: int, b: int, *, pause: float) -> bool:
+    def join(a: int, b: int, pause: float) -> bool:
+        """Parts may repeat a few frames. With dates, any other overlap is found as it is read."""
         step = distance(lasts[a], firsts[b])
-        begins_later = firsts[a].seconds < firsts[b].seconds
-        overlap = np.inf if firsts[a].dated else _COARSEST
-        return step is not None and -overlap * begins_later <= step <= pause
+        shorter = min(lasts[own].seconds - firsts[own].seconds for own in (a, b))
+        overlap = np.inf if dated else np.clip(shorter / 2, 0, _COARSEST)
+        least = -overlap if firsts[a].seconds < firsts[b].seconds else 0
+        return step is not None and least <= step <= pause
 
     by_time = sorted(given, key=lambda index: firsts[index].seconds)
-    # Without dates, a part that seems earlier may have begun again, unless it fits exactly.
-    fitting = LONGEST_PAUSE if firsts[0].dated else _COARSEST
-    for order, pause in ((given, LONGEST_PAUSE), (by_time, fitting)):
-        if all(join(a, b, pause=pause) for a, b in pairwise(order)):
-            return order
-    return None
+    if dated:
+        tries = [(given, LONGEST_PAUSE), (by_time, LONGEST_PAUSE)]
+    else:  # a part that seems earlier may have begun again or wrapped, so it must fit closely
+        close = HOUR if firsts[0].kind == "clock" else _COARSEST
+        tries = [(given, close), *((by_time[k:] + by_time[:k], close) for k in given)]
+        tries.append((given, LONGEST_PAUSE))
+    fitting = (o for o, pause in tries if all(join(a, b, pause) for a, b in pairwise(o)))
+    return next(fitting, None)
 
 
 def span(seconds: float) -> str:

@@ -20,7 +20,9 @@ _DATE = re.compile(
     r"(?P<between>T| +|_)(?P<rest>.+)",
     re.ASCII,
 )
-_ZONE = r" ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[+-])(?P<zh>[01]\d)(?::?(?P<zm>[0-5]\d))?)"
+_ZONE = (
+    r" ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[+-])(?P<zh>[01]\d)(?::?(?P<zm>[0-5]\d)(?::00)?)?)"
+)
 _END = rf"(?P<fraction>[.,]\d+)?(?: ?(?P<half>[AP]M))?(?:{_ZONE})?"
 _TIMES_OF_DAY = [
     re.compile(form + _END, re.ASCII)
@@ -103,19 +105,22 @@ class TimeColumn:
             )
         self._tick, self._form = units.TIME.get(form), form
         order = re.match(r"(d+|m+)[/.-]", date_form or form)
-        self._day_first = order and order[1][0] == "d"
+        self.day_first = order[1][0] == "d" if order else None
         self.doubt: str | None = None
         """What had to be assumed."""
 
     def __call__(self, row: Row, text: str, day: str, marks: tables.DecimalMarks) -> Stamp:
         """Return a cell's time. `day` is any cell of a column of dates."""
         if (number := tables.as_number(text)) is not None:
+            self.doubt = (
+                "its column of dates is not used, as its times are numbers." if day else None
+            )
             return self._number(row, text, number, marks)
         if day and not _DATE.match(text.upper()):
             text = f"{re.sub(r'[T ]00:00(:00)?$', '', day)} {text}"
         if parts := _DATE.fullmatch(text.upper()):
-            self._day_first = self._day_first if parts["year"] else self._order(row, parts)
-            stamp = of_date(text, self._day_first)
+            self.day_first = self.day_first if parts["year"] else self._order(row, parts)
+            stamp = of_date(text, self.day_first)
         else:
             stamp = self._without_date(text.upper())
         if stamp is None or abs(stamp.seconds) > 1e12:
@@ -137,7 +142,7 @@ class TimeColumn:
         return Stamp(self._tick * number, "number", tick=self._tick)
 
     def _order(self, row: Row, parts: re.Match[str]) -> bool:
-        if (day_first := _day_first(parts, self._day_first)) is None:
+        if (day_first := _day_first(parts, self.day_first)) is None:
             raise row.error(
                 f"the time is {parts[0][:40]!r}, whose day may come first or second. Put "
                 "(dd/mm/yyyy) or (mm/dd/yyyy) after the heading of its column."

@@ -67,6 +67,11 @@ class StayLog:
         return self._blind[-1] if _running(self._blind) else None
 
     @property
+    def has_alarmed(self) -> bool:
+        """Whether there has been an alarm or a new bleed."""
+        return bool(self._alarms or self._new_bleeds)
+
+    @property
     def new_bleed(self) -> Entry | None:
         """A bleed that is seen now, away from any first lesion."""
         return dict(self._new_bleeds[-1]) if _running(self._new_bleeds) else None
