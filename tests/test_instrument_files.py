@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -254,3 +255,20 @@ def test_eidors_electrodes_index_their_own_model(tmp_path):
     scipy.io.savemat(tmp_path / "m.mat", {"cmdl": other, "fmdl": fine})
     with pytest.raises(InputError, match=r"several models.*cmdl, fmdl"):
         eidors.read_electrodes(tmp_path / "m.mat")
+
+
+def test_eidors_models_are_copies_only_if_all_their_values_agree(tmp_path):
+    nodes, path = np.random.default_rng(0).normal(size=(2000, 3)), tmp_path / "m.mat"
+    drive = scipy.sparse.csc_matrix(ADJACENT[0][:, None])
+    model = {"nodes": nodes, "electrode": [{"nodes": [2.0]}, {"nodes": [1000.0]}]}
+    model["stimulation"] = {"stim_pattern": drive, "meas_pattern": ADJACENT}
+    scipy.io.savemat(path, {"fmdl": model, "img": {"fwd_model": model}})
+    np.testing.assert_array_equal(eidors.read_electrodes(path).positions, nodes[[1, 999]])
+    moved = nodes.copy()
+    moved[999] += 1
+    other = {"nodes": moved, "stimulation": model["stimulation"] | {"stim_pattern": -drive}}
+    scipy.io.savemat(path, {"fmdl": model, "other": model | other})
+    with pytest.raises(InputError, match=r"several models.*electrode: fmdl, other"):
+        eidors.read_electrodes(path)
+    with pytest.raises(InputError, match=r"several models.*stimulation: fmdl, other"):
+        eidors.read_recording(path, SIX, None)

@@ -110,16 +110,31 @@ def read_recording(path: Path, numbering: Numbering, role: str | None) -> Record
 def _model(path: Path, variables: dict[str, Any], field: str) -> dict[str, Any]:
     """Return the fields of the one model that has a `field`. Its copies count as one."""
     models = {name: own for name, own in _nested("", variables) if np.size(own.get(field, ()))}
-    different = {
-        repr((own[field], np.shape(own.get("nodes", ())) if field == "electrode" else 0)): name
-        for name, own in models.items()
-    }
+    # Electrodes are numbers of nodes, which mean nothing without those nodes.
+    compared = (field, "nodes") if field == "electrode" else (field,)
+    different: dict[str, list[Any]] = {}
+    for name, own in models.items():
+        content = [own.get(key, ()) for key in compared]
+        if not any(_same(content, other) for other in different.values()):
+            different[name] = content
     if len(different) > 1:
         raise InputError(
             f"{path} holds several models, each with its own {field}: "
-            f"{listing(different.values())}. Save one."
+            f"{listing(different)}. Save one."
         )
     return next(iter(models.values()), {})
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Compare two of MATLAB's values by all that they hold."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    a, b = (np.asarray(x.toarray() if sparse.issparse(x) else x) for x in (a, b))
+    if a.ndim and a.dtype == b.dtype == object:
+        return _same(list(a), list(b))
+    return np.array_equal(a, b, equal_nan=a.dtype.kind == b.dtype.kind == "f")
 
 
 def _nested(name: str, struct: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
