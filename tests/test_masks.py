@@ -19,6 +19,17 @@ pytestmark = pytest.mark.filterwarnings("ignore:datetime.datetime.utcnow")  # in
 
 AFFINE = np.array([[0, 2, 0, -10], [-2, 0, 0, 50], [0, 0, 2, -15], [0, 0, 0, 1.0]])
 MIDDLE, SCAN = np.array([30.0, 12.0, 21.0]), Scan(np.eye(4), "mm")
+DETACHED = """\
+NRRD0005
+type: uchar
+encoding: raw
+dimension: 3
+sizes: 40 40 36
+space: RAS
+space directions: (0,-2,0) (2,0,0) (0,0,2)
+space origin: (-10,50,-15)
+data file: all.raw
+"""
 
 
 def ball(affine=AFFINE, shape=(40, 40, 36), radius=13.0):
@@ -134,3 +145,35 @@ def test_a_margin_is_as_wide_across_thick_slices_as_within_them(sides):
     x = MIDDLE + np.random.default_rng(0).uniform(-17, 17, (40_000, 3))
     volume = 34**3 * regions.voxels(mask, affine, 2.0)(x).mean()
     assert volume == pytest.approx(4 / 3 * np.pi * 15**3, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("space origin", "Space Origin"),
+        ("space origin", "spaceorigin"),
+        ("space directions", "SpaceDirections"),
+        ("type: uchar\nencoding: raw", "TYPE: UChar\nEncoding: RAW"),
+        (",", " , "),
+        ("all.raw", "s%02d.raw 35 0 -1"),
+        ("all.raw", "LIST\n" + "\n".join(f"s{35 - k:02}.raw" for k in range(36))),
+    ],
+    ids=range(7),
+)
+def test_nrrd_headers_in_every_spelling(tmp_path, caplog, old, new):
+    (tmp_path / "all.raw").write_bytes(ball().tobytes("F"))
+    for k in range(36):
+        (tmp_path / f"s{35 - k:02}.raw").write_bytes(ball()[..., k].tobytes("F"))
+    (path := tmp_path / "a.nhdr").write_text(DETACHED.replace(old, new))
+    assert_is_the_ball(path)
+    assert caplog.text == ""
+
+
+def test_a_nrrd_without_its_origin_or_a_data_file_says_so(tmp_path, caplog):
+    (tmp_path / "all.raw").write_bytes(ball().tobytes("F"))
+    (path := tmp_path / "a.nhdr").write_text(DETACHED.replace("space origin", "# space origin"))
+    volumes.read_volume(path, "a mask")
+    assert "has no space origin" in caplog.text
+    path.write_text(DETACHED.replace("all.raw", "s%d.raw 1 36 1"))
+    with pytest.raises(InputError, match="data file 1 of 36 is missing"):
+        volumes.read_volume(path, "a mask")

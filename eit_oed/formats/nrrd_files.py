@@ -2,9 +2,10 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -32,6 +33,15 @@ _MILLIMETRES = {
     "micron": 1e-3,
     "microns": 1e-3,
 }
+_FIELDS = {
+    name.replace(" ", ""): name
+    for name in (
+        *("space dimension", "space directions", "space origin", "space units"),
+        *("measurement frame", "data file", "line skip", "byte skip"),
+    )
+}
+"""The format allows these names without their blank."""
+_CASELESS = ("type", "encoding", "endian", "kinds", "space directions")
 
 
 def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
@@ -40,7 +50,9 @@ def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
 
     with files.reading(path, what), path.open("rb") as file:
         try:
-            header = nrrd.read_header(file)
+            lines = list(_header_lines(file))
+            end = next((k + 1 for k, line in enumerate(lines) if _lists_files(line)), len(lines))
+            header = nrrd.read_header([lines[0], *map(_canonical, lines[1:end])])
         except Exception:  # its text quotes the header, which may name the patient
             raise ValueError("its header is unsound") from None
         sizes = [int(n) for n in header["sizes"]]
@@ -56,12 +68,61 @@ def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
             stacked=stacked,
             layered=segments,
         )
-        values = nrrd.read_data(header, file, str(path)).transpose(*spatial, *listed)
+        values = _voxels(path, header, file, lines[end:]).transpose(*spatial, *listed)
         values = finite(values.reshape(*shape, *[layers] * (layers > 1)))
         if segments and layers > 1:
             values = _flattened(path, header, values)
         affine, oriented = _affine(path, header, spatial)
     return Volume(values, affine, oriented, "mm")
+
+
+def _header_lines(file: BinaryIO) -> Iterator[str]:
+    """Yield the lines before the first empty one, and leave the file at its data."""
+    while line := file.readline().rstrip():
+        yield line.decode(errors="replace")
+
+
+def _canonical(line: str) -> str:
+    """Spell a field in the one way that pynrrd knows. Names have no case, and vectors blanks."""
+    name, _, value = line.partition(":")
+    if line.startswith("#") or value.startswith("=") or not value:
+        return line
+    name = name.strip().lower()
+    name = _FIELDS.get(name.replace(" ", ""), name)
+    if name in ("space directions", "space origin", "measurement frame"):
+        value = re.sub(r"\([^)]*\)", lambda vector: "".join(vector[0].split()) + " ", value)
+    return f"{name}: {value.lower() if name in _CASELESS else value}"
+
+
+def _lists_files(line: str) -> bool:
+    """Tell the field after which a header has only the names of its data files."""
+    return bool(re.fullmatch(r"data ?file:\s+LIST(\s+\d+)?", line, re.I))
+
+
+def _voxels(path: Path, header: dict[str, Any], file: BinaryIO, listed: list[str]) -> Any:
+    """Read the data, which may be spread evenly over files that are listed or numbered."""
+    import nrrd
+
+    names: Any = listed
+    numbered = r"(\S*%\d{0,2}d\S*)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(?:\s+\d+)?"
+    if pattern := re.fullmatch(numbered, header.get("data file", "")):
+        first, last, step = map(int, pattern.groups()[1:])
+        names = range(first, last + (1 if step > 0 else -1), step)
+    if not names:
+        return nrrd.read_data(header, file, str(path))
+    count, rest = divmod(prod(map(int, header["sizes"])), len(names))
+    if rest:
+        raise InputError(f"{path} names {len(names)} data files, which do not fit its sizes.")
+    parts = []
+    for number, entry in enumerate(names, 1):
+        name = pattern[1] % entry if pattern else entry
+        if not (path.parent / name).is_file():
+            raise InputError(
+                f"{path}: data file {number} of {len(names)} is missing. Copy all with the header."
+            )
+        own = header | {"data file": name, "dimension": 1, "sizes": np.array([count])}
+        parts.append(nrrd.read_data(own, file, str(path)))
+    return np.concatenate(parts).reshape(header["sizes"], order="F")
 
 
 def _directions(header: dict[str, Any]) -> list[Any]:
@@ -85,6 +146,12 @@ def _affine(path: Path, header: dict[str, Any], spatial: list[int]) -> tuple[Flo
     if steps := _directions(header):
         affine[:3, :3] = np.transpose([steps[axis][:3] for axis in spatial])
         affine[:3, 3] = header.get("space origin", np.zeros(3))[:3]
+        if "space origin" not in header:
+            logger.warning(
+                "%s has no space origin, so its first voxel is put at (0, 0, 0). It may not line "
+                "up with other files of this patient.",
+                path,
+            )
     elif "spacings" in header:
         affine[:3, :3], axes = np.diag(np.asarray(header["spacings"])[spatial]), None
     else:
