@@ -20,7 +20,7 @@ from eit_oed.anatomy.ct import quality
 from eit_oed.anatomy.ct.grid import resample
 from eit_oed.arrays import transform
 from eit_oed.formats import ct_scans
-from eit_oed.formats.dicom import limits
+from eit_oed.formats.dicom import limits, traits
 
 SECRETS = {
     "PatientName": "Zzname^Zzgiven",
@@ -244,6 +244,138 @@ def test_the_latest_of_two_examinations_is_taken(tmp_path, caplog):
     assert "more than one examination" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "other", [{"StudyDate": ""}, {"StudyTime": ""}, {}], ids=["no date", "no time", "the same"]
+)
+def test_examinations_of_unknown_order_need_a_choice(tmp_path, other):
+    export(tmp_path, stack(range(0, 125, 5)) + stack(StudyInstanceUID="1.2.4", series=3, **other))
+    with pytest.raises(InputError, match=r"do not tell which is the latest.*series 2.*series 3"):
+        opened(tmp_path)
+    assert len(opened(tmp_path, "3").slices.planes) == 13
+
+
+def test_an_undated_examination_is_not_called_earlier(tmp_path, caplog):
+    undated = {"StudyInstanceUID": "1.2.4", "StudyDate": "", "ContrastBolusAgent": "Zzagent"}
+    assert "series 2 (" in opened(export(tmp_path, stack() + stack(series=3, **undated))).source
+    assert "may not be from the latest" in caplog.text
+
+
+def item(**tags):
+    (result := Dataset()).update(tags)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("contrast", "descriptions"),
+    [
+        (True, "HEAD W CONTRAST;Head w/ contrast;Post contrast;with IV;Schaedel KM 1.0;HEAD_POST"),
+        (True, "CTA;head +C;Head C+;CECT;crane avec injection;TC con contraste;HEAD W;CE 5mm"),
+        (False, "HEAD W/O CONTRAST;head wo iv contrast;Non-contrast;NONCONTRAST;pre_contrast;NCCT"),
+        (False, "Schaedel ohne KM;sans injection;unenhanced;post fossa;post op;C-;Head 0.5 cm"),
+        (False, "HEAD W/WO CONTRAST;Head w/o and w contrast;with and without IV contrast;Head WO"),
+    ],
+)
+def test_contrast_by_the_description(contrast, descriptions):
+    found = {d: traits.stated([item(SeriesDescription=d)]) for d in descriptions.split(";")}
+    assert found == dict.fromkeys(found, {"contrast"} if contrast else set())
+
+
+AXIAL = ["ORIGINAL", "PRIMARY", "AXIAL"]
+
+
+@pytest.mark.parametrize(
+    ("tags", "note"),
+    [
+        ({"SeriesDescription": "HEAD W CONTRAST"}, "with contrast"),
+        ({"ContrastBolusAgent": "", "ContrastBolusVolume": 80}, "with contrast"),
+        ({"ContrastBolusRoute": "IV"}, "with contrast"),
+        ({"ImageType": [*AXIAL, "MAT_SPECIFIC"], "RescaleType": "HU"}, "a map of a material"),
+        ({"SeriesDescription": "Iodine no Water"}, "a map of a material"),
+        ({"ImageType": [*AXIAL, "VMI"]}, "computed from several energies"),
+        ({"RescaleType": "HU_MOD"}, "computed from several energies"),
+        ({"RescaleType": "mg/ml"}, "not in Hounsfield units"),
+    ],
+)
+def test_a_thinner_rival_is_passed_over_for_what_its_header_says(tmp_path, tags, note):
+    ct = opened(export(tmp_path, stack() + stack(range(0, 125, 8), series=1, **tags)))
+    assert ct.source.startswith("DICOM series 2 (13 slices, 10 mm apart)")
+    assert ct.source.endswith(f"series 1 (16 slices, 8 mm apart, {note})")
+
+
+@pytest.mark.parametrize(
+    ("groups", "sequence", "tags", "note"),
+    [
+        ("Shared", "CTReconstruction", {"ConvolutionKernelGroup": "BONE"}, "for bone"),
+        ("Shared", "UnassignedSharedConvertedAttributes", {"ConvolutionKernel": "H70"}, "for bone"),
+        ("PerFrame", "CTImageFrameType", {"FrameType": [*AXIAL, "MAT_SPECIFIC"]}, "material"),
+        ("PerFrame", "ContrastBolusUsage", {"ContrastBolusAgentAdministered": "YES"}, "contrast"),
+    ],
+)
+def test_an_enhanced_rival_is_judged_by_its_groups(tmp_path, groups, sequence, tags, note):
+    rival = enhanced(stack(range(0, 125, 8), series=3))
+    for group in rival.get(f"{groups}FunctionalGroupsSequence"):
+        setattr(group, f"{sequence}Sequence", [item(**tags)])
+    source = opened(export(tmp_path, [*stack(), rival])).source
+    assert source.startswith("DICOM series 2 ")
+    assert source.endswith(f"{note})")
+
+
+def test_empty_contrast_tags_and_hounsfields_name_do_no_harm(tmp_path, caplog):
+    tags = {"ContrastBolusAgent": "", "ContrastBolusVolume": 0, "RescaleType": "Hounsfield Units"}
+    assert_in_place(opened(export(tmp_path, stack(**tags))))
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize("modality", ["CT", "SEG"])
+def test_the_limit_on_slices_is_for_the_chosen_series(tmp_path, monkeypatch, modality):
+    monkeypatch.setattr(limits, "SLICES", 20)
+    export(tmp_path, [*stack(), enhanced(stack(range(0, 125, 5), series=3, Modality=modality))])
+    assert len(opened(tmp_path).slices.planes) == 13
+    with pytest.raises(InputError, match="limit is 20" if modality == "CT" else "not among"):
+        opened(tmp_path, "3")
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"SOPClassUID": uid.SecondaryCaptureImageStorage},
+        {"ImageType": ["DERIVED", "SECONDARY", "SCREEN SAVE"]},
+    ],
+)
+def test_a_screen_capture_replaces_no_slice(tmp_path, caplog, tags):
+    page = slice_at(60.0, InstanceNumber=999, **tags)
+    page.set_pixel_data(np.zeros(SHAPE, np.uint16), "MONOCHROME2", 16)
+    ct = opened(export(tmp_path, [*stack(), page]))
+    assert ct.source == "DICOM series 2 (13 slices, 10 mm apart), the only CT series"
+    assert_in_place(ct)
+    assert caplog.text == ""
+
+
+def test_slices_that_each_have_a_series_of_their_own(tmp_path, caplog):
+    for k, dataset in enumerate(datasets := stack()):
+        dataset.SeriesInstanceUID = f"1.2.9.{k}"
+    assert_in_place(opened(export(tmp_path, datasets)))
+    assert "13 slices each claim a series of their own" in caplog.text
+    for k, dataset in enumerate(datasets):
+        dataset.FrameOfReferenceUID = f"1.2.8.{k}"
+    with pytest.raises(InputError, match=r"13 CT slices share no series.*anonymiser"):
+        opened(export(tmp_path, datasets))
+
+
+def test_values_that_are_no_hounsfield_units_are_refused_with_their_cause(tmp_path):
+    for dataset in (datasets := stack()):
+        del dataset.RescaleIntercept, dataset.RescaleSlope
+    with pytest.raises(InputError, match=r"no Hounsfield units.*lacks RescaleIntercept"):
+        images(export(tmp_path, datasets))
+    for dataset in datasets:  # signed values need no tags
+        dataset.set_pixel_data(np.full(SHAPE, -1000, np.int16), "MONOCHROME2", 16)
+    assert np.all(images(export(tmp_path, datasets)) == -1000)
+    for dataset in (datasets := stack(RescaleIntercept=0)):
+        dataset.set_pixel_data(np.zeros(SHAPE, np.uint8), "MONOCHROME2", 8)
+    with pytest.raises(InputError, match=r"256 grey levels.*no Hounsfield units"):
+        opened(export(tmp_path, datasets))
+
+
 def test_a_dicomdir_stands_for_its_folder(tmp_path):
     files = FileSet()
     for dataset in stack():
@@ -261,6 +393,7 @@ def test_a_dicomdir_stands_for_its_folder(tmp_path):
         (lambda: stack(Modality="MR"), "is an MRI"),
         (lambda: stack(Modality="PT"), "holds no CT"),
         (lambda: stack(RescaleType="MGML"), "not in Hounsfield units"),
+        (lambda: stack(ImageType=[*AXIAL, "MAT_SPECIFIC"]), "map of a material"),
         (lambda: examination()[:1], "scouts"),
     ],
 )

@@ -15,7 +15,8 @@ import numpy as np
 
 from eit_oed.arrays import Floats, unit
 from eit_oed.errors import InputError
-from eit_oed.formats.dicom import limits
+from eit_oed.formats.dicom import limits, traits
+from eit_oed.formats.dicom.traits import text
 from eit_oed.runtime import cores
 
 logger = logging.getLogger(__name__)
@@ -26,11 +27,6 @@ _FEW_FILES = 50
 _TO_RAS = np.array([-1.0, -1.0, 1.0])
 _BARE_STARTS = (b"\x02\x00", b"\x08\x00")
 """A file without the preamble starts with one of these groups."""
-_SHARP = re.compile(r"bone|knochen|edge|lung|sharp|\b(?:[hbuj][a-z]?[6-9]\d|fc[38]\d|y[a-f])", re.I)
-"""The makers' names for kernels that are meant for bone."""
-_ENHANCED = re.compile(r"angio|\bcta\b|perfusion|\bctp\b|(?<!\w)(?:\+ ?c|c ?\+)(?!\w)", re.I)
-_NO_AGENT = re.compile(r"|no|none|no contrast|n/?a|0|off|nativ\w*|without|ohne", re.I)
-_ELSEWHERE = re.compile(r"chest|thorax|abdomen|pelvis|spine|lung|heart|knee|hip|extremity", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +36,9 @@ class Image:
     path: Path = field(repr=False)
     frame: int
     patient: tuple[str, str] = field(repr=False)
-    examination: tuple[str, str] = field(repr=False)
-    """Its date with its time, and its identifier."""
+    examination: str = field(repr=False)
+    when: tuple[str, str] = field(repr=False)
+    """The examination's date and time, as digits that sort. Either may be empty."""
     series: str = field(repr=False)
     space: str = field(repr=False)
     """The frame of reference."""
@@ -58,7 +55,7 @@ class Image:
     slope: float
     intercept: float
     traits: frozenset[str]
-    """Any of: contrast, sharp, derived, elsewhere, lossy, and other units."""
+    """Some keys of `traits.WORDS`."""
 
     @property
     def normal(self) -> Floats:
@@ -132,8 +129,6 @@ def read_images(paths: Sequence[Path]) -> list[Image]:
             with silenced():
                 header = pydicom.dcmread(path, stop_before_pixels=True, force=True, defer_size=None)
                 return _images(path, header)
-        except InputError:
-            raise
         except Exception:  # a damaged file makes pydicom raise almost anything, with its content
             return None
 
@@ -145,20 +140,17 @@ def read_images(paths: Sequence[Path]) -> list[Image]:
 
 
 def _images(path: Path, header: Any) -> list[Image]:
-    kinds = _text(header, "ImageType").upper()
+    kinds = text(header, "ImageType").upper()
     if "Rows" not in header or "LOCALIZER" in kinds or header.get("SamplesPerPixel", 1) != 1:
         return []
     frames = header.get("PerFrameFunctionalGroupsSequence") or [None]
-    if len(frames) > limits.SLICES:
-        raise InputError(
-            f"One file has {len(frames):,} slices, and the limit is {limits.SLICES:,}. "
-            "Export a series of thicker slices; 1 mm is enough."
-        )
     if _whole(header, "NumberOfFrames") > len(frames):
         return []  # a film, whose frames have no places
     shared = (header.get("SharedFunctionalGroupsSequence") or [None])[0]
-    common, images = _common(header, kinds), []
-    for index, own in enumerate(frames):
+    common, images = _common(header), []
+    stated = traits.stated([header, *traits.items_of(shared)])
+    # Of another modality it is enough to know that it is there.
+    for index, own in enumerate(frames if common["modality"] == "CT" else frames[:1]):
         position, orientation, measures, scale, content = (
             next((g.get(name)[0] for g in (own, shared) if g is not None and g.get(name)), header)
             for name in (
@@ -174,7 +166,7 @@ def _images(path: Path, header: Any) -> list[Image]:
         slope, intercept = _real(scale, "RescaleSlope", 1), _real(scale, "RescaleIntercept", 0)
         if not (0 < abs(slope) < 1e3 and abs(intercept) < 1e6):
             raise ValueError("its scale is unsound")
-        foreign = _text(scale, "RescaleType").upper() not in ("", "HU", "US", "HU_MOD")
+        own_traits = traits.stated(traits.items_of(own)) | traits.of_scale(header, scale, slope)
         images.append(
             Image(
                 path=path,
@@ -185,46 +177,30 @@ def _images(path: Path, header: Any) -> list[Image]:
                 intercept=intercept,
                 acquisition=_whole(content, "FrameAcquisitionNumber")
                 or _whole(header, "AcquisitionNumber"),
-                **common | {"traits": common["traits"] | ({"other units"} if foreign else set())},
+                traits=stated | own_traits,
+                **common,
             )
         )
     return images
 
 
-def _common(header: Any, kinds: str) -> dict[str, Any]:
+def _common(header: Any) -> dict[str, Any]:
     """Return the fields of an `Image` that all frames of a file share."""
-    described, agent = _text(header, "SeriesDescription"), _text(header, "ContrastBolusAgent")
-    shared = header.get("SharedFunctionalGroupsSequence") or []
-    kernels = [
-        header,
-        *(k for group in shared for k in group.get("CTReconstructionSequence") or []),
-    ]
-    part = _text(header, "BodyPartExamined")
-    traits = {
-        "contrast": not _NO_AGENT.fullmatch(agent)
-        or header.get("ContrastBolusAgentSequence")
-        or _ENHANCED.search(described),
-        "sharp": any(_SHARP.search(_text(k, "ConvolutionKernel")) for k in kernels)
-        or re.search("bone|knochen", described, re.I),
-        "derived": "DERIVED" in kinds,
-        "elsewhere": _ELSEWHERE.search(part),
-        "lossy": _text(header, "LossyImageCompression") == "01",
-    }
-    modality, shape = _text(header, "Modality").upper(), (int(header.Rows), int(header.Columns))
+    modality, shape = text(header, "Modality").upper(), (int(header.Rows), int(header.Columns))
     if min(shape) < 2:
         raise ValueError("it has no pixels")
-    name = " ".join(re.findall(r"\w+", _text(header, "PatientName").casefold()))
-    when = _text(header, "StudyDate") + _text(header, "StudyTime")
+    name = " ".join(re.findall(r"\w+", text(header, "PatientName").casefold()))
+    date, time = (re.sub(r"\D", "", text(header, key)) for key in ("StudyDate", "StudyTime"))
     return {
-        "patient": (_text(header, "PatientID"), name),
-        "examination": (when, _text(header, "StudyInstanceUID")),
-        "series": _text(header, "SeriesInstanceUID"),
-        "space": _text(header, "FrameOfReferenceUID"),
+        "patient": (text(header, "PatientID"), name),
+        "examination": text(header, "StudyInstanceUID"),
+        "when": (date, time and time.ljust(6, "0")[:6]),
+        "series": text(header, "SeriesInstanceUID"),
+        "space": text(header, "FrameOfReferenceUID"),
         "number": _whole(header, "SeriesNumber"),
         "instance": _whole(header, "InstanceNumber"),
         "modality": modality if modality in ("CT", "MR") else "",
         "shape": shape,
-        "traits": frozenset(trait for trait, present in traits.items() if present),
     }
 
 
@@ -240,17 +216,12 @@ def _plane(position: Any, orientation: Any, measures: Any) -> Floats:
     return np.vstack([origin, spacing[:, None] * unit(directions)]) * _TO_RAS
 
 
-def _text(dataset: Any, keyword: str) -> str:
-    value = dataset.get(keyword)
-    return "" if value is None else str(value).strip()
-
-
 def _real(dataset: Any, keyword: str, default: float) -> float:
-    if not np.isfinite(value := float(_text(dataset, keyword) or default)):
+    if not np.isfinite(value := float(text(dataset, keyword) or default)):
         raise ValueError("a number is not finite")
     return value
 
 
 def _whole(dataset: Any, keyword: str) -> int:
-    text = _text(dataset, keyword)
-    return int(text) if re.fullmatch(r"[0-9]{1,12}", text) else 0
+    digits = text(dataset, keyword)
+    return int(digits) if re.fullmatch(r"[0-9]{1,12}", digits) else 0

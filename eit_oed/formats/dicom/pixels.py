@@ -21,6 +21,13 @@ logger = logging.getLogger(__name__)
 
 _CLIPPED_AIR = -1030, -950
 """Padding with such a value cannot be told from air, and is air."""
+_AIR = -1100, -700
+"""Every slice of a head has values between these."""
+_UNUSABLE = {
+    "other units": "is not in Hounsfield units",
+    "windowed": "has at most 256 grey levels, as a viewer's picture does, and no Hounsfield units",
+    "material": "is a map of a material, says its header, and need not show blood",
+}
 
 
 class Decoder:
@@ -55,6 +62,12 @@ class Decoder:
                     f"{which} cannot be decoded: its file is cut short or damaged, or has an "
                     "unusual compression. Export the series again, uncompressed."
                 ) from None
+            if "unscaled" in image.traits and not np.any((values > _AIR[0]) & (values < _AIR[1])):
+                raise InputError(
+                    f"The values of series {self._series.name} are no Hounsfield units, in which "
+                    "air has -1000: its header lacks RescaleIntercept, which an anonymiser may "
+                    "have removed. Export the series again, with its rescale tags."
+                )
             self._hash.update(np.round(image.plane, 3).tobytes() + values.tobytes())
             yield values
         self._open = None
@@ -111,11 +124,17 @@ def _check_size(series: Series) -> None:
 def _tell_of(series: Series) -> None:
     """Warn of repeated and missing slices, and of what the header says against the series."""
     name, steps = series.name, np.diff(series.heights)
-    if "other units" in series.traits:
-        raise InputError(f"Series {name} is not in Hounsfield units. Name another with --series.")
+    for trait, fault in _UNUSABLE.items():
+        if trait in series.traits:
+            raise InputError(
+                f"Series {name} {fault}. Export the scanner's plain series, or if the folder has "
+                "it, name it with --series."
+            )
     if repeated := int(np.sum(steps <= SAME_PLACE)):
         logger.warning(
-            "Series %s repeats %d of its slices. The last of each is used.", name, repeated
+            "Series %s repeats %d of its slices. The scanner's last of each is used.",
+            name,
+            repeated,
         )
     # A change of thickness makes a gap differ from one neighbour, and a lost slice from both.
     gaps = series.gaps
@@ -131,6 +150,12 @@ def _tell_of(series: Series) -> None:
         logger.warning(
             "Series %s was taken with contrast, says its header. Vessels can then pass for a "
             "bleed. Use the series without contrast, or give --bleed.",
+            name,
+        )
+    if "spectral" in series.traits:
+        logger.warning(
+            "Series %s was computed from several energies, says its header. Blood, brain and bone "
+            "may have other values than in a plain scan. Look at the page.",
             name,
         )
     if "lossy" in series.traits:
