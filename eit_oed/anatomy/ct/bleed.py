@@ -10,7 +10,6 @@ from scipy import ndimage
 from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.brain import Brain, across_slices
 from eit_oed.anatomy.ct.morphology import grown
-from eit_oed.anatomy.ct.outline import DENSE
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.arrays import Floats, Mask, transform, unit
 from eit_oed.errors import InputError
@@ -18,21 +17,6 @@ from eit_oed.geometry import regions
 
 logger = logging.getLogger(__name__)
 
-_BRIGHT, _DIM, _FAINT = 14.0, 11.0, 9.0
-"""Hounsfield units above the brain: of a candidate's voxels, of those of a large faint one, and
-the least that a bleed has if it is pointed at."""
-_NOTED = 300
-"""Voxels of the least patch that is looked at."""
-_CLOTS = np.array([[3.6, 19.0], [5.5, 16.0], [7.0, 14.0]])
-"""A patch is a clot if it reaches both of a row: the radius of a ball that fits into it, and the
-Hounsfield units of its middle above the brain."""
-_CLOTS_AT_SINUSES = np.array([[4.6, 30.0], [5.5, 21.0], [8.0, 17.0]])
-"""The same along the skull's midline and base, where venous sinuses and streaks are bright too."""
-_MIDLINE, _BASE = 12.0, 0.0
-"""That is not deep in the brain, and this near to the midline or below this height."""
-_LAYER, _LAYERS, _STEEP = 22.0, (1200, 3000), 0.7
-"""Of a layer: its Hounsfield units above the brain, its voxels if it is doubtful and if it is sure,
-and the largest cosine between the skull's normal and the slices'."""
 _BALL = np.linalg.norm(np.mgrid[-2:3, -2:3, -2:3], axis=0) < 2.6
 """It fits neither into the falx nor into the skull's rim."""
 _SMALL_BALL = ndimage.generate_binary_structure(3, 2)
@@ -51,9 +35,10 @@ class Bleeds:
 def find(brain: Brain, typical: Template) -> Bleeds:
     """Find every clot. `typical` tells where the skull's midline and base are."""
     mask, doubtful = np.zeros_like(brain.cavity), []
-    for excess in (_BRIGHT, _DIM):
+    thresholds = brain.thresholds
+    for excess in (thresholds.bright, thresholds.dim):
         numbers, sizes = morphology.parts(_cores(brain, brain.level + excess))
-        for number in np.argsort(-sizes)[: np.count_nonzero(sizes >= _NOTED)]:
+        for number in np.argsort(-sizes)[: np.count_nonzero(sizes >= thresholds.least_patch)]:
             if mask[core := numbers == number].any():
                 continue
             box = morphology.box(core, 1)
@@ -62,11 +47,14 @@ def find(brain: Brain, typical: Template) -> Bleeds:
             size = np.array([inward.max(), np.median(brain.values[box][middle]) - brain.level])
             centre = np.argwhere(middle).mean(axis=0) + [part.start for part in box]
             x, _, z = (transform(brain.grid.affine, centre) - typical.origin) @ typical.turn
-            sinus = (abs(x) < _MIDLINE or z < _BASE) and not brain.deep[box][middle].any()
-            bounds = (_CLOTS_AT_SINUSES if sinus else _CLOTS)[-1 if excess == _DIM else 0 :]
+            sinus = (abs(x) < thresholds.midline or z < thresholds.base) and not brain.deep[box][
+                middle
+            ].any()
+            clots = thresholds.clots_at_sinuses if sinus else thresholds.clots
+            bounds = np.array(clots[-1 if excess == thresholds.dim else 0 :])
             if np.all(size >= bounds, axis=1).any():
                 mask |= _outlined(brain, core)
-            elif excess == _BRIGHT and np.all(size >= 0.8 * bounds, axis=1).any():
+            elif excess == thresholds.bright and np.all(size >= 0.8 * bounds, axis=1).any():
                 doubtful.append(centre)
     for core, sure in _layers(brain, typical):
         if sure and not mask[core].any():
@@ -87,33 +75,46 @@ def _layers(brain: Brain, typical: Template) -> Iterator[tuple[Mask, bool]]:
     Only the part counts where the skull crosses the slices steeply, and so hardly glares into them.
     What glare there is, is alike on both sides.
     """
-    soft = brain.cavity & ~grown(brain.grid.values > DENSE, 1)
-    cores = _opened(soft & (brain.values > brain.level + _LAYER), _SMALL_BALL)
+    thresholds = brain.thresholds
+    soft = brain.cavity & ~grown(brain.grid.values > thresholds.dense, 1)
+    cores = _opened(soft & (brain.values > brain.level + thresholds.layer), _SMALL_BALL)
     numbers = morphology.parts(cores)[0]
     offsets = transform(brain.grid.affine, np.argwhere(cores) + 0.1) - typical.origin
     x, _, z = (offsets @ typical.turn).T
-    steep = np.abs(unit(offsets) @ brain.grid.affine[:3, 0]) < _STEEP
-    counts = (np.abs(x) > _MIDLINE) & (z > _BASE) & (steep | (brain.grid.gaps.max() < 2))
+    steep = np.abs(unit(offsets) @ brain.grid.affine[:3, 0]) < thresholds.steep
+    counts = (
+        (np.abs(x) > thresholds.midline)
+        & (z > thresholds.base)
+        & (steep | (brain.grid.gaps.max() < 2))
+    )
     for side in (-1, 1):
         sizes = np.bincount(numbers[cores][counts & (side * x > 0)], minlength=1)
         opposite = np.sum(counts & (side * x < 0))
-        for number in np.flatnonzero(sizes >= _LAYERS[0]):
-            yield numbers == number, bool(sizes[number] >= max(_LAYERS[1], 4 * opposite))
+        for number in np.flatnonzero(sizes >= thresholds.layer_volumes[0]):
+            yield (
+                numbers == number,
+                bool(sizes[number] >= max(thresholds.layer_volumes[1], 4 * opposite)),
+            )
 
 
 def at_point(brain: Brain, x: Floats) -> Bleeds:
     """Outline the bright patch at a point in RAS, however small or faint."""
+    thresholds = brain.thresholds
     index, where = brain.grid.index(x), ", ".join(f"{c:g}" for c in x)
     remedy = "Give a point in the bleed's middle, in RAS millimetres: DICOM's x and y change sign."
     if not brain.grid.at(brain.cavity, x[None])[0]:
         raise InputError(f"--bleed {where} lies outside the skull. {remedy}")
     offsets = np.ogrid[tuple(map(slice, brain.cavity.shape))]
     near = sum((i - c) ** 2 for i, c in zip(offsets, index, strict=True)) <= _NEAR**2
-    around = brain.values[near & brain.cavity & (brain.values < DENSE)]
+    around = brain.values[near & brain.cavity & (brain.values < thresholds.dense)]
     excess = float(np.percentile(around, 80)) - brain.level if len(around) else 0.0
-    cores = _cores(brain, brain.level + np.clip(0.6 * excess, 0.8 * _FAINT, _BRIGHT), _SMALL_BALL)
+    cores = _cores(
+        brain,
+        brain.level + np.clip(0.6 * excess, 0.8 * thresholds.faint, thresholds.bright),
+        _SMALL_BALL,
+    )
     numbers = morphology.parts(cores)[0]
-    if excess < _FAINT or not np.any(cores & near):
+    if excess < thresholds.faint or not np.any(cores & near):
         raise InputError(
             f"--bleed {where}: nothing there stands out from the brain's {brain.level:.0f} HU as "
             f"blood does. {remedy} Or give a mask."
@@ -163,10 +164,12 @@ def _outlined(brain: Brain, core: Mask) -> Mask:
     gap = float(np.median(gaps[core.any(axis=(1, 2))]))
     inward, outward = (ndimage.distance_transform_edt(m) for m in (core, ~core))
     level = float(np.median(values[inward >= min(0.6 * inward.max(), 3 + gap / 2)]))
-    threshold = _edge(values, clear & (outward < 4) & (inward < 4), level, brain.level)
+    threshold = _edge(values, clear & (outward < 4) & (inward < 4), level, brain)
 
     # Next to bone, a voxel's brightness says nothing, and it follows the nearest one that does.
-    glare = grown(values > min(level + 25, DENSE), 1) & ~clear & (values > threshold)
+    glare = (
+        grown(values > min(level + 25, brain.thresholds.dense), 1) & ~clear & (values > threshold)
+    )
     readable = cavity & ~glare
     bright = _opened(readable & (values > threshold), _SMALL_BALL)
     mask = grown(core & bright, int(3 + gap), bright)
@@ -175,22 +178,24 @@ def _outlined(brain: Brain, core: Mask) -> Mask:
         mask |= cavity & glare & mask[tuple(nearest)] & (distance < 3 + gap)
     mask = morphology.filled(mask)
     skull = across_slices(grown(~cavity, 2), gaps)
-    mask &= (brain.grid.values[box] < DENSE) | skull  # a calcification within it is no blood
+    # A calcification within it is no blood.
+    mask &= (brain.grid.values[box] < brain.thresholds.dense) | skull
     result[box] = _unshrunk(mask, values, readable, gap) if mask.any() else core
     return result
 
 
-def _edge(values: Floats, border: Mask, level: float, brain: float) -> float:
+def _edge(values: Floats, border: Mask, level: float, brain: Brain) -> float:
     """Return the value at which a clot's border is steepest within the slices.
 
     That is halfway to whatever adjoins it, and a rim of oedema is darker than the brain.
     """
-    halfway = (level + brain) / 2
+    halfway = (level + brain.level) / 2
     if not border.any():
         return halfway
     steepness = np.hypot(*np.gradient(values, axis=(1, 2)))[border] ** 3 + 1e-9
     steepest = np.quantile(values[border], 0.5, weights=steepness, method="inverted_cdf")
-    return float(np.clip(steepest, max(halfway - 7, brain + 0.7 * _FAINT), halfway + 3))
+    least = max(halfway - 7, brain.level + 0.7 * brain.thresholds.faint)
+    return float(np.clip(steepest, least, halfway + 3))
 
 
 def _unshrunk(mask: Mask, values: Floats, readable: Mask, gap: float) -> Mask:

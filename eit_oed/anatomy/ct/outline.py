@@ -1,24 +1,17 @@
 """The head's outline in a CT, without holder, pillows and tubes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.grid import Grid
 from eit_oed.anatomy.ct.morphology import coarse, depth, filled, fine, grown
+from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
 from eit_oed.arrays import Mask, transform
 from eit_oed.errors import InputError
 
-SKIN = -500.0
-"""Halfway from air to tissue, in Hounsfield units."""
-DENSE = 115.0
-"""More than any clot has: bone, calcium, contrast or metal, or part of a voxel of them."""
 NO_HEAD = "Give a CT of the head, or name another series with --series."
-_THIN, _CLEFT = 6.5, 9.0
-"""The radius of what is too thin to be a head, and of a nostril that is bridged."""
-_LEAST = 100_000
-"""Voxels of the least body that is looked into."""
 _HEIGHT = 250.0
 """Of a head with its neck."""
 
@@ -34,42 +27,44 @@ class Outline:
     """What lies more than a thin scalp beneath the skin."""
     foreign: float
     """The volume of what is left out, in mm³."""
+    thresholds: Thresholds = THRESHOLDS
 
 
-def find(grid: Grid) -> Outline:
+def find(grid: Grid, thresholds: Thresholds) -> Outline:
     """Keep the largest thick body. A dense shell that it rests on is peeled off first."""
-    matter = grid.values > SKIN
+    matter = grid.values > thresholds.skin
     everything = int(matter.sum())
-    solid = _thick(matter)
+    solid = _thick(matter, thresholds)
     lower, upper = morphology.bounds(solid, 6)
     grid = grid.part(2 * lower, np.minimum(2 * upper, matter.shape))
-    solid, matter = solid[tuple(map(slice, lower, upper))], grid.values > SKIN
+    solid, matter = solid[tuple(map(slice, lower, upper))], grid.values > thresholds.skin
 
-    numbers, sizes = morphology.parts(grid.values > 2 * DENSE)
+    numbers, sizes = morphology.parts(grid.values > 2 * thresholds.dense)
     inner = fine(depth(solid) > 5, matter.shape)
     shallow = np.bincount(numbers[inner], minlength=len(sizes)) < 0.3 * sizes
     shallow[np.argmax(sizes)] = False
     if (things := shallow[numbers]).any():
         matter &= ~grown(things, 1)
-        solid = _thick(matter)
+        solid = _thick(matter, thresholds)
 
     pad = 6
-    closed = depth(depth(~np.pad(solid, pad)) <= _CLEFT) > _CLEFT
+    closed = depth(depth(~np.pad(solid, pad)) <= thresholds.cleft) > thresholds.cleft
     closed = closed[(slice(pad, -pad),) * 3] | solid
     closed = np.array([filled(plane) for plane in closed])
     deep = depth(closed | (coarse(grid.seen) < 0.5)) > 5
     deep = fine(deep & closed, matter.shape)
     head = grid.seen & (deep | (matter & fine(grown(closed, 1), matter.shape)))
     head = morphology.largest(head)
-    return _topmost(Outline(grid, head, deep, float(everything - np.sum(head & matter))))
+    foreign = float(everything - np.sum(head & matter))
+    return _topmost(Outline(grid, head, deep, foreign, thresholds))
 
 
-def _thick(matter: Mask) -> Mask:
+def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
     """Return, on the coarse grid, the largest part of a mask that a ball can roll around in."""
-    core = morphology.largest(depth(filled(coarse(matter) >= 0.5)) > _THIN)
-    if 8 * core.sum() < _LEAST:
+    core = morphology.largest(depth(filled(coarse(matter) >= 0.5)) > thresholds.thin)
+    if 8 * core.sum() < thresholds.least_body:
         raise InputError(f"There is no head in this scan, only air and small things. {NO_HEAD}")
-    return depth(~core) <= _THIN
+    return depth(~core) <= thresholds.thin
 
 
 def _topmost(found: Outline) -> Outline:
@@ -80,4 +75,6 @@ def _topmost(found: Outline) -> Outline:
     lower = np.maximum(index.min(axis=0) - 10, 0)
     upper = np.minimum(index.max(axis=0) + 10, found.head.shape)
     box = tuple(map(slice, lower, upper))
-    return Outline(found.grid.part(lower, upper), found.head[box], found.deep[box], found.foreign)
+    return replace(
+        found, grid=found.grid.part(lower, upper), head=found.head[box], deep=found.deep[box]
+    )

@@ -16,11 +16,6 @@ logger = logging.getLogger(__name__)
 _THINNEST_SLAB, _LEAST_SEEN = 60.0, 0.6
 """The least extent across the slices, and the least part of the cavity that a scan must show."""
 _THICK, _WIDEST_GAP = 8.0, 25.0
-_METAL, _MUCH_METAL = 2900.0, 1000
-"""In Hounsfield units, and in voxels."""
-_ENHANCED, _MUCH_ENHANCED, _VESSELS = 60.0, 2500, 12
-"""Hounsfield units above the brain. A scan with contrast has so many such voxels, in so many
-places."""
 _WHOLE = "Give a series that covers the head from the skull base to the vertex."
 
 
@@ -69,17 +64,22 @@ def check_cover(unseen: float, cavity: float, vertex: float, base: float) -> Non
 
 def check_content(body: Outline, brain: Brain) -> None:
     """Warn of metal and of contrast, which both pass for bone or blood."""
-    if (metal := int(np.sum(body.head & (body.grid.values > _METAL)))) > _MUCH_METAL:
+    thresholds = brain.thresholds
+    if (
+        metal := int(np.sum(body.head & (body.grid.values > thresholds.metal)))
+    ) > thresholds.least_metal:
         logger.warning(
             "The head holds about %.0f mL of metal. Its streaks can pass for a bleed or hide one, "
             "and the model takes it for bone. Look at the page.",
             metal / 1e3,
         )
     deep = morphology.depth(morphology.coarse(brain.cavity) == 1) > 4 + 0.6 * brain.grid.gaps.max()
-    bright = morphology.fine(deep, brain.cavity.shape) & (brain.values > brain.level + _ENHANCED)
+    bright = morphology.fine(deep, brain.cavity.shape) & (
+        brain.values > brain.level + thresholds.enhanced
+    )
     sizes = morphology.parts(bright)[1]
-    if sizes.sum() > _MUCH_ENHANCED and (
-        np.sum(sizes > 5) >= _VESSELS or _thin(bright) > _MUCH_ENHANCED
+    if sizes.sum() > thresholds.least_enhanced and (
+        np.sum(sizes > 5) >= thresholds.vessels or _thin(bright) > thresholds.least_enhanced
     ):
         logger.warning(
             "%.0f mL inside the brain are brighter than blood, as vessels are with contrast. They "

@@ -7,26 +7,12 @@ from scipy import ndimage
 
 from eit_oed.anatomy.ct import morphology, rays
 from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
-from eit_oed.anatomy.ct.outline import DENSE, NO_HEAD, Outline
+from eit_oed.anatomy.ct.outline import NO_HEAD, Outline
 from eit_oed.anatomy.ct.rays import Rays, Template
+from eit_oed.anatomy.ct.thresholds import Thresholds
 from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
 from eit_oed.geometry.tissues import BRAIN
-
-FAT = -40.0
-"""Nothing in a skull has fewer Hounsfield units, but for air that was let in."""
-_AERATED, _SOFT, _COMPACT = -200.0, 30.0, 2000.0
-_HALF = 0.52, 0.04
-"""The part of its peak that bone has at its surface, and the rise for each mm of blur."""
-_GRAZED = 0.3
-"""A ray that meets less of the bone around it goes through a hole, and only grazes its rim."""
-_ISLAND = 4000
-"""A dense part with fewer voxels is a calcification, if it lies inside the skull."""
-_ENCLOSED, _MISFIT, _SCALES = 0.7, 5.0, (0.5, 1.35)
-"""A skull lies in this part of all directions, this near to the typical one, at such a scale."""
-_WALL, _POCKET = 10.0, 20.0
-"""Bone this far beyond the smooth inner table is still that table. Behind a ridge of bone, the
-cavity may reach so far."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,40 +27,42 @@ class Skull:
 
 def find(outline: Outline) -> Skull:
     """Find the bone, and fill the cavity up to it. A smooth surface bridges every hole."""
-    grid, values = outline.grid, outline.grid.values
-    dense = outline.head & (values > DENSE)
+    grid, values, thresholds = outline.grid, outline.grid.values, outline.thresholds
+    dense = outline.head & (values > thresholds.dense)
     numbers, sizes = morphology.parts(dense)
-    wall = (sizes >= _ISLAND)[numbers]
+    wall = (sizes >= thresholds.island)[numbers]
     cast, typical, table = _inner_table(outline, wall)
     bridge = rays.smooth(table, typical.radii(BRAIN), 4.0)
 
-    walled = table < bridge + _WALL
-    allowed = cast.within(np.where(walled, bridge + _POCKET, bridge + 1))
+    walled = table < bridge + thresholds.wall
+    allowed = cast.within(np.where(walled, bridge + thresholds.pocket, bridge + 1))
     allowed &= outline.deep | cast.within(np.where(walled, table + 3, 0))
     allowed &= grid.seen
     core = cast.within(np.minimum(table, bridge) - 3) & allowed & ~wall
     # Air cells and their thin walls average to the values of soft tissue.
-    soft = allowed & ~dense & (values > FAT) & ~grown(values < _AERATED, 2) | core
+    soft = (
+        allowed & ~dense & (values > thresholds.fat) & ~grown(values < thresholds.aerated, 2) | core
+    )
     inner = morphology.largest(depth(coarse(soft) == 1) > 3)
     cavity = grown(fine(grown(inner, 1), soft.shape) & soft | core, 5, soft)
 
     # A fixed threshold would add the blur of thick slices to the skull on both sides.
-    slope, steps = values < _edge(cast, typical, table), int(2 + 0.6 * grid.gaps.max())
-    ramp = allowed & slope & (values > 2 * _SOFT)
+    slope, steps = values < _edge(cast, typical, table, thresholds), int(2 + 0.6 * grid.gaps.max())
+    ramp = allowed & slope & (values > 2 * thresholds.soft)
     cavity = morphology.filled(_uphill(cavity, ramp, values, steps))
     bone = dense & ~cavity & ~_uphill(~dense & ~cavity, dense & slope & ~cavity, values, steps)
-    covered = cast.within(np.where(_covered(cast, cavity), np.inf, 0))
+    covered = cast.within(np.where(_covered(cast, cavity, thresholds), np.inf, 0))
     bone |= grown(cavity, 2) & ~cavity & covered & outline.head
     return Skull(bone, cavity, cast, typical)
 
 
-def _covered(cast: Rays, cavity: Mask) -> Mask:
+def _covered(cast: Rays, cavity: Mask, thresholds: Thresholds) -> Mask:
     """Tell which rays meet bone as they leave the cavity, however thin it is."""
     beyond = rays.STEPS - rays.last(cast.along(cavity))[:, None]
-    near = (beyond > -2) & (beyond < _WALL)
+    near = (beyond > -2) & (beyond < thresholds.wall)
     peak = np.max(near * cast.along(cast.grid.values), axis=1)
     around = np.percentile(peak[rays.neighbours()], 75, axis=1)
-    return peak > np.maximum(DENSE, _GRAZED * around)
+    return peak > np.maximum(thresholds.dense, thresholds.grazed * around)
 
 
 def _uphill(mask: Mask, within: Mask, values: Floats, steps: int) -> Mask:
@@ -91,40 +79,42 @@ def _uphill(mask: Mask, within: Mask, values: Floats, steps: int) -> Mask:
     return mask
 
 
-def _edge(cast: Rays, typical: Template, table: Floats) -> Floats:
+def _edge(cast: Rays, typical: Template, table: Floats, thresholds: Thresholds) -> Floats:
     """Return, for each voxel, the value at the bone's surface: about half of the nearby peak.
 
     In the vault that is the mean peak of the rays around. Thick slices lower it, the more so the
     flatter the bone lies in them, and the surface is then at a larger part of it.
     """
-    grid, values = cast.grid, np.minimum(cast.grid.values, _COMPACT)
+    grid, values = cast.grid, np.minimum(cast.grid.values, thresholds.compact)
     beyond = rays.STEPS - table[:, None]
-    peak = np.max(((beyond > 0) & (beyond < _POCKET)) * cast.along(values), axis=1)[
+    peak = np.max(((beyond > 0) & (beyond < thresholds.pocket)) * cast.along(values), axis=1)[
         rays.neighbours()
     ]
     level = peak.sum(axis=1) / np.maximum(np.count_nonzero(peak, axis=1), 1)
     planes = grid.index(cast.origin + np.minimum(table, 100)[:, None] * rays.DIRECTIONS)[:, 0]
     gaps = grid.gaps[np.clip(planes.astype(int), 0, len(grid.gaps) - 1)]
     blur = gaps / 2 * np.abs(rays.DIRECTIONS @ grid.affine[:3, 0])
-    edge = _SOFT + (_HALF[0] + _HALF[1] * blur) * (level - _SOFT)
+    soft, (half, rise) = thresholds.soft, thresholds.bone_edge
+    edge = soft + (half + rise * blur) * (level - soft)
     vault = cast.to_voxels(np.where(rays.DIRECTIONS @ typical.turn[:, 2] > -0.15, edge, 0))
-    return np.where(vault > _SOFT, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + _SOFT) / 2)
+    return np.where(vault > soft, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + soft) / 2)
 
 
 def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Template, Floats]:
     """Return rays from the skull's middle, the typical head, and where each ray meets bone."""
-    grid, origin = outline.grid, _middle(outline)
+    grid, origin, thresholds = outline.grid, _middle(outline), outline.thresholds
     for _ in range(2):
         cast = Rays(grid, origin)
         table, unseen = rays.first(cast.along(wall)), rays.first(~cast.along(grid.seen))
         skin = rays.last(cast.along(outline.head))
         table[table > unseen] = np.inf
         met, judged = np.isfinite(table), np.isfinite(table) | (unseen > skin + 2)
-        if met.sum() < max(_ENCLOSED * judged.sum(), 0.1 * len(met)):
+        if met.sum() < max(thresholds.enclosed * judged.sum(), 0.1 * len(met)):
             raise InputError(f"No skull encloses the middle of this scan. {NO_HEAD}")
         typical = rays.template_head(origin + table[met, None] * rays.DIRECTIONS[met], origin)
         origin = typical.origin
-    if typical.misfit > _MISFIT or np.any(typical.scale != np.clip(typical.scale, *_SCALES)):
+    sized = np.all(typical.scale == np.clip(typical.scale, *thresholds.skull_scales))
+    if typical.misfit > thresholds.skull_misfit or not sized:
         raise InputError(
             f"The bones in this scan have neither a skull's shape nor its size. {NO_HEAD}"
         )

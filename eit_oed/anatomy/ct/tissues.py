@@ -10,6 +10,7 @@ from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
+from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.geometry import tissues
@@ -24,9 +25,6 @@ LABELLING = Labelling(
     "segmented from the CT",
 )
 """In a head file, a bleed is brain tissue, and air conducts as little as bone."""
-
-_SINUS = 12.0
-"""Air that lies so deep beneath the smooth scalp is in the head, also if the scan cuts it open."""
 
 type Hint = Floats | tuple[Mask, Floats] | bool
 """A point in the bleed, its mask with the affine to RAS, or whether to look for one."""
@@ -47,23 +45,23 @@ class Segmented:
     """The depths of `vertex` and `base` beyond the scan, and the `cavity`'s volume there."""
 
 
-def segment(slices: Slices, hint: Hint = True) -> Segmented:
+def segment(slices: Slices, hint: Hint = True, thresholds: Thresholds = THRESHOLDS) -> Segmented:
     """Label scalp, bone, air, CSF, brain and blood, and complete what the scan cuts off."""
     quality.check_extent(slices)
-    body = outline.find(resample(slices))
+    body = outline.find(resample(slices), thresholds)
     grid, bones = body.grid, skull.find(body)
     body = without_pillow(body, bones)
     surfaces = completion.surfaces(bones, body.head)
     labels = np.zeros(grid.values.shape, np.uint8)
     labels[body.head] = SCALP
-    enclosed = body.head | bones.rays.within(surfaces.radii[tissues.SCALP] - _SINUS)
-    labels[enclosed & grid.seen & (grid.values < outline.SKIN)] = AIR
+    enclosed = body.head | bones.rays.within(surfaces.radii[tissues.SCALP] - thresholds.sinus_depth)
+    labels[enclosed & grid.seen & (grid.values < thresholds.skin)] = AIR
     labels[bones.bone & body.head] = BONE
     labels[bones.cavity] = BRAIN
-    labels[bones.cavity & (grid.values < outline.SKIN)] = AIR
+    labels[bones.cavity & (grid.values < thresholds.skin)] = AIR
 
     corners = morphology.bounds(bones.cavity, 8)
-    matter = brain.measure(grid.part(*corners), boxed(bones.cavity, *corners, 0))
+    matter = brain.measure(grid.part(*corners), boxed(bones.cavity, *corners, 0), thresholds)
 
     lower, upper = surfaces.bounds(grid)
     whole, labels = grid.part(lower, upper), boxed(labels, lower, upper, 0)
@@ -73,7 +71,7 @@ def segment(slices: Slices, hint: Hint = True) -> Segmented:
     unseen = float(np.sum(cavity & ~whole.seen))
     quality.check_cover(unseen, float(cavity.sum()), surfaces.vertex, surfaces.base)
     quality.check_content(body, matter)
-    labels[brain.lining(cavity)] = CSF
+    labels[brain.lining(cavity, thresholds)] = CSF
 
     found = _bleeds(matter, bones.typical, hint)
     inside = labels[tuple(map(slice, corners[0] - lower, corners[1] - lower))]
