@@ -1,5 +1,6 @@
 """Heads as patients have them: askew, in a holder, with an open skull, or known only by tape."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -10,12 +11,14 @@ from support import positions, tiny
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.anatomy import fitting, holders, segmentation
+from eit_oed.anatomy import fitting, holders, likeness, orientation, segmentation
 from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import parse_labels
+from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform, unit
 from eit_oed.formats.head_file import head_arrays, read_head, write_head
 from eit_oed.geometry import builtin, chart, landmarks, placement, scaling, tape
+from eit_oed.geometry.frames import to_ras
 from eit_oed.study import heads, loading
 
 AFFINE = np.array([[2.0, 0, 0, -91], [0, 2, 0, -121], [0, 0, 2, -141], [0, 0, 0, 1]])
@@ -29,11 +32,11 @@ def labels():
     return (1 + ADULT.layer_at(1e-3 * X.reshape(-1, 3))).reshape(X.shape[:3]).astype(np.uint8)
 
 
-def fitted(values, motion=None):
+def fitted(values, motion=None, axes=None):
     affine = AFFINE if motion is None else motion @ AFFINE
     source = segmentation.from_volume(holders.without_loose_parts(values), affine, "RAS", "mm")
     tissues = parse_labels("scalp=1 skull=2 brain=3", source)
-    return fitting.fit_head("patient", source, tissues, FrameOptions(), None).head
+    return fitting.fit_head("patient", source, tissues, FrameOptions(axes=axes), None).head
 
 
 @cache
@@ -52,6 +55,62 @@ def test_the_sheet_does_not_depend_on_how_the_head_lay(angles):
     motion[:3, :3] = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
     motion[:3, 3] = 30, -200, 900
     sites, lengths = sheet(fitted(labels(), motion), transform(motion, ELECTRODES))
+    assert sites == sheet(straight(), ELECTRODES)[0]
+    np.testing.assert_allclose(lengths, sheet(straight(), ELECTRODES)[1], atol=1e-3)
+
+
+def advised(error):
+    """Return the axes for a scan that is turned, whose header is right, and that is mirrored."""
+    return re.findall(r"give --axes (\w+)", str(error.value))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_shape_tells_how_a_head_lies_at_any_angle(seed):
+    """The head is longer and flatter than the built-in one, and the scan ends in its neck."""
+    rays, turn = segmentation.sphere(2000), Rotation.random(rng=seed).as_matrix()
+    inner, skin = (ADULT.surface(chart.from_vectors(rays), k) * [0.95, 1.1, 0.9] for k in (2, 0))
+    shown = np.minimum(1, -0.06 / np.minimum(skin[:, 2], -1e-9))
+    cover = shown * np.linalg.norm(skin, axis=1) - np.linalg.norm(inner, axis=1)
+    likely = likeness.likely_turns(inner @ turn.T, cover, shown == 1)
+    assert Rotation.from_matrix(turn.T @ likely).magnitude().max() < np.radians(5)
+    assert not len(likeness.likely_turns(70 * rays, np.full(2000, 15.0), np.ones(2000, bool)))
+
+
+def test_the_advised_axes_set_every_head_upright():
+    for turn in Rotation.random(200, rng=0).as_matrix():
+        if (angle := np.degrees(Rotation.from_matrix(turn).magnitude())) < 70:
+            continue
+        with pytest.raises(InputError, match="shape contradicts the header") as error:
+            orientation.settle(Stated(binding=True), turn[None])
+        turned, header, mirrored = advised(error)
+        for axes, side in [(turned, 1), (mirrored, -1), *[(header, 1)] * int(angle < 110)]:
+            lie = orientation.settle(Stated(given=axes, binding=True), turn[None])
+            found = to_ras(lie.axes, "").T @ lie.turn
+            assert np.vecdot(found.T, turn.T * [[side], [1], [1]]).min() > np.cos(np.radians(35))
+
+
+def test_axes_overrule_a_cts_header_only_as_the_shape_does(caplog):
+    supine, prone = np.eye(3)[None], np.diag([-1.0, -1, 1])[None]
+    for axes, likely in (("LPS", supine), ("LAS", supine), ("LPS", likeness.NO_SIGN)):
+        with pytest.raises(InputError, match="contradicts the CT's header"):
+            orientation.settle(Stated(given=axes, binding=True), likely)
+    with pytest.raises(InputError, match=r"--axes ALS fits neither.*give --axes LPS"):
+        orientation.settle(Stated(given="ALS", binding=True), prone)
+    assert not orientation.settle(Stated(binding=True), np.vstack([prone, supine])).sure
+    upheld = orientation.settle(Stated(given="ras", binding=True), prone)
+    np.testing.assert_array_equal(upheld.in_file(), np.eye(3))
+    assert "shape suggests --axes LPS" in caplog.text
+    orientation.settle(Stated(None, given="RAS", binding=True, applied="PRS"), prone)
+    assert "--axes PRS is followed, but the head's shape suggests --axes ALS" in caplog.text
+
+
+def test_labels_that_lie_across_their_axes_give_the_same_sheet_once_that_is_settled():
+    motion = np.eye(4)
+    motion[:3, :3] = Rotation.from_euler("xz", (10, 65), degrees=True).as_matrix()
+    with pytest.raises(InputError, match="turned by 65° to its left") as error:
+        fitted(labels(), motion)
+    assert advised(error) == ["PRS", "RAS", "PLS"]
+    sites, lengths = sheet(fitted(labels(), motion, "RAS"), transform(motion, ELECTRODES))
     assert sites == sheet(straight(), ELECTRODES)[0]
     np.testing.assert_allclose(lengths, sheet(straight(), ELECTRODES)[1], atol=1e-3)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from eit_oed.anatomy import holders, orientation, posture
+from eit_oed.anatomy import holders, likeness, orientation, posture
 from eit_oed.anatomy.labels import Labelling
+from eit_oed.anatomy.orientation import Lie, Stated
 from eit_oed.anatomy.segmentation import Segmentation, sphere
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
@@ -51,16 +52,13 @@ def frame(
     probe = source.probe(centroid, rays)
     brain = probe.last(inside)
 
-    stated, by = (choices.axes, "--axes") if choices.axes else (source.axes, "the format")
-    if stated is None and fiducials is not None:
-        stated, by = orientation.axes_from_fiducials(fiducials), "the fiducials"
-    shape = brain, probe.last(labels.within(SCALP)), rays
-    seen = orientation.axes_from_shape(*shape)
-    axes, why_axes = orientation.settle(stated, by, seen, phantom=orientation.plain(*shape))
-    to_ras = frames.to_ras(axes, "--axes")
+    lie = source.lie or _lie(
+        _stated(source, choices, fiducials), brain, probe.last(labels.within(SCALP)), rays
+    )
+    axes, to_ras = lie.axes, frames.to_ras(lie.axes, "--axes")
 
-    lay = _posture(brain, rays @ to_ras.T, choices)
-    turn, (yaw, roll, pitch) = to_ras.T @ lay, posture.angles(lay) + 0.0
+    lay = _posture(brain, rays @ to_ras.T, lie.turn, choices)
+    turn, pitch = to_ras.T @ lay, orientation.angles(lay)[2]
     origin = centroid - DEPTH / METRES[unit] * turn[:, 2]
     if choices.bottom is not None:
         origin = np.where(np.abs(to_ras[2]) == 1, choices.bottom, centroid)
@@ -72,32 +70,46 @@ def frame(
     plane += f"{round(pitch, 1) + 0:.1f}°"
     conclusions = {
         "unit": f"{unit}, {why_unit}",
-        "axes": f"{axes}, {why_axes}",
+        "axes": f"{axes}, {lie.why}",
         "bottom": plane if choices.dome else f"a rounded neck. The plane z = 0 is {plane}",
     }
     conclusions["frame"] = _frame_of(source)
-    askew = [
-        f"{verb} by {abs(angle):.1f}° to its {sides[int(angle > 0)]}"
-        for verb, angle, sides in (
-            ("turned", yaw, ("right", "left")),
-            ("rolled", roll, ("left", "right")),
-        )
-        if abs(angle) > 0.05
-    ]
+    askew = orientation.in_words(lay, least=0.05, digits=1, pitched=False)
     conclusions["posture"] = (
-        f"the head lay {' and '.join(askew)}, and is set upright"
-        if askew
-        else "yaw and roll are the scan's"
+        f"the head lay {askew}, and is set upright" if askew else "yaw and roll are the scan's"
     )
     own = axes if source.surfaces else "RAS"
     return Scan(matrix, unit, own, source.from_file, source.template, source.forms), conclusions
 
 
-def _posture(brain: Floats, rays: Floats, choices: FrameOptions) -> Floats:
+def _stated(source: Segmentation, choices: FrameOptions, fiducials: Floats | None) -> Stated:
+    if source.axes is None and fiducials is not None:
+        return Stated(orientation.axes_from_fiducials(fiducials), "the fiducials", choices.axes)
+    return Stated(source.axes, "the format", choices.axes)
+
+
+def _lie(stated: Stated, brain: Floats, scalp: Floats, rays: Floats) -> Lie:
+    """Settle how a head lies, from the radii of its brain and its scalp."""
+    known = np.isfinite(brain)
+    cover = (scalp - brain)[known]
+    likely = likeness.likely_turns(
+        brain[known, None] * rays[known], np.nan_to_num(cover), np.isfinite(cover)
+    )
+    likely = orientation.narrowed(likely, brain, scalp, rays)
+    return orientation.settle(stated, likely, phantom=orientation.plain(brain, scalp, rays))
+
+
+def _posture(brain: Floats, rays: Floats, rough: Floats, choices: FrameOptions) -> Floats:
     """Return the head frame's axes as columns, in RAS. A `bottom` is a plane of the scan's own."""
     pitch = None if choices.pitch_deg is None else float(np.radians(choices.pitch_deg))
     if choices.bottom is None and not choices.as_scanned:
-        return posture.upright(brain, rays, pitch)
+        return posture.upright(brain, rays, rough, pitch)
+    if kept := orientation.in_words(rough, least=35, pitched=False):
+        logger.warning(
+            "The head lay %s, and --as-scanned or --bottom keeps it so. Left, right and every "
+            "named site are then the scan's, and not the patient's.",
+            kept,
+        )
     if pitch is None:
         pitch = orientation.pitch(brain, rays) if choices.bottom is None else 0.0
     return Rotation.from_euler("x", pitch).as_matrix()

@@ -18,26 +18,24 @@ _CUT = 0.06
 """A brain that ends on one level plane in so many of all directions was cut off there."""
 
 
-def upright(brain: Floats, rays: Floats, pitch: float | None) -> Floats:
+def upright(brain: Floats, rays: Floats, rough: Floats, pitch: float | None) -> Floats:
     """Return the patient's right, forward and up as columns, from the brain's radii in RAS.
 
     The plane of symmetry gives yaw and roll, and the long axis the pitch, unless that is given.
-    An angle that the shape does not show, as on a sphere or a brain cut off, stays as scanned.
+    They are sought within 45° of a `rough` turn. An angle that the shape does not show, as on a
+    sphere or a brain cut off, stays as in that.
     """
-    known = np.isfinite(brain)
+    known, rays = np.isfinite(brain), rays @ rough
     x = brain[known, None] * rays[known]
     cut = np.mean(~known) + np.mean(x[:, 2] < x[:, 2].min() + 0.02 * np.nanmedian(brain)) > _CUT
     yaw, roll = _symmetry(x / np.nanmedian(brain), rolls=not cut)
     turn = _turned(yaw, roll)
+    own = orientation.pitch(brain, rays @ turn, shaped=not cut and not atlas.plain(x))
+    turn = rough @ turn @ Rotation.from_euler("x", own).as_matrix()
     if pitch is None:
-        shaped = not cut and not atlas.plain(x)
-        pitch = orientation.pitch(brain, rays @ turn, shaped=shaped)
-    return turn @ Rotation.from_euler("x", pitch).as_matrix()
-
-
-def angles(turn: Floats) -> Floats:
-    """Return the yaw to the left, the roll to the right and the pitch backwards, in degrees."""
-    return Rotation.from_matrix(turn).as_euler("ZYX", degrees=True)
+        return turn
+    level = _turned(*np.radians(orientation.angles(turn)[:2]))
+    return level @ Rotation.from_euler("x", pitch).as_matrix()
 
 
 def _turned(yaw: float, roll: float) -> Floats:

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
+from eit_oed.anatomy.orientation import Lie
 from eit_oed.arrays import Floats, Ints, transform, unit
 from eit_oed.geometry import chart
 
@@ -55,6 +56,8 @@ class Segmentation:
     template: bool = False
     forms: Floats | None = None
     """As those of a `Scan`."""
+    lie: Lie | None = None
+    """How the head lies, if that has been settled, as it is for a CT."""
 
 
 def sphere(count: int) -> Floats:

@@ -6,8 +6,9 @@ from typing import Any
 
 def lines(head: Mapping[str, Any]) -> Iterator[str]:
     """Sum up the `head` of a result."""
-    keys = ("posture",) if "ct" in head else ("unit", "axes", "frame", "posture")
+    keys = ["unit", "axes", "frame", "posture"]
     if "ct" in head:
+        keys = ["axes", "posture"] if "--axes" in head["axes"] else ["posture"]
         yield f"Source: {head['ct']['source']}."
     yield from (f"{key.capitalize()}: {head[key]}." for key in ("layers", *keys, "bottom"))
     yield "Size: {:.0f} mm wide, {:.0f} mm long, {:.0f} mm high.".format(

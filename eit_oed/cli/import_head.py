@@ -36,7 +36,10 @@ def import_head(
         ),
     ] = None,
     unit: Annotated[str | None, Option(help="m, cm or mm. Default: by size.")] = None,
-    axes: Annotated[str | None, Option(help="Where x, y and z point, as in RAS or LPS.")] = None,
+    axes: Annotated[
+        str | None,
+        Option(help="Where x, y and z point, as in RAS or LPS. For a CT, give it when asked."),
+    ] = None,
     fiducials: Annotated[
         str | None,
         Option(

@@ -42,7 +42,7 @@ class Imported:
     def segmentation(self) -> Segmentation:
         """Return the labels, for a head to be fitted to."""
         source = segmentation.from_volume(self.found.labels, self.found.grid.affine, "RAS", "mm")
-        return replace(source, template=self.ct.template, forms=self.ct.forms)
+        return replace(source, template=self.ct.template, forms=self.ct.forms, lie=self.found.lie)
 
 
 def segment(ct: Ct, bleed: Bleed) -> Imported:
@@ -50,7 +50,7 @@ def segment(ct: Ct, bleed: Bleed) -> Imported:
     hint, how = _hint(ct, bleed)
     logger.info("Segmenting %s", ct.source.split(", which")[0])
     mask = Path(str(bleed)) if isinstance(hint, tuple) else None
-    return Imported(ct, tissues.segment(ct.slices, hint), how, mask)
+    return Imported(ct, tissues.segment(ct.slices, hint, ct.stated), how, mask)
 
 
 def _hint(ct: Ct, bleed: Bleed) -> tuple[Hint, str]:

@@ -77,7 +77,8 @@ def import_head(
         labels: As in "scalp=1 skull=2 csf=3 grey=4 white=5", or with "brain=3,4,5" for one
             uniform tissue. By default, tissues are told by nesting.
         unit: "m", "cm" or "mm". By default it is told by size.
-        axes: Where x, y and z point, as in "RAS" or "LPS".
+        axes: Where x, y and z point, as in "RAS" or "LPS". For a CT with an orientation, it is
+            the answer to a shape that contradicts the header, and "RAS" upholds the header.
         fiducials: NAS, LPA, RPA and optionally INI, in the sources' coordinates: a mapping,
             an electrode file that has them, or text like "NAS=0,85,-40 LPA=… RPA=…".
         bottom: The height of a dome's bottom plane, in the scan's coordinates and unit.
@@ -96,8 +97,9 @@ def import_head(
         A result whose `head` has the findings, in SI units, and whose `warnings` need reading.
 
     Raises:
-        InputError: If a source cannot be read or shows no whole head, if an option does not fit
-            it, or if `out` holds another head and `force` is not given.
+        InputError: If a source cannot be read or shows no whole head, if its shape contradicts
+            its header and `axes` is not given, if an option does not fit it, or if `out` holds
+            another head and `force` is not given.
 
     Example:
         ```python
@@ -135,6 +137,8 @@ def _check(paths: list[Path], out: Path, choices: FrameOptions) -> None:
         raise InputError(f"--out {out} must end in .npz, as in head.npz.")
     if choices.unit not in (None, *METRES):
         raise InputError(f"--unit {choices.unit} is unknown. {suggestion('', METRES)}")
+    if choices.axes:
+        to_ras(choices.axes, "--axes")
     if not (np.isfinite(choices.bottom or 0) and abs(choices.pitch_deg or 0) <= 60):
         raise InputError("--bottom must be a number, and --pitch-deg between -60 and 60.")
 
@@ -155,11 +159,9 @@ def _read(
     if dicom := ct_scans.dicom_files(paths):
         named = list(dict.fromkeys(path if path.is_dir() else path.parent for path in paths))
         with _blaming(named):
-            if labels or (axes or "RAS").upper() != "RAS":
-                raise InputError(
-                    "DICOM has its own axes, and no labels. Leave out --axes and --labels."
-                )
-            return ct_scans.from_dicom(dicom, series), named
+            if labels:
+                raise InputError("DICOM has no labels. Leave out --labels.")
+            return ct_scans.from_dicom(dicom, series, axes), named
     if series is not None:
         raise InputError(f"--series is for DICOM, which {listing(paths)} is not. Leave it out.")
     if len(paths) > 1 or not volumes.is_volume(paths[0]):
@@ -178,7 +180,7 @@ def _import(
 
     (source, named), scan = _read(paths, options.labels, choices.axes, options.series), None
     if isinstance(source, Ct):
-        marks, choices = _fiducials(options.fiducials, "RAS"), replace(choices, axes=None)
+        marks = _fiducials(options.fiducials, "RAS")
         with _blaming(named):
             scan = import_ct.segment(source, options.bleed)
         source = scan.segmentation()

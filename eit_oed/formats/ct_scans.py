@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from eit_oed.anatomy.ct.grid import Slices
+from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
 from eit_oed.formats import segmentations, volumes
@@ -28,6 +29,8 @@ class Ct:
     """Words that hold no path, and no text of a header."""
     digest: Callable[[], str]
     """The SHA-256, once the slices have been read."""
+    stated: Stated
+    """What header and user say of the slices' coordinates, which are meant to be RAS."""
     template: bool = False
     forms: Floats | None = None
     """As those of a `Scan`."""
@@ -46,11 +49,11 @@ def dicom_files(paths: Sequence[Path]) -> list[Path]:
     return headers.files_in([paths[0].parent] if index else paths)
 
 
-def from_dicom(files: Sequence[Path], wanted: str | None) -> Ct:
+def from_dicom(files: Sequence[Path], wanted: str | None, axes: str | None = None) -> Ct:
     """Read the series that is `wanted`, or else the one that suits best."""
     chosen, why = series.choose(headers.read_images(files), wanted)
     decoder = pixels.Decoder(chosen)
-    return Ct(decoder.slices(), f"DICOM {why}", decoder.digest)
+    return Ct(decoder.slices(), f"DICOM {why}", decoder.digest, Stated(given=axes, binding=True))
 
 
 def in_hounsfield_units(volume: Volume) -> bool:
@@ -62,17 +65,18 @@ def in_hounsfield_units(volume: Volume) -> bool:
 
 
 def from_volume(volume: Volume, axes: str | None) -> Ct:
-    """Wrap a volume in Hounsfield units. `axes` is for one whose header gives none."""
+    """Wrap a volume in Hounsfield units. Without an orientation, `axes` are its indices'."""
     if not volume.oriented and axes is None:
         raise InputError(
             "Its header has no orientation, so left and right are not known. Import the DICOM "
             "folder, or give --axes, with a letter for where each index points (R/L, A/P, S/I)."
         )
-    if volume.oriented and axes is not None and axes.upper() != "RAS":
-        raise InputError(f"--axes {axes} contradicts the CT's header. Mend that, or leave it out.")
+    stated = Stated(given=axes, binding=True)
+    if axes and not volume.oriented:
+        stated = Stated(None, given="RAS", binding=True, applied=axes)
     to_world = np.eye(4)
     in_metres = abs(np.linalg.det(volume.affine)) < 1e-5  # no voxel is that small in mm
-    to_world[:3, :3] = to_ras(axes or "RAS", "--axes") * (1e3 if in_metres else 1)
+    to_world[:3, :3] = to_ras(stated.applied, "--axes") * (1e3 if in_metres else 1)
     affine = to_world @ volume.affine
     sides = " × ".join(f"{side:.2g}" for side in np.linalg.norm(affine[:3, :3], axis=0))
 
@@ -84,4 +88,5 @@ def from_volume(volume: Volume, axes: str | None) -> Ct:
 
     forms = None if volume.rejected is None else np.array([volume.affine, volume.rejected])
     source = f"a volume in Hounsfield units, with voxels of {sides} mm"
-    return Ct(Slices.of_volume(volume.values, affine), source, digest, bool(volume.template), forms)
+    slices = Slices.of_volume(volume.values, affine)
+    return Ct(slices, source, digest, stated, bool(volume.template), forms)

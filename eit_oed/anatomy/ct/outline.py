@@ -3,17 +3,18 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.grid import Grid
 from eit_oed.anatomy.ct.morphology import coarse, depth, filled, fine, grown
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
-from eit_oed.arrays import Mask, transform
+from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
 
 NO_HEAD = "Give a CT of the head, or name another series with --series."
-_HEIGHT = 250.0
-"""Of a head with its neck."""
+_REACH = 175.0
+"""Of a head with its neck, from the middle of its brain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def find(grid: Grid, thresholds: Thresholds) -> Outline:
     head = grid.seen & (deep | (matter & fine(grown(closed, 1), matter.shape)))
     head = morphology.largest(head)
     foreign = float(everything - np.sum(head & matter))
-    return _topmost(Outline(grid, head, deep, foreign, thresholds))
+    return _without_trunk(Outline(grid, head, deep, foreign, thresholds))
 
 
 def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
@@ -67,11 +68,24 @@ def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
     return depth(~core) <= thresholds.thin
 
 
-def _topmost(found: Outline) -> Outline:
+def middle(found: Outline) -> Floats:
+    """Return where most is like brain, and has bone on most sides. Any side may be up."""
+    values, every = found.grid.values[::4, ::4, ::4], 4.0
+    like = found.head[::4, ::4, ::4] & (values > -10) & (values < 100)
+    bone = coarse(coarse(found.head & (found.grid.values > found.thresholds.dense)) > 0) > 0
+    sides = np.zeros(like.shape, np.float32)
+    for axis in range(3):
+        sides += np.maximum.accumulate(bone, axis)
+        sides += np.flip(np.maximum.accumulate(np.flip(bone, axis), axis), axis)
+    share = ndimage.gaussian_filter(like * (1 + sides**4), 25 / every, mode="constant")
+    index = np.array(np.unravel_index(np.argmax(share), share.shape))
+    return transform(found.grid.affine, every * index)
+
+
+def _without_trunk(found: Outline) -> Outline:
     """Cut off the shoulders."""
     index = 4 * np.argwhere(found.head[::4, ::4, ::4])
-    heights = transform(found.grid.affine, index.astype(float))[:, 2]
-    index = index[heights > heights.max() - _HEIGHT]
+    index = index[np.linalg.norm(index - found.grid.index(middle(found)), axis=1) < _REACH]
     lower = np.maximum(index.min(axis=0) - 10, 0)
     upper = np.minimum(index.max(axis=0) + 10, found.head.shape)
     box = tuple(map(slice, lower, upper))

@@ -8,6 +8,7 @@ from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.anatomy.ct.outline import Outline
+from eit_oed.anatomy.orientation import Lie
 from eit_oed.arrays import Mask, unit
 from eit_oed.errors import InputError
 
@@ -59,6 +60,16 @@ def check_cover(unseen: float, cavity: float, vertex: float, base: float) -> Non
         logger.warning(
             "The scan cuts off about %s. That part is guessed from a typical head.%s",
             *(" and ".join(ends), hidden * (unseen > 1e3)),
+        )
+
+
+def check_lie(lie: Lie) -> None:
+    """Say so if left and right rest on the stated axes alone."""
+    if not lie.sure:
+        logger.warning(
+            "The shape in this scan does not confirm which way is forward and up, so left and "
+            "right are %s alone. Check on the page that the nose is where it is marked.",
+            lie.why,
         )
 
 

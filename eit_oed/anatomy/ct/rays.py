@@ -116,12 +116,18 @@ class Template:
         return reach / np.linalg.norm(own, axis=1)
 
 
-def template_head(x: Floats, origin: Floats) -> Template:
-    """Fit the typical head to points (n, 3) on a skull's inner table, of which some are wrong."""
+def template_head(x: Floats, origin: Floats, rough: Floats) -> Template:
+    """Fit the typical head to points (n, 3) on a skull's inner table, of which some are wrong.
+
+    It starts from a `rough` turn, and is held to that where the points leave it free.
+    """
     head, x = builtin.adult_whole(), x[:: 1 + len(x) // 700]
 
+    def turn(p: Floats) -> Floats:
+        return rough @ Rotation.from_rotvec(p[3:6]).as_matrix()
+
     def misses(p: Floats) -> Floats:
-        own = (x - origin - 100 * p[:3]) @ Rotation.from_rotvec(p[3:6]).as_matrix() / np.exp(p[6:])
+        own = (x - origin - 100 * p[:3]) @ turn(p) / np.exp(p[6:])
         return 1e3 * head.height_above(1e-3 * own, BRAIN)
 
     def residuals(p: Floats) -> Floats:
@@ -134,8 +140,8 @@ def template_head(x: Floats, origin: Floats) -> Template:
     starts = (np.array([0, 0, 0, pitch, 0, 0, 0, 0, 0]) for pitch in (-0.35, 0.35))
     fits = (least_squares(residuals, p, max_nfev=25, ftol=1e-4, bounds=(-1.2, 1.2)) for p in starts)
     p = min(fits, key=lambda fit: fit.cost).x
-    turn, misfit = Rotation.from_rotvec(p[3:6]).as_matrix(), float(np.median(np.abs(misses(p))))
-    return Template(origin + 100 * p[:3], turn, np.exp(p[6:]), misfit)
+    misfit = float(np.median(np.abs(misses(p))))
+    return Template(origin + 100 * p[:3], turn(p), np.exp(p[6:]), misfit)
 
 
 def smooth(measured: Floats, usual: Floats, outlier: float) -> Floats:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from eit_oed.anatomy import likeness, orientation
 from eit_oed.anatomy.ct import morphology, rays
 from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
-from eit_oed.anatomy.ct.outline import NO_HEAD, Outline
+from eit_oed.anatomy.ct.outline import NO_HEAD, Outline, middle
 from eit_oed.anatomy.ct.rays import Rays, Template
 from eit_oed.anatomy.ct.thresholds import Thresholds
-from eit_oed.arrays import Floats, Mask, transform
+from eit_oed.anatomy.orientation import Lie, Stated
+from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError
 from eit_oed.geometry.tissues import BRAIN
 
@@ -23,15 +25,16 @@ class Skull:
     cavity: Mask
     rays: Rays
     typical: Template
+    lie: Lie
 
 
-def find(outline: Outline) -> Skull:
+def find(outline: Outline, stated: Stated) -> Skull:
     """Find the bone, and fill the cavity up to it. A smooth surface bridges every hole."""
     grid, values, thresholds = outline.grid, outline.grid.values, outline.thresholds
     dense = outline.head & (values > thresholds.dense)
     numbers, sizes = morphology.parts(dense)
     wall = (sizes >= thresholds.island)[numbers]
-    cast, typical, table = _inner_table(outline, wall)
+    cast, typical, table, lie = _inner_table(outline, wall, stated)
     bridge = rays.smooth(table, typical.radii(BRAIN), 4.0)
 
     walled = table < bridge + thresholds.wall
@@ -53,7 +56,7 @@ def find(outline: Outline) -> Skull:
     bone = dense & ~cavity & ~_uphill(~dense & ~cavity, dense & slope & ~cavity, values, steps)
     covered = cast.within(np.where(_covered(cast, cavity, thresholds), np.inf, 0))
     bone |= grown(cavity, 2) & ~cavity & covered & outline.head
-    return Skull(bone, cavity, cast, typical)
+    return Skull(bone, cavity, cast, typical, lie)
 
 
 def _covered(cast: Rays, cavity: Mask, thresholds: Thresholds) -> Mask:
@@ -100,9 +103,12 @@ def _edge(cast: Rays, typical: Template, table: Floats, thresholds: Thresholds) 
     return np.where(vault > soft, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + soft) / 2)
 
 
-def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Template, Floats]:
-    """Return rays from the skull's middle, the typical head, and where each ray meets bone."""
-    grid, origin, thresholds = outline.grid, _middle(outline), outline.thresholds
+def _inner_table(
+    outline: Outline, wall: Mask, stated: Stated
+) -> tuple[Rays, Template, Floats, Lie]:
+    """Return rays from the skull's middle, the typical head, where each meets bone, and the lie."""
+    grid, origin, thresholds = outline.grid, middle(outline), outline.thresholds
+    lie = None
     for _ in range(2):
         cast = Rays(grid, origin)
         table, unseen = rays.first(cast.along(wall)), rays.first(~cast.along(grid.seen))
@@ -111,7 +117,13 @@ def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Template, Floats]:
         met, judged = np.isfinite(table), np.isfinite(table) | (unseen > skin + 2)
         if met.sum() < max(thresholds.enclosed * judged.sum(), 0.1 * len(met)):
             raise InputError(f"No skull encloses the middle of this scan. {NO_HEAD}")
-        typical = rays.template_head(origin + table[met, None] * rays.DIRECTIONS[met], origin)
+        x = table[met, None] * rays.DIRECTIONS[met]
+        if lie is None:
+            likely = likeness.NO_SIGN
+            if met.mean() > thresholds.telling:
+                likely = likeness.likely_turns(x, (skin - table)[met], (unseen > skin + 2)[met])
+            lie = orientation.settle(stated, likely)
+        typical = rays.template_head(origin + x, origin, lie.in_file())
         origin = typical.origin
     sized = np.all(typical.scale == np.clip(typical.scale, *thresholds.skull_scales))
     if typical.misfit > thresholds.skull_misfit or not sized:
@@ -120,15 +132,5 @@ def _inner_table(outline: Outline, wall: Mask) -> tuple[Rays, Template, Floats]:
         )
     # A slab may not hold the head's middle, so the rays run through what is not seen.
     cast = Rays(grid, origin)
-    return cast, typical, rays.first(cast.along(wall))
-
-
-def _middle(outline: Outline) -> Floats:
-    """Return where most is like brain, near the top of the body."""
-    values, every = outline.grid.values[::4, ::4, ::4], 4.0
-    head = outline.head[::4, ::4, ::4]
-    like = head & (values > -10) & (values < 100)
-    x = transform(outline.grid.affine, every * np.moveaxis(np.indices(like.shape), 0, -1))
-    like &= x[..., 2] > x[head][:, 2].max() - 120
-    share = ndimage.gaussian_filter(like.astype(np.float32), 25 / every, mode="constant")
-    return x[np.unravel_index(np.argmax(share), share.shape)]
+    assert lie is not None
+    return cast, typical, rays.first(cast.along(wall)), lie

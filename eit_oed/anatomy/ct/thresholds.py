@@ -56,6 +56,8 @@ class Thresholds:
     """A smaller dense part is a calcification, if it lies inside the skull."""
     enclosed: float = 0.7
     """A skull lies in this part of all directions that the scan shows."""
+    telling: float = 0.45
+    """Its shape tells how the head lay, if it is seen in this part of all directions."""
     skull_misfit: float = 5.0
     """Its inner table's median distance from the typical one is less."""
     skull_scales: tuple[float, float] = (0.5, 1.35)

@@ -12,6 +12,7 @@ from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
 from eit_oed.anatomy.labels import Labelling
+from eit_oed.anatomy.orientation import Lie, Stated
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.geometry import tissues
 
@@ -25,6 +26,8 @@ LABELLING = Labelling(
     "segmented from the CT",
 )
 """In a head file, a bleed is brain tissue, and air conducts as little as bone."""
+
+_AS_THE_HEADER = Stated(binding=True)
 
 type Hint = Floats | tuple[Mask, Floats] | bool
 """A point in the bleed, its mask with the affine to RAS, or whether to look for one."""
@@ -43,13 +46,19 @@ class Segmented:
     """The volume of holder, pillows and tubes, and of the ears, in mm³."""
     guessed: dict[str, float]
     """The depths of `vertex` and `base` beyond the scan, and the `cavity`'s volume there."""
+    lie: Lie
 
 
-def segment(slices: Slices, hint: Hint = True, thresholds: Thresholds = THRESHOLDS) -> Segmented:
+def segment(
+    slices: Slices,
+    hint: Hint = True,
+    stated: Stated = _AS_THE_HEADER,
+    thresholds: Thresholds = THRESHOLDS,
+) -> Segmented:
     """Label scalp, bone, air, CSF, brain and blood, and complete what the scan cuts off."""
     quality.check_extent(slices)
     body = outline.find(resample(slices), thresholds)
-    grid, bones = body.grid, skull.find(body)
+    grid, bones = body.grid, skull.find(body, stated)
     body = without_pillow(body, bones)
     surfaces = completion.surfaces(bones, body.head)
     labels = np.zeros(grid.values.shape, np.uint8)
@@ -70,6 +79,7 @@ def segment(slices: Slices, hint: Hint = True, thresholds: Thresholds = THRESHOL
     cavity = labels == BRAIN
     unseen = float(np.sum(cavity & ~whole.seen))
     quality.check_cover(unseen, float(cavity.sum()), surfaces.vertex, surfaces.base)
+    quality.check_lie(bones.lie)
     quality.check_content(body, matter)
     labels[brain.lining(cavity, thresholds)] = CSF
 
@@ -84,6 +94,7 @@ def segment(slices: Slices, hint: Hint = True, thresholds: Thresholds = THRESHOL
         [transform(matter.grid.affine, index) for index in found.doubtful],
         body.foreign,
         {"vertex": surfaces.vertex, "base": surfaces.base, "cavity": unseen},
+        bones.lie,
     )
 
 
