@@ -1,6 +1,7 @@
 """The parts of a head that its scan cuts off: a vertex, a skull base, the neck."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
 
 _THINNEST = 3.0
+VERTEX, BASE = "vertex", "skull base"
+_PARTS = np.array(
+    [["side of the head"] * 2, ["back of the head", "forehead"], [BASE, VERTEX]], dtype=object
+)
+"""What lies at either end of each of the head's axes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +27,8 @@ class Surfaces:
     origin: Floats
     radii: Floats
     """(3, rays)."""
-    vertex: float
-    """How far the scalp's top lies beyond the scan, along a ray."""
-    base: float
-    """The same for the cavity's floor."""
+    cuts: dict[str, float]
+    """How far each part lies beyond the scan, along a ray: the cavity's floor, else the scalp."""
 
     def bounds(self, grid: Grid) -> tuple[Ints, Ints]:
         """Return the corners of a box that holds both a grid and these surfaces."""
@@ -62,8 +66,23 @@ def surfaces(skull: Skull, head: Mask) -> Surfaces:
         thickness = rays.smooth(found - radii[0], usual, 3.0 if layer == SKULL else 10.0)
         radii.insert(0, radii[0] + np.maximum(thickness, _THINNEST))
     end = rays.last(seen)
-    beyond = [np.where(np.isnan(r), radii[k] - end, 0) for k, r in ((SCALP, skin), (BRAIN, inner))]
-    vertex, base = (
-        float(b[w].max(initial=0)) for b, w in zip(beyond, (upper, ~upper), strict=True)
-    )
-    return Surfaces(cast.origin, np.array(radii), vertex, base)
+    cuts, parts = {}, _cut_parts(skull, end)
+    above_the_face = DIRECTIONS @ typical.turn[:, 2] > -0.2
+    for part in _PARTS.ravel()[::-1]:
+        layer, radius, where = (
+            (BRAIN, inner, ~upper) if part == BASE else (SCALP, skin, above_the_face)
+        )
+        cut = where & (parts == part) & np.isnan(radius)
+        cuts[part] = float((radii[layer] - end)[cut].max(initial=0))
+    return Surfaces(cast.origin, np.array(radii), cuts)
+
+
+def _cut_parts(skull: Skull, end: Floats) -> Any:
+    """Name the part of the head that the scan's edge faces, where each ray leaves the scan."""
+    grid, across = skull.rays.grid, skull.rays.grid.affine[:3, 0]
+    planes = np.rint(grid.index(skull.rays.origin + (end[:, None] + 2) * DIRECTIONS)[:, 0])
+    in_the_stack = np.isin(planes, np.flatnonzero(grid.seen.any(axis=(1, 2)))[1:-1])
+    along = np.outer(DIRECTIONS @ across, across)
+    outward = np.where(in_the_stack[:, None], DIRECTIONS - along, along) @ skull.typical.turn
+    axis = np.abs(outward).argmax(axis=1)
+    return _PARTS[axis, (outward[np.arange(len(axis)), axis] > 0).astype(int)]

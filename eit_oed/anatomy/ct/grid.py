@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import ConvexHull, QhullError
 
 from eit_oed.arrays import Floats, Ints, Mask, transform, unit
 from eit_oed.errors import InputError
@@ -18,6 +19,8 @@ _WIDEST, _TALLEST = 800.0, 320.0
 """The largest field of view that is read, and how much of a longer scan's top is kept."""
 _ALIAS = 0.4
 """The deviation of the blur that averages small pixels into a voxel."""
+_ROUND, _LEAST_FIELD = 1.5, 85.0
+"""A field's edge lies within so many pixels of a circle, which has at least this radius in mm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +143,9 @@ def _heights(plane: Floats, shape: Ints) -> Floats:
 
 def _in_plane(image: Floats, plane: Floats, shape: Ints) -> tuple[Floats, Mask]:
     """Return an image's values in the grid's columns, and where it has any."""
-    known = image > _PADDING
-    values = np.where(known, np.minimum(image, _DENSEST), AIR).astype(np.float32)
     pixel = np.linalg.norm(plane[1:], axis=1)
+    known = (image > _PADDING) & ~_beyond_the_field(image, pixel)
+    values = np.where(known, np.minimum(image, _DENSEST), AIR).astype(np.float32)
     values = ndimage.gaussian_filter(values, np.where(pixel < 0.9, _ALIAS / pixel, 0), truncate=2.5)
     matrix = np.linalg.inv(plane[1:, 1:].T)
     aligned = abs(matrix[0, 1]) + abs(matrix[1, 0]) < 1e-5  # then each axis is scaled alone
@@ -151,6 +154,45 @@ def _in_plane(image: Floats, plane: Floats, shape: Ints) -> tuple[Floats, Mask]:
         ndimage.affine_transform(values, *place, order=1, mode="nearest"),
         ndimage.affine_transform(known, *place, order=0, mode="grid-constant"),
     )
+
+
+def _beyond_the_field(image: Floats, pixel: Floats) -> Mask:
+    """Return what lies outside a round field of view, if the scanner filled it with one value.
+
+    That value is often air's, and the field's edge would then pass for skin.
+    """
+    corners = np.sort(image[[0, 0, -1, -1], [0, -1, 0, -1]])
+    fill, nothing = corners[1], np.zeros(image.shape, bool)
+    if not fill > _PADDING or np.sum(corners == fill) < 2:
+        return nothing
+    own = image != fill
+    rows, columns = (i * p for i, p in zip(np.ogrid[: len(own), : len(own.T)], pixel, strict=True))
+    last = (np.array(image.shape) - 1) * pixel
+    # Air that is clipped at the same value hides the edge, which usually touches the image's.
+    inscribed = last / 2, float(np.max(last + pixel)) / 2
+    for centre, radius in filter(None, (_circle(own, pixel), inscribed)):
+        beyond = (rows - centre[0]) ** 2 + (columns - centre[1]) ** 2
+        if not np.any(own & (beyond > (radius + _ROUND * pixel.max()) ** 2)):
+            return ~own & (beyond > (radius - pixel.max()) ** 2)
+    return nothing
+
+
+def _circle(mask: Mask, pixel: Floats) -> tuple[Floats, float] | None:
+    """Return the centre and radius of a mask's convex hull in mm, if that is a large circle."""
+    rows, last = np.flatnonzero(mask.any(axis=1)), np.array(mask.shape) - 1
+    ends = mask[rows].argmax(axis=1), last[1] - mask[rows, ::-1].argmax(axis=1)
+    index = np.column_stack([np.tile(rows, 2), np.concatenate(ends)])
+    try:
+        index = index[ConvexHull(index).vertices]
+    except (QhullError, ValueError):  # it is empty, or a line
+        return None
+    x = index[np.all((index > 0) & (index < last), axis=1)] * pixel
+    if len(x) < 12:
+        return None
+    centre = np.linalg.lstsq(np.column_stack([2 * x, np.ones(len(x))]), np.vecdot(x, x))[0][:2]
+    radii = np.linalg.norm(x - centre, axis=1)
+    is_round = np.percentile(radii.max() - radii, 80) < _ROUND * pixel.max()
+    return (centre, float(radii.max())) if is_round and radii.max() > _LEAST_FIELD else None
 
 
 def _without_fill(image: Floats) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.brain import Brain
+from eit_oed.anatomy.ct.completion import BASE, VERTEX
 from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.orientation import Lie
@@ -43,23 +44,19 @@ def check_extent(slices: Slices) -> None:
         )
 
 
-def check_cover(unseen: float, cavity: float, vertex: float, base: float) -> None:
+def check_cover(unseen: float, cavity: float, cuts: dict[str, float]) -> None:
     """Say how much of the head is guessed, and refuse to guess most of it. Volumes are in mm³."""
     if unseen > (1 - _LEAST_SEEN) * cavity:
         raise InputError(
             f"The slab is too thin to use: it shows about {1 - unseen / cavity:.0%} of the brain. "
             + _WHOLE
         )
-    ends = [
-        f"{d:.0f} mm of the {name}"
-        for name, d in (("vertex", vertex), ("skull base", base))
-        if d > 3
-    ]
-    if ends:
+    if ends := [f"{depth:.0f} mm of the {part}" for part, depth in cuts.items() if depth > 3]:
+        aside = any(depth > 3 for part, depth in cuts.items() if part not in (VERTEX, BASE))
         hidden = f" It holds {unseen / 1e3:.0f} mL of the brain, where no bleed can be seen."
         logger.warning(
-            "The scan cuts off about %s. That part is guessed from a typical head.%s",
-            *(" and ".join(ends), hidden * (unseen > 1e3)),
+            "The scan%s cuts off about %s. That part is guessed from a typical head.%s",
+            *("'s field of view" * aside, " and ".join(ends), hidden * (unseen > 1e3)),
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from eit_oed.anatomy.ct import bleed, brain, completion, morphology, outline, quality, skull
 from eit_oed.anatomy.ct.bleed import Bleeds
 from eit_oed.anatomy.ct.brain import Brain
+from eit_oed.anatomy.ct.completion import BASE, VERTEX
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
@@ -78,7 +79,7 @@ def segment(
         labels[mask] = label
     cavity = labels == BRAIN
     unseen = float(np.sum(cavity & ~whole.seen))
-    quality.check_cover(unseen, float(cavity.sum()), surfaces.vertex, surfaces.base)
+    quality.check_cover(unseen, float(cavity.sum()), surfaces.cuts)
     quality.check_lie(bones.lie)
     quality.check_content(body, matter)
     labels[brain.lining(cavity, thresholds)] = CSF
@@ -93,7 +94,7 @@ def segment(
         matter.level,
         [transform(matter.grid.affine, index) for index in found.doubtful],
         body.foreign,
-        {"vertex": surfaces.vertex, "base": surfaces.base, "cavity": unseen},
+        {"vertex": surfaces.cuts[VERTEX], "base": surfaces.cuts[BASE], "cavity": unseen},
         bones.lie,
     )
 
