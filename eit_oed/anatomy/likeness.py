@@ -29,7 +29,7 @@ _AS_LIKELY = 1.08
 """A turn whose misfit is within this factor of the best one's is not ruled out."""
 _UNLIKE = 1.2
 """No head has this misfit. Real ones have 0.3 to 0.7."""
-NO_SIGN = np.empty((0, 3, 3))
+NO_SIGN: Floats = np.empty((0, 3, 3))
 
 
 def likely_turns(table: Floats, cover: Floats, whole: Mask) -> Floats:
@@ -49,8 +49,8 @@ def likely_turns(table: Floats, cover: Floats, whole: Mask) -> Floats:
     if not thick.any() and atlas.plain(table):
         return NO_SIGN
     turns, misfits = _fits(size * table[some], thick, whole[some])
-    order = np.argsort(misfits)
-    return turns[order[misfits[order] < min(_AS_LIKELY * misfits.min(), _UNLIKE)]]
+    order, most = np.argsort(misfits), min(_AS_LIKELY * float(misfits.min()), _UNLIKE)
+    return turns[order[misfits[order] < most]]
 
 
 def _fits(x: Floats, thick: Floats, whole: Mask) -> tuple[Floats, Floats]:

@@ -13,6 +13,8 @@ from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
 
 NO_HEAD = "Give a CT of the head, or name another series with --series."
+_CEREBRUM = 120.0
+"""It lies within so many mm of the vertex."""
 _REACH = 175.0
 """Of a head with its neck, from the middle of its brain."""
 
@@ -68,18 +70,27 @@ def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
     return depth(~core) <= thresholds.thin
 
 
-def middle(found: Outline) -> Floats:
-    """Return where most is like brain, and has bone on most sides. Any side may be up."""
-    values, every = found.grid.values[::4, ::4, ::4], 4.0
-    like = found.head[::4, ::4, ::4] & (values > -10) & (values < 100)
+def middle(found: Outline, up: Floats | None = None) -> Floats:
+    """Return where most is like brain: near the top, or if `up` is not known, within bone."""
+    values, head, every = found.grid.values[::4, ::4, ::4], found.head[::4, ::4, ::4], 4.0
+    like = (head & (values > -10) & (values < 100)).astype(np.float32)
+    x = transform(found.grid.affine, every * np.moveaxis(np.indices(like.shape), 0, -1))
+    if up is None:
+        like *= 1 + _sides_with_bone(found) ** 4
+    else:
+        like *= x @ up > np.max(x[head] @ up) - _CEREBRUM
+    share = ndimage.gaussian_filter(like, 25 / every, mode="constant")
+    return x[np.unravel_index(np.argmax(share), share.shape)]
+
+
+def _sides_with_bone(found: Outline) -> Floats:
+    """Count in how many of the grid's six directions there is bone, from every fourth voxel."""
     bone = coarse(coarse(found.head & (found.grid.values > found.thresholds.dense)) > 0) > 0
-    sides = np.zeros(like.shape, np.float32)
+    sides = np.zeros(bone.shape, np.float32)
     for axis in range(3):
         sides += np.maximum.accumulate(bone, axis)
         sides += np.flip(np.maximum.accumulate(np.flip(bone, axis), axis), axis)
-    share = ndimage.gaussian_filter(like * (1 + sides**4), 25 / every, mode="constant")
-    index = np.array(np.unravel_index(np.argmax(share), share.shape))
-    return transform(found.grid.affine, every * index)
+    return sides
 
 
 def _without_trunk(found: Outline) -> Outline:

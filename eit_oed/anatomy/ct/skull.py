@@ -34,7 +34,8 @@ def find(outline: Outline, stated: Stated) -> Skull:
     dense = outline.head & (values > thresholds.dense)
     numbers, sizes = morphology.parts(dense)
     wall = (sizes >= thresholds.island)[numbers]
-    cast, typical, table, lie = _inner_table(outline, wall, stated)
+    lie = _lie(outline, wall, stated)
+    cast, typical, table = _inner_table(outline, wall, lie.in_file())
     bridge = rays.smooth(table, typical.radii(BRAIN), 4.0)
 
     walled = table < bridge + thresholds.wall
@@ -103,27 +104,33 @@ def _edge(cast: Rays, typical: Template, table: Floats, thresholds: Thresholds) 
     return np.where(vault > soft, vault, (ndimage.maximum_filter(values, (9, 7, 7)) + soft) / 2)
 
 
-def _inner_table(
-    outline: Outline, wall: Mask, stated: Stated
-) -> tuple[Rays, Template, Floats, Lie]:
-    """Return rays from the skull's middle, the typical head, where each meets bone, and the lie."""
-    grid, origin, thresholds = outline.grid, middle(outline), outline.thresholds
-    lie = None
+def _walls(outline: Outline, wall: Mask, origin: Floats) -> tuple[Floats, Floats, Mask]:
+    """Cast rays from within a skull, and return what those find that meet it.
+
+    That is the point of the inner table about `origin`, the cover beyond it, and whether the scan
+    shows all of that cover.
+    """
+    cast = Rays(outline.grid, origin)
+    table, unseen = rays.first(cast.along(wall)), rays.first(~cast.along(outline.grid.seen))
+    skin = rays.last(cast.along(outline.head))
+    met, whole = np.isfinite(table) & (table <= unseen), unseen > skin + 2
+    if met.sum() < max(outline.thresholds.enclosed * np.sum(met | whole), 0.1 * len(met)):
+        raise InputError(f"No skull encloses the middle of this scan. {NO_HEAD}")
+    return table[met, None] * rays.DIRECTIONS[met], (skin - table)[met], whole[met]
+
+
+def _lie(outline: Outline, wall: Mask, stated: Stated) -> Lie:
+    x, cover, whole = _walls(outline, wall, middle(outline))
+    telling = len(x) > outline.thresholds.telling * len(rays.DIRECTIONS)
+    likely = likeness.likely_turns(x, cover, whole) if telling else likeness.NO_SIGN
+    return orientation.settle(stated, likely)
+
+
+def _inner_table(outline: Outline, wall: Mask, rough: Floats) -> tuple[Rays, Template, Floats]:
+    """Return rays from the skull's middle, the typical head, and where each ray meets bone."""
+    origin, thresholds = middle(outline, rough[:, 2]), outline.thresholds
     for _ in range(2):
-        cast = Rays(grid, origin)
-        table, unseen = rays.first(cast.along(wall)), rays.first(~cast.along(grid.seen))
-        skin = rays.last(cast.along(outline.head))
-        table[table > unseen] = np.inf
-        met, judged = np.isfinite(table), np.isfinite(table) | (unseen > skin + 2)
-        if met.sum() < max(thresholds.enclosed * judged.sum(), 0.1 * len(met)):
-            raise InputError(f"No skull encloses the middle of this scan. {NO_HEAD}")
-        x = table[met, None] * rays.DIRECTIONS[met]
-        if lie is None:
-            likely = likeness.NO_SIGN
-            if met.mean() > thresholds.telling:
-                likely = likeness.likely_turns(x, (skin - table)[met], (unseen > skin + 2)[met])
-            lie = orientation.settle(stated, likely)
-        typical = rays.template_head(origin + x, origin, lie.in_file())
+        typical = rays.template_head(origin + _walls(outline, wall, origin)[0], origin, rough)
         origin = typical.origin
     sized = np.all(typical.scale == np.clip(typical.scale, *thresholds.skull_scales))
     if typical.misfit > thresholds.skull_misfit or not sized:
@@ -131,6 +138,5 @@ def _inner_table(
             f"The bones in this scan have neither a skull's shape nor its size. {NO_HEAD}"
         )
     # A slab may not hold the head's middle, so the rays run through what is not seen.
-    cast = Rays(grid, origin)
-    assert lie is not None
-    return cast, typical, rays.first(cast.along(wall)), lie
+    cast = Rays(outline.grid, origin)
+    return cast, typical, rays.first(cast.along(wall))
