@@ -66,14 +66,16 @@ def surfaces(skull: Skull, head: Mask) -> Surfaces:
         thickness = rays.smooth(found - radii[0], usual, 3.0 if layer == SKULL else 10.0)
         radii.insert(0, radii[0] + np.maximum(thickness, _THINNEST))
     end = rays.last(seen)
-    cuts, parts = {}, _cut_parts(skull, end)
+    floor = np.where(np.isnan(inner) & ~upper, radii[BRAIN] - end, 0)
     above_the_face = DIRECTIONS @ typical.turn[:, 2] > -0.2
-    for part in _PARTS.ravel()[::-1]:
-        layer, radius, where = (
-            (BRAIN, inner, ~upper) if part == BASE else (SCALP, skin, above_the_face)
-        )
-        cut = where & (parts == part) & np.isnan(radius)
-        cuts[part] = float((radii[layer] - end)[cut].max(initial=0))
+    scalp = np.where(np.isnan(skin) & above_the_face, radii[SCALP] - end, 0)
+    # A round field's cut reaches from one part into the next, and is named where it is deepest.
+    deepest = np.where(scalp == scalp[rays.neighbours()].max(axis=1), scalp, 0)
+    depths, parts = {BASE: floor, VERTEX: scalp}, _cut_parts(skull, end)
+    cuts = {
+        part: float(depths.get(part, deepest)[parts == part].max(initial=0))
+        for part in _PARTS.ravel()[::-1]
+    }
     return Surfaces(cast.origin, np.array(radii), cuts)
 
 
