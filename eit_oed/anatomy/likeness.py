@@ -25,10 +25,10 @@ _THICK = 1.5
 """A thick cover in the place of a thin one weighs as so many `_MISS`."""
 _STIFF = 4.0
 """The same for a brain that is e times as long along one axis."""
-_AS_LIKELY = 1.08
-"""A turn whose misfit is within this factor of the best one's is not ruled out."""
+_AS_LIKELY = 1.06, 0.015
+"""A turn is not ruled out if its misfit is within this factor of the least one, plus so much."""
 _UNLIKE = 1.2
-"""No head has this misfit. Real ones have 0.3 to 0.7."""
+"""No head has this misfit. Real ones have up to 0.6."""
 NO_SIGN: Floats = np.empty((0, 3, 3))
 
 
@@ -49,7 +49,8 @@ def likely_turns(table: Floats, cover: Floats, whole: Mask) -> Floats:
     if not thick.any() and atlas.plain(table):
         return NO_SIGN
     turns, misfits = _fits(size * table[some], thick, whole[some])
-    order, most = np.argsort(misfits), min(_AS_LIKELY * float(misfits.min()), _UNLIKE)
+    order = np.argsort(misfits)
+    most = min(_AS_LIKELY[0] * float(misfits.min()) + _AS_LIKELY[1], _UNLIKE)
     return turns[order[misfits[order] < most]]
 
 
@@ -69,8 +70,9 @@ def _fits(x: Floats, thick: Floats, whole: Mask) -> tuple[Floats, Floats]:
     # All starts take their Gauss–Newton steps together, since a solver for each is too slow.
     turns = Rotation.create_group("I").as_matrix()
     shifts, logs = np.zeros((2, len(turns), 1, 3))
+    # The proportions are held firmly, and the size hardly: a slab's radii tell it badly.
     spring = np.zeros((9, 9))
-    spring[6:, 6:] = _POINTS * _STIFF**2 * (np.eye(3) - 1 / 3) + _POINTS
+    spring[6:, 6:] = _POINTS * _STIFF**2 * (np.eye(3) - 1 / 3) + _POINTS / 30
     for step in range(_STEPS + 1):
         turned = x @ turns + shifts
         own = turned * np.exp(logs)

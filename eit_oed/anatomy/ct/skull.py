@@ -120,7 +120,11 @@ def _walls(outline: Outline, wall: Mask, origin: Floats) -> tuple[Floats, Floats
 
 
 def _lie(outline: Outline, wall: Mask, stated: Stated) -> Lie:
-    x, cover, whole = _walls(outline, wall, middle(outline))
+    """Settle how the head lay. Rays from near a wall would cross the far side's cover aslant."""
+    origin = middle(outline)
+    x = _walls(outline, wall, origin)[0]
+    centroid = origin + 0.75 * np.average(x, axis=0, weights=np.linalg.norm(x, axis=1) ** 3)
+    x, cover, whole = _walls(outline, wall, centroid)
     telling = len(x) > outline.thresholds.telling * len(rays.DIRECTIONS)
     likely = likeness.likely_turns(x, cover, whole) if telling else likeness.NO_SIGN
     return orientation.settle(stated, likely)
