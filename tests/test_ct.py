@@ -1,5 +1,6 @@
 """From a CT to a head, a bleed and a study."""
 
+import re
 import tomllib
 from dataclasses import replace
 from functools import cache
@@ -19,6 +20,7 @@ from eit_oed.anatomy.ct import bleed, brain, quality, simulation, tissues
 from eit_oed.anatomy.ct.grid import Grid, Slices, resample
 from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.ct.rays import Template
+from eit_oed.anatomy.ct.thresholds import THRESHOLDS
 from eit_oed.arrays import transform
 from eit_oed.formats import ct_scans, volumes
 from eit_oed.formats.head_file import read_head
@@ -130,6 +132,29 @@ def test_a_cut_off_vertex_a_craniectomy_a_sinus_a_tube_and_a_pillow(caplog):
     assert not np.any(found.labels == tissues.BLOOD)
 
 
+def test_a_round_field_that_cuts_the_back_of_the_head_is_completed(caplog):
+    values = sound() + np.random.default_rng(0).normal(0, 3, X.shape[:3])
+    values[np.hypot(X[..., 0], X[..., 1] - 20) > 104] = -1024
+    found = tissues.segment(Slices.of_volume(values, AFFINE))
+    x = transform(found.grid.affine, np.argwhere(found.labels).astype(float))
+    back = 1e3 * ADULT.surface(ADULT.spiral(2000))[:, 1].min()
+    assert x[:, 1].min() == pytest.approx(back, abs=2.5)
+    (depth,) = re.findall(
+        r"field of view cuts off about (\d+) mm of the back of the head\.", caplog.text
+    )
+    assert int(depth) == pytest.approx(-84 - back, abs=3)
+
+
+@pytest.mark.parametrize(("fill", "air"), [(-1024, -1024), (-1000, -1000), (0, -990)])
+def test_only_the_outside_of_a_round_field_is_unseen(fill, air):
+    affine = np.diag([2.0, 2, 3, 1])
+    reach = np.linalg.norm(np.indices((110, 110)) - 54.5, axis=0)[..., None].repeat(4, axis=2)
+    disc = np.where(reach < 30, 40.0, air)
+    grid = resample(Slices.of_volume(np.where(reach > 55, fill, disc), affine))
+    assert grid.seen.mean() == pytest.approx(np.pi / 4, abs=0.03)
+    assert resample(Slices.of_volume(disc + reach % 5, affine)).seen.all()
+
+
 INDEX = np.moveaxis(np.indices((100, 110, 100)), 0, -1) - np.array([50, 55, 50])
 CAVITY = within(0, 45, INDEX)
 TYPICAL = Template(np.array([50.0, 55, 10]), np.eye(3), np.ones(3), 0.0)
@@ -194,14 +219,53 @@ def test_a_point_or_a_mask_picks_the_bleed(caplog):
     assert "no fresh blood" in caplog.text
 
 
-@pytest.mark.parametrize(("excess", "cause"), [(200, "contrast"), (3500, "metal")])
-def test_contrast_and_metal_are_told(caplog, excess, cause):
+NO_STREAKS, NO_BLOOD = np.zeros((100, 1, 1), bool), np.zeros_like(CAVITY)
+VENTRICLES = within([8, 0, 0], 6, INDEX) | within([-8, 0, 0], 6, INDEX)
+
+
+def test_contrast_is_told(caplog):
     vessels = (INDEX[..., 0] % 14 < 3) & (INDEX[..., 1] % 14 < 3)
-    for patches in ((), [(vessels, excess)]):
+    for patches in ((), [(vessels, 200)]):
+        assert caplog.text == ""
+        quality.check_contrast(small_brain(32, *patches), NO_STREAKS)
+    assert "contrast" in caplog.text
+
+
+def test_a_small_clip_is_named_as_the_cause_of_streaks(caplog):
+    for patches in ((), [(within([10, 20, 0], 2.5, INDEX), 3000)]):
         assert caplog.text == ""
         matter = small_brain(32, *patches)
-        quality.check_content(Outline(matter.grid, CAVITY, CAVITY, 0.0), matter)
-    assert cause in caplog.text
+        planes = quality.streaked(Outline(matter.grid, CAVITY, CAVITY, 0.0), matter)
+    assert "mL of metal" in caplog.text
+    assert np.flatnonzero(planes).mean() == 60
+    quality.check_streaks(within([-20, 0, 0], 10, INDEX), planes)
+    assert "slices with metal" not in caplog.text
+    quality.check_streaks(within([10, 0, 0], 10, INDEX), planes)
+    assert "lie in slices with metal, and are likely to include its streaks" in caplog.text
+
+
+def noisy():
+    return sound() + np.random.default_rng(0).normal(0, 4, X.shape[:3])
+
+
+def brain_alone(around):
+    return np.where(
+        ADULT.layer_at(1e-3 * X.reshape(-1, 3)).reshape(X.shape[:3]) == 2, noisy(), around
+    )
+
+
+@pytest.mark.parametrize(("top", "told"), [(700, True), (1024, False)])
+def test_bone_that_is_clipped_a_little_draws_a_warning(caplog, top, told):
+    values = np.minimum(noisy(), top)
+    quality.check_values(Grid(values, values < np.inf, np.eye(4), np.ones(101)), THRESHOLDS)
+    assert (f"clipped at {top} HU" in caplog.text) == told
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 80), (-100, 300)])
+def test_a_window_has_no_hounsfield_units(low, high):
+    values = np.clip(noisy(), low, high)
+    with pytest.raises(InputError, match=rf"run from {low} to {high}, and are no Hounsfield"):
+        quality.check_values(Grid(values, values < np.inf, np.eye(4), np.ones(101)), THRESHOLDS)
 
 
 def chest():
@@ -215,6 +279,10 @@ def chest():
     ("values", "cause"),
     [
         (lambda: sound()[:, :, 50:70], "slab is too thin"),
+        (lambda: np.minimum(noisy(), 250), "clipped at 250 HU"),
+        (lambda: np.minimum(noisy(), 100), "clipped at 100 HU"),
+        (lambda: brain_alone(0), "skull and scalp are missing"),
+        (lambda: brain_alone(-1000), "skull and scalp are missing"),
         (chest, "No skull.*CT of the head"),
         (
             lambda: (sound() + 1000) / 20 + np.random.default_rng(0).rayleigh(4, X.shape[:3]),

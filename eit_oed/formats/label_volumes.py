@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from eit_oed.anatomy import holders, segmentation
+from eit_oed.anatomy.ct import quality
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import InputError, listing
@@ -71,6 +72,8 @@ def _whole_numbers(values: Any, path: Path) -> Ints:
         or misses.max() > 0.25
         or len(set(rounded)) < len(set(np.round(levels, 2)))
     ):
+        if quality.stripped(values[::2, ::2, ::2]):
+            raise InputError(f"{path} {quality.STRIPPED}")
         raise InputError(
             f"{path} holds values that are no labels, and no Hounsfield units either, in which air "
             "has -1000. If it is an MRI, segment it first, as with SimNIBS's charm. If it is a CT, "

@@ -5,12 +5,13 @@ import logging
 import numpy as np
 
 from eit_oed.anatomy.ct import morphology
-from eit_oed.anatomy.ct.brain import Brain
+from eit_oed.anatomy.ct.brain import Brain, across_slices
 from eit_oed.anatomy.ct.completion import BASE, VERTEX
-from eit_oed.anatomy.ct.grid import Slices
+from eit_oed.anatomy.ct.grid import Grid, Slices
 from eit_oed.anatomy.ct.outline import Outline
+from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
 from eit_oed.anatomy.orientation import Lie
-from eit_oed.arrays import Mask, unit
+from eit_oed.arrays import Floats, Mask, unit
 from eit_oed.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -19,6 +20,11 @@ _THINNEST_SLAB, _LEAST_SEEN = 60.0, 0.6
 """The least extent across the slices, and the least part of the cavity that a scan must show."""
 _THICK, _WIDEST_GAP = 8.0, 25.0
 _WHOLE = "Give a series that covers the head from the skull base to the vertex."
+_UNWINDOWED = "Export the scan again, without a window or an offset."
+STRIPPED = (
+    "shows a brain alone: skull and scalp are missing, as after skull stripping. The head is made "
+    "from them, so give the whole scan."
+)
 
 
 def check_extent(slices: Slices) -> None:
@@ -42,6 +48,50 @@ def check_extent(slices: Slices) -> None:
             "missed. Use thinner ones if there are any.",
             np.median(gaps),
         )
+
+
+def check_values(grid: Grid, thresholds: Thresholds) -> None:
+    """Refuse values that have no air or no bone, and tell of those that are clipped."""
+    values = grid.values[::2, ::2, ::2][grid.seen[::2, ::2, ::2]]
+    if stripped(values, thresholds):
+        raise InputError(f"This scan {STRIPPED}")
+    if len(values) and np.mean(values < thresholds.skin) < 1e-3:
+        low, high = np.percentile(values, [0.1, 99.9])
+        raise InputError(
+            f"Its values run from {low:.0f} to {high:.0f}, and are no Hounsfield units, in which "
+            f"air has -1000. {_UNWINDOWED}"
+        )
+    top = _ceiling(values[values > thresholds.skin])
+    if top < thresholds.clipped[0]:
+        raise InputError(
+            f"Its values are clipped at {top:.0f} HU, where bone has over 1000. The skull's "
+            f"surfaces lie at half of its peak, and cannot be found. {_UNWINDOWED}"
+        )
+    if top < thresholds.clipped[1]:
+        logger.warning(
+            "The bone's values are clipped at %.0f HU, so the skull may come out too thick and "
+            "the brain too small. %s",
+            *(top, _UNWINDOWED),
+        )
+
+
+def stripped(values: Floats, thresholds: Thresholds = THRESHOLDS) -> bool:
+    """Tell whether values are those of a brain with neither bone nor fat, in zeros or in air."""
+    matter = values[(values > thresholds.skin) & (np.abs(values) > 0.5)]
+    if not 0 < len(matter) < 0.8 * values.size or _ceiling(matter) < np.inf:
+        return False
+    low, high = thresholds.brain_levels
+    bone, fat = np.mean(matter > thresholds.dense), np.mean(matter < thresholds.fat)
+    return bool(low < np.median(matter) < high and bone < 0.02 and fat < 0.1)
+
+
+def _ceiling(matter: Floats) -> float:
+    """Return the value at which the densest matter piles up, or infinity if it thins out."""
+    if not len(matter):
+        return np.inf
+    top, usual = np.percentile(matter, [99.5, 50])
+    piled = top > usual + 20 and np.mean(np.abs(matter - top) < 0.005 * (top - usual)) > 0.02
+    return float(top) if piled else np.inf
 
 
 def check_cover(unseen: float, cavity: float, cuts: dict[str, float]) -> None:
@@ -70,21 +120,44 @@ def check_lie(lie: Lie) -> None:
         )
 
 
-def check_content(body: Outline, brain: Brain) -> None:
-    """Warn of metal and of contrast, which both pass for bone or blood."""
-    thresholds = brain.thresholds
-    if (
-        metal := int(np.sum(body.head & (body.grid.values > thresholds.metal)))
-    ) > thresholds.least_metal:
+def streaked(body: Outline, brain: Brain) -> Mask:
+    """Warn of metal, and return the brain's planes that its streaks may cross: (planes, 1, 1)."""
+    thresholds, grid = brain.thresholds, brain.grid
+    metal = body.head & (body.grid.values > thresholds.metal)
+    # Thick slices dilute a clip. Inside the skull, no bone can be mistaken for it.
+    inside = brain.cavity & (grid.values > thresholds.compact)
+    first = round(body.grid.index(grid.affine[:3, 3])[0])
+    counts = np.maximum(
+        metal.sum(axis=(1, 2))[first : first + len(inside)], inside.sum(axis=(1, 2))
+    )
+    crossed = (counts >= thresholds.clip) & brain.cavity.any(axis=(1, 2))
+    if crossed.any() or metal.sum() > thresholds.least_metal:
         logger.warning(
-            "The head holds about %.0f mL of metal. Its streaks can pass for a bleed or hide one, "
+            "The head holds about %.2g mL of metal. Its streaks can pass for a bleed or hide one, "
             "and the model takes it for bone. Look at the page.",
-            metal / 1e3,
+            max(metal.sum(), counts.sum()) / 1e3,
         )
+    return across_slices(crossed[:, None, None], grid.gaps)
+
+
+def check_streaks(blood: Mask, planes: Mask) -> None:
+    """Say how much of a bleed that was found may be the streaks of metal."""
+    if doubtful := np.sum(blood & planes):
+        logger.warning(
+            "%.1f of the bleed's %.1f mL lie in slices with metal, and are likely to include its "
+            "streaks. If the page shows that, give the bleed's mask with --bleed, or --bleed none.",
+            *(doubtful / 1e3, blood.sum() / 1e3),
+        )
+
+
+def check_contrast(brain: Brain, streaks: Mask) -> None:
+    """Warn of a contrast agent, with which vessels pass for blood."""
+    thresholds = brain.thresholds
     deep = morphology.depth(morphology.coarse(brain.cavity) == 1) > 4 + 0.6 * brain.grid.gaps.max()
     bright = morphology.fine(deep, brain.cavity.shape) & (
         brain.values > brain.level + thresholds.enhanced
     )
+    bright &= ~streaks
     sizes = morphology.parts(bright)[1]
     if sizes.sum() > thresholds.least_enhanced and (
         np.sum(sizes > 5) >= thresholds.vessels or _thin(bright) > thresholds.least_enhanced

@@ -111,8 +111,12 @@ class Thresholds:
     """It counts where the cosine between the skull's normal and the slices' is less."""
 
     # Scans that need care
+    clipped: tuple[float, float] = (500.0, 1000.0)
+    """A scan whose values end below the first is refused, and below the second draws a warning."""
+    clip: int = 3
+    """The area of metal, in mm², that streaks a slice through the brain."""
     least_metal: int = 1000
-    """The volume of metal that draws a warning."""
+    """The volume of metal that draws a warning wherever it lies."""
     enhanced: float = 60.0
     """The contrast of a vessel with a contrast agent."""
     least_enhanced: int = 2500

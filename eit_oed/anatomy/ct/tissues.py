@@ -9,6 +9,7 @@ from eit_oed.anatomy.ct.bleed import Bleeds
 from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.completion import BASE, VERTEX
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
+from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
@@ -58,7 +59,7 @@ def segment(
 ) -> Segmented:
     """Label scalp, bone, air, CSF, brain and blood, and complete what the scan cuts off."""
     quality.check_extent(slices)
-    body = outline.find(resample(slices), thresholds)
+    body = _outline(resample(slices), thresholds)
     grid, bones = body.grid, skull.find(body, stated)
     body = without_pillow(body, bones)
     surfaces = completion.surfaces(bones, body.head)
@@ -81,10 +82,13 @@ def segment(
     unseen = float(np.sum(cavity & ~whole.seen))
     quality.check_cover(unseen, float(cavity.sum()), surfaces.cuts)
     quality.check_lie(bones.lie)
-    quality.check_content(body, matter)
+    streaks = quality.streaked(body, matter)
+    quality.check_contrast(matter, streaks)
     labels[brain.lining(cavity, thresholds)] = CSF
 
     found = _bleeds(matter, bones.typical, hint)
+    if not isinstance(hint, tuple):
+        quality.check_streaks(found.mask, streaks)
     inside = labels[tuple(map(slice, corners[0] - lower, corners[1] - lower))]
     inside[brain.fluid(matter, found.mask) & (inside == BRAIN)] = CSF
     inside[found.mask] = BLOOD
@@ -97,6 +101,11 @@ def segment(
         {"vertex": surfaces.cuts[VERTEX], "base": surfaces.cuts[BASE], "cavity": unseen},
         bones.lie,
     )
+
+
+def _outline(grid: Grid, thresholds: Thresholds) -> Outline:
+    quality.check_values(grid, thresholds)
+    return outline.find(grid, thresholds)
 
 
 def _bleeds(matter: Brain, typical: Template, hint: Hint) -> Bleeds:
