@@ -16,11 +16,13 @@ from test_dicom import SECRETS
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.anatomy.ct import bleed, brain, quality, simulation, tissues
-from eit_oed.anatomy.ct.grid import Grid, Slices, resample
+from eit_oed.anatomy.ct import bleed, brain, outline, quality, simulation, skull, tissues
+from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.outline import Outline
+from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS
+from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform
 from eit_oed.formats import ct_scans, volumes
 from eit_oed.formats.head_file import read_head
@@ -153,6 +155,27 @@ def test_only_the_outside_of_a_round_field_is_unseen(fill, air):
     grid = resample(Slices.of_volume(np.where(reach > 55, fill, disc), affine))
     assert grid.seen.mean() == pytest.approx(np.pi / 4, abs=0.03)
     assert resample(Slices.of_volume(disc + reach % 5, affine)).seen.all()
+
+
+def test_a_thick_neck_is_no_pillow_and_is_kept_under_one(caplog):
+    body = outline.find(resample(Slices.of_volume(sound(), AFFINE)), THRESHOLDS)
+    corners = np.array([0, 0, -30]), np.add(body.head.shape, [0, 0, 30])
+    grid, head, deep = (
+        body.grid.part(*corners),
+        *(boxed(m, *corners, 0) for m in (body.head, body.deep)),
+    )
+    body = Outline(replace(grid, seen=np.ones_like(head)), head, deep, 0.0)
+    bones, apart = skull.find(body, Stated()), ndimage.distance_transform_edt(~head)
+    x, y, z = np.moveaxis(transform(grid.affine, np.moveaxis(np.indices(head.shape), 0, -1)), -1, 0)
+    neck = ~head & (apart < 20 * np.clip((40 - z) / 40, 0, 1) * np.clip(-y / 60, 0, 1))
+    pad = ~head & ~neck & (apart < 30) & (y < -55) & (np.hypot(x, z) < 55)
+    for there in (np.zeros_like(pad), pad):
+        values = np.select([neck, there], [-90, 10], grid.values)
+        scanned = replace(body, grid=replace(body.grid, values=values), head=head | neck | there)
+        kept = without_pillow(scanned, bones).head
+        assert kept[neck].mean() > 0.9
+        assert kept[pad].mean() < 0.1
+        assert ("as a pillow does" in caplog.text) == there.any()
 
 
 INDEX = np.moveaxis(np.indices((100, 110, 100)), 0, -1) - np.array([50, 55, 50])

@@ -46,6 +46,10 @@ class Thresholds:
     """Where there is a pad, so much more than the usual cover counts as contact."""
     least_pad: float = 0.01
     """The least part of all directions that a pad takes."""
+    rim: float = 10.0
+    """A pad's upper edge falls by this within a centimetre."""
+    pad_material: float = 12.0
+    """What differs from the pad's own value by more is the patient's."""
 
     # The skull
     bone_edge: tuple[float, float] = (0.52, 0.04)
