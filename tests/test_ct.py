@@ -16,7 +16,7 @@ from test_dicom import SECRETS
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.anatomy.ct import bleed, brain, outline, quality, simulation, skull, tissues
+from eit_oed.anatomy.ct import bleed, brain, infarct, outline, quality, simulation, skull, tissues
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.ct.pillow import without_pillow
@@ -24,10 +24,13 @@ from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform
+from eit_oed.cli import head_summary
 from eit_oed.formats import ct_scans, volumes
+from eit_oed.formats.dicom.writer import write_series
 from eit_oed.formats.head_file import read_head
 from eit_oed.geometry import atlas, builtin
-from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
+from eit_oed.geometry.tissues import BRAIN, CSF, SCALP, SKULL
+from eit_oed.study import first_lesion, heads, loading
 from eit_oed.study.from_ct import study_text
 
 ADULT = builtin.adult_whole()
@@ -62,6 +65,7 @@ def test_the_head_and_the_bleed_are_those_that_were_scanned(patient):
     site = 1e3 * atlas.site(ADULT, "left putamen")[0][0]
     assert np.linalg.norm(centroid(mask, image.affine) - site) < 2
     assert "near the left putamen" in done.stdout
+    assert "No infarct" in done.stdout
     ventricle = np.rint(transform(np.linalg.inv(image.affine), np.array([12, -5, 22]))).astype(int)
     assert labels[tuple(ventricle)] == 3
 
@@ -132,6 +136,32 @@ def test_a_cut_off_vertex_a_craniectomy_a_sinus_a_tube_and_a_pillow(caplog):
     places = np.array([[-66.0, 0, 25], [0, 60, -55], [80, 70, -10], [0, 0, 77]])
     assert found.grid.at(found.labels, places).tolist() == [5, tissues.AIR, 0, 4]
     assert not np.any(found.labels == tissues.BLOOD)
+
+
+def test_an_infarct_in_a_patient_who_lay_prone_under_a_header_that_says_supine(tmp_path):
+    values, site = sound().copy(), 1e3 * atlas.site(ADULT, "left parietal lobe")[0][0]
+    dark = within(site, 18) & (values > 20) & (values < 60)
+    values[dark] -= 15
+    prone = np.diag([-1, -1, 1, 1]) @ AFFINE
+    write_series(tmp_path / "scan", Slices.of_volume(values, prone), [2.0] * values.shape[2])
+    with pytest.raises(InputError, match=r"turned by 180°.*give --axes LPS.*give --axes RAS"):
+        eit_oed.import_head(tmp_path / "scan", tmp_path / "X.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["scan"]
+
+    result = eit_oed.import_head(tmp_path / "scan", tmp_path / "X.npz", axes="LPS")
+    head, found = result["head"], result["head"]["infarct"]
+    assert (head["bleed"], found["site"], result["warnings"]) == (None, "left parietal lobe", [])
+    assert found["volume"] == pytest.approx(8e-9 * dark.sum(), rel=0.15)
+    np.testing.assert_allclose(found["scan_center"], centroid(dark, prone), atol=2)
+    assert "mL near the left parietal lobe" in "".join(head_summary.lines(head))
+    assert "infarct near the left parietal lobe" in (tmp_path / "X.html").read_text()
+    study = loading.load(tmp_path / "X.toml")
+    (model,) = heads.load_heads(study)
+    ((lesion,),) = first_lesion.first_lesions(study, [model])
+    assert lesion.ischaemia == 0.7
+    np.testing.assert_allclose(lesion.points.mean(axis=0), 1e-3 * centroid(dark, AFFINE), atol=4e-3)
+    x = transform(np.linalg.inv(model.scan.matrix) @ prone, np.argwhere(dark).astype(float))
+    assert np.mean(model.tissue_at(x) == CSF) < 0.1
 
 
 def test_a_round_field_that_cuts_the_back_of_the_head_is_completed(caplog):
@@ -246,6 +276,48 @@ NO_STREAKS, NO_BLOOD = np.zeros((100, 1, 1), bool), np.zeros_like(CAVITY)
 VENTRICLES = within([8, 0, 0], 6, INDEX) | within([-8, 0, 0], 6, INDEX)
 
 
+def sides(*patches, blood=NO_BLOOD):
+    return infarct.compare(small_brain(33, *patches, (VENTRICLES, -25)), TYPICAL, blood)
+
+
+@pytest.mark.parametrize("contrast", [9, 18])
+def test_an_infarct_is_told_from_the_ventricle_that_it_adjoins(contrast):
+    dark = within([25, 0, 0], 15, INDEX) & ~VENTRICLES
+    found = infarct.find(sides((dark, -contrast)), NO_STREAKS)
+    assert np.sum(found.mask ^ dark) < 0.2 * dark.sum()
+    assert found.tissue[ndimage.binary_erosion(VENTRICLES)].mean() < 0.05
+
+
+def test_dark_patches_that_are_no_infarct():
+    right, left = (within([x, 15, 0], 13, INDEX) for x in (25, -25))
+    assert not infarct.find(sides((right | left, -9)), NO_STREAKS).tissue.any()
+    cyst = infarct.find(sides((right, -25)), NO_STREAKS)
+    assert not cyst.tissue.any()
+    np.testing.assert_allclose(cyst.doubtful, [[75, 70, 50]], atol=2)
+    clot, oedema = (within([24, 15, 0], radius, INDEX) for radius in (5, 17))
+    bleeding = sides((oedema, -14), (clot, 28), blood=clot)
+    for found in (
+        infarct.find(bleeding, NO_STREAKS),
+        infarct.find(sides((oedema, -14)), ~NO_STREAKS),
+    ):
+        assert not found.mask.any()
+        assert found.tissue[oedema & ~within([24, 15, 0], 8, INDEX)].mean() > 0.8
+
+
+def test_a_point_or_a_mask_picks_the_infarct(caplog):
+    right, left = (within([x, 15, 0], 8, INDEX) for x in (25, -25))
+    both = sides((right | left, -14))
+    found = infarct.at_point(both, np.array([74.0, 71, 50]))
+    assert np.sum(found ^ right) < 0.3 * right.sum()
+    for point, message in (([50, 30, 30], "nothing there is darker"), ([0, 0, 0], "outside")):
+        with pytest.raises(InputError, match=rf"--infarct.*{message}"):
+            infarct.at_point(both, np.array(point, float))
+    np.testing.assert_array_equal(infarct.from_mask(both.brain, left, np.eye(4)), left)
+    assert caplog.text == ""
+    infarct.from_mask(small_brain(33, (left, 28)), left, np.eye(4))
+    assert "not a bleed's" in caplog.text
+
+
 def test_contrast_is_told(caplog):
     vessels = (INDEX[..., 0] % 14 < 3) & (INDEX[..., 1] % 14 < 3)
     for patches in ((), [(vessels, 200)]):
@@ -347,6 +419,9 @@ def test_a_clinical_scan_without_a_bleed(data, tmp_path):
     (tmp_path / "X.toml").write_text("# mine")
     result = eit_oed.import_head(data / "ct/ge_tilt", tmp_path / "X.npz")
     assert (result["head"]["bleed"], result["head"]["openings"]) == (None, [])
-    assert ["vertex" in text for text in result["warnings"]] == [True]
+    assert result["head"]["infarct"]["site"] == "left occipital lobe"
+    cut, kept = result["warnings"]
+    assert "of the vertex" in cut
+    assert "X.toml exists and is kept, but it is not of this infarct" in kept
     assert not (tmp_path / "X_bleed.nii.gz").exists()
     assert (tmp_path / "X.toml").read_text() == "# mine"

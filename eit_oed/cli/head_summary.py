@@ -37,22 +37,26 @@ def lines(head: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _of_ct(head: Mapping[str, Any]) -> Iterator[str]:
-    ct, bleed = head["ct"], head["bleed"]
-    guessed = ct["guessed"]
+    ct, guessed = head["ct"], head["ct"]["guessed"]
     yield f"Inside the skull: {1e6 * ct['intracranial_volume']:.0f} mL."
     yield f"Left out, as holder, pillows, tubes and ears: {1e6 * ct['left_out']:.0f} mL."
     yield (
         f"Guessed beyond the scan, with the neck: {1e6 * guessed['volume']:.0f} mL, of which "
         f"{1e6 * guessed['intracranial_volume']:.0f} mL are inside the skull."
     )
-    if bleed is None:
-        yield f"No bleed, {ct['bleed_from']}."
-    else:
-        where = ", ".join(str(round(x)) for x in bleed["scan_center"])
+    for name in ("bleed", "infarct"):
+        if (lesion := head[name]) is None:
+            yield f"No {name}, {ct[f'{name}_from']}."
+            continue
+        where = ", ".join(str(round(x)) for x in lesion["scan_center"])
         yield (
-            f"Bleed: {1e6 * bleed['volume']:.1f} mL near the {bleed['site']}, at ({where}) mm in "
-            f"the scan, {ct['bleed_from']}."
+            f"{name.capitalize()}: {1e6 * lesion['volume']:.1f} mL near the {lesion['site']}, at "
+            f"({where}) mm in the scan, {ct[f'{name}_from']}."
         )
-    written = (head[key] for key in ("file", "labels_file", "bleed_file", "picture"))
+    if head["infarct"]:
+        goal = "the bleed's growth" if head["bleed"] else "a bleed that may begin in it"
+        yield f"The infarct is kept as brain. A new study is of {goal}."
+    keys = "file", "labels_file", "bleed_file", "infarct_file", "picture"
+    written = (head[key] for key in keys)
     yield f"Wrote {', '.join(filter(None, written))}."
     yield f"Check the outlines in {head['page']}. Then: eit-oed design {head['study']} --out DIR"

@@ -28,6 +28,9 @@ def import_head(
             "Default: it is looked for."
         ),
     ] = None,
+    infarct: Annotated[
+        str | None, Option(help="For a CT: the same for an infarct. Default: it is looked for.")
+    ] = None,
     labels: Annotated[
         str | None,
         Option(
@@ -72,7 +75,7 @@ def import_head(
     ] = False,
     force: Force = False,
 ) -> None:
-    """Make a head file from a CT or a segmentation. A CT also gives its bleed and a study."""
+    """Make a head file from a CT or a segmentation. A CT also gives its lesion and a study."""
     run(
         None,
         lambda: eit_oed.import_head(
@@ -87,6 +90,7 @@ def import_head(
             dome=dome,
             series=series,
             bleed=bleed,
+            infarct=infarct,
             as_scanned=as_scanned,
             intact_skull=intact_skull,
             force=force,

@@ -1,4 +1,4 @@
-"""What `import-head` does for a CT: its labels, its bleed, a study and a page."""
+"""What `import-head` does for a CT: its labels, its bleed or infarct, a study and a page."""
 
 import logging
 import os
@@ -26,7 +26,11 @@ from eit_oed.study.from_ct import study_text
 
 logger = logging.getLogger(__name__)
 
-type Bleed = PathLike | Sequence[float] | None
+type Given = PathLike | Sequence[float] | None
+"""Of a lesion: its mask, a point in it, "none", or None to look for one."""
+
+_LESIONS = "bleed", "infarct"
+"""The study is of the first of these that the scan has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +39,10 @@ class Imported:
 
     ct: Ct
     found: Segmented
-    bleed_from: str
-    mask: Path | None
-    """The user's own, if one was given."""
+    found_by: dict[str, str]
+    """How each lesion was looked for."""
+    masks: list[Path]
+    """The user's own."""
 
     def segmentation(self) -> Segmentation:
         """Return the labels, for a head to be fitted to."""
@@ -45,50 +50,59 @@ class Imported:
         return replace(source, template=self.ct.template, forms=self.ct.forms, lie=self.found.lie)
 
 
-def segment(ct: Ct, bleed: Bleed) -> Imported:
-    """Segment a CT. `bleed` is a mask, a point, "none", or None to look for one."""
-    hint, how = _hint(ct, bleed)
+def segment(ct: Ct, bleed: Given, infarct: Given) -> Imported:
+    """Segment a CT."""
+    hints, found_by, masks = [], {}, []
+    for lesion, given in zip(_LESIONS, (bleed, infarct), strict=True):
+        hint, found_by[lesion] = _hint(ct, f"--{lesion}", given)
+        hints.append(hint)
+        masks += [Path(str(given))] * isinstance(hint, tuple)
     logger.info("Segmenting %s", ct.source.split(", which")[0])
-    mask = Path(str(bleed)) if isinstance(hint, tuple) else None
-    return Imported(ct, tissues.segment(ct.slices, hint, ct.stated), how, mask)
+    return Imported(ct, tissues.segment(ct.slices, hints[0], hints[1], ct.stated), found_by, masks)
 
 
-def _hint(ct: Ct, bleed: Bleed) -> tuple[Hint, str]:
-    if bleed is None:
+def _hint(ct: Ct, option: str, given: Given) -> tuple[Hint, str]:
+    if given is None:
         return True, "by a search of the scan"
-    if isinstance(bleed, str) and bleed.strip().lower() == "none":
-        return False, "by --bleed none"
-    if isinstance(bleed, str | os.PathLike) and re.search(r"[^-+−\d\s.,;()\[\]eE]", str(bleed)):
+    if isinstance(given, str) and given.strip().lower() == "none":
+        return False, f"by {option} none"
+    if isinstance(given, str | os.PathLike) and re.search(r"[^-+−\d\s.,;()\[\]eE]", str(given)):
         scan = Scan(np.eye(4), "mm", template=ct.template, forms=ct.forms)
-        return mask_files.read_mask("--bleed", Path(bleed), scan), "from the given mask"
+        return mask_files.read_mask(option, Path(given), scan), "from the given mask"
     numbers = (
-        re.findall(r"[^\s,;()\[\]]+", bleed.replace("−", "-")) if isinstance(bleed, str) else bleed
+        re.findall(r"[^\s,;()\[\]]+", given.replace("−", "-")) if isinstance(given, str) else given
     )
     with suppress(ValueError, TypeError):
         if np.isfinite(point := np.array(numbers, dtype=float).reshape(3)).all():
             return point, "at the given point"
-    raise InputError(f'--bleed {bleed} is no point. Write "x,y,z" in mm, a mask\'s path, or none.')
+    raise InputError(f'{option} {given} is no point. Write "x,y,z" in mm, a mask\'s path, or none.')
 
 
 def describe(imported: Imported, head: Head) -> dict[str, Any]:
     """Return the entries that a CT adds to the result's `head`."""
     source = {"source": imported.ct.source, "sha256": imported.ct.digest()}
+    source |= {f"{lesion}_from": how for lesion, how in imported.found_by.items()}
     return {
         "layers": "scalp, skull, CSF, brain and air (segmented from the CT)",
-        "ct": source | {"bleed_from": imported.bleed_from} | findings.of_scan(imported.found),
+        "ct": source | findings.of_scan(imported.found),
         "bleed": findings.of_bleed(imported.found, head),
+        "infarct": findings.of_infarct(imported.found, head),
     }
 
 
 def _volumes(imported: Imported, out: Path) -> dict[Path, Ints]:
-    """Return the labels and the bleed by their paths. A mask of the user's own is left alone."""
+    """Return the labels and the lesions by their paths. A user's own mask is left alone."""
     labels = imported.found.labels
     wanted = {
         _beside(out, "labels"): np.where(labels == AIR, 0, labels),
         _beside(out, "bleed"): (labels == BLOOD).view(np.uint8),
+        _beside(out, "infarct"): imported.found.infarct.view(np.uint8),
     }
-    own = imported.mask
-    return {p: v for p, v in wanted.items() if not (own and p.exists() and p.samefile(own))}
+    return {
+        path: values
+        for path, values in wanted.items()
+        if not (path.exists() and any(map(path.samefile, imported.masks)))
+    }
 
 
 def _beside(out: Path, kind: str) -> Path:
@@ -124,24 +138,27 @@ def write(
                 path, values, imported.found.grid.affine, template=imported.ct.template
             )
         elif path.exists():
-            logger.warning("%s is removed, because this import has no bleed.", path.name)
+            logger.warning("%s is removed, because this import has no such lesion.", path.name)
             path.unlink()
-    bleed = _beside(out, "bleed") if summary["bleed"] else None
+    masks = {lesion: _beside(out, lesion) if summary[lesion] else None for lesion in _LESIONS}
     study, page = out.with_suffix(".toml"), out.with_suffix(".html")
+    _write_study(study, out, next((lesion for lesion in _LESIONS if summary[lesion]), None))
+    files.write_text(page, report.page(imported.found, head, summary, warnings))
+    paths = {f"{lesion}_file": path for lesion, path in masks.items()}
+    paths |= {"labels_file": _beside(out, "labels"), "study": study, "page": page}
+    return {key: path and str(path) for key, path in paths.items()}
+
+
+def _write_study(study: Path, out: Path, lesion: str | None) -> None:
+    """Write the study of a lesion, or say so if the one that exists is of another."""
     if not os.path.lexists(study):
-        files.write_text(study, study_text(out.name, bleed.name if bleed else None))
-    elif not study.is_file() or (_beside(out, "bleed").name.encode() in study.read_bytes()) != bool(
-        bleed
-    ):
+        mask = lesion and _beside(out, lesion).name
+        files.write_text(study, study_text(out.name, mask, lesion or "bleed"))
+        return
+    text = study.read_bytes() if study.is_file() else b""
+    named = [other for other in _LESIONS if _beside(out, other).name.encode() in text]
+    if lesion not in named if lesion else named or not study.is_file():
         logger.warning(
             "%s exists and is kept, but it is %s. Remove it and import again for a new study.",
-            *(study.name, "not of this bleed" if bleed else "of a bleed that is gone"),
+            *(study.name, f"not of this {lesion}" if lesion else "of a lesion that is gone"),
         )
-    files.write_text(page, report.page(imported.found, head, summary, warnings))
-    paths = {
-        "labels_file": _beside(out, "labels"),
-        "bleed_file": bleed,
-        "study": study,
-        "page": page,
-    }
-    return {key: path and str(path) for key, path in paths.items()}

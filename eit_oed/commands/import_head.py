@@ -43,7 +43,8 @@ class _Options:
     labels: str | None
     fiducials: _Fiducials
     series: str | None
-    bleed: import_ct.Bleed
+    bleed: import_ct.Given
+    infarct: import_ct.Given
     force: bool
 
 
@@ -60,6 +61,7 @@ def import_head(
     dome: bool = False,
     series: int | str | None = None,
     bleed: PathLike | Sequence[float] | None = None,
+    infarct: PathLike | Sequence[float] | None = None,
     as_scanned: bool = False,
     intact_skull: bool = False,
     force: bool = False,
@@ -67,8 +69,9 @@ def import_head(
 ) -> Result:
     """Fit a whole head to a CT or a segmentation.
 
-    For a CT, these are written beside `X.npz`: the labels `X_labels.nii.gz`, the bleed's mask
-    `X_bleed.nii.gz` if there is one, the study `X.toml` unless it exists, and the page `X.html`.
+    For a CT, these are written beside `X.npz`: the labels `X_labels.nii.gz`, the masks
+    `X_bleed.nii.gz` and `X_infarct.nii.gz` of the lesions that it has, the study `X.toml` unless
+    it exists, and the page `X.html`.
 
     Args:
         sources: A CT: a DICOM folder, or a NIfTI or NRRD file in Hounsfield units. Or a labelled
@@ -88,6 +91,7 @@ def import_head(
         series: The number of the DICOM series to use. By default, the one that suits best.
         bleed: For a CT: the bleed's mask, a point (3,) within it in the scan's RAS millimetres,
             or "none". By default it is looked for.
+        infarct: The same for an infarct. Without a bleed, the study is of a bleed in it.
         as_scanned: Keep the scan's roll and yaw in the head frame.
         intact_skull: Take holes in the skull for flaws of the source, and keep no opening.
         force: Replace a different head at `out`, and different volumes beside it.
@@ -117,7 +121,8 @@ def import_head(
         as_scanned,
         intact_skull,
     )
-    options = _Options(labels, fiducials, None if series is None else str(series), bleed, force)
+    number = None if series is None else str(series)
+    options = _Options(labels, fiducials, number, bleed, infarct, force)
 
     def task() -> Result:
         _check(paths, Path(out), choices)
@@ -182,12 +187,13 @@ def _import(
     if isinstance(source, Ct):
         marks = _fiducials(options.fiducials, "RAS")
         with _blaming(named):
-            scan = import_ct.segment(source, options.bleed)
+            scan = import_ct.segment(source, options.bleed, options.infarct)
         source = scan.segmentation()
-    elif options.bleed is not None:
+    elif options.bleed is not None or options.infarct is not None:
+        lesion = "infarct" if options.bleed is None else "bleed"
         raise InputError(
-            f"--bleed is for a CT, and {listing(paths)} is a segmentation. "
-            "Name the bleed's mask in the study, as lesion.mask."
+            f"--{lesion} is for a CT, and {listing(paths)} is a segmentation. "
+            f"Name the {lesion}'s mask in the study, as lesion.mask."
         )
     else:
         marks = _fiducials(options.fiducials, source.axes or choices.axes)
@@ -207,7 +213,7 @@ def _import(
     else:
         import_ct.check_free(scan, out, paths, force=options.force)
         found |= import_ct.describe(scan, fit.head)
-        told = _pathless(warnings, [*paths, scan.mask])
+        told = _pathless(warnings, [*paths, *scan.masks])
         found |= cores.run_both(lambda: import_ct.write(scan, fit.head, out, found, told), draw)[0]
     head_file.write_head(out, fit.head)
     return found | {"file": str(out), "picture": str(out.with_suffix(".png"))}
@@ -221,10 +227,10 @@ def _tissues(source: Segmentation, labels: str | None, *, ct: bool, uniform: boo
     return tissues.merged() if uniform else tissues
 
 
-def _pathless(warnings: list[str], paths: list[Path | None]) -> list[str]:
+def _pathless(warnings: list[str], paths: list[Path]) -> list[str]:
     """Keep the names of files out of a page, since they often hold the patient's."""
     for path in paths:
-        if path is not None and path.is_file():
+        if path.is_file():
             warnings = [text.replace(str(path), "the file") for text in warnings]
     return [text[0].upper() + text[1:] for text in warnings]
 

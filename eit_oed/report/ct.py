@@ -24,6 +24,7 @@ _OUTLINES = (
     ("Inside of the skull", "#00c896", (BRAIN, CSF, BLOOD)),
     ("Bleed", "#ff2020", (BLOOD,)),
 )
+_INFARCT = "Infarct", "#56d4ff"
 _WINDOW = (-1000, -120, 0, 80, 1500), (0, 0.1, 0.16, 0.8, 1)
 """From Hounsfield units to grey: the brain's window, with room left for skin and bone."""
 _GUESSED = 0.16, 0.2, 0.36
@@ -42,14 +43,14 @@ def page(found: Segmented, head: Head, summary: Mapping[str, Any], warnings: Seq
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    bleed = summary["bleed"]
-    centre = np.array(bleed["parts"][0]["center"] if bleed else [0.008, 0.0, 0.015])
+    lesion = summary["bleed"] or summary["infarct"]
+    centre = np.array(lesion["parts"][0]["center"] if lesion else [0.008, 0.0, 0.015])
     return environment.get_template("ct.html").render(
         title="Check the head",
         version=__version__,
         warnings=warnings,
         found=summary,
-        legend=[(name, colour) for name, colour, _ in _OUTLINES],
+        legend=[(name, colour) for name, colour, _ in _OUTLINES] + [_INFARCT],
         planes=embedded(_three_planes(found, head, centre)),
         stack=embedded(_stack(found, head)),
     )
@@ -106,10 +107,11 @@ def _slice(
     image = np.interp(values, *_WINDOW)[..., None].repeat(3, axis=-1)
     image[(labels > 0) & ~grid.at(grid.seen, x)] = _GUESSED
     axes.imshow(image, origin="lower")
-    for name, colour, members in _OUTLINES:
-        mask = labels > 0 if members is None else np.isin(labels, members)
+    outlines = [(n, c, labels > 0 if m is None else np.isin(labels, m)) for n, c, m in _OUTLINES]
+    for name, colour, mask in (*outlines, (*_INFARCT, grid.at(found.infarct, x))):
         if mask.any() and not (plain and name in ("Air", "CSF")):
             smooth = ndimage.gaussian_filter(mask.astype(np.float32), 5e-4 / step)
-            width = 1.4 if name == "Bleed" else 0.5 if plain or name == "CSF" else 0.9
+            thin = plain or name == "CSF"
+            width = 1.4 if name in ("Bleed", "Infarct") else 0.5 if thin else 0.9
             axes.contour(smooth, [0.5], colors=colour, linewidths=width)
     axes.set_axis_off()

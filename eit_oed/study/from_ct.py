@@ -31,21 +31,26 @@ preset = "living"
 """
 _GROWTH = """
 [lesion]
-mask = {bleed}    # the region of interest is this bleed and its rim
-
+mask = {mask}    # the region of interest is this {lesion} and its rim
+{kind}
 [search]
 criterion = "alarm"
 starts = 8
 """
+_KINDS = {"bleed": "", "infarct": 'kind = "ischaemic"    # growth is blood that appears in it\n'}
 _WHOLE_BRAIN = """
-# There is no bleed, so the region of interest is the whole brain.
+# There is no lesion, so the region of interest is the whole brain.
 """
 
 
-def study_text(head: str, bleed: str | None) -> str:
-    """Return a study of a bleed's growth, or of the whole brain, given the files' names."""
-    quoted = {
-        "head": json.dumps(head, ensure_ascii=False),
-        "bleed": json.dumps(bleed, ensure_ascii=False),
-    }
-    return (_INSTRUMENT + (_GROWTH if bleed else _WHOLE_BRAIN)).format(**quoted)
+def study_text(head: str, mask: str | None, lesion: str = "bleed") -> str:
+    """Return a study of a bleed's growth, of a bleed in an "infarct", or of the whole brain.
+
+    `head` and `mask` are the files' names.
+    """
+    return (_INSTRUMENT + (_GROWTH if mask else _WHOLE_BRAIN)).format(
+        head=json.dumps(head, ensure_ascii=False),
+        mask=json.dumps(mask, ensure_ascii=False),
+        lesion=lesion,
+        kind=_KINDS[lesion],
+    )

@@ -8,19 +8,15 @@ import numpy as np
 from scipy import ndimage
 
 from eit_oed.anatomy.ct import morphology
-from eit_oed.anatomy.ct.brain import Brain, across_slices
-from eit_oed.anatomy.ct.morphology import grown
+from eit_oed.anatomy.ct.brain import POINT, Brain, across_slices, around, marked_voxels
+from eit_oed.anatomy.ct.morphology import BALL, SMALL_BALL, grown, opened
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.arrays import Floats, Mask, transform, unit
 from eit_oed.errors import InputError
-from eit_oed.geometry import regions
 
 logger = logging.getLogger(__name__)
 
-_BALL = np.linalg.norm(np.mgrid[-2:3, -2:3, -2:3], axis=0) < 2.6
-"""It fits neither into the falx nor into the skull's rim."""
-_SMALL_BALL = ndimage.generate_binary_structure(3, 2)
-_MARGIN, _NEAR = 16, 5.0
+_MARGIN = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +73,7 @@ def _layers(brain: Brain, typical: Template) -> Iterator[tuple[Mask, bool]]:
     """
     thresholds = brain.thresholds
     soft = brain.cavity & ~grown(brain.grid.values > thresholds.dense, 1)
-    cores = _opened(soft & (brain.values > brain.level + thresholds.layer), _SMALL_BALL)
+    cores = opened(soft & (brain.values > brain.level + thresholds.layer), SMALL_BALL)
     numbers = morphology.parts(cores)[0]
     offsets = transform(brain.grid.affine, np.argwhere(cores) + 0.1) - typical.origin
     x, _, z = (offsets @ typical.turn).T
@@ -100,44 +96,26 @@ def _layers(brain: Brain, typical: Template) -> Iterator[tuple[Mask, bool]]:
 def at_point(brain: Brain, x: Floats) -> Bleeds:
     """Outline the bright patch at a point in RAS, however small or faint."""
     thresholds = brain.thresholds
-    index, where = brain.grid.index(x), ", ".join(f"{c:g}" for c in x)
-    remedy = "Give a point in the bleed's middle, in RAS millimetres: DICOM's x and y change sign."
-    if not brain.grid.at(brain.cavity, x[None])[0]:
-        raise InputError(f"--bleed {where} lies outside the skull. {remedy}")
-    offsets = np.ogrid[tuple(map(slice, brain.cavity.shape))]
-    near = sum((i - c) ** 2 for i, c in zip(offsets, index, strict=True)) <= _NEAR**2
-    around = brain.values[near & brain.cavity & (brain.values < thresholds.dense)]
-    excess = float(np.percentile(around, 80)) - brain.level if len(around) else 0.0
+    near = around(brain, x, "bleed")
+    values = brain.values[near & brain.cavity & (brain.values < thresholds.dense)]
+    excess = float(np.percentile(values, 80)) - brain.level if len(values) else 0.0
     cores = _cores(
         brain,
         brain.level + np.clip(0.6 * excess, 0.8 * thresholds.faint, thresholds.bright),
-        _SMALL_BALL,
+        SMALL_BALL,
     )
     numbers = morphology.parts(cores)[0]
     if excess < thresholds.faint or not np.any(cores & near):
         raise InputError(
-            f"--bleed {where}: nothing there stands out from the brain's {brain.level:.0f} HU as "
-            f"blood does. {remedy} Or give a mask."
+            f"--bleed {', '.join(f'{c:g}' for c in x)}: nothing there stands out from the brain's "
+            f"{brain.level:.0f} HU as blood does. {POINT.format('bleed')} Or give a mask."
         )
     return Bleeds(_outlined(brain, numbers == np.bincount(numbers[cores & near]).argmax()), [])
 
 
 def from_mask(brain: Brain, marked: Mask, affine: Floats) -> Bleeds:
     """Bring a mask onto the grid, and say if it does not lie on a bleed."""
-    index, mask = np.argwhere(brain.cavity), np.zeros_like(brain.cavity)
-    x = transform(brain.grid.affine, index + 1e-3)  # never just between two of its voxels
-    mask[tuple(index.T)] = regions.voxels(marked, affine)(x)
-    share = mask.sum() / (marked.sum() * abs(np.linalg.det(affine)))
-    if share < 0.5:
-        raise InputError(
-            f"--bleed: only {share:.0%} of the mask lies inside the skull. "
-            "Check that it was drawn on this scan, and that it marks only the bleed."
-        )
-    if share < 0.95:
-        logger.warning(
-            "--bleed: %.0f %% of the mask lies outside the skull's cavity, and is left out.",
-            100 * (1 - share),
-        )
+    mask = marked_voxels(brain, marked, affine, "bleed")
     if (level := float(np.median(brain.values[mask]))) < brain.level + 8:
         logger.warning(
             "--bleed: the scan has %.0f HU under the mask and %.0f HU in the brain, so this is no "
@@ -147,13 +125,8 @@ def from_mask(brain: Brain, marked: Mask, affine: Floats) -> Bleeds:
     return Bleeds(mask, [])
 
 
-def _cores(brain: Brain, threshold: float, ball: Mask = _BALL) -> Mask:
-    return _opened(brain.clear & (brain.values > threshold), ball)
-
-
-def _opened(mask: Mask, ball: Mask) -> Mask:
-    """Return what a ball can reach within a mask."""
-    return ndimage.binary_dilation(ndimage.binary_erosion(mask, ball, mask=mask), ball, mask=mask)
+def _cores(brain: Brain, threshold: float, ball: Mask = BALL) -> Mask:
+    return opened(brain.clear & (brain.values > threshold), ball)
 
 
 def _outlined(brain: Brain, core: Mask) -> Mask:
@@ -171,7 +144,7 @@ def _outlined(brain: Brain, core: Mask) -> Mask:
         grown(values > min(level + 25, brain.thresholds.dense), 1) & ~clear & (values > threshold)
     )
     readable = cavity & ~glare
-    bright = _opened(readable & (values > threshold), _SMALL_BALL)
+    bright = opened(readable & (values > threshold), SMALL_BALL)
     mask = grown(core & bright, int(3 + gap), bright)
     if np.any(grown(mask, 1) & glare):
         distance, nearest = ndimage.distance_transform_edt(~readable, return_indices=True)

@@ -1,5 +1,6 @@
-"""The level of a scan's own brain, and its CSF."""
+"""The level of a scan's own brain, its CSF, and the places in it that a user names."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,15 @@ from eit_oed.anatomy.ct.grid import Grid
 from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
 from eit_oed.anatomy.ct.outline import NO_HEAD
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
-from eit_oed.arrays import Floats, Mask
+from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
+from eit_oed.geometry import regions
+
+logger = logging.getLogger(__name__)
+
+POINT = "Give a point in the {}'s middle, in RAS millimetres: DICOM's x and y change sign."
+_NEAR = 5.0
+"""A point stands for all within so many mm."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +83,31 @@ def fluid(brain: Brain, blood: Mask) -> Mask:
 def lining(cavity: Mask, thresholds: Thresholds) -> Mask:
     """Return the layer of CSF under the skull."""
     return cavity & grown(~cavity, thresholds.lining)
+
+
+def around(brain: Brain, x: Floats, lesion: str) -> Mask:
+    """Return the voxels about a point in RAS that is given for a "bleed" or an "infarct"."""
+    if not brain.grid.at(brain.cavity, x[None])[0]:
+        where = ", ".join(f"{c:g}" for c in x)
+        raise InputError(f"--{lesion} {where} lies outside the skull. {POINT.format(lesion)}")
+    offsets = zip(np.ogrid[tuple(map(slice, brain.cavity.shape))], brain.grid.index(x), strict=True)
+    return np.asarray(sum((i - c) ** 2 for i, c in offsets)) <= _NEAR**2
+
+
+def marked_voxels(brain: Brain, marked: Mask, affine: Floats, lesion: str) -> Mask:
+    """Bring a lesion's mask onto the grid, and tell of what lies outside the skull."""
+    index, mask = np.argwhere(brain.cavity), np.zeros_like(brain.cavity)
+    x = transform(brain.grid.affine, index + 1e-3)  # never just between two of its voxels
+    mask[tuple(index.T)] = regions.voxels(marked, affine)(x)
+    share = mask.sum() / (marked.sum() * abs(np.linalg.det(affine)))
+    if share < 0.5:
+        raise InputError(
+            f"--{lesion}: only {share:.0%} of the mask lies inside the skull. "
+            f"Check that it was drawn on this scan, and that it marks only the {lesion}."
+        )
+    if share < 0.95:
+        logger.warning(
+            "--%s: %.0f %% of the mask lies outside the skull's cavity, and is left out.",
+            *(lesion, 100 * (1 - share)),
+        )
+    return mask

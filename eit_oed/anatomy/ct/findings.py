@@ -7,7 +7,7 @@ import numpy as np
 
 from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.tissues import AIR, BLOOD, BRAIN, CSF, Segmented
-from eit_oed.arrays import Floats, transform
+from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import listing
 from eit_oed.geometry import atlas
 from eit_oed.geometry.head import Head
@@ -15,7 +15,7 @@ from eit_oed.geometry.head import Head
 logger = logging.getLogger(__name__)
 
 _PART = 300
-"""Smaller parts of a bleed, in voxels, are not listed."""
+"""Smaller parts of a lesion, in voxels, are not listed."""
 
 
 def of_scan(found: Segmented) -> dict[str, Any]:
@@ -44,7 +44,23 @@ def of_bleed(found: Segmented, head: Head) -> dict[str, Any] | None:
             "the page. --bleed takes a point in one.",
             listing((f"{p['site']} at {in_words(p['scan_center'])}" for p in places), most=4),
         )
-    if not (mask := found.labels == BLOOD).any():
+    return _lesion(found, found.labels == BLOOD, head, "bleed")
+
+
+def of_infarct(found: Segmented, head: Head) -> dict[str, Any] | None:
+    """Return the same of the infarct, and warn of patches on one side that were taken for CSF."""
+    if found.cysts:
+        places = (_located(head, x) for x in found.cysts)
+        logger.warning(
+            "Patches on one side that are as dark as CSF, and are taken for it: %s. An old "
+            "infarct, a cyst and a wide ventricle are so. If one is tissue, give --infarct.",
+            listing((f"{p['site']} at {in_words(p['scan_center'])}" for p in places), most=4),
+        )
+    return _lesion(found, found.infarct, head, "infarct")
+
+
+def _lesion(found: Segmented, mask: Mask, head: Head, name: str) -> dict[str, Any] | None:
+    if not mask.any():
         return None
     numbers, sizes = morphology.parts(mask)
     x, part = transform(found.grid.affine, np.argwhere(mask).astype(float)), numbers[mask]
@@ -54,12 +70,11 @@ def of_bleed(found: Segmented, head: Head) -> dict[str, Any] | None:
     ]
     if len(parts) > 1:
         logger.warning(
-            "The bleed has %d separate parts: %s. All are in its mask; "
-            "--bleed with a point keeps one.",
-            *(
-                len(parts),
-                listing(f"{1e6 * p['volume']:.1f} mL near the {p['site']}" for p in parts),
-            ),
+            "The %s has %d separate parts: %s. All are in its mask; --%s with a point keeps one.",
+            name,
+            len(parts),
+            listing(f"{1e6 * p['volume']:.1f} mL near the {p['site']}" for p in parts),
+            name,
         )
     whole = {"volume": 1e-9 * len(x)} | _located(head, x.mean(axis=0))
     level = float(np.median(found.grid.values[mask]))
@@ -67,7 +82,7 @@ def of_bleed(found: Segmented, head: Head) -> dict[str, Any] | None:
 
 
 def in_words(x: list[float]) -> str:
-    """Write a point of the scan as `--bleed` takes it."""
+    """Write a point of the scan as `--bleed` and `--infarct` take it."""
     return ",".join(str(round(c)) for c in x)
 
 

@@ -6,6 +6,9 @@ from scipy import ndimage
 from eit_oed.arrays import Floats, Ints, Mask
 
 COARSE = 2
+BALL = np.linalg.norm(np.mgrid[-2:3, -2:3, -2:3], axis=0) < 2.6
+"""On the grid of 1 mm, it fits neither into the falx nor into a sulcus or the skull's rim."""
+SMALL_BALL = ndimage.generate_binary_structure(3, 2)
 _DEEPEST = 11
 """In coarse voxels. Twice its square fits into a byte."""
 
@@ -45,6 +48,11 @@ def grown(mask: Mask, steps: int, within: Mask | None = None) -> Mask:
             after[:-1] |= before[1:]
         mask = wider if within is None else mask | (wider & within)
     return mask
+
+
+def opened(mask: Mask, ball: Mask) -> Mask:
+    """Return what a small ball can reach within a mask."""
+    return ndimage.binary_dilation(ndimage.binary_erosion(mask, ball, mask=mask), ball, mask=mask)
 
 
 def parts(mask: Mask) -> tuple[Ints, Ints]:

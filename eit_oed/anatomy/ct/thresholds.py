@@ -114,6 +114,22 @@ class Thresholds:
     steep: float = 0.7
     """It counts where the cosine between the skull's normal and the slices' is less."""
 
+    # An infarct
+    hypodense: float = 4.0
+    """The least contrast of its tissue."""
+    asymmetry: float = 6.0
+    """It is darker by this than the same place in the other hemisphere."""
+    infarct_radius: float = 6.0
+    """The radius of a ball that fits into it."""
+    least_infarct: int = 4000
+    """The volume that such a ball reaches."""
+    cystic: float = 20.0
+    """A patch with more contrast is fluid,"""
+    above_fluid: float = 3.0
+    """unless it is brighter by this than the scan's own CSF."""
+    oedema_reach: float = 14.0
+    """A patch of which most lies so near to a bleed is that bleed's oedema."""
+
     # Scans that need care
     clipped: tuple[float, float] = (500.0, 1000.0)
     """A scan whose values end below the first is refused, and below the second draws a warning."""

@@ -4,11 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_oed.anatomy.ct import bleed, brain, completion, morphology, outline, quality, skull
+from eit_oed.anatomy.ct import (
+    bleed,
+    brain,
+    completion,
+    infarct,
+    morphology,
+    outline,
+    quality,
+    skull,
+)
 from eit_oed.anatomy.ct.bleed import Bleeds
 from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.completion import BASE, VERTEX
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
+from eit_oed.anatomy.ct.infarct import Infarcts
 from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
@@ -16,6 +26,7 @@ from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.orientation import Lie, Stated
 from eit_oed.arrays import Floats, Ints, Mask, transform
+from eit_oed.errors import InputError
 from eit_oed.geometry import tissues
 
 BRAIN, CSF, BONE, SCALP, BLOOD = 2, 3, 4, 5, 9
@@ -32,7 +43,7 @@ LABELLING = Labelling(
 _AS_THE_HEADER = Stated(binding=True)
 
 type Hint = Floats | tuple[Mask, Floats] | bool
-"""A point in the bleed, its mask with the affine to RAS, or whether to look for one."""
+"""A point in a lesion, its mask with the affine to RAS, or whether to look for one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +52,13 @@ class Segmented:
 
     grid: Grid
     labels: Ints
+    infarct: Mask
+    """Its voxels have the label of brain."""
     brain_level: float
     doubtful: list[Floats]
     """Points in RAS, at bright patches that were not taken for a bleed."""
+    cysts: list[Floats]
+    """The same, at dark patches that were taken for CSF and not for an infarct."""
     foreign: float
     """The volume of holder, pillows and tubes, and of the ears, in mm³."""
     guessed: dict[str, float]
@@ -53,7 +68,8 @@ class Segmented:
 
 def segment(
     slices: Slices,
-    hint: Hint = True,
+    bleed_hint: Hint = True,
+    infarct_hint: Hint = True,
     stated: Stated = _AS_THE_HEADER,
     thresholds: Thresholds = THRESHOLDS,
 ) -> Segmented:
@@ -86,17 +102,28 @@ def segment(
     quality.check_contrast(matter, streaks)
     labels[brain.lining(cavity, thresholds)] = CSF
 
-    found = _bleeds(matter, bones.typical, hint)
-    if not isinstance(hint, tuple):
+    found = _bleeds(matter, bones.typical, bleed_hint)
+    if not isinstance(bleed_hint, tuple):
         quality.check_streaks(found.mask, streaks)
-    inside = labels[tuple(map(slice, corners[0] - lower, corners[1] - lower))]
-    inside[brain.fluid(matter, found.mask) & (inside == BRAIN)] = CSF
+    dark = _infarcts(infarct.compare(matter, bones.typical, found.mask), streaks, infarct_hint)
+    box, infarcted = tuple(map(slice, *(c - lower for c in corners))), np.zeros_like(cavity)
+    inside = labels[box]
+    inside[brain.fluid(matter, found.mask) & ~dark.tissue & (inside == BRAIN)] = CSF
+    if isinstance(infarct_hint, tuple):
+        inside[dark.mask & (inside == CSF)] = BRAIN
     inside[found.mask] = BLOOD
+    infarcted[box] = dark.mask & (inside == BRAIN)
+    if not isinstance(infarct_hint, bool) and infarcted.sum() < 0.5 * dark.mask.sum():
+        raise InputError(
+            "--infarct: most of it is the bleed. Mark the infarct alone, or give --bleed none."
+        )
     return Segmented(
         whole,
         labels,
+        infarcted,
         matter.level,
         [transform(matter.grid.affine, index) for index in found.doubtful],
+        [transform(matter.grid.affine, index) for index in dark.doubtful],
         body.foreign,
         {"vertex": surfaces.cuts[VERTEX], "base": surfaces.cuts[BASE], "cavity": unseen},
         bones.lie,
@@ -114,3 +141,15 @@ def _bleeds(matter: Brain, typical: Template, hint: Hint) -> Bleeds:
     if isinstance(hint, tuple):
         return bleed.from_mask(matter, *hint)
     return bleed.at_point(matter, hint)
+
+
+def _infarcts(sides: infarct.Sides, streaks: Mask, hint: Hint) -> Infarcts:
+    """A hint says what is named. Dark tissue that the search finds is brain in any case."""
+    found = infarct.find(sides, streaks)
+    if isinstance(hint, bool):
+        return found if hint else Infarcts(np.zeros_like(found.mask), found.tissue, [])
+    if isinstance(hint, tuple):
+        mask = infarct.from_mask(sides.brain, *hint)
+    else:
+        mask = infarct.at_point(sides, hint)
+    return Infarcts(mask, found.tissue | mask, [])
