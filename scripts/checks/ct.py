@@ -1,14 +1,16 @@
 """Import CTs that are simulated from the public heads in $EIT_OED_DATA, against their labels.
 
-Sections: `segmentation`, `layouts`, `posture`, and `clinical`, which puts bleeds into a real scan.
+Sections: `segmentation`, `infarcts`, `layouts`, `posture`, `orientations`, which turns one scan to
+50 random ones, and `clinical`, which puts bleeds into a real scan.
 Further arguments pick heads by their numbers, as in `segmentation 09 11`.
 """
 
 import os
+import re
 import shutil
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ from scipy.spatial.transform import Rotation
 import eit_oed
 from eit_oed.anatomy.ct import simulation
 from eit_oed.anatomy.ct.grid import Slices
+from eit_oed.anatomy.ct.tissues import segment
 from eit_oed.anatomy.segmentation import sphere
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.formats.dicom.writer import write_series
@@ -33,6 +36,7 @@ HEADS = ("01", "03", "05", "07", "09", "11", "13", "15")
 KINDS = ("none", "deep", "lobar", "skull")
 FIVE = "scalp=1 skull=2 csf=3 grey=4 white=5"
 VOLUMES = (5, 8, 12, 20, 30, 45, 60)
+INFARCTS = (15, 25, 40, 60, 80, 100)
 SEED = 2
 """The segmentation was tuned on seed 1."""
 STACKS = ([5.0] * 40, [2.5] * 28 + [5.0] * 26, [4.0] * 18 + [7.0] * 18, [3.0] * 66)
@@ -45,14 +49,19 @@ class Case:
 
     labels: Ints
     affine: Floats
-    bleed: Mask
+    lesion: Mask
     slices: Slices
     thicknesses: list[float]
 
 
-def simulated(head: str, kind: str, seed: int) -> Case:
-    """Scan a head with diploë, a falx, calcifications, and oedema about its bleed."""
-    rng = np.random.default_rng([seed, int(head), KINDS.index(kind)])
+def simulated(
+    head: str, kind: str, seed: int, *, infarct: bool = False, shown: bool = True
+) -> Case:
+    """Scan a head with diploë, a falx, calcifications, and a bleed in oedema or an infarct.
+
+    An infarct that is not `shown` leaves all else as it is, down to the noise.
+    """
+    rng = np.random.default_rng([seed, int(head), KINDS.index(kind) + len(KINDS) * infarct])
     image: Any = nibabel.load(DATA / f"heads/scatterbrains/subject{head}.nii.gz")
     image = nibabel.as_closest_canonical(image)
     labels = np.asarray(image.dataobj).astype(np.uint8)
@@ -66,16 +75,24 @@ def simulated(head: str, kind: str, seed: int) -> Case:
     values[cavity & (np.abs(x) < 0.9) & (np.hypot(y / 1.3, z) > 35) & (z > -10)] = 65
     for a, b, c in ((0, -18, 0), (-24, -25, 4), (24, -25, 4)):
         values[(x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < 16] = rng.uniform(150, 400)
-    bleed = np.zeros_like(cavity)
-    if kind != "none":
-        volume = VOLUMES[(HEADS.index(head) * 3 + KINDS.index(kind) + seed) % len(VOLUMES)]
-        bleed = simulation.clot(
+    lesion, turn = np.zeros_like(cavity), HEADS.index(head) * 3 + KINDS.index(kind) + seed
+    if infarct:
+        volume = INFARCTS[(turn + HEADS.index(head) // 2) % len(INFARCTS)]
+        centre = _place(cavity, middle, kind, volume, rng)
+        room = (labels > 3) & (values < 60) & (x * np.sign(centre[0] - middle[0]) > 0)
+        lesion = simulation.clot(room, centre, 1000 * volume, rng)
+        # Every other one keeps the contrast of grey and white matter, which the rest have lost.
+        dark = (values[lesion] if turn % 2 else values[lesion].mean()) - rng.uniform(10, 18)
+        values[lesion] = dark if shown else values[lesion]
+    elif kind != "none":
+        volume = VOLUMES[turn % len(VOLUMES)]
+        lesion = simulation.clot(
             cavity, _place(cavity, middle, kind, volume, rng), 1000 * volume, rng
         )
-        values[ndimage.binary_dilation(bleed, iterations=3) & (labels > 3)] = 22
+        values[ndimage.binary_dilation(lesion, iterations=3) & (labels > 3)] = 22
         mottle = ndimage.gaussian_filter(rng.normal(size=values.shape).astype(np.float32), 3)
-        values[bleed] = rng.uniform(55, 75) + 3 * mottle[bleed] / mottle.std()
-        labels[bleed] = 4
+        values[lesion] = rng.uniform(55, 75) + 3 * mottle[lesion] / mottle.std()
+        labels[lesion] = 4
     values[labels > 0] += rng.uniform(-3, 10)
     lay = np.eye(4)
     lay[:3, :3] = Rotation.from_euler("xyz", rng.uniform(-12, 12, 3), degrees=True).as_matrix()
@@ -84,7 +101,7 @@ def simulated(head: str, kind: str, seed: int) -> Case:
     slices = simulation.scan(
         values, affine, centre, stack, tilt_deg=tilt, pixels=320, noise=noise, rng=rng
     )
-    return Case(labels, affine, bleed, slices, stack)
+    return Case(labels, affine, lesion, slices, stack)
 
 
 def _place(cavity: Mask, middle: Floats, kind: str, volume: int, rng: Any) -> Floats:
@@ -119,10 +136,10 @@ def errors(case: Case, labels: Ints, affine: Floats) -> dict[str, float]:
         "skull, unsigned": float(np.median(np.abs(excess))),
         "mL": np.sum(labels == 9) / 1e3,
     }
-    if case.bleed.any() and found["mL"]:
-        pairs = (affine, labels == 9), (case.affine, case.bleed)
+    if case.lesion.any() and found["mL"]:
+        pairs = (affine, labels == 9), (case.affine, case.lesion)
         ours, true = (transform(a, np.argwhere(mask).mean(axis=0)) for a, mask in pairs)
-        found |= {"bleed": 100 * (1e3 * found["mL"] / case.bleed.sum() - 1)}
+        found |= {"bleed": 100 * (1e3 * found["mL"] / case.lesion.sum() - 1)}
         found |= {"off": float(np.linalg.norm(ours - true))}
     return found
 
@@ -137,7 +154,7 @@ def _imported(case: Case, folder: Path) -> Path:
 def segmentation(scratch: Path, heads: list[str]) -> None:
     """Each head without a bleed, and with two of three kinds: deep, lobar, against the skull."""
     errors_of = "Intracranial", "CSF", "Skull", "unsigned"
-    row("Head", "Bleed", "Slices", *errors_of, "Found", "Off", "Openings")
+    row("Head", "Bleed", "Slices", *errors_of, "Found", "Off", "Openings", "Infarct")
     for head in heads:
         for kind in (k for k in KINDS if k != KINDS[1 + (HEADS.index(head) + 1) % 3]):
             case, folder = simulated(head, kind, SEED), scratch / head / kind
@@ -158,13 +175,88 @@ def segmentation(scratch: Path, heads: list[str]) -> None:
             )
             row(
                 head,
-                f"{kind}, {case.bleed.sum() / 1e3:g} mL",
+                f"{kind}, {case.lesion.sum() / 1e3:g} mL",
                 f"{slices} mm",
                 *sizes,
                 *bleed,
                 openings,
+                "one" if (folder / "ct_infarct.nii.gz").exists() else "none",
             )
             shutil.rmtree(folder)
+
+
+def _on_case(case: Case, path: Path) -> Ints:
+    """Return a volume that the import wrote, on a case's own voxels. One that is missing is 0."""
+    if not path.exists():
+        return np.zeros_like(case.labels)
+    image: Any = nibabel.load(path)
+    matrix = np.linalg.inv(image.affine) @ case.affine
+    return ndimage.affine_transform(image.dataobj, matrix, output_shape=case.labels.shape, order=0)
+
+
+def infarcts(scratch: Path, heads: list[str]) -> None:
+    """Each head with two infarcts of three kinds: deep, lobar, against the skull.
+
+    The ventricles are the true CSF that lies 20 mm beneath the skull and 2 mm from any tissue.
+    Their yardstick is the same scan without the infarct.
+    """
+    row("Head", "Infarct", "Is CSF", "Found", "Dice", "Off", "Ventricles", "without it", "Bleed")
+    for head in heads:
+        for kind in (k for k in KINDS[1:] if k != KINDS[1 + (HEADS.index(head) + 1) % 3]):
+            case, folder = simulated(head, kind, SEED, infarct=True), scratch / head / kind
+            _imported(case, folder)
+            labels, found = (
+                _on_case(case, folder / f"ct_{n}.nii.gz") for n in ("labels", "infarct")
+            )
+            deep = ndimage.distance_transform_edt(case.labels >= 3) > 20
+            ventricles = deep & ndimage.binary_erosion(case.labels == 3, iterations=2)
+            twin = simulated(head, kind, SEED, infarct=True, shown=False)
+            plain = segment(twin.slices, False, False)
+            x = transform(twin.affine, np.argwhere(ventricles).astype(float))
+            off = np.subtract(*map(ndimage.center_of_mass, (found > 0, case.lesion)))
+            row(
+                head,
+                f"{kind}, {case.lesion.sum() / 1e3:g} mL",
+                f"{100 * np.mean(labels[case.lesion] == 3):.1f} %",
+                f"{100 * (found.sum() / case.lesion.sum() - 1):+.0f} %",
+                f"{2 * found[case.lesion].sum() / (found.sum() + case.lesion.sum()):.2f}",
+                f"{np.linalg.norm(off):.1f} mm",
+                f"{100 * np.mean(labels[ventricles] == 3):.1f} %",
+                f"{100 * np.mean(plain.grid.at(plain.labels, x) == 3):.1f} %",
+                f"{np.sum(labels == 9) / 1e3:g} mL",
+            )
+            shutil.rmtree(folder)
+
+
+def orientations(scratch: Path, heads: list[str]) -> None:
+    """The last head's scan with a deep bleed, whose header is turned to 50 random orientations.
+
+    Where the import asks, it is given the axes that it advises for a scan that is turned.
+    """
+    case = simulated(heads[-1], "deep", SEED)
+    images = list(case.slices.images)
+    turns = Rotation.concatenate([Rotation.identity(), Rotation.random(50, rng=SEED)])
+    row("Turned by", "Asked for", "Site", "Bleed", "Its place in the head", "Length", "Warnings")
+    for number, turn in enumerate(turns.as_matrix()):
+        folder, axes = scratch / str(number), None
+        turned = replace(case.slices, images=images, planes=case.slices.planes @ turn.T)
+        write_series(folder / "dicom", turned, case.thicknesses)
+        try:
+            result = eit_oed.import_head(folder / "dicom", folder / "ct.npz")
+        except eit_oed.InputError as error:
+            axes = re.findall(r"shape contradicts the header.*?give --axes (\w+)", str(error))[0]
+            result = eit_oed.import_head(folder / "dicom", folder / "ct.npz", axes=axes)
+        bleed = result["head"]["bleed"]
+        row(
+            f"{np.degrees(turns.magnitude()[number]):.0f}°",
+            axes or "",
+            bleed["site"],
+            f"{1e6 * bleed['volume']:.2f} mL",
+            ", ".join(f"{1e3 * c:.1f}" for c in bleed["center"]),
+            f"{1e3 * result['head']['size'][1]:.1f} mm",
+            len(result["warnings"]),
+        )
+        shutil.rmtree(folder)
 
 
 def layouts(scratch: Path, heads: list[str]) -> None:
@@ -177,7 +269,7 @@ def layouts(scratch: Path, heads: list[str]) -> None:
         kind, folder = KINDS[1 + HEADS.index(head) % 3], scratch / head
         case = simulated(head, kind, SEED)
         study = _imported(case, folder).with_suffix(".toml")
-        for name, values in (("labels", case.labels), ("bleed", case.bleed.view(np.uint8))):
+        for name, values in (("labels", case.labels), ("bleed", case.lesion.view(np.uint8))):
             nibabel.save(nibabel.Nifti1Image(values, case.affine), folder / f"{name}.nii.gz")
         eit_oed.import_head(folder / "labels.nii.gz", folder / "true.npz", labels=FIVE)
         quick = {"robustness.draws": 0, "electrodes.count": 16, "currents.amplitude": 280e-6}
@@ -191,7 +283,7 @@ def layouts(scratch: Path, heads: list[str]) -> None:
         scores = (f"{1e6 * score:.3f} mL" for score in (start, best, ours))
         row(
             head,
-            f"{kind}, {case.bleed.sum() / 1e3:g} mL",
+            f"{kind}, {case.lesion.sum() / 1e3:g} mL",
             *scores,
             f"{100 * (ours / best - 1):+.1f} %",
         )
@@ -277,7 +369,8 @@ def paint(datasets: list[Any], centre: Floats, volume: float, level: float) -> t
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (segmentation, layouts, posture, clinical)}
+    every = segmentation, infarcts, layouts, posture, orientations, clinical
+    sections = {section.__name__: section for section in every}
     picked = [word for word in sys.argv[1:] if word in HEADS] or list(HEADS)
     for name in [word for word in sys.argv[1:] if word not in HEADS] or sections:
         with tempfile.TemporaryDirectory() as directory:
