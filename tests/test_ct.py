@@ -352,7 +352,7 @@ def brain_alone(around):
 @pytest.mark.parametrize(("top", "told"), [(700, True), (1024, False)])
 def test_bone_that_is_clipped_a_little_draws_a_warning(caplog, top, told):
     values = np.minimum(noisy(), top)
-    quality.check_values(Grid(values, values < np.inf, np.eye(4), np.ones(101)), THRESHOLDS)
+    quality.checked(Grid(values, values < np.inf, np.eye(4), np.ones(101)), THRESHOLDS)
     assert (f"clipped at {top} HU" in caplog.text) == told
 
 
@@ -360,7 +360,7 @@ def test_bone_that_is_clipped_a_little_draws_a_warning(caplog, top, told):
 def test_a_window_has_no_hounsfield_units(low, high):
     values = np.clip(noisy(), low, high)
     with pytest.raises(InputError, match=rf"run from {low} to {high}, and are no Hounsfield"):
-        quality.check_values(Grid(values, values < np.inf, np.eye(4), np.ones(101)), THRESHOLDS)
+        quality.checked(Grid(values, values < np.inf, np.eye(4), np.ones(101)), THRESHOLDS)
 
 
 def chest():

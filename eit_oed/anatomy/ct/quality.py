@@ -50,8 +50,8 @@ def check_extent(slices: Slices) -> None:
         )
 
 
-def check_values(grid: Grid, thresholds: Thresholds) -> None:
-    """Refuse values that have no air or no bone, and tell of those that are clipped."""
+def checked(grid: Grid, thresholds: Thresholds) -> Grid:
+    """Return a grid, unless it has no air or no bone. Tell of values that are clipped."""
     values = grid.values[::2, ::2, ::2][grid.seen[::2, ::2, ::2]]
     if stripped(values, thresholds):
         raise InputError(f"This scan {STRIPPED}")
@@ -73,6 +73,7 @@ def check_values(grid: Grid, thresholds: Thresholds) -> None:
             "the brain too small. %s",
             *(top, _UNWINDOWED),
         )
+    return grid
 
 
 def stripped(values: Floats, thresholds: Thresholds = THRESHOLDS) -> bool:

@@ -19,7 +19,6 @@ from eit_oed.anatomy.ct.brain import Brain
 from eit_oed.anatomy.ct.completion import BASE, VERTEX
 from eit_oed.anatomy.ct.grid import Grid, Slices, boxed, resample
 from eit_oed.anatomy.ct.infarct import Infarcts
-from eit_oed.anatomy.ct.outline import Outline
 from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
@@ -75,7 +74,7 @@ def segment(
 ) -> Segmented:
     """Label scalp, bone, air, CSF, brain and blood, and complete what the scan cuts off."""
     quality.check_extent(slices)
-    body = _outline(resample(slices), thresholds)
+    body = outline.find(quality.checked(resample(slices), thresholds), thresholds)
     grid, bones = body.grid, skull.find(body, stated)
     body = without_pillow(body, bones)
     surfaces = completion.surfaces(bones, body.head)
@@ -128,11 +127,6 @@ def segment(
         {"vertex": surfaces.cuts[VERTEX], "base": surfaces.cuts[BASE], "cavity": unseen},
         bones.lie,
     )
-
-
-def _outline(grid: Grid, thresholds: Thresholds) -> Outline:
-    quality.check_values(grid, thresholds)
-    return outline.find(grid, thresholds)
 
 
 def _bleeds(matter: Brain, typical: Template, hint: Hint) -> Bleeds:
