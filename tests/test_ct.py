@@ -235,6 +235,12 @@ def test_blood_is_told_by_the_scans_own_brain(level, centre):
     assert np.sum(found ^ clot) < 0.1 * clot.sum()
 
 
+@pytest.mark.parametrize(("excess", "blood"), [(35, True), (62, False)])
+def test_a_small_patch_that_is_brighter_than_any_clot_is_only_listed(excess, blood):
+    found = bleed.find(small_brain(30, (within([20, 5, 0], 4.5, INDEX), excess)), TYPICAL)
+    assert (found.mask.any(), len(found.doubtful)) == (blood, not blood)
+
+
 def test_a_blurred_sulcus_is_csf_but_white_matter_and_oedema_are_not():
     sulcus = (np.abs(INDEX[..., 2] + 5) <= 1) & (INDEX[..., 1] < -32)
     white, clot = within([0, 34, 0], 9, INDEX), within([30, 0, 0], 9, INDEX)

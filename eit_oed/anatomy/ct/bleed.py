@@ -48,7 +48,8 @@ def find(brain: Brain, typical: Template) -> Bleeds:
             ].any()
             clots = thresholds.clots_at_sinuses if sinus else thresholds.clots
             bounds = np.array(clots[-1 if excess == thresholds.dim else 0 :])
-            if np.all(size >= bounds, axis=1).any():
+            calcium = size[0] < thresholds.calcified[0] and size[1] > thresholds.calcified[1]
+            if np.all(size >= bounds, axis=1).any() and not calcium:
                 mask |= _outlined(brain, core)
             elif excess == thresholds.bright and np.all(size >= 0.8 * bounds, axis=1).any():
                 doubtful.append(centre)

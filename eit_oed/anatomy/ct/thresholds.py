@@ -107,6 +107,8 @@ class Thresholds:
     """That is not deep in the brain, and this near to the midline,"""
     base: float = 0.0
     """or below this height in the typical head."""
+    calcified: tuple[float, float] = (5.5, 55.0)
+    """A patch with a smaller radius and more contrast is calcium, diluted by a thick slice."""
     layer: float = 22.0
     """The contrast of a thin layer of blood under the skull."""
     layer_volumes: tuple[int, int] = (1200, 3000)
