@@ -425,7 +425,7 @@ def test_a_clinical_scan_without_a_bleed(data, tmp_path):
     (tmp_path / "X.toml").write_text("# mine")
     result = eit_oed.import_head(data / "ct/ge_tilt", tmp_path / "X.npz")
     assert (result["head"]["bleed"], result["head"]["openings"]) == (None, [])
-    assert result["head"]["infarct"]["site"] == "left occipital lobe"
+    np.testing.assert_allclose(result["head"]["infarct"]["scan_center"], [-29, -25, 25], atol=5)
     cut, kept = result["warnings"]
     assert "of the vertex" in cut
     assert "X.toml exists and is kept, but it is not of this infarct" in kept
