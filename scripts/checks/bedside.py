@@ -211,7 +211,7 @@ def instruments(folder: Path, count: int) -> None:
 def quiet(folder: Path, count: int) -> None:
     """Follow quiet weeks of the reference patient and of another, each as one recording.
 
-    A frame comes every three minutes, and is the mean of three usual ones.
+    A frame comes every five minutes, and is the mean of five usual ones.
     """
     patients = {
         "subject03": reference_patient,
@@ -219,7 +219,7 @@ def quiet(folder: Path, count: int) -> None:
     }
     for index, (name, patient_in) in enumerate(patients.items()):
         one = partial(_ward_stay, folder / name / "study.toml", patient_in(folder / name))
-        one = partial(one, interval=3.0, noise=4e-6 / 3**0.5)
+        one = partial(one, interval=5.0, noise=4e-6 / 5**0.5)
         one(0, minutes=61)
         numbers = range(500 + 100 * index, 500 + 100 * index + count)
         table_row(name, cores.parallel_map(partial(one, minutes=7 * 1440), numbers))

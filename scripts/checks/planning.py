@@ -107,7 +107,7 @@ def promise(folder: Path, count: int) -> None:
     patients = cores.parallel_map(lambda name: makers[name](folder / name), list(makers))
     for index, (name, tables) in enumerate(zip(makers, patients, strict=True)):
         study = folder / name / "study.toml"
-        found = eit_oed.power(study, stays=120, overrides=STRONG | {"noise.seed": index})
+        found = eit_oed.power(study, stays=80, overrides=STRONG | {"noise.seed": index})
         least = 1e6 * found["detectable_growth"]
         stays = [{"seed": SEED + 100 * index + k, "growth": least} for k in range(count)]
         called = sum(_calls(study, tables, STRONG, stays))
