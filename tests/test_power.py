@@ -53,6 +53,13 @@ def test_a_curve_that_never_rises_gives_no_figure_but_larger_sizes():
     assert trials.other_sizes(outcomes, SIZES)[-1] > 3 * SIZES[-1]
 
 
+def test_the_forecast_does_not_hang_on_the_last_bits():
+    noises = BRIEF["noise"]["std"] * (1 + np.array([0, 1e-12]))
+    found = [eit_oed.evaluate(BRIEF, overrides={"noise.std": std}) for std in noises.tolist()]
+    for other in found[1:]:
+        assert other["detectable_growth"] == pytest.approx(found[0]["detectable_growth"], rel=1e-3)
+
+
 def test_power_bears_out_the_forecast_and_resumes_on_two_ranks(tmp_path):
     whole = eit_oed.power(BRIEF, stays=96)
     curve = whole["power"]

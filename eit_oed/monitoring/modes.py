@@ -91,6 +91,18 @@ class Modes:
         self.growth = patterns.growth.seen_by(self._rows)
         self.new = patterns.new and patterns.new.seen_by(self._rows)
 
+    def frame(self, rng: np.random.Generator) -> Floats:
+        """Return an orthogonal matrix (modes, modes) that turns with the modes.
+
+        Their signs are arbitrary, and follow the last bits. Noise that is drawn through this
+        matrix is the same in the readings whatever they are.
+        """
+        sources = self.readings.patterns.sources.values()
+        columns = np.hstack([self.growth.signals, *(self._rows @ own for own in sources)])
+        columns /= np.linalg.norm(columns, axis=0) + 1e-300
+        q, r = np.linalg.qr(columns @ rng.normal(size=columns.shape[::-1]))
+        return q * np.where(r.diagonal() < 0, -1, 1)
+
     @cached_property
     def turn(self) -> Floats:
         """(modes, k): the columns for a turn."""

@@ -194,8 +194,15 @@ class _Stays:
         truths, bank = bleeds[:, :_STAYS], replace(modes.growth, signals=bleeds[:, _STAYS:] / ML)
         bank = replace(bank, volumes=modes.growth.volumes[_STAYS:])
         # The errors are drawn for the last look. The earlier ones see the part that they share.
-        last = Cells(histories[-1], drift, modes)
-        errors = rng.standard_normal((_STAYS, *last.precision.shape), np.float32)
+        last, frame = Cells(histories[-1], drift, modes), modes.frame(rng).T.astype(np.float32)
+
+        def white(cells: Cells, history: History) -> Floats:
+            """Draw (stays, contrasts, modes), whatever signs the eigenvectors happen to have."""
+            drawn = rng.standard_normal((_STAYS * len(history), len(frame)), np.float32) @ frame
+            rows = (cells.rows / np.sqrt(history.weights)).astype(np.float32)
+            return rows @ drawn.reshape(_STAYS, len(history), -1)
+
+        errors = white(last, histories[-1])
         errors /= np.sqrt(last.precision)
         self._looks: list[tuple[Floats, Floats, Weighed, Floats]] = []
         for history in histories:
@@ -204,7 +211,7 @@ class _Stays:
             shared = cells.rows @ history.volts @ np.linalg.pinv(last.rows @ histories[-1].volts)
             own = shared.astype(np.float32) @ errors
             left = np.maximum(1 / cells.precision - shared**2 @ (1 / last.precision), 0)
-            own += np.sqrt(left) * rng.standard_normal(own.shape, np.float32)
+            own += np.sqrt(left) * white(cells, history)
             signal = (cells.rows @ settings.grown(history.times))[:, None] * truths.T[:, None]
             by_errors, by_growth = [
                 seen.T.astype(np.float32)
