@@ -295,5 +295,5 @@ def test_literature_values_can_be_overridden_and_unused_ones_are_told():
 @pytest.mark.real_data
 def test_voltages_measured_on_people_are_predicted(data):
     scale, misfit = scalp.misfit(data / "measured/scalp")
-    assert misfit < 0.24
+    assert misfit == pytest.approx(0.16, abs=0.005)  # as docs/validation.md says
     assert 1 < scale < 2
