@@ -93,9 +93,9 @@ def test_auto_noise_needs_frames(bleed):
 
 def test_chosen_pairs_beat_the_star_and_detect_beats_its_start():
     study = tiny(noise={"std": 2e-5, "snr_db": 60}, currents={"readings": "undriven"})
-    study["electrodes"] = {"count": 8}  # with six, a star is about as good as any pairs
-    star = eit_oed.design(study)
-    pairs = eit_oed.design(study, overrides={"currents.pattern": "pairs"})
+    more = study | {"electrodes": {"count": 8}}  # with six, a star is about as good as any pairs
+    star = eit_oed.design(more)
+    pairs = eit_oed.design(more, overrides={"currents.pattern": "pairs"})
     assert np.sort(pairs["currents"])[:, [0, 1, -2, -1]].tolist() == [[-1e-3, 0, 0, 1e-3]] * 7
     assert pairs["sqrt_psi"] < 0.98 * star["sqrt_psi"]
     found = eit_oed.design(study, overrides={"search.criterion": "detect"})
