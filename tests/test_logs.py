@@ -19,8 +19,6 @@ from eit_oed.formats.frame_stream import Log
 from eit_oed.formats.timeline import time_of
 from eit_oed.study.stay import Moment
 
-pytestmark = pytest.mark.quick
-
 COLUMNS, SETUPS = "source,sink,plus,minus,volts", ("1,2,3,4", "1,2,4,5", "1,2,5,6", "2,3,5,6")
 COUNT, ALL = 40, list(range(40))
 MINUTES = [60.0 * k for k in ALL]
@@ -97,6 +95,7 @@ CLOCKS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("numbered", [True, False])
 @pytest.mark.parametrize("words", CLOCKS)
 def test_a_clock_that_changes_is_undone_with_a_word(tmp_path, caplog, words, numbered):
@@ -159,6 +158,7 @@ TEARS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", TEARS)
 def test_a_tear_costs_only_the_frames_that_it_touches(tmp_path, caplog, name):
     content, lost = TEARS[name]
