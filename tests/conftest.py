@@ -1,6 +1,8 @@
 import os
 
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads: the workers share the cores
+# Before NumPy loads: the workers share the cores. conda's OpenBLAS heeds only the second.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = "1"
 
 from pathlib import Path
 
