@@ -17,8 +17,10 @@ from eit_oed.anatomy.ct.tissues import AIR, BLOOD, Hint, Segmented
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Ints
 from eit_oed.errors import InputError
-from eit_oed.formats import files, mask_files, nifti
-from eit_oed.formats.ct_scans import Ct
+from eit_oed.formats import files
+from eit_oed.formats.scans import nifti
+from eit_oed.formats.scans.ct_scans import Ct
+from eit_oed.formats.scans.masks import read_mask
 from eit_oed.geometry.frames import Scan
 from eit_oed.geometry.head import Head
 from eit_oed.runs.run import PathLike
@@ -68,7 +70,7 @@ def _hint(ct: Ct, option: str, given: Given) -> tuple[Hint, str]:
         return False, f"by {option} none"
     if isinstance(given, str | os.PathLike) and re.search(r"[^-+−\d\s.,;()\[\]eE]", str(given)):
         scan = Scan(np.eye(4), "mm", template=ct.template, forms=ct.forms)
-        return mask_files.read_mask(option, Path(given), scan), "from the given mask"
+        return read_mask(option, Path(given), scan), "from the given mask"
     numbers = (
         re.findall(r"[^\s,;()\[\]]+", given.replace("−", "-")) if isinstance(given, str) else given
     )

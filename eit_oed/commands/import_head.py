@@ -17,17 +17,10 @@ from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats
 from eit_oed.commands import import_ct
 from eit_oed.errors import InputError, listing, suggestion
-from eit_oed.formats import (
-    ct_scans,
-    electrode_files,
-    files,
-    head_file,
-    label_volumes,
-    segmentations,
-    volumes,
-)
-from eit_oed.formats.ct_scans import Ct
+from eit_oed.formats import electrode_files, files, head_file, label_volumes, segmentations
 from eit_oed.formats.montage import LANDMARK_OF
+from eit_oed.formats.scans import ct_scans, volumes
+from eit_oed.formats.scans.ct_scans import Ct
 from eit_oed.geometry.frames import METRES, to_ras
 from eit_oed.geometry.head import LANDMARKS, Head
 from eit_oed.runs.result import Result

@@ -9,7 +9,7 @@ from eit_oed import units
 from eit_oed.anatomy.ct import simulation
 from eit_oed.arrays import transform
 from eit_oed.errors import InputError
-from eit_oed.formats.dicom.writer import write_series
+from eit_oed.formats.scans.dicom.writer import write_series
 from eit_oed.geometry import atlas, builtin
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.study import values

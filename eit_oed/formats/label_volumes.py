@@ -14,8 +14,8 @@ from eit_oed.anatomy.ct import quality
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import volumes as volume_files
-from eit_oed.formats.nifti import Volume
+from eit_oed.formats.scans import volumes as volume_files
+from eit_oed.formats.scans.nifti import Volume
 
 logger = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ from eit_oed.formats import (
     polydata,
     tri,
     unsupported,
-    volumes,
 )
+from eit_oed.formats.scans import volumes
 from eit_oed.formats.surface_mesh import Mesh
 from eit_oed.meshing.tetrahedra import Tetrahedra
 

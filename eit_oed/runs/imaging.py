@@ -196,7 +196,7 @@ def grown_entry(
 
 def write_volumes(conductor: VolumeConductor, picture: Picture, folder: Path) -> None:
     """Write the brain's reconstruction and variance as NIfTI over the scan."""
-    from eit_oed.formats import nifti
+    from eit_oed.formats.scans import nifti
 
     named = {"reconstruction.nii.gz": picture.change, "variance.nii.gz": picture.variance}
     fields = {folder / name: values for name, values in named.items() if values is not None}

@@ -13,11 +13,11 @@ from eit_oed.study.schema import Study
 
 def read_mask(study: Study, key: str, path: Path, head: Head) -> tuple[Mask, Floats]:
     """Return the voxels that a key's file marks, and the matrix from an index to the head frame."""
-    from eit_oed.formats import mask_files
+    from eit_oed.formats.scans import masks
 
     scan = scan_of(study, key, head)
     try:
-        mask, to_world = mask_files.read_mask(key, path, scan)
+        mask, to_world = masks.read_mask(key, path, scan)
     except InputError as error:
         raise study.error(key, str(error)) from error
     return mask, np.linalg.inv(scan.to_nifti()) @ to_world

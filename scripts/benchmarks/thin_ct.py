@@ -6,7 +6,7 @@ import numpy as np
 
 from eit_oed.anatomy.ct import simulation
 from eit_oed.arrays import transform
-from eit_oed.formats.dicom.writer import write_series
+from eit_oed.formats.scans.dicom.writer import write_series
 from eit_oed.geometry import builtin
 from eit_oed.geometry.tissues import BRAIN
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import volumes
+from eit_oed.formats.scans import volumes
 from eit_oed.geometry.frames import Scan, to_ras
 
 logger = logging.getLogger(__name__)

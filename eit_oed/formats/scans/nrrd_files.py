@@ -12,7 +12,7 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files
-from eit_oed.formats.nifti import Volume, check_shape, finite
+from eit_oed.formats.scans.nifti import Volume, check_shape, finite
 from eit_oed.geometry.frames import to_ras
 
 logger = logging.getLogger(__name__)

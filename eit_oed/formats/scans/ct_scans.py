@@ -11,9 +11,10 @@ from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
-from eit_oed.formats import segmentations, volumes
-from eit_oed.formats.dicom import headers, pixels, series
-from eit_oed.formats.nifti import Volume
+from eit_oed.formats import segmentations
+from eit_oed.formats.scans import volumes
+from eit_oed.formats.scans.dicom import headers, pixels, series
+from eit_oed.formats.scans.nifti import Volume
 from eit_oed.geometry.frames import to_ras
 
 _AIR = -3100, -700

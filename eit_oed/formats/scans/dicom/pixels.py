@@ -13,9 +13,9 @@ from eit_oed import limits as file_limits
 from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats.dicom import limits
-from eit_oed.formats.dicom.headers import Image, silenced
-from eit_oed.formats.dicom.series import SAME_PLACE, Series
+from eit_oed.formats.scans.dicom import limits
+from eit_oed.formats.scans.dicom.headers import Image, silenced
+from eit_oed.formats.scans.dicom.series import SAME_PLACE, Series
 
 logger = logging.getLogger(__name__)
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from eit_oed.arrays import Floats, unit
 from eit_oed.errors import InputError
-from eit_oed.formats.dicom import limits, traits
-from eit_oed.formats.dicom.traits import text
+from eit_oed.formats.scans.dicom import limits, traits
+from eit_oed.formats.scans.dicom.traits import text
 from eit_oed.runtime import cores
 
 logger = logging.getLogger(__name__)

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from eit_oed.formats import nifti, nrrd_files
-from eit_oed.formats.nifti import Volume
+from eit_oed.formats.scans import nifti, nrrd_files
+from eit_oed.formats.scans.nifti import Volume
 
 SUFFIXES = (*nifti.SUFFIXES, *nrrd_files.SUFFIXES)
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats.dicom import limits
-from eit_oed.formats.dicom.headers import Image
-from eit_oed.formats.dicom.traits import WORDS
+from eit_oed.formats.scans.dicom import limits
+from eit_oed.formats.scans.dicom.headers import Image
+from eit_oed.formats.scans.dicom.traits import WORDS
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Volumes: CTs, segmentations and masks, as DICOM, NIfTI and NRRD."""
