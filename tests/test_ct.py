@@ -25,7 +25,7 @@ from eit_oed.anatomy.ct.thresholds import THRESHOLDS
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform
 from eit_oed.cli import head_summary
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.formats.scans import ct_scans, volumes
 from eit_oed.formats.scans.dicom.writer import write_series
 from eit_oed.geometry import atlas, builtin

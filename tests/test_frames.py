@@ -15,8 +15,8 @@ import eit_oed
 from eit_oed import InputError
 from eit_oed.anatomy.labels import by_nesting
 from eit_oed.arrays import transform, unit
-from eit_oed.formats.head_file import read_head
-from eit_oed.formats.segmentations import read_anatomy
+from eit_oed.formats.heads.head_file import read_head
+from eit_oed.formats.heads.segmentations import read_anatomy
 from eit_oed.geometry import atlas, builtin, chart, landmarks, radii
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, CSF, GREY, SCALP, SKULL, WHITE

@@ -11,7 +11,7 @@ from support import CENTRE, segmentation, skull_shape, surfaces, tiny
 import eit_oed
 from eit_oed import InputError
 from eit_oed.arrays import transform, unit
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.geometry import chart
 from eit_oed.geometry.frames import METRES
 

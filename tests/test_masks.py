@@ -7,9 +7,9 @@ import pytest
 
 from eit_oed import InputError
 from eit_oed.arrays import transform
+from eit_oed.formats.heads.segmentations import read_anatomy
 from eit_oed.formats.scans import volumes
 from eit_oed.formats.scans.masks import read_mask
-from eit_oed.formats.segmentations import read_anatomy
 from eit_oed.geometry import regions
 from eit_oed.geometry.frames import Scan
 

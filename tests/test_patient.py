@@ -13,7 +13,7 @@ from support import CENTRE, adult, positions, segmentation, surfaces, tiny
 import eit_oed
 from eit_oed import InputError
 from eit_oed.arrays import transform
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.geometry import landmarks
 from eit_oed.study import electrodes
 from eit_oed.study import loading as studies

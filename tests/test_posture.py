@@ -16,7 +16,7 @@ from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import parse_labels
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform, unit
-from eit_oed.formats.head_file import head_arrays, read_head, write_head
+from eit_oed.formats.heads.head_file import head_arrays, read_head, write_head
 from eit_oed.geometry import builtin, chart, landmarks, placement, scaling, tape
 from eit_oed.geometry.frames import to_ras
 from eit_oed.study import heads, loading

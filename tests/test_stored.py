@@ -16,7 +16,7 @@ import pytest
 from support import TESTS, positions, result_in, tiny
 
 import eit_oed
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.meshing import surfaces
 from eit_oed.runs.run import Run
 

@@ -20,7 +20,7 @@ import eit_oed
 from eit_oed import InputError
 from eit_oed.arrays import transform, unit
 from eit_oed.fem.medium import laminate
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.geometry import atlas, builtin, chart, landmarks, placement, tissues
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head

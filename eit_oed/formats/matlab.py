@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 
 from eit_oed.errors import InputError, listing
-from eit_oed.formats.surface_mesh import LABEL_NAMES, Mesh
+from eit_oed.formats.heads.meshes import LABEL_NAMES, Mesh
 
 _VERTICES = ("nodes", "node", "vtx", "vertices", "pos", "pnt", "points", "p")
 _ELEMENTS = ("elems", "elem", "tri", "tet", "tets", "simp", "elements", "cells", "faces", "t")

@@ -9,7 +9,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
-from eit_oed.formats import head_file
+from eit_oed.formats.heads import head_file
 from eit_oed.geometry import builtin, openings, scaling
 from eit_oed.geometry.frames import UNREGISTERED, Scan
 from eit_oed.geometry.head import Head

@@ -27,7 +27,7 @@ from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.anatomy.ct.tissues import segment
 from eit_oed.anatomy.segmentation import sphere
 from eit_oed.arrays import Floats, Ints, Mask, transform
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.formats.scans.dicom.writer import write_series
 from eit_oed.geometry import chart, landmarks, placement, tissues
 

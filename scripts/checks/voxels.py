@@ -18,7 +18,7 @@ import eit_oed
 from checks.heads import HEADS, SITES, study
 from eit_oed.arrays import Floats, Ints, transform
 from eit_oed.fem.solver import Solver
-from eit_oed.formats.head_file import read_head
+from eit_oed.formats.heads.head_file import read_head
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.models.lesions import radius_of
 

@@ -11,7 +11,7 @@ from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
-from eit_oed.formats import segmentations
+from eit_oed.formats.heads import segmentations
 from eit_oed.formats.scans import volumes
 from eit_oed.formats.scans.dicom import headers, pixels, series
 from eit_oed.formats.scans.nifti import Volume

@@ -11,18 +11,10 @@ from eit_oed.anatomy import segmentation
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import transform
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import (
-    files,
-    freesurfer,
-    label_volumes,
-    matlab,
-    meshio_files,
-    polydata,
-    tri,
-    unsupported,
-)
+from eit_oed.formats import files, matlab, unsupported
+from eit_oed.formats.heads import freesurfer, label_volumes, meshio_files, polydata, tri
+from eit_oed.formats.heads.meshes import Mesh
 from eit_oed.formats.scans import volumes
-from eit_oed.formats.surface_mesh import Mesh
 from eit_oed.meshing.tetrahedra import Tetrahedra
 
 logger = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from eit_oed import limits
 from eit_oed.arrays import Floats, Ints
 from eit_oed.formats import files
-from eit_oed.formats.surface_mesh import Mesh, stated_axes
+from eit_oed.formats.heads.meshes import Mesh, stated_axes
 
 _TYPES = {
     b"float": ">f4",

@@ -12,7 +12,7 @@ import nibabel
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.formats.surface_mesh import Mesh
+from eit_oed.formats.heads.meshes import Mesh
 from eit_oed.geometry.frames import unit_by_size
 
 MAGIC = b"\xff\xff\xfe"

@@ -11,7 +11,7 @@ import meshio
 import numpy as np
 
 from eit_oed.arrays import Floats, Ints
-from eit_oed.formats.surface_mesh import LABEL_NAMES, Mesh, stated_axes
+from eit_oed.formats.heads.meshes import LABEL_NAMES, Mesh, stated_axes
 
 READERS = {".msh": "gmsh", ".mesh": "medit"} | {
     f".{name}": name for name in ("vtk", "vtu", "stl", "ply", "obj", "off")

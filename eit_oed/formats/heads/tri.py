@@ -6,7 +6,7 @@ import numpy as np
 
 from eit_oed import limits
 from eit_oed.formats import files
-from eit_oed.formats.surface_mesh import Mesh
+from eit_oed.formats.heads.meshes import Mesh
 
 
 def read_tri(path: Path) -> Mesh:

@@ -1,0 +1,1 @@
+"""Heads: segmented ones from other programs, and the project's own head file."""
