@@ -9,7 +9,7 @@ from support import tiny
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.formats.electrode_files import read_montage
+from eit_oed.formats.electrodes.electrode_files import read_montage
 from eit_oed.geometry import builtin, landmarks
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import loading, setup

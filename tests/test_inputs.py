@@ -10,8 +10,8 @@ import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import protocol
 from eit_oed.formats import measurement_writer, measurements, recording
-from eit_oed.formats.electrode_files import read_montage
-from eit_oed.formats.numbering import Numbering
+from eit_oed.formats.electrodes.electrode_files import read_montage
+from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.study import loading as studies
 
 pytestmark = pytest.mark.quick

@@ -13,7 +13,7 @@ from eit_oed import InputError, limits
 from eit_oed.bayes import protocol
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.formats import eidors, frame_stream, measurement_writer, measurements, sciospec
-from eit_oed.formats.numbering import Numbering
+from eit_oed.formats.electrodes.numbering import Numbering
 
 pytestmark = pytest.mark.quick
 

@@ -10,7 +10,7 @@ import eit_oed
 from eit_oed import InputError, limits
 from eit_oed.bayes import noise
 from eit_oed.formats import eidors, measurements, sciospec
-from eit_oed.formats.numbering import Numbering
+from eit_oed.formats.electrodes.numbering import Numbering
 
 FOUR = Numbering.plain(["Fz", "C3", "C4", "Pz"])
 STUDY = tiny(electrodes={"count": 12})

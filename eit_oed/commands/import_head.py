@@ -17,9 +17,10 @@ from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats
 from eit_oed.commands import import_ct
 from eit_oed.errors import InputError, listing, suggestion
-from eit_oed.formats import electrode_files, files
+from eit_oed.formats import files
+from eit_oed.formats.electrodes import electrode_files
+from eit_oed.formats.electrodes.montage import LANDMARK_OF
 from eit_oed.formats.heads import head_file, label_volumes, segmentations
-from eit_oed.formats.montage import LANDMARK_OF
 from eit_oed.formats.scans import ct_scans, volumes
 from eit_oed.formats.scans.ct_scans import Ct
 from eit_oed.geometry.frames import METRES, to_ras

@@ -17,12 +17,12 @@ import numpy as np
 
 from eit_oed.errors import InputError
 from eit_oed.formats import log_files, sciospec, timeline, workbook
+from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.followed import Followed
 from eit_oed.formats.log_files import Signature, signature
 from eit_oed.formats.measurement_lines import NoTimesError
 from eit_oed.formats.measurements import CUT_OFF, Table
 from eit_oed.formats.mishaps import Mishaps
-from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.formats.timeline import Timeline
 from eit_oed.formats.timeline import time_of as time_of

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from eit_oed import units
 from eit_oed.formats import tables
-from eit_oed.formats.numbering import ABSENT, Numbering
+from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
 from eit_oed.formats.tables import Row
 
 HEADINGS = "Head the columns source, sink, plus, minus, volts; or source, sink, U1, U2, and so on."

@@ -12,10 +12,10 @@ import numpy as np
 from eit_oed import limits, units
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, tables, unsupported, workbook
+from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.measurement_columns import HEADINGS, Columns, is_header
 from eit_oed.formats.measurement_rows import FrameReader, Setup
 from eit_oed.formats.mishaps import Tell
-from eit_oed.formats.numbering import Numbering
 from eit_oed.formats.tables import Row
 from eit_oed.formats.text_stream import TextFile
 from eit_oed.formats.times import TimeColumn

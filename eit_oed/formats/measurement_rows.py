@@ -11,8 +11,8 @@ from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
 from eit_oed.formats import recording, tables
+from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
 from eit_oed.formats.measurement_columns import Columns
-from eit_oed.formats.numbering import ABSENT, Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.formats.tables import Row
 

@@ -16,7 +16,7 @@ from eit_oed import __version__
 from eit_oed.errors import printable
 from eit_oed.fem import compiler, solver
 from eit_oed.formats import files
-from eit_oed.formats.bids import sidecar_of
+from eit_oed.formats.electrodes.bids import sidecar_of
 from eit_oed.runs import folder
 from eit_oed.runs.result import Result
 from eit_oed.runtime import cores, launcher, locking, parallel, progress

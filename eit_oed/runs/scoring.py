@@ -9,7 +9,8 @@ import numpy as np
 from eit_oed.arrays import Floats, transform
 from eit_oed.bayes import detection
 from eit_oed.bayes.design import Score, average
-from eit_oed.formats import eidors, measurement_writer, paraview, positions
+from eit_oed.formats import eidors, measurement_writer, paraview
+from eit_oed.formats.electrodes import positions
 from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import HeadMesh

@@ -12,7 +12,7 @@ import numpy as np
 from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.errors import listing
-from eit_oed.formats.numbering import ABSENT, Numbering
+from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
 from eit_oed.geometry import chart, clearance, landmarks, layouts, openings
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head

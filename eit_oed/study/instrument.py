@@ -11,8 +11,8 @@ from eit_oed.bayes import protocol
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
 from eit_oed.formats import eidors, measurements, recording, sciospec
+from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
 from eit_oed.formats.frame_stream import frames_of
-from eit_oed.formats.numbering import ABSENT, Numbering
 from eit_oed.formats.recording import Recording
 from eit_oed.geometry.discs import contact_impedance
 from eit_oed.study import schema, unit_checks

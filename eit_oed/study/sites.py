@@ -12,9 +12,9 @@ from eit_oed.anatomy import alignment
 from eit_oed.anatomy.alignment import Alignment
 from eit_oed.arrays import Floats, Mask
 from eit_oed.errors import InputError, listing, suggestion
-from eit_oed.formats.electrode_files import read_montage
-from eit_oed.formats.montage import Montage
-from eit_oed.formats.numbering import Numbering
+from eit_oed.formats.electrodes.electrode_files import read_montage
+from eit_oed.formats.electrodes.montage import Montage
+from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.geometry import chart, frames, landmarks
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.frames import METRES, unit_by_size

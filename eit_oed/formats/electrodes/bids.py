@@ -12,7 +12,7 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
 from eit_oed.formats import files, tables
-from eit_oed.formats.montage import LANDMARK_OF, Montage
+from eit_oed.formats.electrodes.montage import LANDMARK_OF, Montage
 from eit_oed.geometry.frames import METRES
 
 logger = logging.getLogger(__name__)

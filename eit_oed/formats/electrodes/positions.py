@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from eit_oed.arrays import Floats, transform
-from eit_oed.formats import bids, tables
+from eit_oed.formats import tables
+from eit_oed.formats.electrodes import bids
 from eit_oed.geometry import chart, frames
 from eit_oed.geometry.head import LANDMARKS, Head
 

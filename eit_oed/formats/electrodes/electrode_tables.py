@@ -11,7 +11,7 @@ from eit_oed import limits, units
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import tables
-from eit_oed.formats.montage import LANDMARK_OF, Montage
+from eit_oed.formats.electrodes.montage import LANDMARK_OF, Montage
 from eit_oed.formats.tables import Row
 from eit_oed.geometry import chart
 from eit_oed.geometry.frames import METRES

@@ -11,9 +11,10 @@ import numpy as np
 
 from eit_oed import limits
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import bids, eidors, files
-from eit_oed.formats.electrode_tables import WHAT, collect, read_table
-from eit_oed.formats.montage import Montage
+from eit_oed.formats import eidors, files
+from eit_oed.formats.electrodes import bids
+from eit_oed.formats.electrodes.electrode_tables import WHAT, collect, read_table
+from eit_oed.formats.electrodes.montage import Montage
 from eit_oed.formats.tables import Row, is_number
 from eit_oed.geometry.frames import to_ras
 

@@ -1,0 +1,1 @@
+"""Electrodes: their names, numbers and positions."""
