@@ -13,13 +13,13 @@ from test_inputs import ELC, ELECTRODES, POTENTIALS, ROWS, STUDY, saved, table
 from test_recordings import FOUR, sciospec_frame
 
 from eit_oed import InputError
-from eit_oed.formats import sciospec
 from eit_oed.formats.electrodes import bids
 from eit_oed.formats.electrodes.electrode_files import read_montage
 from eit_oed.formats.electrodes.montage import Montage
-from eit_oed.formats.frame_stream import frames_of, time_of
 from eit_oed.formats.heads import segmentations
 from eit_oed.formats.heads.head_file import read_head
+from eit_oed.formats.recordings import sciospec
+from eit_oed.formats.recordings.log import frames_of, time_of
 from eit_oed.study import loading as studies
 from eit_oed.study.schema import Study
 

@@ -9,9 +9,9 @@ from support import TESTS, tiny, write_study
 import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import protocol
-from eit_oed.formats import measurement_writer, measurements, recording
 from eit_oed.formats.electrodes.electrode_files import read_montage
 from eit_oed.formats.electrodes.numbering import Numbering
+from eit_oed.formats.recordings import recording, table_frames, writer
 from eit_oed.study import loading as studies
 
 pytestmark = pytest.mark.quick
@@ -49,7 +49,7 @@ def saved(folder, content, name="input.csv"):
 
 
 def table(path, measured=True):
-    return measurements.read_table(path, Numbering.plain(NAMES), 0.001, measured=measured)
+    return table_frames.read_table(path, Numbering.plain(NAMES), 0.001, measured=measured)
 
 
 @pytest.mark.parametrize("way", ENCODINGS)
@@ -127,9 +127,7 @@ def test_bad_tables(tmp_path, content, message):
 )
 def test_tables_survive_writing(tmp_path, content):
     first = table(saved(tmp_path, content))
-    measurement_writer.write_table(
-        tmp_path / "again.csv", [1, 2, 3, 4], first.protocol, first.volts
-    )
+    writer.write_table(tmp_path / "again.csv", [1, 2, 3, 4], first.protocol, first.volts)
     again = table(tmp_path / "again.csv")
     np.testing.assert_array_equal(again.volts, first.volts)
     np.testing.assert_array_equal(
@@ -156,7 +154,7 @@ def test_a_baseline_of_another_strength_is_rescaled(tmp_path):
 
 def test_doubtful_tables_draw_warnings(tmp_path, caplog):
     path = saved(tmp_path, "source,sink,strength,plus,minus,volts\n1,2,5,3,4,\n")
-    found = measurements.read_table(
+    found = table_frames.read_table(
         path, Numbering.plain(["2", "3", "4", "5"]), 0.001, measured=False
     )
     assert found.protocol.sense.tolist() == [[0, 0, 1, -1]]

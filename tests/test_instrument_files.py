@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from eit_oed import InputError, limits
 from eit_oed.bayes import protocol
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.formats import eidors, frame_stream, measurement_writer, measurements, sciospec
+from eit_oed.formats import eidors
 from eit_oed.formats.electrodes.numbering import Numbering
+from eit_oed.formats.recordings import log, sciospec, table_frames, writer
 
 pytestmark = pytest.mark.quick
 
@@ -25,7 +26,7 @@ PAIRS = [(3, 4, 1.5), (4, 5, -0.25), (5, 6, 2.0)]
 
 def table(folder, text, **options):
     (folder / "data.csv").write_text(text)
-    return measurements.read_table(folder / "data.csv", SIX, 1e-3, measured=True, **options)
+    return table_frames.read_table(folder / "data.csv", SIX, 1e-3, measured=True, **options)
 
 
 def rows(header, cells, factors=(1, 2, 3)):
@@ -38,11 +39,11 @@ def rows(header, cells, factors=(1, 2, 3)):
 
 
 def stream(path, *, follow=False):
-    return frame_stream.frames_of(path, SIX, 1e-3, None, follow=follow)
+    return log.frames_of(path, SIX, 1e-3, None, follow=follow)
 
 
 def times_in(path):
-    times = np.array([frame_stream.time_of(frame) for frame in stream(path)])
+    times = np.array([log.time_of(frame) for frame in stream(path)])
     return (times - times[0]).tolist()
 
 
@@ -112,7 +113,7 @@ TIMES = st.text('0123456789-:./,TZ+ minsehdayPAM"', max_size=26) | st.from_regex
 def test_any_text_as_a_time_is_read_or_refused(tmp_path, cells, header):
     (tmp_path / "data.csv").write_text(rows(header, cells))
     try:
-        times = [frame_stream.time_of(frame) for frame in stream(tmp_path / "data.csv")]
+        times = [log.time_of(frame) for frame in stream(tmp_path / "data.csv")]
     except InputError as error:
         assert "data.csv" in str(error)  # noqa: PT017
     else:
@@ -186,8 +187,8 @@ PROTOCOLS = {
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_a_written_table_means_what_was_computed(tmp_path, name):
     own = PROTOCOLS[name]
-    measurement_writer.write_table(tmp_path / "t.csv", range(1, 7), own, own.measure(RESISTANCE))
-    found = measurements.read_table(tmp_path / "t.csv", SIX, 1.0, measured=True)
+    writer.write_table(tmp_path / "t.csv", range(1, 7), own, own.measure(RESISTANCE))
+    found = table_frames.read_table(tmp_path / "t.csv", SIX, 1.0, measured=True)
     np.testing.assert_allclose(found.volts, own.measure(RESISTANCE), atol=1e-15)
     np.testing.assert_allclose(found.protocol.measure(RESISTANCE), found.volts, atol=1e-15)
 

@@ -9,14 +9,16 @@ from itertools import pairwise
 import numpy as np
 import openpyxl
 import pytest
+from eit_oed.formats.followed import Followed
 from logger import Logger, named
 from test_instrument_files import SIX, eit_frame
 
 from eit_oed import InputError
-from eit_oed.formats import frame_stream, sciospec, text_stream
-from eit_oed.formats.followed import Followed
-from eit_oed.formats.frame_stream import Log
-from eit_oed.formats.timeline import time_of
+from eit_oed.formats import text_stream
+from eit_oed.formats.recordings import log as frame_stream
+from eit_oed.formats.recordings import sciospec
+from eit_oed.formats.recordings.log import Log
+from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.study.stay import Moment
 
 COLUMNS, SETUPS = "source,sink,plus,minus,volts", ("1,2,3,4", "1,2,4,5", "1,2,5,6", "2,3,5,6")

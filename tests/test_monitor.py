@@ -17,7 +17,7 @@ import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes.growth import EXPANSION
 from eit_oed.bayes.noise import Noise
-from eit_oed.formats import measurement_writer
+from eit_oed.formats.recordings import writer
 from eit_oed.geometry import discs
 from eit_oed.models import patient, simulation, stay
 from eit_oed.models.simulation import Inclusion
@@ -69,7 +69,7 @@ def watched(model, frames, baseline=20):
 
 
 def write(model, path, frames):
-    measurement_writer.write_frames(path, range(1, 21), model._experiment.design.protocol, frames)
+    writer.write_frames(path, range(1, 21), model._experiment.design.protocol, frames)
     return path
 
 
@@ -175,7 +175,7 @@ def test_a_halved_current_is_one_event_and_growth_after_it_is_called(model, play
     frames, protocol = play(GROWS), model._experiment.design.protocol
     halved = [(t, volts / 2) for t, volts in frames[30:]]
     later = replace(protocol, currents=protocol.currents / (1 + stated))
-    measurement_writer.write_frames(tmp_path / "later.csv", range(1, 21), later, halved)
+    writer.write_frames(tmp_path / "later.csv", range(1, 21), later, halved)
     table = write(model, tmp_path / "stay.csv", frames[:30])
     table.write_text(table.read_text() + (tmp_path / "later.csv").read_text().split("\n", 1)[1])
     result = eit_oed.monitor(STUDY, data=table, baseline_until="40 min")

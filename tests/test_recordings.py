@@ -9,8 +9,9 @@ from support import tiny
 import eit_oed
 from eit_oed import InputError, limits
 from eit_oed.bayes import noise
-from eit_oed.formats import eidors, measurements, sciospec
+from eit_oed.formats import eidors
 from eit_oed.formats.electrodes.numbering import Numbering
+from eit_oed.formats.recordings import sciospec, table_frames
 
 FOUR = Numbering.plain(["Fz", "C3", "C4", "Pz"])
 STUDY = tiny(electrodes={"count": 12})
@@ -18,7 +19,7 @@ STUDY = tiny(electrodes={"count": 12})
 
 def table(folder, content, name="data.csv"):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return measurements.read_table(folder / name, FOUR, 0.001, measured=True)
+    return table_frames.read_table(folder / name, FOUR, 0.001, measured=True)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +59,7 @@ def test_a_workbook_of_frames(tmp_path):
     for row in ([1, 1, 2, 3, 4, 0.5], [1, 2, 3, 4, 1, 1], [2, 2, 3, 4, 1, 3], [2, 1, 2, 3, 4, 1.5]):
         book.active.append(row)
     book.save(tmp_path / "data.xlsx")
-    found = measurements.read_table(tmp_path / "data.xlsx", FOUR, 0.001, measured=True)
+    found = table_frames.read_table(tmp_path / "data.xlsx", FOUR, 0.001, measured=True)
     assert found.frames.tolist() == [[0.5, 1], [1.5, 3]]
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from eit_oed.errors import InputError
-from eit_oed.formats import measurement_writer
+from eit_oed.formats.recordings import writer
 from eit_oed.models import simulation
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import imaging, reports, scoring
@@ -160,7 +160,7 @@ def _write_round(
     found.write({key: field[:count] for key, field in image.fields.items()}, out / name)
     imaging.write_volumes(experiment.conductor, image.picture, out / name)
     numbers = experiment.setup.placement.numbering.numbers
-    measurement_writer.write_table(
+    writer.write_table(
         out / name / "measurements.csv",
         numbers,
         experiment.design.protocol,

@@ -13,7 +13,7 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes import detection
 from eit_oed.bayes.posterior import Posterior
 from eit_oed.errors import InputError
-from eit_oed.formats.recording import Recording
+from eit_oed.formats.recordings.recording import Recording
 from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.imaging.lesion_fit import LesionFitter
 from eit_oed.runs.imaging import grown_entry, lesion_entry

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from eit_oed.errors import EitOedError, InputError
-from eit_oed.formats import course_table
-from eit_oed.formats.followed import Followed
-from eit_oed.formats.frame_stream import ChangedError
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.timeline import OrderError
+from eit_oed.formats.recordings import course_table
+from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.log import ChangedError
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.timeline import OrderError
 from eit_oed.report import states
 from eit_oed.runs import folder, reports, scoring
 from eit_oed.runs.result import Result

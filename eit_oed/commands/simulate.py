@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from eit_oed.formats import measurement_writer, paraview
+from eit_oed.formats import paraview
+from eit_oed.formats.recordings import writer
 from eit_oed.models import patient, remeshed, simulation, stay
 from eit_oed.runs import imaging, reports, scoring
 from eit_oed.runs.result import Result
@@ -100,7 +101,7 @@ def _stay(run: Run, experiment: Experiment) -> Result:
     def write(out: Path) -> None:
         frames = stay.frames(simulated, scenario, setup.nuisance, noise, rng)
         scaled = ((time, volts / instrument.volts_factor(study)) for time, volts in frames)
-        measurement_writer.write_frames(out / "stay.csv", numbering.numbers, true.protocol, scaled)
+        writer.write_frames(out / "stay.csv", numbering.numbers, true.protocol, scaled)
         scoring.write_positions(experiment, out)
 
     rounds = [(result, imaging.truth(experiment))]
@@ -125,8 +126,8 @@ def _pair(run: Run, experiment: Experiment) -> Result:
     picture = imaging.truth(experiment)
 
     def write(out: Path) -> None:
-        measurement_writer.write_table(out / "measurements.csv", numbers, design.protocol, after)
-        measurement_writer.write_table(out / "baseline.csv", numbers, design.protocol, before)
+        writer.write_table(out / "measurements.csv", numbers, design.protocol, after)
+        writer.write_table(out / "baseline.csv", numbers, design.protocol, before)
         scoring.write_positions(experiment, out)
         fields = {"true_change": picture.truth(mesh.nodes)} if picture.truth else {}
         paraview.write_fields(out / "fields.vtu", conductor, mesh, fields)

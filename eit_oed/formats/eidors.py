@@ -12,10 +12,11 @@ from scipy import sparse
 from eit_oed.arrays import Floats, Mask
 from eit_oed.bayes.design import Design
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, matlab, recording
+from eit_oed.formats import files, matlab
 from eit_oed.formats.electrodes.montage import Montage
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.recording import Recording
+from eit_oed.formats.recordings import recording
+from eit_oed.formats.recordings.recording import Recording
 from eit_oed.geometry.discs import MEAN_PROFILE
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.conductor import VolumeConductor

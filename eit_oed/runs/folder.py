@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from eit_oed.errors import InputError
-from eit_oed.formats import files, followed, log_files, sciospec
+from eit_oed.formats import files
+from eit_oed.formats.recordings import followed, log_files, sciospec
 
 logger = logging.getLogger(__name__)
 

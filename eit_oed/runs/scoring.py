@@ -9,8 +9,9 @@ import numpy as np
 from eit_oed.arrays import Floats, transform
 from eit_oed.bayes import detection
 from eit_oed.bayes.design import Score, average
-from eit_oed.formats import eidors, measurement_writer, paraview
+from eit_oed.formats import eidors, paraview
 from eit_oed.formats.electrodes import positions
+from eit_oed.formats.recordings import writer
 from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import HeadMesh
@@ -129,7 +130,7 @@ def write_positions(experiment: Experiment, folder: Path) -> None:
 def write_protocol(experiment: Experiment, folder: Path) -> None:
     """Write the currents and the readings."""
     numbers, protocol = experiment.setup.placement.numbering.numbers, experiment.design.protocol
-    measurement_writer.write_table(folder / "protocol.csv", numbers, protocol, None)
+    writer.write_table(folder / "protocol.csv", numbers, protocol, None)
 
 
 def write_layout(

@@ -10,9 +10,9 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.growth import EXPANSION, EXPANSION_SHARE
-from eit_oed.formats import recording
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.timeline import time_of
+from eit_oed.formats.recordings import recording
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.monitoring import model
 from eit_oed.monitoring.estimates import Amount
 from eit_oed.monitoring.tracker import Estimate

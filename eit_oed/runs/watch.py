@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.formats.recording import Recording
+from eit_oed.formats.recordings.recording import Recording
 from eit_oed.imaging.difference import Imaging
 from eit_oed.monitoring import model
 from eit_oed.monitoring.events import Event

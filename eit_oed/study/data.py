@@ -13,10 +13,10 @@ from eit_oed.bayes.error_model import Sizes
 from eit_oed.bayes.noise import DataNoise, Noise
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import recording
 from eit_oed.formats.files import PathLike
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.timeline import time_of
+from eit_oed.formats.recordings import recording
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.imaging.observation import Data
 from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor

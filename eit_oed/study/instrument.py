@@ -10,10 +10,11 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes import protocol
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
-from eit_oed.formats import eidors, measurements, recording, sciospec
+from eit_oed.formats import eidors
 from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
-from eit_oed.formats.frame_stream import frames_of
-from eit_oed.formats.recording import Recording
+from eit_oed.formats.recordings import recording, sciospec, table_frames
+from eit_oed.formats.recordings.log import frames_of
+from eit_oed.formats.recordings.recording import Recording
 from eit_oed.geometry.discs import contact_impedance
 from eit_oed.study import schema, unit_checks
 from eit_oed.study.electrodes import index_of
@@ -82,7 +83,7 @@ def read_recording(study: Study, path: Path, numbering: Numbering, role: str | N
     elif suffix == ".mat":
         found = eidors.read_recording(path, numbering, role)
     else:
-        found = measurements.read_table(
+        found = table_frames.read_table(
             path, numbering, section.amplitude, measured=bool(role), frequency=section.frequency
         )
     return as_studied(study, path, replace(found, raw=found.raw * volts_factor(study)))

@@ -12,14 +12,14 @@ import numpy as np
 
 from eit_oed import limits, units
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import log_files, recording, times
 from eit_oed.formats.files import PathLike
-from eit_oed.formats.followed import Followed
-from eit_oed.formats.frame_stream import Log
-from eit_oed.formats.measurement_lines import NoTimesError
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.timeline import time_of
-from eit_oed.formats.times import Stamp
+from eit_oed.formats.recordings import log_files, recording, times
+from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.log import Log
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.table_lines import NoTimesError
+from eit_oed.formats.recordings.timeline import time_of
+from eit_oed.formats.recordings.times import Stamp
 from eit_oed.runtime import locking, progress, stop
 from eit_oed.study import instrument
 from eit_oed.study.setup import Setup

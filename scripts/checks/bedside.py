@@ -28,7 +28,7 @@ from common.shared_start import shared_start
 import eit_oed
 from checks.heads import HEADS
 from eit_oed.arrays import Floats
-from eit_oed.formats import measurement_writer
+from eit_oed.formats.recordings import writer
 from eit_oed.models import patient, simulation, stay
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
@@ -280,7 +280,7 @@ def _own_stays(folder: Path, path: Path, growth: float, count: int = 4) -> Calla
         rng, own = np.random.default_rng([SEED, number]), patients[number // 2 % count]
         frames = stay.frames(own, scenario, experiment.setup.nuisance, experiment.noise, rng)
         numbers = experiment.setup.placement.numbering.numbers
-        measurement_writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
+        writer.write_frames(folder / f"{number}.csv", numbers, own.protocol, frames)
         with shared_start(number // 2 % count):
             return followed(path, folder / f"{number}.csv", scenario.growth, scenario.start)
 

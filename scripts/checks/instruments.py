@@ -10,7 +10,7 @@ import numpy as np
 from common.runner import PUTAMEN, row
 
 import eit_oed
-from eit_oed.formats import measurement_writer
+from eit_oed.formats.recordings import writer
 from eit_oed.models import simulation
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import data, loading
@@ -62,7 +62,7 @@ def power(folder: Path, draws: int = 300, runs: int = 15) -> None:
         by_reconstruct, paths = 0, (folder / "now.csv", folder / "before.csv")
         for pair in pairs[:runs]:
             for path, volts in zip(paths, pair, strict=True):
-                measurement_writer.write_table(path, range(1, 21), design.protocol, volts)
+                writer.write_table(path, range(1, 21), design.protocol, volts)
             result = eit_oed.reconstruct(
                 PUTAMEN, data=paths[0], baseline=paths[1], overrides=overrides
             )

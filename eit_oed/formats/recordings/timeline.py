@@ -21,8 +21,8 @@ import numpy as np
 
 from eit_oed.errors import InputError
 from eit_oed.formats.mishaps import Tell
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.times import DAY, HOUR, Stamp
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.times import DAY, HOUR, Stamp
 
 USUAL = 2.5
 """A step of up to so many usual intervals is no surprise."""

@@ -10,9 +10,9 @@ import numpy as np
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
 from eit_oed.formats import files
-from eit_oed.formats.measurements import Shape
-from eit_oed.formats.recording import Recording, same
-from eit_oed.formats.times import Stamp
+from eit_oed.formats.recordings.recording import Recording, same
+from eit_oed.formats.recordings.table_frames import Shape
+from eit_oed.formats.recordings.times import Stamp
 
 FOLDER, FORMAT = "followed", 1
 _WHAT = "a monitor's frames"

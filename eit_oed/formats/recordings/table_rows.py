@@ -10,10 +10,11 @@ from eit_oed import units
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
-from eit_oed.formats import recording, tables
+from eit_oed.formats import tables
 from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
-from eit_oed.formats.measurement_columns import Columns
-from eit_oed.formats.recording import Recording
+from eit_oed.formats.recordings import recording
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.table_columns import Columns
 from eit_oed.formats.tables import Row
 
 _ANGLES = {"deg": np.pi / 180, "°": np.pi / 180, "degrees": np.pi / 180, "rad": 1.0, "radians": 1.0}

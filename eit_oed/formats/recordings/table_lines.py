@@ -13,12 +13,12 @@ from eit_oed import limits, units
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, tables, unsupported, workbook
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.measurement_columns import HEADINGS, Columns, is_header
-from eit_oed.formats.measurement_rows import FrameReader, Setup
 from eit_oed.formats.mishaps import Tell
+from eit_oed.formats.recordings.table_columns import HEADINGS, Columns, is_header
+from eit_oed.formats.recordings.table_rows import FrameReader, Setup
+from eit_oed.formats.recordings.times import TimeColumn
 from eit_oed.formats.tables import Row
 from eit_oed.formats.text_stream import TextFile
-from eit_oed.formats.times import TimeColumn
 
 logger = logging.getLogger(__name__)
 

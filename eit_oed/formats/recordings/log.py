@@ -16,17 +16,18 @@ from pathlib import Path
 import numpy as np
 
 from eit_oed.errors import InputError
-from eit_oed.formats import log_files, sciospec, timeline, workbook
+from eit_oed.formats import workbook
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.followed import Followed
-from eit_oed.formats.log_files import Signature, signature
-from eit_oed.formats.measurement_lines import NoTimesError
-from eit_oed.formats.measurements import CUT_OFF, Table
 from eit_oed.formats.mishaps import Mishaps
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.timeline import Timeline
-from eit_oed.formats.timeline import time_of as time_of
-from eit_oed.formats.times import Stamp
+from eit_oed.formats.recordings import log_files, sciospec, timeline
+from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.log_files import Signature, signature
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.table_frames import CUT_OFF, Table
+from eit_oed.formats.recordings.table_lines import NoTimesError
+from eit_oed.formats.recordings.timeline import Timeline
+from eit_oed.formats.recordings.timeline import time_of as time_of
+from eit_oed.formats.recordings.times import Stamp
 
 _WRITING = 2.0
 """A frame's file that looks incomplete must stay as it is for so many seconds."""

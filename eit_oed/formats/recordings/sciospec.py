@@ -12,10 +12,11 @@ import numpy as np
 from eit_oed.arrays import Floats, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, recording, timeline, times
+from eit_oed.formats import files
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.recording import Recording
-from eit_oed.formats.times import Stamp
+from eit_oed.formats.recordings import recording, timeline, times
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.times import Stamp
 
 logger = logging.getLogger(__name__)
 

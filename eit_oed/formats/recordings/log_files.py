@@ -8,7 +8,7 @@ from pathlib import Path
 
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, workbook
-from eit_oed.formats.measurement_lines import WHAT, NoTimesError
+from eit_oed.formats.recordings.table_lines import WHAT, NoTimesError
 
 type Signature = tuple[int, int, int]
 """A file's inode, size and time of change."""

@@ -13,7 +13,7 @@ from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.times import Stamp
+from eit_oed.formats.recordings.times import Stamp
 
 logger = logging.getLogger(__name__)
 

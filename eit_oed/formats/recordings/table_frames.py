@@ -10,14 +10,15 @@ import numpy as np
 
 from eit_oed import limits
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import recording, tables
+from eit_oed.formats import tables
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.measurement_lines import PROOF, Form, Lines
-from eit_oed.formats.measurement_rows import Setup
 from eit_oed.formats.mishaps import Tell
-from eit_oed.formats.recording import Recording
+from eit_oed.formats.recordings import recording
+from eit_oed.formats.recordings.recording import Recording
+from eit_oed.formats.recordings.table_lines import PROOF, Form, Lines
+from eit_oed.formats.recordings.table_rows import Setup
+from eit_oed.formats.recordings.times import Stamp
 from eit_oed.formats.tables import Row
-from eit_oed.formats.times import Stamp
 
 logger = logging.getLogger(__name__)
 
