@@ -19,9 +19,9 @@ from eit_oed.monitoring.drift_fit import LENGTHS, Quiet, Values
 from eit_oed.monitoring.history import Block
 from eit_oed.report import findings
 from eit_oed.runs import reports
-from eit_oed.runs.pilot import Pilot
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
+from eit_oed.runs.stay.pilot import Pilot
 from eit_oed.runtime import cores, progress, stop
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import bedside_schema, writing

@@ -18,8 +18,8 @@ from eit_oed.report import states
 from eit_oed.runs import folder, reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runs.stay_log import NO_FRAMES, StayLog
-from eit_oed.runs.watch import Watch
+from eit_oed.runs.stay.alarms import NO_FRAMES, StayLog
+from eit_oed.runs.stay.watch import Watch
 from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import stay

@@ -15,10 +15,11 @@ from eit_oed.errors import InputError
 from eit_oed.monitoring import model, trials
 from eit_oed.monitoring.power import forecast
 from eit_oed.monitoring.trials import STAYS_IN_A_DRAW, Outcomes
-from eit_oed.runs import lesion_scores, reports, trial_stays
+from eit_oed.runs import lesion_scores, reports
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runs.trial_stays import Planting
+from eit_oed.runs.stay import trial_stays
+from eit_oed.runs.stay.trial_stays import Planting
 from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import first_lesion, instrument, lesions

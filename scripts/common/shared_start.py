@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 from eit_oed.commands import monitor
 from eit_oed.monitoring.patterns import Patterns
-from eit_oed.runs import watch
+from eit_oed.runs.stay import watch
 
 _made: dict[Hashable, Any] = {}
 

@@ -18,7 +18,7 @@ from eit_oed.monitoring.estimates import Amount
 from eit_oed.monitoring.tracker import Estimate
 from eit_oed.runs import scoring
 from eit_oed.runs.result import Result
-from eit_oed.runs.watch import Watch
+from eit_oed.runs.stay.watch import Watch
 from eit_oed.screening.findings import Place
 
 type Entry = dict[str, Any]

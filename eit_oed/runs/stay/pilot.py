@@ -15,8 +15,8 @@ from eit_oed.monitoring.history import Block
 from eit_oed.monitoring.power import RAMP
 from eit_oed.report import states
 from eit_oed.runs.result import Result
-from eit_oed.runs.stay_log import StayLog
-from eit_oed.runs.watch import Watch
+from eit_oed.runs.stay.alarms import StayLog
+from eit_oed.runs.stay.watch import Watch
 from eit_oed.study import stay
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.stay import Frames, Moment

@@ -23,7 +23,7 @@ from eit_oed.monitoring import model, power, trials
 from eit_oed.monitoring.patterns import Patterns
 from eit_oed.monitoring.tracker import Tracker
 from eit_oed.monitoring.trials import Outcomes, Stay
-from eit_oed.runs.pilot import Pilot
+from eit_oed.runs.stay.pilot import Pilot
 from eit_oed.runtime.parallel import SELF
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
