@@ -19,7 +19,7 @@ from eit_oed.formats.recordings import log as frame_stream
 from eit_oed.formats.recordings import sciospec
 from eit_oed.formats.recordings.log import Log
 from eit_oed.formats.recordings.timeline import time_of
-from eit_oed.study.stay import Moment
+from eit_oed.runs.stay.frames import Moment
 
 COLUMNS, SETUPS = "source,sink,plus,minus,volts", ("1,2,3,4", "1,2,4,5", "1,2,5,6", "2,3,5,6")
 COUNT, ALL = 40, list(range(40))

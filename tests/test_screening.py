@@ -11,7 +11,8 @@ import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import noise
 from eit_oed.imaging.difference import Imaging
-from eit_oed.study import data, lesions
+from eit_oed.runs import measurements
+from eit_oed.study import lesions
 
 BLEED = {"center": [0.03, 0.012, 0.03], "radius": 0.0168, "conductivity": 0.7}
 VOLUME, NOISE, FRAMES = 4 / 3 * np.pi * 0.0168**3, 2e-6, 8
@@ -43,7 +44,7 @@ def read(model, folder, frames, **options):
     paths = [
         table_of(folder / name, own, **options) for name, own in zip("ab", frames, strict=True)
     ]
-    return data.read(model._experiment, *paths)
+    return measurements.read(model._experiment, *paths)
 
 
 def lesion_of(measured):
@@ -254,4 +255,6 @@ def test_nothing_of_the_measured_tank_is_left_out(tmp_path):
     study = import_tank(tmp_path)
     for overrides, kind in (({}, ""), ({"noise.std": "auto"}, "_frames")):
         tables = (TANK / f"{name}{kind}.csv" for name in ("target", "baseline"))
-        assert data.read(eit_oed.Model(study, overrides)._experiment, *tables).screening == []
+        assert (
+            measurements.read(eit_oed.Model(study, overrides)._experiment, *tables).screening == []
+        )

@@ -10,19 +10,12 @@ from eit_oed.formats.recordings import writer
 from eit_oed.models import simulation
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import imaging, reports, scoring
+from eit_oed.runs.measurements import Measured, for_a_search, one_head, read, simulated, with_noise
 from eit_oed.runs.redesign import Redesign, redesign
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.runtime.parallel import SELF, Comm
-from eit_oed.study.data import (
-    Measured,
-    for_a_search,
-    one_head,
-    read,
-    simulated,
-    with_noise,
-)
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.instrument import volts_factor
 from eit_oed.study.loading import Source

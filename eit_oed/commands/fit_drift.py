@@ -19,18 +19,18 @@ from eit_oed.monitoring.drift_fit import LENGTHS, Quiet, Values
 from eit_oed.monitoring.history import Block
 from eit_oed.report import findings
 from eit_oed.runs import reports
+from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
+from eit_oed.runs.stay.frames import paths_of
 from eit_oed.runs.stay.pilot import Pilot
 from eit_oed.runtime import cores, progress, stop
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import bedside_schema, writing
 from eit_oed.study.bedside_schema import LIVING
-from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
-from eit_oed.study.stay import paths_of
 
 logger = logging.getLogger(__name__)
 

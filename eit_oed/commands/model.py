@@ -17,11 +17,11 @@ from eit_oed.fem.interior import PointValues
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
-from eit_oed.runs import reports
+from eit_oed.runs import measurements, reports
 from eit_oed.runs.run import Overrides, PathLike, world
 from eit_oed.runtime import locking, transfer
 from eit_oed.runtime.parallel import SELF, Comm, on_root
-from eit_oed.study import arguments, data, loading
+from eit_oed.study import arguments, loading
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 
@@ -408,7 +408,9 @@ class Model:
             ```
         """
         with self._exclusive():
-            return data.on_own_readings(self._experiment, path, "baseline" if baseline else "data")
+            return measurements.on_own_readings(
+                self._experiment, path, "baseline" if baseline else "data"
+            )
 
     def read_times(self, path: PathLike) -> Floats:
         """Read the times of a recording.
@@ -428,7 +430,7 @@ class Model:
             ```
         """
         with self._exclusive():
-            return data.times_of(self._experiment, path)
+            return measurements.times_of(self._experiment, path)
 
     def monitor(self, baseline: ArrayLike, times: ArrayLike | None = None) -> Monitor:
         """Prepare to follow frames against a baseline.

@@ -16,18 +16,17 @@ from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.timeline import OrderError
 from eit_oed.report import states
 from eit_oed.runs import folder, reports, scoring
+from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runs.stay.alarms import NO_FRAMES, StayLog
+from eit_oed.runs.stay.frames import Frames, Moment, opening, paths_of, separate
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import Comm, on_root
-from eit_oed.study import stay
-from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
-from eit_oed.study.stay import Frames, Moment
 
 logger = logging.getLogger(__name__)
 
@@ -84,16 +83,16 @@ def monitor(
     since = Moment.parse("--baseline-from", baseline_from)
     split: _Split
     if until is not None and baseline is None:
-        split = partial(stay.opening, since=since, until=until)
+        split = partial(opening, since=since, until=until)
     elif baseline is not None and until is None and since is None:
-        split = partial(stay.separate, path=Path(baseline))
+        split = partial(separate, path=Path(baseline))
     else:
         raise InputError(
             'The monitor needs one baseline. Give --baseline-until "60 min", or --baseline FILE.'
         )
     if follow and out is None:
         raise InputError("follow never returns a result, so it needs a folder. Give out.")
-    paths = stay.paths_of(data)
+    paths = paths_of(data)
     options = {key: str(path.absolute()) for key, path in paths.items()} | {
         "baseline_until": until and until.seconds,
         "baseline_from": since and since.seconds,

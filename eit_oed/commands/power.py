@@ -16,18 +16,18 @@ from eit_oed.monitoring import model, trials
 from eit_oed.monitoring.power import forecast
 from eit_oed.monitoring.trials import STAYS_IN_A_DRAW, Outcomes
 from eit_oed.runs import lesion_scores, reports
+from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runs.stay import trial_stays
+from eit_oed.runs.stay.frames import paths_of
 from eit_oed.runs.stay.trial_stays import Planting
 from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import first_lesion, instrument, lesions
-from eit_oed.study.data import one_head
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
-from eit_oed.study.stay import paths_of
 
 logger = logging.getLogger(__name__)
 

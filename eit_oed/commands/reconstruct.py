@@ -5,10 +5,10 @@ from pathlib import Path
 
 from eit_oed.formats import paraview
 from eit_oed.runs import imaging, reports, scoring
+from eit_oed.runs.measurements import Measured, one_head, read
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
-from eit_oed.study.data import Measured, one_head, read
 from eit_oed.study.loading import Source
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from eit_oed.formats import paraview
 from eit_oed.formats.recordings import writer
 from eit_oed.models import patient, remeshed, simulation, stay
-from eit_oed.runs import imaging, reports, scoring
+from eit_oed.runs import imaging, measurements, reports, scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runtime.parallel import Comm
-from eit_oed.study import data, instrument, lesions
+from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.loading import Source
 from eit_oed.study.schema import Study
@@ -63,7 +63,7 @@ def simulate(
 
 
 def _prepare(study: Study, comm: Comm) -> Experiment:
-    experiment = data.one_head(study, comm)
+    experiment = measurements.one_head(study, comm)
     if study.stay.growth and experiment.conductor.lesion is None:
         raise study.error(
             "stay.growth",
@@ -115,7 +115,8 @@ def _pair(run: Run, experiment: Experiment) -> Result:
         noise, conductor = experiment.noise, simulation.finer(experiment.conductor, run.comm)
         mesh = remeshed.mesh_for(conductor, design.points, run.comm)
         after, before = np.divide(
-            data.simulated(experiment, conductor, run.comm), instrument.volts_factor(run.study)
+            measurements.simulated(experiment, conductor, run.comm),
+            instrument.volts_factor(run.study),
         )
     result: Result = {
         "electrodes": scoring.electrode_entries(experiment),

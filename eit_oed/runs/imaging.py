@@ -24,12 +24,12 @@ from eit_oed.models.lesions import radius_of
 from eit_oed.monitoring.estimates import Amount
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import scoring
+from eit_oed.runs.measurements import Measured
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
 from eit_oed.runtime import cores, stop
 from eit_oed.runtime.journal import Journal, Record
 from eit_oed.study import lesions
-from eit_oed.study.data import Measured
 from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)

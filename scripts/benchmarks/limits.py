@@ -12,8 +12,9 @@ from eit_oed.fem.solver import Solver
 from eit_oed.models import responses
 from eit_oed.models.forward import Forward
 from eit_oed.models.stencil import Stencil
+from eit_oed.runs import measurements
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import data, loading
+from eit_oed.study import loading
 
 
 def system(forward: Forward) -> sparse.csr_array:
@@ -39,7 +40,7 @@ def main() -> None:
             f"{share:.0%} of the bandwidth",
         )
 
-    experiment = data.one_head(loading.load(PUTAMEN), SELF)
+    experiment = measurements.one_head(loading.load(PUTAMEN), SELF)
     matrix = system(experiment.forwards[0])
     solver, unknowns = Solver.serial(matrix), matrix.shape[0]
 

@@ -30,9 +30,10 @@ from checks.heads import HEADS
 from eit_oed.arrays import Floats
 from eit_oed.formats.recordings import writer
 from eit_oed.models import patient, simulation, stay
+from eit_oed.runs import measurements
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import data, loading
+from eit_oed.study import loading
 
 STAY, GROWTH = ROOT / "examples/stay.toml", ROOT / "examples/growth.toml"
 START, WITHIN, VOLUME = 9000.0, 5400.0, 6e-6
@@ -261,7 +262,7 @@ def others(folder: Path, count: int) -> None:
 def _own_stays(folder: Path, path: Path, growth: float, count: int = 4) -> Callable[..., Outcome]:
     """Return what follows a stay of one of `count` patients, as `simulate` would make it."""
     study = loading.load(path)
-    experiment, section = data.one_head(study, SELF), study.stay
+    experiment, section = measurements.one_head(study, SELF), study.stay
     conductor, errors = (
         simulation.finer(experiment.conductor, SELF),
         (section.tissue_error, section.misplacement),

@@ -20,9 +20,10 @@ from eit_oed.imaging.difference import Imaging
 from eit_oed.imaging.lesion_fit import Ball
 from eit_oed.models import simulation
 from eit_oed.models.lesions import radius_of
+from eit_oed.runs import measurements
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import data, lesions, loading
+from eit_oed.study import lesions, loading
 
 SITES = ("putamen", "thalamus", "cerebellum", "frontal lobe", "temporal lobe", "parietal lobe")
 NOISE, COUNT = 2e-6, 24
@@ -45,7 +46,10 @@ def random_bleed(head: Head, number: int, rng: np.random.Generator) -> Ball:
 def trial(head: str, number: int, *, wrong: bool) -> list[float]:
     """Return the miss, the volume's error, how often the intervals hold, and any false lesion."""
     study = STUDY | {"head": {"model": head, "conductivity": "literature"}}
-    experiment, rng = data.one_head(loading.load(study), SELF), np.random.default_rng(number)
+    experiment, rng = (
+        measurements.one_head(loading.load(study), SELF),
+        np.random.default_rng(number),
+    )
     conductor, design = simulation.finer(experiment.conductor, SELF), experiment.design
     ball, drift = random_bleed(conductor.head, number, rng), np.ones(32)
     if wrong:
@@ -60,7 +64,7 @@ def trial(head: str, number: int, *, wrong: bool) -> list[float]:
     clean += simulation.voltages(conductor, design, [[]], SELF) if wrong else clean[1:]
     bled, healthy, before = clean + rng.normal(0, NOISE, np.shape(clean))
 
-    measured = data.with_noise(experiment, [bled[None], before[None]], "")
+    measured = measurements.with_noise(experiment, [bled[None], before[None]], "")
     imaging = Imaging(experiment.forwards[0], measured.data, lesions.assumptions(experiment.setup))
     seen, truth = imaging.observation, ball.inside(conductor.head)
     false = imaging.fitter.fit(seen.projector @ seen.whitening(healthy - before)) is not None

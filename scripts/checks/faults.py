@@ -18,9 +18,10 @@ from eit_oed.arrays import Floats
 from eit_oed.imaging.difference import Imaging
 from eit_oed.models import simulation
 from eit_oed.models.lesions import radius_of
+from eit_oed.runs import measurements
 from eit_oed.runtime import cores
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import data, lesions, loading
+from eit_oed.study import lesions, loading
 
 CENTRES = [(0.03, 0.012, 0.03), (-0.035, -0.03, 0.03), (-0.02, 0.045, 0.035), (0.025, -0.04, 0.04)]
 VOLUME, NOISE, COUNT, FRAMES = 20e-6, 2e-6, 16, 8
@@ -66,7 +67,7 @@ def spoil(frames: Floats, kind: str, rng: np.random.Generator) -> None:
 
 def main(folder: Path, count: int) -> None:
     """Print what became of the recordings."""
-    experiment = data.one_head(loading.load(WARD), SELF, data=True)
+    experiment = measurements.one_head(loading.load(WARD), SELF, data=True)
     scenes = [[simulation.Inclusion(x, radius_of(VOLUME), 0.7, True)] for x in CENTRES]
     conductor, read = (
         simulation.finer(experiment.conductor, SELF),
@@ -85,7 +86,7 @@ def main(folder: Path, count: int) -> None:
             table_of(folder / f"{number}{k}", own) for k, own in zip("ab", frames, strict=True)
         ]
         try:
-            measured = data.read(experiment, *paths)
+            measured = measurements.read(experiment, *paths)
         except eit_oed.InputError as error:
             print(number, kinds, error)
             return "refused"

@@ -12,8 +12,9 @@ from common.runner import PUTAMEN, row
 import eit_oed
 from eit_oed.formats.recordings import writer
 from eit_oed.models import simulation
+from eit_oed.runs import measurements
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import data, loading
+from eit_oed.study import loading
 
 TANK = Path(os.environ.get("EIT_OED_DATA", ""), "measured/head_tank")
 
@@ -45,7 +46,7 @@ def power(folder: Path, draws: int = 300, runs: int = 15) -> None:
         overrides = {"roi.site": site, "roi.radius": 0.006, "electrodes.count": 20}
         overrides |= {"tv.linearisations": 1, "tv.steps": 1}  # the picture does not decide
         model, study = eit_oed.Model(PUTAMEN, overrides), loading.load(PUTAMEN, overrides)
-        experiment, least = data.one_head(study, SELF), model.score().detectable[0]
+        experiment, least = measurements.one_head(study, SELF), model.score().detectable[0]
         centre, design = experiment.setup.probes[0].points[0], experiment.design
         around = rng.uniform(-0.02, 0.02, (200_000, 3))  # CSF does not count, and does not bleed
         distances = np.linalg.norm(

@@ -16,10 +16,9 @@ from eit_oed.monitoring.power import RAMP
 from eit_oed.report import states
 from eit_oed.runs.result import Result
 from eit_oed.runs.stay.alarms import StayLog
+from eit_oed.runs.stay.frames import Frames, Moment, opening
 from eit_oed.runs.stay.watch import Watch
-from eit_oed.study import stay
 from eit_oed.study.experiment import Experiment
-from eit_oed.study.stay import Frames, Moment
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +53,7 @@ class Pilot:
         """The `remedy` is for a recording that is too short."""
         frames, means = Frames(experiment.setup, path), _Means()
         until = Moment("its first quarter of an hour", _BASELINE)
-        baseline, first = stay.opening(experiment.setup, frames, None, until, remedy)
+        baseline, first = opening(experiment.setup, frames, None, until, remedy)
         self.watch = Watch(experiment, str(path), baseline, means.add)
         log = StayLog(self.watch, frames.start)
         for frame in chain([first], frames):

@@ -14,12 +14,13 @@ from eit_oed.monitoring.events import Event
 from eit_oed.monitoring.history import Block
 from eit_oed.monitoring.patterns import Patterns
 from eit_oed.monitoring.tracker import Estimate, Tracker
+from eit_oed.runs import measurements
 from eit_oed.runs.imaging import check_calibration
 from eit_oed.runtime import stop
 from eit_oed.screening import recordings
 from eit_oed.screening.findings import Place
 from eit_oed.screening.sequence import OTHER_CURRENT, FrameSequence
-from eit_oed.study import data, lesions
+from eit_oed.study import lesions
 from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
@@ -49,8 +50,8 @@ class Watch:
         allowed = self.assumed.nuisance.stated
         if timed:  # an electrode that is put back is an event, and no fault
             allowed |= {k: max(size, allowed.get(k, 0.0)) for k, size in model.REFIT.items()}
-        self.screen = screen = data.screen_for(experiment, source, baseline, allowed)
-        self.findings = findings = data.no_findings(experiment)
+        self.screen = screen = measurements.screen_for(experiment, source, baseline, allowed)
+        self.findings = findings = measurements.no_findings(experiment)
         self._sequence = FrameSequence(screen, findings, None, follows=timed)
         recordings.note_lasting(screen, source, baseline, findings)
         sound, changes, gains = recordings.sound_frames(self._sequence, source, baseline, findings)
@@ -64,7 +65,9 @@ class Watch:
         white = None
         if self.assumed.nuisance.living and len(frames) > 1:
             white = screen.white_noise(changes)[self.keep]
-        measured = data.with_noise(self.experiment, [self.baseline[None], frames], source, white)
+        measured = measurements.with_noise(
+            self.experiment, [self.baseline[None], frames], source, white
+        )
         stop.check(experiment.comm)
         self.imaging = Imaging(self.experiment.forwards[0], measured.data, self.assumed)
         check_calibration(self.imaging)

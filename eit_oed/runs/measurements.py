@@ -20,6 +20,7 @@ from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.imaging.observation import Data
 from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
+from eit_oed.runs.stay.frames import Frames
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.screening import faults, plausibility, recordings
 from eit_oed.screening.findings import Findings, Place
@@ -27,7 +28,6 @@ from eit_oed.screening.frames import Screen, usual_frame
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.schema import Study
-from eit_oed.study.stay import Frames
 
 logger = logging.getLogger(__name__)
 
