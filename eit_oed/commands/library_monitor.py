@@ -21,8 +21,8 @@ from eit_oed.runs.stay.alarms import StayLog
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.runtime import locking
 from eit_oed.runtime.parallel import SELF
-from eit_oed.screening import plausibility
-from eit_oed.screening.findings import Place
+from eit_oed.screening import layout_match
+from eit_oed.screening.left_out import Place
 from eit_oed.screening.sequence import MOST_CURRENT
 from eit_oed.study import arguments
 from eit_oed.study.experiment import Experiment
@@ -161,7 +161,7 @@ class Monitor:
         """
         screen, most = self._watch.screen, 1.0 if self._log is None else MOST_CURRENT
         raw = arguments.numbers("volts", volts, (self._count,), gaps=True)
-        plausibility.check_scale("volts", screen.protocol, raw, screen.usual, screen.level, most)
+        layout_match.check_scale("volts", screen.protocol, raw, screen.usual, screen.level, most)
         with locking.exclusive(SELF):
             self._advance(time)
             place = Place("volts", str(self._frames))

@@ -22,9 +22,9 @@ from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.runs.stay.frames import Frames
 from eit_oed.runtime.parallel import SELF, Comm, on_root
-from eit_oed.screening import faults, plausibility, recordings
-from eit_oed.screening.findings import Findings, Place
-from eit_oed.screening.frames import Screen, usual_frame
+from eit_oed.screening import faults, layout_match, whole_recordings
+from eit_oed.screening.left_out import Findings, Place
+from eit_oed.screening.screen import Screen, usual_frame
 from eit_oed.study import instrument, lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.schema import Study
@@ -99,11 +99,11 @@ def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> M
     findings = no_findings(experiment)
     if len(both) > 1:
         usual = usual_frame(screen.protocol, both[0].raw)
-        plausibility.check_signs(
+        layout_match.check_signs(
             sources[0], screen.protocol, both[0].raw[0], _resistance(experiment)
         )
-        plausibility.check_scale(sources[0], screen.protocol, usual, screen.usual, screen.level)
-    protocol, keep, frames = recordings.screened(
+        layout_match.check_scale(sources[0], screen.protocol, usual, screen.usual, screen.level)
+    protocol, keep, frames = whole_recordings.screened(
         screen, dict(zip(sources, both, strict=True)), findings
     )
     for sentence in findings.sentences():
@@ -126,15 +126,15 @@ def screen_for(experiment: Experiment, source: str, usual: Recording, changes: S
     """
     experiment = experiment.reading(usual.protocol)
     protocol, stated = usual.protocol, experiment.setup.study.noise.std != "auto"
-    plausibility.tell_unused(source, protocol, labels(experiment))
-    plausibility.check_signs(source, protocol, usual.raw[0], _resistance(experiment))
+    layout_match.tell_unused(source, protocol, labels(experiment))
+    layout_match.check_signs(source, protocol, usual.raw[0], _resistance(experiment))
     white = experiment.noise if stated else None
     screen = Screen(experiment.forwards[0], protocol, usual.raw, white, changes)
     findings, sound = no_findings(experiment), np.isfinite(screen.usual)
     if sound.mean() < 0.5:
         for fault in screen.evident(usual.raw[0]) + screen.lasting:
             findings.add(fault, Place(source))
-        raise recordings.too_little(source, findings)
+        raise whole_recordings.too_little(source, findings)
     left, sound = protocol.restricted(sound)
     check(experiment, source, left, left.referred(screen.usual[sound]), screen.level)
     return screen
@@ -155,7 +155,7 @@ def check(
     experiment: Experiment, source: str, protocol: Protocol, volts: Floats, noise_level: float
 ) -> None:
     """Refuse readings that cannot have come from the experiment."""
-    plausibility.check(
+    layout_match.check(
         source, protocol, volts, noise_level, _resistance(experiment), labels(experiment)
     )
 
@@ -173,7 +173,7 @@ def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats
         raise InputError(
             f"{path} lacks readings of the study's protocol. Name it as currents.pattern."
         )
-    plausibility.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
+    layout_match.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
     findings, model, frames = no_findings(experiment), protocol.measure(_resistance(experiment)), []
     rails = faults.rails(protocol, found.raw)[None]
     for index, raw in enumerate(found.raw):

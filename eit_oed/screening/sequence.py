@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.screening import plausibility
+from eit_oed.screening import layout_match
 from eit_oed.screening.faults import Fault, marked
-from eit_oed.screening.findings import Findings, Place
-from eit_oed.screening.frames import Screen
+from eit_oed.screening.left_out import Findings, Place
+from eit_oed.screening.screen import Screen
 
 OTHER_CURRENT, MOST_CURRENT = 0.1, 5.0
 """From one frame to the next, no head changes all readings by this part: the current has changed.
@@ -72,7 +72,7 @@ class FrameSequence:
         """Say so, if a frame is on another scale. In a stay, a second such frame sets the gain."""
         screen, tolerance = self._screen, [OTHER_CURRENT] * self._follows
         now, expected = values / self.gain, screen.usual + self._recent
-        ratio = plausibility.other_scale(screen.protocol, now, expected, screen.level, *tolerance)
+        ratio = layout_match.other_scale(screen.protocol, now, expected, screen.level, *tolerance)
         if self._follows and ratio and self._ratio:
             again = abs(ratio / self._ratio - 1) < OTHER_CURRENT
             if again and 1 / MOST_CURRENT < self.gain * ratio < MOST_CURRENT:

@@ -19,7 +19,7 @@ from eit_oed.monitoring.tracker import Estimate
 from eit_oed.runs import scoring
 from eit_oed.runs.result import Result
 from eit_oed.runs.stay.watch import Watch
-from eit_oed.screening.findings import Place
+from eit_oed.screening.left_out import Place
 
 type Entry = dict[str, Any]
 

@@ -17,8 +17,8 @@ from eit_oed.monitoring.tracker import Estimate, Tracker
 from eit_oed.runs import measurements
 from eit_oed.runs.imaging import check_calibration
 from eit_oed.runtime import stop
-from eit_oed.screening import recordings
-from eit_oed.screening.findings import Place
+from eit_oed.screening import whole_recordings
+from eit_oed.screening.left_out import Place
 from eit_oed.screening.sequence import OTHER_CURRENT, FrameSequence
 from eit_oed.study import lesions
 from eit_oed.study.experiment import Experiment
@@ -53,12 +53,18 @@ class Watch:
         self.screen = screen = measurements.screen_for(experiment, source, baseline, allowed)
         self.findings = findings = measurements.no_findings(experiment)
         self._sequence = FrameSequence(screen, findings, None, follows=timed)
-        recordings.note_lasting(screen, source, baseline, findings)
-        sound, changes, gains = recordings.sound_frames(self._sequence, source, baseline, findings)
+        whole_recordings.note_lasting(screen, source, baseline, findings)
+        sound, changes, gains = whole_recordings.sound_frames(
+            self._sequence, source, baseline, findings
+        )
         if not timed:
-            names = [recordings.name_of(baseline, index) for index in sound]
-            changes = recordings.without_steps(screen, source, names, changes, findings, first=True)
-        protocol, self.keep, (frames,) = recordings.completed(screen, [changes], source, findings)
+            names = [whole_recordings.name_of(baseline, index) for index in sound]
+            changes = whole_recordings.without_steps(
+                screen, source, names, changes, findings, first=True
+            )
+        protocol, self.keep, (frames,) = whole_recordings.completed(
+            screen, [changes], source, findings
+        )
         self.baseline: Floats = frames.mean(axis=0)
         self.experiment = experiment.reading(protocol)
 
