@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from eit_oed.cli import head_summary
-from eit_oed.report import findings, states
+from eit_oed.report import sentences, states
 
 
 def lines(result: Mapping[str, Any]) -> Iterator[str]:
@@ -25,16 +25,16 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
     if "detectable" in result:
         yield from _layout(result)
     if "power" in result:
-        yield from findings.power(result)
+        yield from sentences.power(result)
     for key, entry in result.get("nuisance", {}).items():
         low, value, high = (
-            findings.amount(key, x)
+            sentences.amount(key, x)
             for x in (entry["interval"][0], entry["value"], entry["interval"][1])
         )
-        yield f"{key}: {value} (90 %: {low} to {high}), {findings.state(entry)}."
+        yield f"{key}: {value} (90 %: {low} to {high}), {sentences.state(entry)}."
     for row in result.get("rows", ()):
         unsafe = ", above the safe current" * (row["safe"] is False)
-        yield f"{findings.settings(row)}: {_main(row)}{unsafe}."
+        yield f"{sentences.settings(row)}: {_main(row)}{unsafe}."
     if site := result.get("roi", {}).get("site"):
         yield f"The {site} is placed by the brain's proportions, and is approximate."
     if "cap" in result:
@@ -70,7 +70,7 @@ def _stay(result: Mapping[str, Any]) -> Iterator[str]:
 
 def _layout(result: Mapping[str, Any]) -> Iterator[str]:
     """Lead with what was optimised. Beside a figure of growth, the others would only distract."""
-    scores = findings.scores(result)
+    scores = sentences.scores(result)
     lead, *_ = scores
     others = ["detectable_growth", "growth_std"]
     others += ["detectable", "detectable_worst", "sqrt_psi"] * (lead not in others)
@@ -84,17 +84,17 @@ def _layout(result: Mapping[str, Any]) -> Iterator[str]:
     for lesion in result.get("lesions", ()):
         yield f"  {lesion['site'].capitalize()}: {_main(lesion, lead)}."
     if "budget" in result:
-        yield findings.limit(result)
+        yield sentences.limit(result)
 
 
 def _main(scored: Mapping[str, Any], key: str | None = None) -> str:
     """Return the figure of a head, a site, a row or a run: that of `key`, if it is given."""
     if key == "growth_std":
-        return f"the growth's deviation is {findings.ml(scored[key])} mL"
+        return f"the growth's deviation is {sentences.ml(scored[key])} mL"
     if key in (None, "detectable_growth") and scored.get("detectable_growth"):
-        return f"calls {findings.ml(scored['detectable_growth'])} mL"
+        return f"calls {sentences.ml(scored['detectable_growth'])} mL"
     if key == "detectable" and key in scored:
-        return f"the least bleed is {findings.ml(scored[key]['median'])} mL"
+        return f"the least bleed is {sentences.ml(scored[key]['median'])} mL"
     return f"√Ψ = {scored['sqrt_psi']:.4g}" if "sqrt_psi" in scored else _main(scored)
 
 

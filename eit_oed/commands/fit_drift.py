@@ -17,7 +17,7 @@ from eit_oed.models.drift import drift_jacobians
 from eit_oed.monitoring import drift_sizes, model
 from eit_oed.monitoring.drift_fit import LENGTHS, Quiet, Values
 from eit_oed.monitoring.history import Block
-from eit_oed.report import findings
+from eit_oed.report import sentences
 from eit_oed.runs import reports
 from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
@@ -234,7 +234,7 @@ def _write_study(study: Study, result: Result, out: Path) -> None:
     content["nuisance"] = {"preset": "living"} | values
     interval = float(f"{np.clip(result['recordings'][0]['interval'], 0.01, 3600):.4g}")
     content["monitor"] = content.get("monitor", {}) | {"interval": interval}
-    notes = {f"nuisance.{key}": findings.state(entry) for key, entry in found.items()}
+    notes = {f"nuisance.{key}": sentences.state(entry) for key, entry in found.items()}
     notes |= {"noise.std": "fitted, for one frame", "monitor.interval": "as in the recording"}
     names = ", ".join(Path(entry["path"]).name for entry in result["recordings"])
     title = f"Written by `eit-oed fit-drift`, from {names!r}."

@@ -13,7 +13,7 @@ from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError
 from eit_oed.monitoring import model, trials
-from eit_oed.monitoring.power import forecast
+from eit_oed.monitoring.forecast import forecast
 from eit_oed.monitoring.trials import STAYS_IN_A_DRAW, Outcomes
 from eit_oed.runs import lesion_scores, reports
 from eit_oed.runs.measurements import one_head

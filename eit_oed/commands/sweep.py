@@ -12,7 +12,7 @@ from typing import Any
 
 from eit_oed import limits
 from eit_oed.errors import InputError
-from eit_oed.report import findings
+from eit_oed.report import sentences
 from eit_oed.runs import reports, scoring
 from eit_oed.runs.redesign import redesign
 from eit_oed.runs.result import Result
@@ -158,7 +158,7 @@ def _check(rows: list[_Row], _study: Study, comm: Comm, *, design: bool) -> list
         try:
             Experiment.of(row[1], SELF, designing=design)
         except InputError as error:
-            return f"With {findings.settings({'settings': row[0]})}: {error}"
+            return f"With {sentences.settings({'settings': row[0]})}: {error}"
         return None
 
     if refused := next(filter(None, share(comm, refusal, rows)), None):

@@ -15,12 +15,12 @@ from eit_oed.errors import printable
 from eit_oed.geometry import chart
 from eit_oed.report import (
     charts,
-    course,
-    findings,
     plan_charts,
+    sentences,
     sheet,
     slices,
     states,
+    stay_chart,
     tables,
     view3d,
     views,
@@ -73,7 +73,7 @@ def plan(result: Entries, warnings: Sequence[str]) -> Texts:
         rows = {"nuisance": [{"key": key} | entry for key, entry in result["nuisance"].items()]}
     elif "power" in result:
         name, title, figure = "power", "How often the monitor is right", plan_charts.power(result)
-        roc, values["sentences"] = result["roc"], findings.power(result)
+        roc, values["sentences"] = result["roc"], sentences.power(result)
         rows = {"power": tables.columns(result["power"]), "roc": []}
         for size, *own in zip(
             result["power"]["growth"], roc["called"], roc["called_interval"], strict=True
@@ -113,7 +113,7 @@ def stay(
     """
     drawn = {} if live is None else live["drawn"]
     if result and drawn.get("of") != (state := (result["frames"], result["status"])):
-        figure = course.draw(result)
+        figure = stay_chart.draw(result)
         drawn.update(of=state, chart=embedded(figure), svg=None if live else svg(figure))
     if live is not None:
         now = time.time()
@@ -251,16 +251,17 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
     environment.filters |= {
         "mm": lambda metres, digits=1: f"{round(1e3 * metres, digits) + 0:.{digits}f}",
         "percent": lambda fraction: f"{100 * fraction:.{1 if abs(fraction) >= 0.01 else 2}f} %",
-        "ml": findings.ml,
+        "ml": sentences.ml,
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
         "clock": states.clock,
         "norm": np.linalg.norm,
         "directions": sheet.directions,
     }
-    environment.globals |= {"figures": findings.scores, "errors": charts.ERRORS}
+    environment.globals |= {"figures": sentences.scores, "errors": charts.ERRORS}
     environment.globals |= {
-        f.__name__: f for f in (findings.limit, findings.amount, findings.state, findings.setting)
+        f.__name__: f
+        for f in (sentences.limit, sentences.amount, sentences.state, sentences.setting)
     }
     if backdrop is not None:
         environment.globals |= {

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from eit_oed.bayes.detection import POWER
 from eit_oed.bayes.growth import EXPANSION
-from eit_oed.report import findings
+from eit_oed.report import sentences
 from eit_oed.report.colours import ANOMALY, ELECTRODE, FEED, FIXED, KEEP_OUT, ROI, UNWEARABLE
 
 type Entries = Mapping[str, Any]
@@ -24,7 +24,7 @@ _MOST_NAMED = 21
 def budget(result: Entries) -> Figure:
     """Draw what would be called without each source of error."""
     ranked = sorted(result["budget"].items(), key=lambda item: item[1])
-    names = ["with all errors", *(f"without {findings.SOURCES[key]}" for key, _ in ranked)]
+    names = ["with all errors", *(f"without {sentences.SOURCES[key]}" for key, _ in ranked)]
     volumes = [result["detectable_growth"], *(volume for _, volume in ranked)]
     return volume_bars(names, volumes, [FIXED, FEED, *[ELECTRODE] * (len(ranked) - 1)])
 
@@ -50,7 +50,7 @@ def volume_bars(
     if before:
         axes.barh(rows, 1e6 * np.array(before), color=UNWEARABLE, label="before the search")
     bars = axes.barh(rows, 1e6 * np.array(volumes), 0.6, color=colours)
-    axes.bar_label(bars, [findings.ml(volume) for volume in volumes], padding=3)
+    axes.bar_label(bars, [sentences.ml(volume) for volume in volumes], padding=3)
     axes.axvline(1e6 * EXPANSION, color=ANOMALY, linestyle=":", label="6 mL")
     axes.set_yticks(rows, names)
     axes.set(xlabel=_CALLED, ylim=(len(names) - 0.4, -0.6))
@@ -148,16 +148,18 @@ def sweep(rows: Sequence[Entries]) -> Figure:
     )
     figure = Figure(figsize=(9.2, 3.6 * len(keys)), layout="constrained")
     for key, (axes,) in zip(keys, figure.subplots(len(keys), squeeze=False), strict=True):
-        values = {findings.setting(key, row["settings"][key]): row["settings"][key] for row in rows}
+        values = {
+            sentences.setting(key, row["settings"][key]): row["settings"][key] for row in rows
+        }
         numeric = all(type(value) in (int, float) for value in values.values())
         places = values if numeric else {name: k for k, name in enumerate(values)}
         lines: dict[str, list[tuple[float, float, bool]]] = {}
         for row in rows:
             x, y = (
-                places[findings.setting(key, row["settings"][key])],
+                places[sentences.setting(key, row["settings"][key])],
                 1e6 * row["detectable_growth"] if growth else row["sqrt_psi"],
             )
-            lines.setdefault(findings.settings(row, without=key), []).append(
+            lines.setdefault(sentences.settings(row, without=key), []).append(
                 (x, y, row["safe"] is False)
             )
         for k, (name, points) in enumerate(lines.items()):

@@ -12,7 +12,7 @@ from eit_oed.bayes.criteria import AOptimality, WhitenedModel
 from eit_oed.meshing.sizes import PRESETS
 from eit_oed.models import growth, remeshed
 from eit_oed.models.remeshed import Evaluation
-from eit_oed.monitoring import power
+from eit_oed.monitoring import forecast
 from eit_oed.runs.result import Result
 from eit_oed.runtime import progress, stop
 from eit_oed.runtime.parallel import SELF, share
@@ -37,7 +37,7 @@ def of(
         return {}, [{}] * len(found)
 
     def entry(linear: WhitenedModel) -> Entry:
-        least, without = power.forecast(linear, setup.monitor, budget=budget)
+        least, without = forecast.forecast(linear, setup.monitor, budget=budget)
         return {"growth_std": linear.growth_std(), "detectable_growth": least, "budget": without}
 
     if budget:

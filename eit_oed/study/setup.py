@@ -24,8 +24,8 @@ from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.growth import GrowthPatterns, of_any, patterns
 from eit_oed.models.lesions import Balls, Probes
-from eit_oed.monitoring import power
-from eit_oed.monitoring.power import MonitorSettings
+from eit_oed.monitoring import forecast
+from eit_oed.monitoring.forecast import MonitorSettings
 from eit_oed.runtime.parallel import Comm, on_root
 from eit_oed.study import electrodes, instrument, roi, unit_checks
 from eit_oed.study.electrodes import Placement
@@ -73,7 +73,7 @@ class Setup:
         """The study's."""
         named = BY_NAME[self.study.search.criterion]
         if isinstance(named, GrowthCalled):
-            named = replace(named, averaging=power.averaging(self.monitor, self.nuisance))
+            named = replace(named, averaging=forecast.averaging(self.monitor, self.nuisance))
         if isinstance(named, OfGrowth):
             named = replace(named, worst_head=bool(self.study.lesion.sites))
         return named

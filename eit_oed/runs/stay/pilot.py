@@ -11,8 +11,8 @@ from eit_oed.arrays import Floats
 from eit_oed.errors import listing
 from eit_oed.monitoring import model
 from eit_oed.monitoring.drift_fit import MEMORIES
+from eit_oed.monitoring.forecast import RAMP
 from eit_oed.monitoring.history import Block
-from eit_oed.monitoring.power import RAMP
 from eit_oed.report import states
 from eit_oed.runs.result import Result
 from eit_oed.runs.stay.alarms import StayLog

@@ -19,7 +19,7 @@ from eit_oed.imaging.difference import Imaging
 from eit_oed.imaging.observation import Data
 from eit_oed.models import bleeds, patient, stay
 from eit_oed.models.forward import Forward, Solution
-from eit_oed.monitoring import model, power, trials
+from eit_oed.monitoring import forecast, model, trials
 from eit_oed.monitoring.patterns import Patterns
 from eit_oed.monitoring.tracker import Tracker
 from eit_oed.monitoring.trials import Outcomes, Stay
@@ -125,7 +125,7 @@ class Planting:
         assert tracker is not None
         settings = replace(self.setup.monitor, interval=self.pilot.interval)
         frames = self.pilot.usual_weight * settings.step / settings.interval
-        return power.least_called(
+        return forecast.least_called(
             tracker.modes, tracker.drift, settings, frames, np.random.default_rng(0)
         )
 
@@ -134,7 +134,7 @@ class Planting:
         watch, blocks, settings = self.pilot.watch, self.pilot.blocks, self.setup.monitor
         assert watch.tracker is not None
         imaging, patterns = watch.imaging, watch.tracker.patterns
-        timing = settings.baseline, settings.baseline, min(power.RAMP, settings.within)
+        timing = settings.baseline, settings.baseline, min(forecast.RAMP, settings.within)
         error, sigma = (
             float(np.hypot(LINEAR_ERROR, patterns.size_error)),
             imaging.calibration.conductivity,
