@@ -23,7 +23,7 @@ from eit_oed.runtime import locking
 from eit_oed.runtime.parallel import SELF
 from eit_oed.screening import layout_match
 from eit_oed.screening.left_out import Place
-from eit_oed.screening.sequence import MOST_CURRENT
+from eit_oed.screening.screen import MOST_CURRENT
 from eit_oed.study import arguments
 from eit_oed.study.experiment import Experiment
 

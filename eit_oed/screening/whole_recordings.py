@@ -10,8 +10,7 @@ from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError
 from eit_oed.screening.left_out import Findings, Place
-from eit_oed.screening.screen import Screen
-from eit_oed.screening.sequence import FrameSequence
+from eit_oed.screening.screen import FrameSequence, Screen
 
 logger = logging.getLogger(__name__)
 

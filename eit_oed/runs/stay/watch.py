@@ -19,7 +19,7 @@ from eit_oed.runs.imaging import check_calibration
 from eit_oed.runtime import stop
 from eit_oed.screening import whole_recordings
 from eit_oed.screening.left_out import Place
-from eit_oed.screening.sequence import OTHER_CURRENT, FrameSequence
+from eit_oed.screening.screen import OTHER_CURRENT, FrameSequence
 from eit_oed.study import lesions
 from eit_oed.study.experiment import Experiment
 
