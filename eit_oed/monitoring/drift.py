@@ -6,6 +6,7 @@ all modes mix the drift's times alike. Else it leaves out small correlations, as
 likelihood does.
 """
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -22,6 +23,11 @@ _NOISE_DOUBT = 0.5
 """Of the logarithm of the noise's variance in the modes, given that in the spare combinations."""
 _STEPS, _LONGEST_STEP, _SETTLED = 8, 1.5, 0.1
 _LIKELY = np.array([1.0, *model.FURTHER.values()]) ** 2
+_RECENT, _USUAL = 12, 60
+"""A frame is compared with the calmest of so many, and the usual level is that of so many."""
+_CLEAR = 3.0
+"""A frame has a level of its own if that is so many standard errors above the usual one."""
+_FEWEST = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,3 +124,35 @@ def _prior(count: int) -> Floats:
     doubts = [model.OWN_DOUBT, *[model.FURTHER_DOUBT] * len(model.FURTHER)]
     covariances = [4 * (shared**2 + own**2 * np.eye(count)) for shared, own in doubts]
     return np.linalg.inv(linalg.block_diag(*covariances, _NOISE_DOUBT**2))
+
+
+class NoiseLevel:
+    """Variances, in units of the stated one."""
+
+    def __init__(self) -> None:
+        self._recent: deque[tuple[float, Floats]] = deque(maxlen=_RECENT)
+        self._measured: deque[float] = deque(maxlen=_USUAL)
+
+    def others(self) -> list[tuple[float, Floats]]:
+        """Return the level and the readings of the last frame, and of the calmest recent one."""
+        if not self._recent:
+            return []
+        calmest = min(reversed(self._recent), key=lambda frame: frame[0])
+        return [self._recent[-1], *[calmest] * (calmest[0] < self._recent[-1][0] / 1.5)]
+
+    def add(
+        self, volts: Floats, squares: list[tuple[float, float]], count: int, least: float
+    ) -> float:
+        """Return a frame's level, which is `least` or more.
+
+        `squares` has the level of each of the `others`, and the mean square of the frame's
+        difference from it, over `count` combinations. After a jump, only the last frame is alike.
+        """
+        level = usual = least
+        if squares and count >= _FEWEST:
+            own = min(max(square - other, square / 2) for other, square in squares)
+            self._measured.append(own)
+            usual = max(sorted(self._measured)[len(self._measured) // 3], least)
+            level = own if own > usual * (1 + 2 * _CLEAR * np.sqrt(2 / count)) else usual
+        self._recent.append((level, volts))
+        return usual + model.BURST * (level - usual)
