@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
-from eit_oed import units
+from eit_oed import limits, units
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, unsupported, workbook
+from eit_oed.formats import files, unsupported
 from eit_oed.formats.text_stream import TORN, TextFile
 
 logger = logging.getLogger(__name__)
@@ -39,6 +39,8 @@ _START = 200
 """The lines from which a table's delimiter is told."""
 _CELLS_PER_ROW = 16
 """On average, in a table that has the most rows allowed."""
+_WORKBOOKS = (".xlsx", ".xlsm")
+_MOST_COLUMNS = 600
 
 
 @dataclass(slots=True)
@@ -133,8 +135,8 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
 
     More than `most` rows are refused before they are parsed, or with `start_only` left unread.
     """
-    if workbook.is_workbook(path):
-        numbered, delimiter = workbook.read_cells(path, what, most + 1), ""
+    if is_workbook(path):
+        numbered, delimiter = _workbook_cells(path, what, most + 1), ""
     else:
         unsupported.refuse_known(path, what)
         text = files.read_text(path, what)
@@ -399,3 +401,30 @@ def _check_marks(rows: list[Row], delimiter: str) -> None:
             "%s, line %d: %s is read with a decimal mark. If that separates thousands, remove it.",
             *(row.path, row.line, row.cells[k]),
         )
+
+
+def is_workbook(path: Path) -> bool:
+    """Tell by its name whether a file is one that is read here."""
+    return path.suffix.lower() in _WORKBOOKS
+
+
+def _workbook_cells(path: Path, what: str, most: int) -> list[tuple[int, list[str]]]:
+    """Return the number and the cells, as text, of up to `most` rows of the first filled sheet."""
+    import openpyxl
+
+    with files.reading(path, what, limits.TEXT_BYTES), path.open("rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state a wrong size, which would cut rows off
+        filled = [s for s in book.worksheets if any(map(any, islice(s.values, 100)))]
+        if not filled:
+            raise InputError(f"{path} has no rows. Give the path of {what}.")
+        rows = [
+            ["" if value is None else str(value).strip() for value in row[:_MOST_COLUMNS]]
+            for row in islice(filled[0].values, 3 * most)
+        ]
+    if len(filled) > 1:
+        others = listing(sheet.title for sheet in filled[1:])
+        logger.warning("%s: only the sheet %s is read, and not %s.", path, filled[0].title, others)
+    width = max(map(len, rows))
+    return [(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, 1) if any(row)]

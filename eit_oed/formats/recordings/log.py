@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from eit_oed.errors import InputError
-from eit_oed.formats import workbook
+from eit_oed.formats import tables
 from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.mishaps import Mishaps
 from eit_oed.formats.recordings import log_files, sciospec, timeline
@@ -215,7 +215,7 @@ class Log:
             return another
 
         state = signature(path)
-        tail &= not sciospec.is_frame(path) and not workbook.is_workbook(path)
+        tail &= not sciospec.is_frame(path) and not tables.is_workbook(path)
         self._done[path] = None if tail else state
         try:
             if sciospec.is_frame(path):

@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, workbook
+from eit_oed.formats import files, tables
 from eit_oed.formats.recordings.table_lines import WHAT, NoTimesError
 
 type Signature = tuple[int, int, int]
@@ -41,7 +41,7 @@ def check_named(path: Path, *, follow: bool) -> None:
             f"{path} has no frames with times. Give a table with a column time, or a folder of "
             "Sciospec's frames."
         )
-    if follow and workbook.is_workbook(path):
+    if follow and tables.is_workbook(path):
         raise InputError(f"{path} is a workbook, which cannot be followed. Write a CSV file.")
     with files.reading(path, WHAT, 2**62):
         pass

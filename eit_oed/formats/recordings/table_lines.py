@@ -11,7 +11,7 @@ import numpy as np
 
 from eit_oed import limits, units
 from eit_oed.errors import InputError, listing
-from eit_oed.formats import files, tables, unsupported, workbook
+from eit_oed.formats import files, tables, unsupported
 from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.mishaps import Tell
 from eit_oed.formats.recordings.table_columns import HEADINGS, Columns, is_header
@@ -153,7 +153,7 @@ class Lines:
         """Find the header, which NumPy writes as a comment, and yield the rows below it."""
         self._path, self._text = path, []
         batches: Iterator[list[Row]]
-        if workbook.is_workbook(path):
+        if tables.is_workbook(path):
             batches = iter([tables.read_rows(path, WHAT, limits.FRAME_ROWS)])
         else:
             unsupported.refuse_known(path, WHAT, export=_EXPORT)
