@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eit_oed.errors import EitOedError, InputError
-from eit_oed.formats.recordings import course_table
+from eit_oed.formats.recordings import writer
 from eit_oed.formats.recordings.followed import Followed
 from eit_oed.formats.recordings.log import ChangedError
 from eit_oed.formats.recordings.recording import Recording
@@ -203,7 +203,7 @@ class _Session:
         if run.out is not None:
             if self._kept is not None:
                 self._kept.save()
-            course_table.write(run.out / "course.csv", result["course"], result["alarm_threshold"])
+            writer.write_course(run.out / "course.csv", result["course"], result["alarm_threshold"])
             reports.stay(run, self._experiment, result, [], None, run.out)
         return result
 
@@ -297,7 +297,7 @@ class _Session:
 
     def _publish(self, run: Run, result: Result, out: Path) -> None:
         """Write the result so far."""
-        course_table.write(out / "course.csv", result["course"], result["alarm_threshold"])
+        writer.write_course(out / "course.csv", result["course"], result["alarm_threshold"])
         run.publish(result, self._remarks())
         self._tell(result)
 

@@ -384,7 +384,7 @@ class Log:
                     stamp = frame.stamp
             return stamp
 
-        order = timeline.order_of_parts(len(new), first, last)
+        order = log_files.order_of_parts(len(new), first, last)
         if order is None:
             named = set(new) <= set(self._paths)
             return known + (new if named else log_files.by_age(new, ask=not self._follow))

@@ -2,13 +2,18 @@
 
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, tables
 from eit_oed.formats.recordings.table_lines import WHAT, NoTimesError
+from eit_oed.formats.recordings.timeline import _COARSEST, LONGEST_PAUSE, distance
+from eit_oed.formats.recordings.times import HOUR, Stamp
 
 type Signature = tuple[int, int, int]
 """A file's inode, size and time of change."""
@@ -93,3 +98,37 @@ def _is_rotation(path: Path, live: Path) -> bool:
     stem, suffix = re.escape(live.stem), f"({re.escape(live.suffix)})?"
     mark = r"[._-](\d[\dT._-]*|old|bak)"
     return re.fullmatch(rf"{stem}{suffix}{mark}{suffix}(\.gz)?", path.name) is not None
+
+
+def order_of_parts(
+    count: int, first: Callable[[int], Stamp | None], last: Callable[[int], Stamp | None]
+) -> list[int] | None:
+    """Return the order in which a recording's parts join up, or None if their times do not tell.
+
+    That is the given one if it will do. A part's `last` time is asked for only if needed.
+    """
+    given, firsts = list(range(count)), list(filter(None, map(first, range(count))))
+    if len(firsts) < count or len({stamp.kind for stamp in firsts}) > 1:
+        return None
+    dated = firsts[0].dated
+    if dated and all(a.seconds < b.seconds for a, b in pairwise(firsts)):
+        return given
+    lasts = [last(index) or firsts[index] for index in given]
+
+    def join(a: int, b: int, pause: float) -> bool:
+        """Parts may repeat a few frames. With dates, any other overlap is found as it is read."""
+        step = distance(lasts[a], firsts[b])
+        shorter = min(lasts[own].seconds - firsts[own].seconds for own in (a, b))
+        overlap = np.inf if dated else np.clip(shorter / 2, 0, _COARSEST)
+        least = -overlap if firsts[a].seconds < firsts[b].seconds else 0
+        return step is not None and least <= step <= pause
+
+    by_time = sorted(given, key=lambda index: firsts[index].seconds)
+    if dated:
+        tries = [(given, LONGEST_PAUSE), (by_time, LONGEST_PAUSE)]
+    else:  # a part that seems earlier may have begun again or wrapped, so it must fit closely
+        close = HOUR if firsts[0].kind == "clock" else _COARSEST
+        tries = [(given, close), *((by_time[k:] + by_time[:k], close) for k in given)]
+        tries.append((given, LONGEST_PAUSE))
+    fitting = (o for o, pause in tries if all(join(a, b, pause) for a, b in pairwise(o)))
+    return next(fitting, None)

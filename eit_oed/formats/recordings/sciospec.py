@@ -14,7 +14,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files
 from eit_oed.formats.electrodes.numbering import Numbering
-from eit_oed.formats.recordings import recording, timeline, times
+from eit_oed.formats.recordings import log_files, recording, timeline, times
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.times import Stamp
 
@@ -56,7 +56,7 @@ def in_order(paths: list[Path], *, ask: bool) -> list[Path]:
         known = [own for own in known if own.seconds > timeline.CLOCK_SET] or known
         return known[end] if known else None
 
-    order = timeline.order_of_parts(len(runs), partial(at, 0), partial(at, -1))
+    order = log_files.order_of_parts(len(runs), partial(at, 0), partial(at, -1))
     if order is None and ask and all(stamps.values()):
         raise InputError(
             f"{paths[0].parent}: the times of {listing(run[0].name for run in runs)} and the "

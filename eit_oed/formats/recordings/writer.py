@@ -1,17 +1,19 @@
-"""Writing tables of measurements and of protocols, which mean exactly what was computed."""
+"""Writing tables: measurements and protocols, exactly as computed, and the monitor's course."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.protocol import Protocol
-from eit_oed.formats import tables
+from eit_oed.formats import files, tables
 
 type _Cells = list[str | float]
+_COURSE = "time (s),status,growth (mL),low (mL),high (mL),evidence,alarm_threshold"
 
 
 def write_table(
@@ -65,3 +67,14 @@ def _layout(
     else:
         read, header = sense.tolist(), [*header, *(f"W{m}" for m in numbers)]
     return [*header, "volts"], [([*drive[k], *read[r]], [r]) for r, k in enumerate(pattern)]
+
+
+def write_course(path: Path, course: Mapping[str, Any], threshold: float) -> None:
+    """Write the `course` of a result. A blind monitor has no estimate, but only an interval."""
+    keys = "times", "status", "growth", "growth_interval", "evidence"
+    rows = [
+        f"{time:.3f},{status},{f'{1e6 * growth:.3f}' * (status != 'blind')},"
+        f"{1e6 * low:.3f},{1e6 * high:.3f},{evidence:.3f},{threshold:.3f}"
+        for time, status, growth, (low, high), evidence in zip(*map(course.get, keys), strict=True)
+    ]
+    files.write_text(path, "\n".join([_COURSE, *rows, ""]))
