@@ -15,10 +15,18 @@ import numpy as np
 
 from eit_oed.arrays import Floats, unit
 from eit_oed.errors import InputError
-from eit_oed.formats.scans.dicom import limits, traits
+from eit_oed.formats.scans.dicom import traits
 from eit_oed.formats.scans.dicom.traits import text
 from eit_oed.runtime import cores
 
+MOST_FILES = 10_000
+"""In a folder and all below it."""
+MOST_SLICES = 2_000
+"""Of a series."""
+MOST_PIXELS = 2**29
+"""Of a series: 2,048 slices of 512 × 512, or 512 of 1,024 × 1,024."""
+LONGEST_SIDE = 4_096
+"""Pixels along one side of a slice."""
 logger = logging.getLogger(__name__)
 
 _FEW_FILES = 50
@@ -97,10 +105,10 @@ def is_dicom(path: Path) -> bool:
 
 def files_in(paths: Sequence[Path]) -> list[Path]:
     """Return the DICOM files among some paths, and in all folders below them."""
-    found = list(islice(_walk(paths), limits.FILES + 1))
-    if len(found) > limits.FILES:
+    found = list(islice(_walk(paths), MOST_FILES + 1))
+    if len(found) > MOST_FILES:
         raise InputError(
-            f"{paths[0]} holds more than {limits.FILES:,} files, which is the limit. "
+            f"{paths[0]} holds more than {MOST_FILES:,} files, which is the limit. "
             "Name the folder of one examination or series."
         )
     return [path for path in found if is_dicom(path)]

@@ -13,7 +13,7 @@ from eit_oed import limits as file_limits
 from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats.scans.dicom import limits
+from eit_oed.formats.scans.dicom import headers
 from eit_oed.formats.scans.dicom.headers import Image, silenced
 from eit_oed.formats.scans.dicom.series import SAME_PLACE, Series
 
@@ -103,16 +103,19 @@ def _only_outside(values: Floats, unmarked: Floats) -> Floats:
 
 def _check_size(series: Series) -> None:
     images, remedy = series.images, "Export it with thicker slices; 1 mm is enough."
-    if len(images) > limits.SLICES:
+    if len(images) > headers.MOST_SLICES:
         raise InputError(
             f"Series {series.name} has {len(images):,} slices, and the limit is "
-            f"{limits.SLICES:,}. {remedy}"
+            f"{headers.MOST_SLICES:,}. {remedy}"
         )
     pixels = sum(image.shape[0] * image.shape[1] for image in images)
-    if pixels > limits.PIXELS or max(max(image.shape) for image in images) > limits.SIDE:
+    if (
+        pixels > headers.MOST_PIXELS
+        or max(max(image.shape) for image in images) > headers.LONGEST_SIDE
+    ):
         raise InputError(
-            f"Series {series.name} has {pixels:,} pixels, and the limit is {limits.PIXELS:,}, with "
-            f"{limits.SIDE:,} along a side. {remedy}"
+            f"Series {series.name} has {pixels:,} pixels, and the limit is {headers.MOST_PIXELS:,}, with "
+            f"{headers.LONGEST_SIDE:,} along a side. {remedy}"
         )
     if (
         max(path.stat().st_size for path in {image.path for image in images})

@@ -11,7 +11,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
-from eit_oed.formats.scans.dicom import limits
+from eit_oed.formats.scans.dicom import headers
 from eit_oed.formats.scans.dicom.headers import Image
 from eit_oed.formats.scans.dicom.traits import WORDS
 
@@ -71,7 +71,7 @@ class Series:
             "is no map of a material": "material" not in self.traits,
             "is not marked as of another body part": "elsewhere" not in self.traits,
             "covers the brain": length >= _BRAIN,
-            "is within the limit on slices": len(self.images) <= limits.SLICES,
+            "is within the limit on slices": len(self.images) <= headers.MOST_SLICES,
             "is not marked as with contrast": "contrast" not in self.traits,
             _LATEST: first.when,
             "is no screen capture": "capture" not in self.traits,
