@@ -12,8 +12,15 @@ from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import transform
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, matlab, unsupported
-from eit_oed.formats.heads import freesurfer, label_volumes, meshio_files, polydata, tri
-from eit_oed.formats.heads.meshes import Mesh
+from eit_oed.formats.heads import freesurfer, label_volumes
+from eit_oed.formats.heads.meshes import (
+    MESHIO_READERS,
+    Mesh,
+    is_polydata,
+    read_polydata,
+    read_tri,
+    read_with_meshio,
+)
 from eit_oed.formats.scans import volumes
 from eit_oed.meshing.tetrahedra import Tetrahedra
 
@@ -21,12 +28,10 @@ logger = logging.getLogger(__name__)
 
 _WHAT = "a surface or a labelled mesh"
 _BEM = ("outer_skin", "outer_skull", "inner_skull")
-_READERS: dict[str, Callable[[Path], Mesh]] = dict.fromkeys(
-    meshio_files.READERS, meshio_files.read_mesh
-) | {
+_READERS: dict[str, Callable[[Path], Mesh]] = dict.fromkeys(MESHIO_READERS, read_with_meshio) | {
     ".surf": freesurfer.read_surface,
     ".gii": freesurfer.read_gifti,
-    ".tri": tri.read_tri,
+    ".tri": read_tri,
 }
 _SUFFIXES = (*_READERS, ".mat")
 
@@ -113,8 +118,8 @@ def _meshes(path: Path) -> list[Mesh]:
                 if file.read(3) == freesurfer.MAGIC
                 else _READERS.get(suffix)
             )
-        if suffix == ".vtk" and polydata.is_polydata(path):
-            reader = polydata.read_polydata
+        if suffix == ".vtk" and is_polydata(path):
+            reader = read_polydata
         if reader is None and suffix != ".mat":
             unsupported.refuse_known(path, "a segmentation")
             raise InputError(
