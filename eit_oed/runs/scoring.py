@@ -10,7 +10,7 @@ from eit_oed.arrays import Floats, transform
 from eit_oed.bayes import detection
 from eit_oed.bayes.design import Score, average
 from eit_oed.formats import eidors, paraview
-from eit_oed.formats.electrodes import positions
+from eit_oed.formats.electrodes import bids
 from eit_oed.formats.recordings import writer
 from eit_oed.geometry import chart, placement
 from eit_oed.geometry.head import Head
@@ -122,7 +122,7 @@ def maps(setup: Setup, evaluation: Evaluation) -> Maps:
 def write_positions(experiment: Experiment, folder: Path) -> None:
     """Write the layout as BIDS and for SimNIBS."""
     numbers = experiment.setup.placement.numbering.numbers
-    positions.write_positions(
+    bids.write_positions(
         folder, experiment.conductor.head, experiment.names, numbers, experiment.design.points
     )
 
