@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit_oed.anatomy import face, framing, interior, openings, plausibility
+from eit_oed.anatomy import details, framing, plausibility
 from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.ray_casting import RayHits, cast_rays
@@ -71,14 +71,14 @@ def fit_head(
     head = Head(name, _thickened(smooth, closed=closed), scan)
     if fiducials is not None:
         head = replace(head, fiducials=_placed(head, scan, fiducials))
-    head = replace(head, openings=openings.find(head, found))
+    head = replace(head, openings=details.openings(head, found))
     plausibility.report(head, found, intact=choices.intact_skull)
     if choices.intact_skull:
         head = replace(head, openings=())
     if not labels.uniform:
-        head = replace(head, interior=interior.tissue_map(head, source, labels))
+        head = replace(head, interior=details.tissue_map(head, source, labels))
     if closed and source.volumes is not None:
-        head = replace(head, bone=face.bone_map(head, source, labels))
+        head = replace(head, bone=details.bone_map(head, source, labels))
 
     points = head.spiral(_RAYS // 2) @ np.array([[0.6, 0.8], [-0.8, 0.6]])
     before, fitted = (
