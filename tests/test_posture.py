@@ -11,7 +11,7 @@ from support import positions, tiny
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.anatomy import fitting, holders, likeness, orientation, segmentation
+from eit_oed.anatomy import fitting, holders, orientation, posture, segmentation
 from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import parse_labels
 from eit_oed.anatomy.orientation import Stated
@@ -71,9 +71,9 @@ def test_the_shape_tells_how_a_head_lies_at_any_angle(seed):
     inner, skin = (ADULT.surface(chart.from_vectors(rays), k) * [0.95, 1.1, 0.9] for k in (2, 0))
     shown = np.minimum(1, -0.06 / np.minimum(skin[:, 2], -1e-9))
     cover = shown * np.linalg.norm(skin, axis=1) - np.linalg.norm(inner, axis=1)
-    likely = likeness.likely_turns(inner @ turn.T, cover, shown == 1)
+    likely = posture.likely_turns(inner @ turn.T, cover, shown == 1)
     assert Rotation.from_matrix(turn.T @ likely).magnitude().max() < np.radians(5)
-    assert not len(likeness.likely_turns(70 * rays, np.full(2000, 15.0), np.ones(2000, bool)))
+    assert not len(posture.likely_turns(70 * rays, np.full(2000, 15.0), np.ones(2000, bool)))
 
 
 def test_the_advised_axes_set_every_head_upright():
@@ -91,7 +91,7 @@ def test_the_advised_axes_set_every_head_upright():
 
 def test_axes_overrule_a_cts_header_only_as_the_shape_does(caplog):
     supine, prone = np.eye(3)[None], np.diag([-1.0, -1, 1])[None]
-    for axes, likely in (("LPS", supine), ("LAS", supine), ("LPS", likeness.NO_SIGN)):
+    for axes, likely in (("LPS", supine), ("LAS", supine), ("LPS", posture.NO_SIGN)):
         with pytest.raises(InputError, match="contradicts the CT's header"):
             orientation.settle(Stated(given=axes, binding=True), likely)
     with pytest.raises(InputError, match=r"--axes ALS fits neither.*give --axes LPS"):

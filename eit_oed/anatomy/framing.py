@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from eit_oed.anatomy import holders, likeness, orientation, posture
+from eit_oed.anatomy import holders, orientation, posture
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.orientation import Lie, Stated
 from eit_oed.anatomy.segmentation import Segmentation, sphere
@@ -92,7 +92,7 @@ def _lie(stated: Stated, brain: Floats, scalp: Floats, rays: Floats) -> Lie:
     """Settle how a head lies, from the radii of its brain and its scalp."""
     known = np.isfinite(brain)
     cover = (scalp - brain)[known]
-    likely = likeness.likely_turns(
+    likely = posture.likely_turns(
         brain[known, None] * rays[known], np.nan_to_num(cover), np.isfinite(cover)
     )
     likely = orientation.narrowed(likely, brain, scalp, rays)

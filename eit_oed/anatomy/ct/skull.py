@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from eit_oed.anatomy import likeness, orientation
+from eit_oed.anatomy import orientation, posture
 from eit_oed.anatomy.ct import morphology, rays
 from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
 from eit_oed.anatomy.ct.outline import NO_HEAD, Outline, middle
@@ -126,7 +126,7 @@ def _lie(outline: Outline, wall: Mask, stated: Stated) -> Lie:
     centroid = origin + 0.75 * np.average(x, axis=0, weights=np.linalg.norm(x, axis=1) ** 3)
     x, cover, whole = _walls(outline, wall, centroid)
     telling = len(x) > outline.thresholds.telling * len(rays.DIRECTIONS)
-    likely = likeness.likely_turns(x, cover, whole) if telling else likeness.NO_SIGN
+    likely = posture.likely_turns(x, cover, whole) if telling else posture.NO_SIGN
     return orientation.settle(stated, likely)
 
 
