@@ -11,7 +11,7 @@ from support import positions, tiny
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.anatomy import fitting, holders, orientation, posture, segmentation
+from eit_oed.anatomy import fitting, orientation, posture, segmentation
 from eit_oed.anatomy.framing import FrameOptions
 from eit_oed.anatomy.labels import parse_labels
 from eit_oed.anatomy.orientation import Stated
@@ -34,7 +34,7 @@ def labels():
 
 def fitted(values, motion=None, axes=None):
     affine = AFFINE if motion is None else motion @ AFFINE
-    source = segmentation.from_volume(holders.without_loose_parts(values), affine, "RAS", "mm")
+    source = segmentation.from_volume(segmentation.without_loose_parts(values), affine, "RAS", "mm")
     tissues = parse_labels("scalp=1 skull=2 brain=3", source)
     return fitting.fit_head("patient", source, tissues, FrameOptions(axes=axes), None).head
 

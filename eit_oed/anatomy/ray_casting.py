@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_oed.anatomy import holders
+from eit_oed.anatomy import segmentation
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Mask
@@ -62,7 +62,7 @@ def cast_rays(source: Segmentation, labels: Labelling, scan: Scan, points: Float
         inner = np.where((bone > inner + 1e-9) & ~(soft < bone), bone, inner)
     air = np.full(len(points), np.nan)
     if source.surfaces is None:
-        air = holders.first_air(probe, labels, chart.directions(points), soft, scalp)
+        air = segmentation.first_air(probe, labels, chart.directions(points), soft, scalp)
     skull = np.where(chart.southern(points) | (air < skull), np.fmin(skull, soft), skull)
     radii = metres * np.stack([np.fmin(scalp, air), skull, inner])
     unshielded = np.isnan(probe.last(labels.of(SKULL))) | (source.volumes is None)

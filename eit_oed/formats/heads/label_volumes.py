@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.anatomy import holders, segmentation
+from eit_oed.anatomy import segmentation
 from eit_oed.anatomy.ct import quality
 from eit_oed.anatomy.segmentation import Segmentation
 from eit_oed.arrays import Floats, Ints
@@ -51,7 +51,7 @@ def labelled(paths: Sequence[Path], volumes: Sequence[Volume]) -> Segmentation:
         )
         names = {n: f"{path.name} (number {n})" for n, path in zip(numbers, paths, strict=True)}
     found = segmentation.from_volume(
-        holders.without_loose_parts(labels),
+        segmentation.without_loose_parts(labels),
         first.affine,
         "RAS" if first.oriented else None,
         first.unit,
