@@ -24,7 +24,7 @@ from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform
-from eit_oed.cli import head_summary
+from eit_oed.cli import summaries
 from eit_oed.formats.heads.head_file import read_head
 from eit_oed.formats.scans import ct_scans, volumes
 from eit_oed.formats.scans.dicom.writer import write_series
@@ -153,7 +153,7 @@ def test_an_infarct_in_a_patient_who_lay_prone_under_a_header_that_says_supine(t
     assert (head["bleed"], found["site"], result["warnings"]) == (None, "left parietal lobe", [])
     assert found["volume"] == pytest.approx(8e-9 * dark.sum(), rel=0.15)
     np.testing.assert_allclose(found["scan_center"], centroid(dark, prone), atol=2)
-    assert "mL near the left parietal lobe" in "".join(head_summary.lines(head))
+    assert "mL near the left parietal lobe" in "".join(summaries._head(head))
     assert "infarct near the left parietal lobe" in (tmp_path / "X.html").read_text()
     study = loading.load(tmp_path / "X.toml")
     (model,) = heads.load_heads(study)

@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,12 +10,20 @@ import typer
 from typer import Argument, Option
 
 import eit_oed
-from eit_oed.cli import display
-from eit_oed.cli.app import Force, app, run
+from eit_oed.cli import display, summaries
 from eit_oed.cli.import_head import import_head, synthetic_ct
-from eit_oed.errors import listing
+from eit_oed.errors import listing, printable
 from eit_oed.runtime import cores, launcher
 
+app = typer.Typer(
+    help="Where to put EIT electrodes on a head. Research software, not a medical device.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Force = Annotated[bool, Option("--force", help="Overwrite what is there.")]
 Study = Annotated[Path, Argument(help="The study, a TOML file. `eit-oed init` writes one.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Set = Annotated[
@@ -22,6 +31,16 @@ Set = Annotated[
     Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key. Any number of times."),
 ]
 Baseline = Annotated[Path | None, Option(metavar="FILE", help="Data from before the change.")]
+
+
+def _run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:
+    """Do a command's work with its progress shown, and print its summary."""
+    rank = launcher.start_mpi()
+    with display.showing(rank):
+        result = task()
+    if rank == 0:
+        lines = [*summaries.lines(result), *([f"Report: {out / 'report.html'}"] if out else [])]
+        print(printable("\n".join(lines)))
 
 
 def _limit_cores(count: int | None) -> None:
@@ -249,7 +268,7 @@ def compare(
     force: Force = False,
 ) -> None:
     """Set finished layouts side by side, or monitored stays as a table of patients."""
-    run(out, lambda: eit_oed.compare(runs, out, force=force))
+    _run(out, lambda: eit_oed.compare(runs, out, force=force))
 
 
 @app.command()
@@ -278,7 +297,7 @@ def _run_study(
         result: eit_oed.Result = function(study, out, overrides=overrides, **options)
         return result
 
-    run(out, task)
+    _run(out, task)
 
 
 def _load(command: str) -> Any:

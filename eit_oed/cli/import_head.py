@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import eit_oed
-from eit_oed.cli.app import Force, run
+from eit_oed.cli.commands import Force, _run
 
 
 def import_head(
@@ -76,7 +76,7 @@ def import_head(
     force: Force = False,
 ) -> None:
     """Make a head file from a CT or a segmentation. A CT also gives its lesion and a study."""
-    run(
+    _run(
         None,
         lambda: eit_oed.import_head(
             files,

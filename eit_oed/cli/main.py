@@ -30,7 +30,7 @@ def main() -> NoReturn:
     if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:
         signals.catch()
     from eit_oed.cli import commands  # noqa: F401 - it registers them
-    from eit_oed.cli.app import app
+    from eit_oed.cli.commands import app
 
     try:
         _agree_on_arguments()
