@@ -6,7 +6,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from support import run
 
-from eit_oed.fem import block_cg
 from eit_oed.fem.solver import PETSc, Solver, SolverOptions
 
 pytestmark = pytest.mark.quick

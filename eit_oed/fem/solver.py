@@ -12,7 +12,7 @@ from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints
 from eit_oed.errors import ComputationError, InputError
-from eit_oed.fem.block_cg import BlockCg
+from eit_oed.fem.krylov import BlockCg
 from eit_oed.runtime import cores, threads
 
 DIRECT_UNKNOWNS = 120_000

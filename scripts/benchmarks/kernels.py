@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import eit_oed
 from eit_oed.bayes.design import Design
 from eit_oed.bayes.noise import Noise
-from eit_oed.fem.multigrid import Multigrid
+from eit_oed.fem.krylov import Multigrid
 from eit_oed.models import remeshed
 from eit_oed.models.problem import Problem
 from eit_oed.runtime.parallel import WORLD
