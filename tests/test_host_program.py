@@ -11,7 +11,6 @@ import pytest
 from support import TESTS, run, small_design, small_problem, tiny
 
 import eit_oed
-from eit_oed.fem import topology
 from eit_oed.fem.domain import Domain
 from eit_oed.meshing import process
 from eit_oed.models import remeshed
