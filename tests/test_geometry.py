@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from support import GAP, RADIUS, adult, constraints, taylor_order
 
-from eit_oed.geometry import builtin, chart, clearance, discs, landmarks, layouts, placement
+from eit_oed.geometry import builtin, chart, clearance, discs, landmarks, layouts, tape
 from eit_oed.geometry.head import Head
 
 pytestmark = pytest.mark.quick
@@ -91,7 +91,7 @@ def test_ten_ten_sites_on_a_sphere():
 
 def test_placement_sheet_on_a_sphere():
     point = chart.from_angles(np.radians([39.0]), np.radians([0.0]))
-    (row,) = placement.sheet(level_sphere(), point)
+    (row,) = tape.placement(level_sphere(), point)
     assert row["site"] == "C4"
     assert np.linalg.norm(row["offset"]) == pytest.approx(0.09 * np.radians(3), abs=4e-4)
     arcs = 0.09 * np.radians([90, 129, 51, 90])

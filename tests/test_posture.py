@@ -17,7 +17,7 @@ from eit_oed.anatomy.labels import parse_labels
 from eit_oed.anatomy.orientation import Stated
 from eit_oed.arrays import transform, unit
 from eit_oed.formats.heads.head_file import head_arrays, read_head, write_head
-from eit_oed.geometry import builtin, chart, landmarks, placement, scaling, tape
+from eit_oed.geometry import builtin, chart, landmarks, scaling, tape
 from eit_oed.geometry.frames import to_ras
 from eit_oed.study import heads, loading
 
@@ -45,7 +45,7 @@ def straight():
 
 
 def sheet(head, x):
-    rows = placement.sheet(head, head.nearest(transform(np.linalg.inv(head.scan.matrix), x)))
+    rows = tape.placement(head, head.nearest(transform(np.linalg.inv(head.scan.matrix), x)))
     return [r["site"] for r in rows], np.array([[*r["steps"], *r["tape"].values()] for r in rows])
 
 

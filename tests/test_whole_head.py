@@ -21,7 +21,7 @@ from eit_oed import InputError
 from eit_oed.arrays import transform, unit
 from eit_oed.fem.medium import laminate
 from eit_oed.formats.heads.head_file import read_head
-from eit_oed.geometry import atlas, builtin, chart, landmarks, placement, tissues
+from eit_oed.geometry import atlas, builtin, chart, landmarks, tape, tissues
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.mixture import Mixture
@@ -189,7 +189,7 @@ def test_tapes_follow_the_scalp_below_the_equator():
     point = chart.from_angles(*np.radians([[125.0], [300.0]]))
     arcs = 0.09 * np.arccos(unit(marks) @ chart.directions(point)[0])
     np.testing.assert_allclose(
-        list(placement.sheet(head, point)[0]["tape"].values()), arcs, atol=1e-3
+        list(tape.placement(head, point)[0]["tape"].values()), arcs, atol=1e-3
     )
 
 

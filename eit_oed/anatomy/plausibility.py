@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from eit_oed.anatomy.ray_casting import RayHits
 from eit_oed.arrays import Floats, Mask, unit
 from eit_oed.errors import InputError, listing
-from eit_oed.geometry import atlas, chart, landmarks, openings
+from eit_oed.geometry import atlas, chart, landmarks
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, LAYERS, SCALP
 
@@ -43,7 +43,7 @@ def report(head: Head, found: RayHits, *, intact: bool) -> None:
     height = chart.directions(found.points)[:, 2]
     # Removing face and ears from a scan bares the bone around them.
     skinless = found.skinless & ~found.exposed & (height > 0.3)
-    for opening in openings.described(head):
+    for opening in landmarks.openings_in_words(head):
         fate = "Designs keep off it; if the patient has no such opening, give --intact-skull."
         logger.warning(
             "The skull is missing over %s. The model closes it. %s",

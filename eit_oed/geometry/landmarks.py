@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from eit_oed.arrays import Floats, transform, unit
+from eit_oed.arrays import Floats, Mask, transform, unit
 from eit_oed.geometry import atlas, chart
 from eit_oed.geometry.head import Head
 
@@ -133,3 +133,20 @@ def divided(path: Floats, parts: int) -> Floats:
     length = np.cumsum(np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]), axis=1))
     marks = np.linspace(0, length[-1], parts + 1)
     return np.column_stack([np.interp(marks, length, axis) for axis in path.T])
+
+
+def openings_in_words(head: Head) -> list[str]:
+    """Return the size of each opening, and the 10-10 site at its middle."""
+    return [
+        f"about {1e4 * opening.area:.{int(opening.area < 1e-3)}f} cm², "
+        f"with its middle near {nearest_site(head, opening.centre)}"
+        for opening in head.openings
+    ]
+
+
+def over_openings(head: Head, points: Floats, radius: float) -> Mask:
+    """Tell which electrodes, at chart points, reach over an opening."""
+    x, over = head.surface(points), np.zeros(len(points), dtype=bool)
+    for opening in head.openings:
+        over |= np.linalg.norm(x - opening.centre, axis=1) < opening.radius + radius
+    return over

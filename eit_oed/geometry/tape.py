@@ -1,6 +1,7 @@
-"""Lengths of a tape over the scalp, by the shortest way."""
+"""Finding places on a real head: by a tape over the scalp, and from the nearest 10-10 site."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,7 @@ from scipy.spatial import KDTree
 
 from eit_oed.arrays import Floats, unit
 from eit_oed.geometry import chart, landmarks, wearable
-from eit_oed.geometry.head import Head
+from eit_oed.geometry.head import LANDMARKS, Head
 
 _NODES, _NEIGHBOURS = 1200, 40
 """To a hemisphere. With so many neighbours, a path is within 0.5 % of the straight one."""
@@ -76,3 +77,24 @@ def _graph(head: Head) -> tuple[KDTree, sparse.csr_array]:
         distances *= np.where(wearable.anatomical(head).least_distance(x) < 0, _FACE, 1)[others]
     starts = np.arange(0, distances.size + 1, _NEIGHBOURS)
     return tree, sparse.csr_array((distances.ravel(), others.ravel(), starts), (len(x),) * 2)
+
+
+def placement(head: Head, points: Floats) -> list[dict[str, Any]]:
+    """Return, for each electrode, the nearest 10-10 site and tape distances, in metres.
+
+    `offset` leads from the site to the electrode, in the head frame. `steps` is the same towards
+    the patient's right, forward and up.
+    """
+    sites, x = landmarks.cap_sites(head), head.surface(points)
+    offsets = x[:, None] - np.array(list(sites.values()))
+    nearest = np.argmin(np.linalg.norm(offsets, axis=2), axis=1)
+    tapes = np.column_stack([lengths(head, mark, x) for mark in landmarks.landmarks(head)])
+    return [
+        {
+            "site": list(sites)[site],
+            "offset": offset[site].tolist(),
+            "steps": (landmarks.patient_axes(head) @ offset[site]).tolist(),
+            "tape": dict(zip(LANDMARKS, lengths.tolist(), strict=True)),
+        }
+        for site, offset, lengths in zip(nearest, offsets, tapes, strict=True)
+    ]

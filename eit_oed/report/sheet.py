@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from eit_oed.geometry import landmarks, openings, tape
+from eit_oed.geometry import landmarks, tape
 from eit_oed.geometry.head import Head
 
 
@@ -15,7 +15,7 @@ def values(head: Head) -> dict[str, Any]:
     return {
         "measured_landmarks": 0 if known is None else int(np.isfinite(known[:, 0]).sum()),
         "to_vertex": [tape.lengths(head, mark, vertex)[0] for mark in landmarks.landmarks(head)],
-        "openings": openings.described(head),
+        "openings": landmarks.openings_in_words(head),
     }
 
 

@@ -12,7 +12,7 @@ from eit_oed.bayes.design import Score, average
 from eit_oed.formats import eidors, paraview
 from eit_oed.formats.electrodes import bids
 from eit_oed.formats.recordings import writer
-from eit_oed.geometry import chart, placement
+from eit_oed.geometry import chart, tape
 from eit_oed.geometry.head import Head
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.conductor import VolumeConductor
@@ -32,7 +32,7 @@ def describe(
     score = average([e.score for e in found])
     result: Result = {
         "electrodes": electrode_entries(experiment),
-        "placement": placement.sheet(experiment.conductor.head, design.points),
+        "placement": tape.placement(experiment.conductor.head, design.points),
         "roi": roi_entry(setup),
         "sqrt_psi": float(np.sqrt(score.psi)),
         "sqrt_psi_prior": float(np.sqrt(np.mean([p.prior.expected_norm for p in problems]))),

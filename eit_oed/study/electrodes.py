@@ -13,7 +13,7 @@ from eit_oed import limits
 from eit_oed.arrays import Floats
 from eit_oed.errors import listing
 from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
-from eit_oed.geometry import chart, clearance, landmarks, layouts, openings
+from eit_oed.geometry import chart, clearance, landmarks, layouts
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
 from eit_oed.study import site_names, sites
@@ -80,7 +80,7 @@ def place(study: Study, heads: Sequence[Head], *, designing: bool) -> Placement:
     constraints = replace(anywhere, keep_out=np.reshape(balls, (-1, 4)), fixed=fixed, worn=worn)
     start = _cleared(study, start, constraints, may_move=worn)
     for head in heads:
-        if len(over := np.flatnonzero(openings.beneath(head, start.points, section.radius))):
+        if len(over := np.flatnonzero(landmarks.over_openings(head, start.points, section.radius))):
             logger.warning(
                 "These electrodes lie over an opening in the skull of %s: %s. Move them.",
                 *(head.name, listing(start.numbering.label(m) for m in over.tolist())),
@@ -203,7 +203,7 @@ def _cleared(study: Study, layout: Sites, constraints: Constraints, *, may_move:
         key = "electrodes.keep_out" if inside.size else "electrodes"
         points = _onto_cap(study, layout.points, constraints.sites(4000), constraints, key)
     over = [
-        openings.beneath(h, layout.points, constraints.radius + constraints.gap)
+        landmarks.over_openings(h, layout.points, constraints.radius + constraints.gap)
         for h in constraints.heads
     ]
     opened = np.any(over, axis=0)[unwearable]

@@ -10,7 +10,7 @@ import numpy as np
 from eit_oed.arrays import Floats, transform
 from eit_oed.errors import InputError
 from eit_oed.formats.heads import head_file
-from eit_oed.geometry import builtin, openings, scaling
+from eit_oed.geometry import builtin, landmarks, scaling
 from eit_oed.geometry.frames import UNREGISTERED, Scan
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, TISSUES
@@ -40,7 +40,7 @@ def load_heads(study: Study) -> list[Head]:
 
     heads = [head(model) for model in study.head.model]
     for found in heads:
-        for opening in openings.described(found):
+        for opening in landmarks.openings_in_words(found):
             logger.warning(
                 "The skull of %s has an opening of %s. A search keeps electrodes off it. The model "
                 "has bone there, so more current enters the head than it assumes.",

@@ -29,7 +29,7 @@ from eit_oed.anatomy.segmentation import sphere
 from eit_oed.arrays import Floats, Ints, Mask, transform
 from eit_oed.formats.heads.head_file import read_head
 from eit_oed.formats.scans.dicom.writer import write_series
-from eit_oed.geometry import chart, landmarks, placement, tissues
+from eit_oed.geometry import chart, landmarks, tape, tissues
 
 DATA = Path(os.environ.get("EIT_OED_DATA", ""))
 HEADS = ("01", "03", "05", "07", "09", "11", "13", "15")
@@ -306,7 +306,7 @@ def posture(scratch: Path, heads: list[str]) -> None:
             if electrodes is None:
                 electrodes = transform(to_first, found.surface(chart.spiral(16, -0.2)))
             points = found.nearest(transform(np.linalg.inv(to_first), electrodes))
-            tapes = [[*line["tape"].values()] for line in placement.sheet(found, points)]
+            tapes = [[*line["tape"].values()] for line in tape.placement(found, points)]
             sites = transform(to_first, np.array([*landmarks.cap_sites(found).values()]))
             sheets.append((1e3 * np.array(tapes), sites))
         tapes, sites = (after - before for before, after in zip(*sheets, strict=True))
