@@ -13,11 +13,10 @@ from eit_oed.errors import ComputationError, MeshingError
 from eit_oed.geometry import builtin, layouts, regions
 from eit_oed.geometry.tissues import SCALP, SKULL
 from eit_oed.meshing import process
-from eit_oed.meshing.flips import to_delaunay
 from eit_oed.meshing.layers import mesh_brain, mesh_head
 from eit_oed.meshing.node_placement import Footprint
 from eit_oed.meshing.sizes import PRESETS
-from eit_oed.meshing.surfaces import enclose, surface
+from eit_oed.meshing.surfaces import _to_delaunay, enclose, surface
 from eit_oed.meshing.tetrahedra import FACES, Tetrahedra
 
 
@@ -42,7 +41,7 @@ def test_extreme_counts_and_sizes_mesh_validly(count, radius, gap):
 def test_flips_give_delaunays_triangles_in_a_plane():
     flat = np.random.default_rng(0).uniform(-1, 1, (300, 2))
     nodes = np.column_stack([flat, np.ones(len(flat))])
-    flipped = to_delaunay(nodes, Delaunay(flat * [1, 1.3]).simplices)
+    flipped = _to_delaunay(nodes, Delaunay(flat * [1, 1.3]).simplices)
     assert set(map(frozenset, flipped)) == set(map(frozenset, Delaunay(flat).simplices))
 
 

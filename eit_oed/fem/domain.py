@@ -16,7 +16,7 @@ from scipy import sparse
 from eit_oed.arrays import Floats, Ints
 from eit_oed.fem import forms
 from eit_oed.fem.grid import Grid
-from eit_oed.meshing import partition
+from eit_oed.meshing import tetrahedra
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.runtime.parallel import SELF, Comm
 
@@ -25,7 +25,7 @@ class Domain(Grid):
     """A whole mesh, and the maps between its numbering and that of the unknowns."""
 
     def __init__(self, mesh: HeadMesh, degree: int, comm: Comm) -> None:
-        super().__init__(mesh, partition.ordered_part(mesh, comm.size, comm.rank), degree, comm)
+        super().__init__(mesh, tetrahedra.ordered_part(mesh, comm.size, comm.rank), degree, comm)
         self.mesh, nodal = mesh, self.space(forms.symbols(degree).kappa).dofmap.list
         index = self.potentials.dofmap.index_map
         self.owned, self.size = index.size_local, index.size_local + index.num_ghosts

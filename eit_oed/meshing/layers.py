@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, unit
 from eit_oed.errors import MeshingError
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, BRAIN_TISSUES, SCALP, SKULL
-from eit_oed.meshing import csf_layer, process
+from eit_oed.meshing import process
 from eit_oed.meshing.mixture import Mixture, mixture
 from eit_oed.meshing.node_placement import NO_ELECTRODES, Footprint, buried_nodes
 from eit_oed.meshing.sizes import Resolution
@@ -25,6 +25,8 @@ _ATTEMPTS = ((_HXT, 1), (_DELAUNAY, 1), (_DELAUNAY, 2))
 """gmsh's algorithm and seed, in the order in which they are tried."""
 _COARSE_NECK = 2.0
 """Deep in face and neck, where little current flows, cells are so much larger."""
+_THINNEST, _THICKEST, _STEP = 0.001, 0.008, 1e-4
+"""The film's bounds along a ray, and the step in which its floor is sought, in metres."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +70,9 @@ class HeadMesh(Tetrahedra):
 def mesh_brain(head: Head, resolution: Resolution) -> BrainMesh:
     """Mesh all inside the skull, and find the tissues in each cell."""
     outer = surface(head, BRAIN, NO_ELECTRODES, resolution)
-    inner = outer if head.interior is None else csf_layer.floor(head, outer)
+    inner = outer if head.interior is None else _csf_floor(head, outer)
     solid = _fill(enclose(inner, None, resolution), resolution.size)
-    solid = solid if inner is outer else csf_layer.lined(outer, solid)
+    solid = solid if inner is outer else _lined(outer, solid)
     return BrainMesh(solid.nodes, solid.cells, outer, mixture(head, solid))
 
 
@@ -157,3 +159,29 @@ def _contacts(head: Head, pads: Footprint, mesh: Tetrahedra, scalp: Ints) -> Int
     if np.any(owner[triangles] != electrode[:, None]):
         raise MeshingError("Two electrodes share a node. Lower mesh.rim_size or widen the gap.")
     return np.column_stack([near[cell], mesh.cells[near[cell], face], electrode])
+
+
+def _csf_floor(head: Head, lining: Surface) -> Surface:
+    """Return the skull's inner surface, moved inwards to where the brain begins."""
+    rays, depths = unit(lining.nodes), np.arange(_STEP / 2, _THICKEST, _STEP)
+    x = lining.nodes[:, None] - depths[:, None] * rays[:, None]
+    fluid = ~head.is_brain(x.reshape(-1, 3)).reshape(x.shape[:2])
+    depth = _STEP * np.cumprod(fluid, axis=1).sum(axis=1)
+    # One ray may run down a sulcus, so each node takes the mean of its triangles.
+    corners = lining.triangles.ravel()
+    means = np.repeat(depth[lining.triangles].mean(axis=1), 3)
+    depth = np.bincount(corners, means) / np.bincount(corners)
+    depth = np.clip(depth, _THINNEST, np.linalg.norm(lining.nodes, axis=1) / 4)
+    return replace(lining, nodes=lining.nodes - depth[:, None] * rays)
+
+
+def _lined(lining: Surface, inside: Tetrahedra) -> Tetrahedra:
+    """Join a surface by prisms to a mesh whose first nodes are those of its `_csf_floor`."""
+    count, top = len(lining.nodes), np.sort(lining.triangles, axis=1)
+    # Sorted corners make neighbouring prisms split their common face alike.
+    prisms = np.hstack([top, top + count])[:, [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]]
+    nodes: Floats = np.vstack([lining.nodes, inside.nodes])
+    cells: Ints = np.vstack([prisms.reshape(-1, 4), inside.cells + count])
+    inverted = Tetrahedra(nodes, cells).volumes < 0
+    cells[inverted] = cells[inverted][:, [1, 0, 2, 3]]
+    return Tetrahedra(nodes, cells)

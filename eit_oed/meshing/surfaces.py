@@ -5,12 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from eit_oed.arrays import Floats, Ints
+from eit_oed.arrays import Floats, Ints, triple_product
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
-from eit_oed.meshing.flips import to_delaunay
 from eit_oed.meshing.node_placement import Footprint, edge_nodes, surface_nodes
 from eit_oed.meshing.sizes import Resolution
+
+_ROUNDS = 12
+"""A few are enough. Whatever is left after so many, gmsh recovers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ def surface(head: Head, layer: int, pads: Footprint, resolution: Resolution) -> 
     nodes = head.surface(points, layer)
     nodes[: len(phi), 2] = 0.0
     triangles = chart.triangulate(points, closed=head.closed)
-    return Surface(nodes, to_delaunay(nodes, triangles) if resolution.flips else triangles, phi)
+    return Surface(nodes, _to_delaunay(nodes, triangles) if resolution.flips else triangles, phi)
 
 
 def enclose(outer: Surface, inner: Surface | None, resolution: Resolution) -> Boundary:
@@ -74,7 +76,7 @@ def enclose(outer: Surface, inner: Surface | None, resolution: Resolution) -> Bo
         nodes.append(np.column_stack([radii[:, None] * chart.equator(phi), np.zeros(count)]))
     x, bottom = np.vstack(nodes), np.vstack([_stitch(*a, *b) for a, b in pairwise(loops)])
     if resolution.flips:  # as seen from above
-        bottom = to_delaunay(x - [0, 0, size], bottom)
+        bottom = _to_delaunay(x - [0, 0, size], bottom)
     return Boundary(x, np.vstack([*triangles, bottom]))
 
 
@@ -87,3 +89,44 @@ def _stitch(phi_a: Floats, a: Ints, phi_b: Floats, b: Ints) -> Ints:
     if len(a) == 1:
         return outer
     return np.vstack([np.column_stack([a, np.roll(a, -1), apex_in_b]), outer])
+
+
+def _to_delaunay(nodes: Floats, triangles: Ints) -> Ints:
+    """Flip each inner edge whose two opposite angles sum to more than π.
+
+    The triangles, which do not overlap as seen from the origin, stay that way.
+    """
+    triangles, open_ = triangles.copy(), np.arange(len(triangles))
+    for _ in range(_ROUNDS):
+        first, second, (a, b, c, d) = _unsound_edges(nodes, triangles[open_])
+        if not len(first):
+            break
+        # A triangle takes part in one flip of a round: the last that wants it.
+        flips, claim = np.arange(len(first)), np.zeros(len(open_), dtype=int)
+        np.maximum.at(claim, np.append(first, second), np.tile(flips, 2))
+        made = (claim[first] == flips) & (claim[second] == flips)
+        triangles[open_[first[made]]] = np.column_stack([a, b, d])[made]
+        triangles[open_[second[made]]] = np.column_stack([a, d, c])[made]
+        stirred = np.bincount(np.concatenate([a, b, c, d]), minlength=len(nodes)) > 0
+        open_ = np.flatnonzero(np.logical_or.reduce(stirred[triangles.T]))
+    return triangles
+
+
+def _unsound_edges(nodes: Floats, triangles: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return the two triangles abc and dbc at each edge to flip, and the corners a to d (4, n)."""
+    apex, left, right = (np.roll(triangles, -turn, axis=1).ravel() for turn in range(3))
+    edges = np.minimum(left, right).astype(np.int64) * len(nodes) + np.maximum(left, right)
+    order = np.argsort(edges, kind="stable")
+    twins = np.flatnonzero(np.diff(edges[order]) == 0)
+    first, second = order[twins], order[twins + 1]
+    corners = np.stack([apex[first], left[first], right[first], apex[second]])
+    a, b, c, d = nodes.take(corners, axis=0)
+    wide = np.flatnonzero(_cosine(b - a, c - a) + _cosine(b - d, c - d) < -1e-9)
+    a, b, c, d = a[wide], b[wide], c[wide], d[wide]
+    wanted = wide[triple_product(a, d, b) * triple_product(a, d, c) < 0]
+    return first[wanted] // 3, second[wanted] // 3, corners[:, wanted]
+
+
+def _cosine(u: Floats, v: Floats) -> Floats:
+    uv, uu, vv = (np.einsum("ni,ni->n", *pair) for pair in ((u, v), (u, u), (v, v)))
+    return uv / np.sqrt(uu * vv)

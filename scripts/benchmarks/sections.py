@@ -24,7 +24,7 @@ from common.runner import ROOT, STROKE, measured, row, run
 import eit_oed
 from benchmarks import thin_ct
 from eit_oed.geometry import chart
-from eit_oed.meshing import partition
+from eit_oed.meshing import tetrahedra
 
 BASELINE, FIRST_MONITOR = "4284d84", "4e2cb2b"
 REFERENCE = ("head.model=hemisphere", "currents.amplitude=1", "noise.std=0.5285932")
@@ -317,7 +317,9 @@ def parts(_: Path) -> None:
     mesh = eit_oed.Model({"head": {"model": "adult-whole"}, "mesh": {"size": 0.0035}}).mesh
     centres = mesh.nodes[mesh.cells].mean(axis=1)
     for count in (16, 64):
-        held = [len(np.unique(mesh.cells[partition.part(centres, count, i)])) for i in range(count)]
+        held = [
+            len(np.unique(mesh.cells[tetrahedra.part(centres, count, i)])) for i in range(count)
+        ]
         ghosts, balance = 1 - len(mesh.nodes) / sum(held), max(held) / np.mean(held)
         row(f"{count} parts of {len(mesh.nodes):,} nodes", f"{ghosts:.0%}", f"{balance:.2f}")
 
