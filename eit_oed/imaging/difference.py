@@ -19,9 +19,8 @@ from eit_oed.imaging.observation import Data, Observation
 from eit_oed.models import growth, simulation
 from eit_oed.models.drift import drift_jacobians
 from eit_oed.models.first_lesion import FirstLesion
-from eit_oed.models.forward import Forward, Solution
+from eit_oed.models.forward import Forward, NodalJacobian, Solution
 from eit_oed.models.lesions import Balls, radius_of
-from eit_oed.models.nodal import NodalJacobian
 from eit_oed.models.simulation import Inclusion
 from eit_oed.models.tissue_changes import of_growth
 from eit_oed.runtime import threads

@@ -19,8 +19,8 @@ from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.imaging.observation import Observation, nuisance_projector
+from eit_oed.models.forward import NodalJacobian
 from eit_oed.models.lesions import Balls, radius_of
-from eit_oed.models.nodal import NodalJacobian
 
 _PLACES, _SPACING = 1500, 0.007
 _LEAST, _MOST = 5e-8, 3e-4

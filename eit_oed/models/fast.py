@@ -27,8 +27,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.models import remeshed
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.fast_tissues import Columns, TissueColumns
-from eit_oed.models.linearised import LinearisedModel, Pullback
-from eit_oed.models.problem import Problem
+from eit_oed.models.problem import LinearisedModel, Problem, Pullback
 from eit_oed.models.responses import Quadrature, Responses, pooled
 from eit_oed.models.stencil import Block, Stencil
 from eit_oed.models.tissue_changes import Change, of_drift, of_growth

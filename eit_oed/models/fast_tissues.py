@@ -8,7 +8,7 @@ from scipy import linalg
 from eit_oed import symmetric
 from eit_oed.arrays import Floats, common_column
 from eit_oed.bayes.error_model import Jacobians, Sizes
-from eit_oed.models.linearised import Pullback
+from eit_oed.models.problem import Pullback
 from eit_oed.models.responses import Responses
 from eit_oed.models.stencil import Stencil
 

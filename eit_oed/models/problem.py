@@ -1,18 +1,26 @@
-"""A design problem: a head, a prior, an error model and a criterion."""
+"""A design problem, and the way from its Jacobians to a score. The remeshed and the fast model differ
+only in how they get those.
+"""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.criteria import AOptimality, Criterion
-from eit_oed.bayes.error_model import Nuisance
+from eit_oed.bayes.criteria import AOptimality, Criterion, WhitenedModel
+from eit_oed.bayes.design import Score
+from eit_oed.bayes.error_model import ChannelGains, Jacobians, Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.growth import GrowthPatterns
 from eit_oed.models.lesions import Probes
+
+type Pullback = Callable[[Jacobians], Floats]
+"""From the derivatives of the loss by some Jacobians to its derivative by the positions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +53,64 @@ class Problem:
     def readout(self, protocol: Protocol) -> tuple[Floats, LinearOperator]:
         """Return the protocol's `readout`, with a row for each reading if that is needed."""
         return (protocol.written_out if self.by_reading else protocol).readout
+
+
+class LinearisedModel:
+    """Jacobians, as one protocol's readings see them through their noise.
+
+    They have a row for each pair of the readout's basis. The block "scale" is the transfer
+    resistances themselves, from which proportional noise and the channels' gains follow too.
+    """
+
+    def __init__(self, problem: Problem, protocol: Protocol, jacobians: Jacobians) -> None:
+        self._problem, self._protocol, self._jacobians = problem, protocol, jacobians
+        self._readout = readout = problem.readout(protocol)[1]
+        rows = {name: readout.matmat(part) for name, part in jacobians.items()}
+        if problem.nuisance.gain:
+            self._gains = ChannelGains(protocol, jacobians["scale"][:, 0])
+            rows["gain"] = self._gains.matrix
+        self._volts = rows.get("scale", np.zeros((readout.shape[0], 1)))
+        self._deviations = problem.noise.deviations(self._volts)
+        blocks = {name: part / self._deviations for name, part in rows.items()}
+        lesions = 1 if problem.growth is None else problem.growth.lesions
+        self.whitened = WhitenedModel(problem.prior, blocks, problem.nuisance, lesions)
+
+    def score(self, pull: Pullback | None = None) -> Score:
+        """Return the loss and Ψ, with the gradients if there is a way to `pull` them back."""
+        score, slopes = self._problem.criterion.evaluate(self.whitened, pull is not None)
+        if "signal" in self._jacobians:
+            score = replace(score, psi=self.whitened.posterior.psi())
+        return score if pull is None else self._with_gradients(score, slopes, pull)
+
+    def completed(self, score: Score) -> Score:
+        """Add what a result says under every criterion, on bleeds and on growth."""
+        model = self.whitened
+        if "probes" in model.blocks:
+            score = replace(score, detectable=np.percentile(model.least_volumes(), [50, 100]))
+        if "growth" in model.blocks:
+            score = replace(score, growth_std=model.growth_std())
+        return score
+
+    def _with_gradients(self, score: Score, by_white: Jacobians, pull: Pullback) -> Score:
+        proportion, protocol = self._problem.noise.proportion, self._protocol
+        by_rows = {name: part / self._deviations for name, part in by_white.items()}
+        if proportion:  # a larger reading is noisier, which shrinks its whitened row
+            work = sum(np.vecdot(z, self.whitened.blocks[name]) for name, z in by_white.items())
+            by_noise = (
+                -np.reshape(work, (-1, 1)) * self._volts * (proportion / self._deviations) ** 2
+            )
+            by_rows["scale"] = by_rows.get("scale", 0.0) + by_noise
+        by_gains = by_rows.pop("gain", None)
+        cotangents = {name: self._readout.rmatmat(part) for name, part in by_rows.items()}
+        by_currents = np.zeros_like(protocol.currents)
+        if protocol.complete:
+            jacobian = np.hstack([self._jacobians[name] for name in by_rows])
+            if self._problem.by_reading:
+                by_currents = protocol.gradient_by_rows(jacobian, np.hstack([*by_rows.values()]))
+            else:
+                by_currents = protocol.current_gradient(jacobian, np.hstack([*cotangents.values()]))
+        if by_gains is not None:
+            by_products, direct = self._gains.pull(by_gains)
+            cotangents["scale"] = cotangents.get("scale", 0.0) + by_products[:, None]
+            by_currents += protocol.complete * direct
+        return replace(score, by_points=pull(cotangents), by_currents=by_currents)

@@ -22,8 +22,7 @@ from eit_oed.meshing.layers import HeadMesh, mesh_head
 from eit_oed.meshing.node_placement import Footprint
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.contact_drift import ContactDrift
-from eit_oed.models.linearised import LinearisedModel
-from eit_oed.models.problem import Problem
+from eit_oed.models.problem import LinearisedModel, Problem
 from eit_oed.models.tissue_changes import Change, TissueChanges, of_drift, of_growth
 from eit_oed.runtime.parallel import Comm, on_root, share
 
