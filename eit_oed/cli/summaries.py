@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from eit_oed.report import sentences, states
+from eit_oed.report import sentences
 
 
 def lines(result: Mapping[str, Any]) -> Iterator[str]:
@@ -47,7 +47,7 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
 
 def _stay(result: Mapping[str, Any]) -> Iterator[str]:
     course, alarm = result["course"], result["alarm"]
-    yield from states.headlines(result)
+    yield from sentences.headlines(result)
     low, high = (1e6 * end for end in course["growth_interval"][-1])
     if result["status"] != "blind":
         yield (
@@ -103,9 +103,11 @@ def _run(run: Mapping[str, Any]) -> str:
         alarm = (
             ""
             if run["alarm_time"] is None
-            else f" The first alarm was at {states.clock(run['alarm_time'])}."
+            else f" The first alarm was at {sentences.clock(run['alarm_time'])}."
         )
-        return f"{run['folder']}: {run['status']} at {states.clock(run['duration'])}{grown}.{alarm}"
+        return (
+            f"{run['folder']}: {run['status']} at {sentences.clock(run['duration'])}{grown}.{alarm}"
+        )
     ratio = f"{100 * run['relative']:.1f} % of the first" if run["comparable"] else "not comparable"
     called = f"{_main(run)}, " * bool(run.get("detectable_growth"))
     return (

@@ -14,7 +14,7 @@ from eit_oed.formats.recordings.followed import Followed
 from eit_oed.formats.recordings.log import ChangedError
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.timeline import OrderError
-from eit_oed.report import states
+from eit_oed.report import sentences
 from eit_oed.runs import folder, reports, scoring
 from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
@@ -303,7 +303,7 @@ class _Session:
 
     def _tell(self, result: Result) -> None:
         """Tell the terminal of a new state."""
-        if (headline := " ".join(states.headlines(result))) != self._headline:
+        if (headline := " ".join(sentences.headlines(result))) != self._headline:
             logger.info("%s", headline)
             self._headline = headline
 

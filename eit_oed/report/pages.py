@@ -12,19 +12,9 @@ from matplotlib.figure import Figure
 from eit_oed import __version__
 from eit_oed.arrays import Floats
 from eit_oed.errors import printable
-from eit_oed.geometry import chart
-from eit_oed.report import (
-    charts,
-    plan_charts,
-    sentences,
-    sheet,
-    slices,
-    states,
-    stay_chart,
-    tables,
-    view3d,
-    views,
-)
+from eit_oed.geometry import chart, landmarks, tape
+from eit_oed.geometry.head import Head
+from eit_oed.report import charts, plan_charts, sentences, slices, stay_chart, tables, view3d, views
 from eit_oed.report.backdrop import Backdrop, Layout, Maps, Picture
 from eit_oed.report.charts import embedded, svg
 from eit_oed.report.colours import ELECTRODE
@@ -125,8 +115,8 @@ def stay(
         title="Growth of the bleed",
         r=result,
         chart=drawn.get("chart"),
-        kinds=states.EVENTS,
-        banners=result and states.banners(result),
+        kinds=sentences.EVENTS,
+        banners=result and sentences.banners(result),
         every=f"{days:.3g} days" if days >= 2 else f"{24 * days:.3g} hours",
         live=live,
         warnings=warnings,
@@ -254,9 +244,9 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
         "ml": sentences.ml,
         "short": lambda value: f"{value:.4g}",
         "nats": lambda value: f"{value:.2f} nats",
-        "clock": states.clock,
+        "clock": sentences.clock,
         "norm": np.linalg.norm,
-        "directions": sheet.directions,
+        "directions": _directions,
     }
     environment.globals |= {"figures": sentences.scores, "errors": charts.ERRORS}
     environment.globals |= {
@@ -269,6 +259,23 @@ def _render(template: str, backdrop: Backdrop | None, **values: Any) -> str:
             "study": backdrop.study,
             "warnings": backdrop.warnings,
             "plotly": view3d.library(),
-            **sheet.values(backdrop.head),
+            **_sheet_values(backdrop.head),
         }
     return printable(environment.get_template(template).render(version=__version__, **values))
+
+
+def _sheet_values(head: Head) -> dict[str, Any]:
+    """Return the template's values that depend on the head alone."""
+    known, vertex = head.fiducials, landmarks.ten_ten(head)["Cz"][None]
+    return {
+        "measured_landmarks": 0 if known is None else int(np.isfinite(known[:, 0]).sum()),
+        "to_vertex": [tape.lengths(head, mark, vertex)[0] for mark in landmarks.landmarks(head)],
+        "openings": landmarks.openings_in_words(head),
+    }
+
+
+def _directions(offset: Sequence[float]) -> str:
+    """Put steps to the patient's right, forward and up into words."""
+    words = (("left", "right"), ("back", "forward"), ("down", "up"))
+    steps = [(round(1e3 * d), pair[d > 0]) for d, pair in zip(offset, words, strict=True)]
+    return ", ".join(f"{abs(mm)} {word}" for mm, word in steps if mm) or "on the site"

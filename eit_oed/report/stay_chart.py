@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from eit_oed.arrays import Floats
 from eit_oed.report.colours import ANOMALY, ELECTRODE, FEED, FIXED, KEEP_OUT, ROI
-from eit_oed.report.states import EVENTS
+from eit_oed.report.sentences import EVENTS
 
 _MARKERS = {"turn": "o", "electrode": "s", "trip": "^", "current": "v", "step": "d"}
 _POINTS, _GAP = 3000, 5.0

@@ -13,7 +13,7 @@ from eit_oed.monitoring import model
 from eit_oed.monitoring.drift_fit import MEMORIES
 from eit_oed.monitoring.forecast import RAMP
 from eit_oed.monitoring.history import Block
-from eit_oed.report import states
+from eit_oed.report import sentences
 from eit_oed.runs.result import Result
 from eit_oed.runs.stay.alarms import StayLog
 from eit_oed.runs.stay.frames import Frames, Moment, opening
@@ -102,7 +102,7 @@ class Pilot:
         found = [(own["onset"] - margin, own["time"] + RAMP, what) for own, what in bleeds]
         for event in course["events"]:
             found.append(
-                (event["time"] - margin, event["time"] + margin, states.EVENTS[event["kind"]])
+                (event["time"] - margin, event["time"] + margin, sentences.EVENTS[event["kind"]])
             )
         for own in course["outages"]:  # it may have been put back a little elsewhere
             if own["electrode"] and (own["end"] or 0) - own["time"] > _OFF:
@@ -114,7 +114,7 @@ class Pilot:
     def told(self) -> str:
         """Say what was not quiet, or nothing."""
         words = [
-            f"{what} at {states.clock(since + model.SAME_EVENT)}"
+            f"{what} at {sentences.clock(since + model.SAME_EVENT)}"
             for since, _, what in self.unrest()
         ]
         noisy = f"{self.noisy.mean():.1%} of its frames are noisy or incomplete"
