@@ -19,7 +19,7 @@ from eit_oed.geometry.tissues import TISSUES
 from eit_oed.models.forward import Solution
 from eit_oed.runs import measurements, reports
 from eit_oed.runs.run import Overrides, PathLike, world
-from eit_oed.runtime import locking, transfer
+from eit_oed.runtime import cores, locking
 from eit_oed.runtime.parallel import SELF, Comm, on_root
 from eit_oed.study import arguments, loading
 from eit_oed.study.experiment import Experiment
@@ -554,4 +554,4 @@ def _received(token: str, experiment: Experiment) -> Model:
     """Return a model that was sent from another process. It solves on first use."""
     model = object.__new__(Model)
     vars(model).update(_experiment=experiment, _token=token)
-    return transfer.received(token, model)
+    return cores.received(token, model)

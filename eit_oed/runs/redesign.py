@@ -4,24 +4,26 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.design import Score
+from eit_oed.bayes.design import Design, Score
+from eit_oed.bayes.growth import UNSEEN
 from eit_oed.bayes.noise import Noise
+from eit_oed.geometry import discs
 from eit_oed.meshing.layers import HeadMesh
 from eit_oed.models.fast import FastModel, tissues_for
 from eit_oed.models.problem import Problem
 from eit_oed.models.responses import Responses, tabulate
 from eit_oed.report.backdrop import Maps
-from eit_oed.runs import lesion_scores, robustness, scoring
+from eit_oed.runs import lesion_scores, scoring
 from eit_oed.runs.optimisation import Models, optimise
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Run
 from eit_oed.runtime import cores, stop
-from eit_oed.runtime.journal import Journal
+from eit_oed.runtime.journal import Journal, Record
 from eit_oed.search.space import DesignSpace, Outcome
 from eit_oed.study.experiment import Experiment
 
@@ -29,6 +31,7 @@ logger = logging.getLogger(__name__)
 
 type _Start = tuple[Score, Result, Maps]
 """The starting layout's score, its figures of growth, and its maps."""
+_DRAWS_PER_STEP = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +139,7 @@ def _extras(models: Models, space: DesignSpace, outcome: Outcome, scores: list[S
             extras["heads"].append(_optimum(single, own, "own") | {"loss": loss})
     if models.run.study.robustness.draws:
         with models.run.timed("robustness"):
-            extras["robustness"] = robustness.assess(models, outcome.design)
+            extras["robustness"] = _robustness(models, outcome.design)
     return extras
 
 
@@ -145,3 +148,40 @@ def _optimum(models: Models, outcome: Outcome, suffix: str) -> dict[str, float]:
     best = outcome.history[-1]
     figures = {"sqrt_psi": best.sqrt_psi} | models.criterion.figures(best)
     return {f"{key}_{suffix}": value for key, value in figures.items()}
+
+
+def _robustness(models: Models, design: Design) -> dict[str, Any]:
+    """Return the relative rise of the expected error for misplaced and for lost electrodes."""
+    study, count = models.run.study, len(design.points)
+    size, draws = study.robustness.misplacement, study.robustness.draws
+    head = models.problems[0].conductor.head
+    offsets = np.random.default_rng(study.search.seed).normal(size=(draws, count, 2))
+    trials = [
+        design.moved(discs.displaced(head, design.points, size * offset)) for offset in offsets
+    ]
+    trials += [design.without(m) for m in range(count) if count > 2]
+    key = models.criterion.error_key
+    prior = float(np.mean([p.prior.expected_norm for p in models.problems]))
+    blind = Score(prior, prior, growth_std=UNSEEN, detectable_growth=UNSEEN)
+
+    def variance(trial: Design) -> float:
+        measures = trial.protocol.currents.any() and len(trial.protocol.rows()[0])
+        score = models.fast(trial, False) if measures else blind
+        return float(getattr(score, key)) ** 2
+
+    def batch(i: int) -> Record:
+        return {
+            "psi": [variance(t) for t in trials[i * _DRAWS_PER_STEP : (i + 1) * _DRAWS_PER_STEP]]
+        }
+
+    nominal = variance(design)
+    records = models.journal.steps("robustness", batch, -(-len(trials) // _DRAWS_PER_STEP))
+    rise = np.sqrt(np.concatenate([record["psi"] for record in records]) / nominal) - 1
+    low, median, high = np.percentile(rise[:draws], [5, 50, 95])
+    return {
+        "of": key,
+        "misplacement": size,
+        "rise": {"p05": low, "median": median, "p95": high},
+        "draws": rise[:draws].tolist(),
+        "electrode_loss": rise[draws:].tolist(),
+    }

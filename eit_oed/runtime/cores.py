@@ -41,6 +41,8 @@ _DIE_WITH_PARENT = 1
 _FORK = multiprocessing.get_context("fork")
 
 logger = logging.getLogger("eit_oed")
+_MOST_RECEIVED = 4
+_received: dict[str, Any] = {}
 
 
 def allowed() -> int:
@@ -167,3 +169,11 @@ class _Copy:
 
 
 _copies: list[_Copy] = []
+
+
+def received[T](token: str, fresh: T) -> T:
+    """Return the object that came under this token before, with all that it has computed since."""
+    _received[token] = known = _received.pop(token, fresh)
+    while len(_received) > _MOST_RECEIVED:
+        del _received[next(iter(_received))]
+    return known
