@@ -9,7 +9,7 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.design import Design, Objective
 from eit_oed.geometry import chart, clearance
-from eit_oed.search import currents, pairs
+from eit_oed.search import currents
 from eit_oed.search.space import DesignSpace
 
 _TOLERANCE = 1e-4
@@ -112,7 +112,7 @@ class LocalSearch:
         """Try which electrode plays which part in the protocol, and optimise free currents."""
         amplitude = self.space.amplitude
         if self.space.pairs:
-            return pairs.improve(self.loss, design, 3 * _MOST_TRIALS, rng)
+            return currents.improve_pairs(self.loss, design, 3 * _MOST_TRIALS, rng)
         feeds = np.flatnonzero(np.all(design.protocol.currents != 0, axis=0))
         swaps = list(combinations(self.space.constraints.movable(len(design.points)), 2))
         if design.protocol.sense is None and feeds.size == 1:  # a star: only the feed stands out

@@ -11,7 +11,7 @@ from eit_oed.bayes.design import Design, Objective, Score
 from eit_oed.geometry import chart, layouts
 from eit_oed.runtime import progress, stop
 from eit_oed.runtime.journal import Journal, Record
-from eit_oed.search import currents, pairs
+from eit_oed.search import currents
 from eit_oed.search.descent import Lookahead
 from eit_oed.search.local import LocalSearch, slide
 from eit_oed.search.space import DesignSpace, Outcome, rounded_gradient
@@ -122,7 +122,7 @@ def explore(
         def rewired(i: int) -> Design:
             rng = np.random.default_rng([effort.seed, 3, i])
             return explorer.settle(
-                pairs.improve(explorer.loss, firsts[i][1], _PAIR_TRIALS, rng), rng
+                currents.improve_pairs(explorer.loss, firsts[i][1], _PAIR_TRIALS, rng), rng
             )
 
         found += run("pairs", rewired, len(firsts))
@@ -245,7 +245,7 @@ def _random_design(start: Design, explorer: LocalSearch, rng: np.random.Generato
         return explorer.relocate(start, rng)
     design = start.moved(points)
     if space.pairs and rng.uniform() < 0.75:
-        return design.driven(pairs.at_random(len(points), start.protocol.amplitude, rng))
+        return design.driven(currents.random_pairs(len(points), start.protocol.amplitude, rng))
     if space.amplitude is None or rng.uniform() < 0.25:  # some start from the study's currents
         return design
     patterns = space.amplitude * rng.normal(size=start.protocol.currents.shape) / 4
