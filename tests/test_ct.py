@@ -31,7 +31,7 @@ from eit_oed.formats.scans.dicom.writer import write_series
 from eit_oed.geometry import atlas, builtin
 from eit_oed.geometry.tissues import BRAIN, CSF, SCALP, SKULL
 from eit_oed.study import first_lesion, heads, loading
-from eit_oed.study.from_ct import study_text
+from eit_oed.study.writing import for_a_ct
 
 ADULT = builtin.adult_whole()
 
@@ -100,7 +100,7 @@ def test_the_study_runs_as_it_stands(patient, tmp_path):
     site = atlas.site(ADULT, "left putamen")[0][0]
     np.testing.assert_allclose(result["roi"]["centroid"], site, atol=0.004)
     assert len(result["placement"]) == 32
-    assert "lesion" not in tomllib.loads(study_text("X.npz", None))
+    assert "lesion" not in tomllib.loads(for_a_ct("X.npz", None))
 
 
 AFFINE = np.array([[2.0, 0, 0, -100], [0, 2, 0, -120], [0, 0, 2, -90], [0, 0, 0, 1]])

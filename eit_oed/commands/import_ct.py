@@ -24,7 +24,7 @@ from eit_oed.formats.scans.masks import read_mask
 from eit_oed.geometry.frames import Scan
 from eit_oed.geometry.head import Head
 from eit_oed.runs.run import PathLike
-from eit_oed.study.from_ct import study_text
+from eit_oed.study.writing import for_a_ct
 
 logger = logging.getLogger(__name__)
 
@@ -155,7 +155,7 @@ def _write_study(study: Path, out: Path, lesion: str | None) -> None:
     """Write the study of a lesion, or say so if the one that exists is of another."""
     if not os.path.lexists(study):
         mask = lesion and _beside(out, lesion).name
-        files.write_text(study, study_text(out.name, mask, lesion or "bleed"))
+        files.write_text(study, for_a_ct(out.name, mask, lesion or "bleed"))
         return
     text = study.read_bytes() if study.is_file() else b""
     named = [other for other in _LESIONS if _beside(out, other).name.encode() in text]

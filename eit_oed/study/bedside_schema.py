@@ -6,8 +6,16 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from eit_oed import units
 from eit_oed.study import values
-from eit_oed.study.section import Section
-from eit_oed.study.values import Conductivity, Duration, Listed, Lower, Moment, Point, ScanPoint
+from eit_oed.study.values import (
+    Conductivity,
+    Duration,
+    Listed,
+    Lower,
+    Moment,
+    Point,
+    ScanPoint,
+    Section,
+)
 
 LIVING = {
     "scalp": 0.01,

@@ -16,7 +16,7 @@ from eit_oed.formats.electrodes.numbering import ABSENT, Numbering
 from eit_oed.geometry import chart, clearance, landmarks, layouts
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.head import Head
-from eit_oed.study import site_names, sites
+from eit_oed.study import sites
 from eit_oed.study.heads import centre
 from eit_oed.study.schema import TEN_TEN, KeepOut, Study
 from eit_oed.study.sites import Sites
@@ -109,7 +109,7 @@ def _given(study: Study, constraints: Constraints) -> Sites | None:
         names = section.names or _numbered(len(points))
         if len({name.lower() for name in names}) != len(points) or len(names) != len(points):
             raise study.error("electrodes.names", "give one name of its own for each theta_deg.")
-        site_names.check("electrodes.names", head, names, points)
+        sites._check_names("electrodes.names", head, names, points)
         return Sites(names, points, np.zeros(len(points)))
     if section.file is not None:
         found = sites.from_file(study, Path(section.file), head)

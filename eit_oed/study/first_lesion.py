@@ -11,8 +11,7 @@ from eit_oed.geometry import atlas
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, CSF
 from eit_oed.models.first_lesion import FirstLesion
-from eit_oed.study.heads import centre
-from eit_oed.study.masks import read_mask
+from eit_oed.study.heads import centre, read_mask
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)

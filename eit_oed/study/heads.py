@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eit_oed.arrays import Floats, transform
+from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
 from eit_oed.formats.heads import head_file
 from eit_oed.geometry import builtin, landmarks, scaling
@@ -16,8 +16,16 @@ from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, TISSUES
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.study import values
-from eit_oed.study.head_schema import CONCENTRIC, SCALABLE, Conductivities
-from eit_oed.study.schema import Ball, KeepOut, Lesion, Roi, Study
+from eit_oed.study.schema import (
+    CONCENTRIC,
+    SCALABLE,
+    Ball,
+    Conductivities,
+    KeepOut,
+    Lesion,
+    Roi,
+    Study,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -108,3 +116,15 @@ def centre(study: Study, key: str, ball: Ball | KeepOut | Roi | Lesion, head: He
             f"Give it in the scan's coordinates, in {scan.unit}.",
         )
     return x
+
+
+def read_mask(study: Study, key: str, path: Path, head: Head) -> tuple[Mask, Floats]:
+    """Return the voxels that a key's file marks, and the matrix from an index to the head frame."""
+    from eit_oed.formats.scans import masks
+
+    scan = scan_of(study, key, head)
+    try:
+        mask, to_world = masks.read_mask(key, path, scan)
+    except InputError as error:
+        raise study.error(key, str(error)) from error
+    return mask, np.linalg.inv(scan.to_nifti()) @ to_world

@@ -15,9 +15,8 @@ from pydantic_core import ErrorDetails
 from eit_oed.errors import InputError, suggestion
 from eit_oed.formats import files
 from eit_oed.study import gabriel, schema, values
-from eit_oed.study.head_schema import HEADS
-from eit_oed.study.schema import Study
-from eit_oed.study.section import Section
+from eit_oed.study.schema import HEADS, Study
+from eit_oed.study.values import Section
 
 type Source = str | os.PathLike[str] | Mapping[str, Any]
 """A study's file, or its content."""

@@ -1,6 +1,7 @@
 """The keys of a study, their defaults and their bounds. docs/study.md explains each."""
 
 from copy import deepcopy
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +19,6 @@ from eit_oed.errors import InputError
 from eit_oed.study import values
 from eit_oed.study.bedside_schema import Lesion as Lesion
 from eit_oed.study.bedside_schema import Monitor, Nuisance, Stay
-from eit_oed.study.head_schema import Head
-from eit_oed.study.section import Section
 from eit_oed.study.values import (
     Conductivity,
     Contacts,
@@ -31,12 +30,58 @@ from eit_oed.study.values import (
     Point,
     Reach,
     ScanPoint,
+    Section,
     Seed,
 )
 
+CONCENTRIC = ("hemisphere", "sphere")
+SCALABLE = ("adult", "adult-whole")
+HEADS = (*SCALABLE, *CONCENTRIC)
 FORMAT = 1
 PATTERNS = ("star", "adjacent", "optimal", "pairs")
 TEN_TEN = "10-10"
+
+
+class Conductivities(Section):
+    scalp: Conductivity = 0.2
+    skull: Conductivity = 0.06
+    brain: Conductivity = 0.2
+    csf: Conductivity | None = None
+    grey: Conductivity | None = None
+    white: Conductivity | None = None
+
+
+class Head(Section):
+    model: Annotated[list[str], Listed, Field(min_length=1, max_length=32)] = ["adult"]
+    radii: (
+        Annotated[
+            list[Annotated[float, values.metres(0.02, 0.2)]], Field(min_length=3, max_length=4)
+        ]
+        | None
+    ) = None
+    circumference: Annotated[float, values.metres(0.3, 0.7)] | None = None
+    nasion_inion: Annotated[float, values.metres(0.18, 0.5)] | None = None
+    ear_to_ear: Annotated[float, values.metres(0.18, 0.5)] | None = None
+    conductivity: Annotated[Conductivities, BeforeValidator(values.spelt_out)] = Conductivities()
+
+    @property
+    def measures(self) -> tuple[float | None, ...]:
+        """The three tape measures."""
+        return self.circumference, self.nasion_inion, self.ear_to_ear
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if any(self.measures) and not set(SCALABLE) & set(self.model):
+            raise ValueError(
+                'tape measures scale "adult" and "adult-whole". Set one, or remove them.'
+            )
+        if self.radii and not set(CONCENTRIC) & set(self.model):
+            raise ValueError('radii belong to "sphere" and "hemisphere". Set one, or remove them.')
+        if self.radii and min(a - b for a, b in pairwise(self.radii)) < 0.000999:
+            raise ValueError(
+                "radii are those of scalp, skull, CSF if any, and brain. Each must be 1 mm less."
+            )
+        return self
 
 
 class Ball(Section):

@@ -1,6 +1,7 @@
 """Named sites on the scalp, from an electrode file or from the 10-10 system."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -19,7 +20,6 @@ from eit_oed.geometry import chart, frames, landmarks
 from eit_oed.geometry.clearance import Constraints
 from eit_oed.geometry.frames import METRES, unit_by_size
 from eit_oed.geometry.head import Head
-from eit_oed.study import site_names
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
@@ -29,6 +29,18 @@ _CLEARLY = 0.7
 """One reading of a file fits clearly better than another below this ratio of distances."""
 _FAR = 0.015
 """A position this far from the scalp, after alignment, is worth a warning."""
+_ASTRAY = np.radians(26)
+"""Farther from its site, seen from the middle of the head, an electrode is not at it: 40 mm."""
+_FAULTS = {
+    "mirrored from left to right": np.diag([-1, 1, 1]),
+    "mirrored from front to back": np.diag([1, -1, 1]),
+    "turned back to front": np.diag([-1, -1, 1]),
+    "turned by 90° to the left": np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]]),
+    "turned by 90° to the right": np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]]),
+    "in swapped x and y": np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1]]),
+    "in swapped and reversed x and y": np.array([[0, -1, 0], [-1, 0, 0], [0, 0, 1]]),
+}
+"""Each with the matrix that undoes it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +95,7 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
         if not np.all((theta >= 0) & (theta <= np.pi)):
             raise InputError(f"{path} has a theta_deg outside 0 to 180. Measure it from the top.")
         points = chart.from_angles(theta, phi)
-        site_names.check(str(path), head, montage.names, points)
+        _check_names(str(path), head, montage.names, points)
         return Sites(montage.names, points, np.zeros(len(theta)), rows=rows)
     aligned = _align(study, path, montage, head)
     x, points = aligned.positions, chart.from_vectors(aligned.positions)
@@ -104,7 +116,7 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
     )
     if far := [montage.names[i] for i in np.flatnonzero(upper & (distances > _FAR))]:
         logger.warning("%s: over %g mm from the scalp: %s.", path, 1e3 * _FAR, listing(far))
-    site_names.check(str(path), head, montage.names, points)
+    _check_names(str(path), head, montage.names, points)
     return Sites(montage.names, points, distances, aligned.method, rows)
 
 
@@ -180,7 +192,7 @@ def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
             f"{path} has no fiducials, and as it stands it fits the scalp neither in the scan's "
             'coordinates nor in the head frame. Say where x, y and z point, as in "RAS" or "LPS".',
         )
-    if fit > _CLEARLY * rival and not site_names.ten_ten_sites(head, montage.names):
+    if fit > _CLEARLY * rival and not ten_ten_sites(head, montage.names):
         logger.warning("%s would fit back to front too. Confirm it by electrodes.axes.", path)
     return found
 
@@ -200,3 +212,39 @@ def _metres(study: Study, path: Path, montage: Montage) -> float:
             *(path, montage.unit, by_size),
         )
     return METRES[by_size]
+
+
+def ten_ten_sites(head: Head, names: Sequence[str]) -> dict[int, Floats]:
+    """Return the site of each electrode with a 10-10 name.
+
+    Caps such as BioSemi's, whose own names include C3 or P4, have none.
+    """
+    sites = {name.lower(): x for name, x in landmarks.ten_ten(head).items()}
+    sites |= {old.lower(): sites[new.lower()] for old, new in landmarks.ALIASES.items()}
+    known = {m: sites[name.lower()] for m, name in enumerate(names) if name.lower() in sites}
+    rows = {re.sub(r"\d+", "", names[m].lower()) for m in known}
+    return known if len(known) >= 0.6 * len(names) and len(rows) > 1 else {}
+
+
+def _check_names(source: str, head: Head, names: Sequence[str], points: Floats) -> None:
+    """Refuse a cap that is turned or mirrored as a whole, and warn of single strays."""
+    if not (sites := ten_ten_sites(head, names)):
+        return
+    known, usual = list(sites), chart.directions(chart.from_vectors(np.array([*sites.values()])))
+
+    def misses(matrix: Floats) -> Floats:
+        return np.arccos(
+            np.clip(np.vecdot(chart.directions(points[known]) @ matrix.T, usual), -1, 1)
+        )
+
+    found, fault = misses(np.eye(3)), min(_FAULTS, key=lambda name: misses(_FAULTS[name]).mean())
+    strays = listing(names[known[i]] for i in np.argsort(-found) if found[i] > _ASTRAY)
+    if np.sum(found > _ASTRAY) > 1 and misses(_FAULTS[fault]).mean() < min(
+        found.mean() / 2, _ASTRAY
+    ):
+        raise InputError(
+            f"{source}: by its names, this cap lands {fault}: {strays} are far from their 10-10 "
+            "sites. Say where x, y and z point by electrodes.axes, and check the fiducials."
+        )
+    if strays:
+        logger.warning("%s: far from the 10-10 sites of their names: %s.", source, strays)

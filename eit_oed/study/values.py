@@ -5,7 +5,9 @@ from itertools import chain
 from typing import Annotated, Any
 
 from pydantic import (
+    BaseModel,
     BeforeValidator,
+    ConfigDict,
     Field,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -176,3 +178,9 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 Duration = Annotated[float, seconds(120, 1e7)]
 Moment = Annotated[float, seconds(0, 1e7)]
+
+
+class Section(BaseModel):
+    """A table of a study."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
