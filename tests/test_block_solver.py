@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from support import run
 
+from eit_oed.fem import krylov
 from eit_oed.fem.solver import PETSc, Solver, SolverOptions
 
 pytestmark = pytest.mark.quick
@@ -39,7 +40,7 @@ def test_a_block_with_dependent_loads_reaches_the_tolerance(monkeypatch):
 
 
 def test_loads_are_solved_one_by_one_if_the_block_fails(monkeypatch):
-    monkeypatch.setattr(block_cg, "_ITERATIONS", 2)
+    monkeypatch.setattr(krylov, "_ITERATIONS", 2)
     residuals, sizes = solved(monkeypatch, together=False)
     assert np.all(residuals <= 2e-8 * sizes)
 

@@ -328,7 +328,7 @@ def test_empty_contrast_tags_and_hounsfields_name_do_no_harm(tmp_path, caplog):
 
 @pytest.mark.parametrize("modality", ["CT", "SEG"])
 def test_the_limit_on_slices_is_for_the_chosen_series(tmp_path, monkeypatch, modality):
-    monkeypatch.setattr(limits, "SLICES", 20)
+    monkeypatch.setattr(headers, "MOST_SLICES", 20)
     export(tmp_path, [*stack(), enhanced(stack(range(0, 125, 5), series=3, Modality=modality))])
     assert len(opened(tmp_path).slices.planes) == 13
     with pytest.raises(InputError, match="limit is 20" if modality == "CT" else "not among"):
@@ -409,10 +409,10 @@ def test_a_series_past_the_limits_is_refused_by_its_headers(tmp_path, monkeypatc
         dataset.Rows = dataset.Columns = 8000  # its pixels could not be decoded
     with pytest.raises(InputError, match="832,000,000 pixels, and the limit is"):
         opened(export(tmp_path, datasets))
-    monkeypatch.setattr(limits, "SLICES", 12)
+    monkeypatch.setattr(headers, "MOST_SLICES", 12)
     with pytest.raises(InputError, match="13 slices, and the limit is 12"):
         opened(tmp_path)
-    monkeypatch.setattr(limits, "FILES", 12)
+    monkeypatch.setattr(headers, "MOST_FILES", 12)
     with pytest.raises(InputError, match="more than 12 files"):
         opened(tmp_path)
 

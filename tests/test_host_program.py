@@ -11,6 +11,7 @@ import pytest
 from support import TESTS, run, small_design, small_problem, tiny
 
 import eit_oed
+from eit_oed.fem import grid
 from eit_oed.fem.domain import Domain
 from eit_oed.meshing import process
 from eit_oed.models import remeshed
@@ -127,7 +128,7 @@ def test_another_release_of_dolfinx_needs_none_of_its_private_functions(monkeypa
     problem, design = small_problem(degree), small_design()
     usual = remeshed.evaluate(problem, design, SELF, gradient=True).score
     monkeypatch.setattr("dolfinx.__version__", "0.12.0")
-    monkeypatch.setattr(topology, "_as_given", None)
+    monkeypatch.setattr(grid, "_as_given", None)
     public = remeshed.evaluate(problem, design, SELF, gradient=True).score
     assert public.psi == pytest.approx(usual.psi, rel=1e-9)
     np.testing.assert_allclose(public.by_points, usual.by_points, rtol=1e-6)

@@ -15,7 +15,6 @@ from test_instrument_files import SIX, eit_frame
 
 from eit_oed import InputError
 from eit_oed.formats import text_stream
-from eit_oed.formats.recordings import log as frame_stream
 from eit_oed.formats.recordings import sciospec
 from eit_oed.formats.recordings.log import Log
 from eit_oed.formats.recordings.timeline import time_of
@@ -347,7 +346,7 @@ def test_sciospecs_frames_come_in_the_order_of_their_recording(tmp_path, name, s
 
 
 def test_a_half_written_frame_is_awaited_whatever_the_shares_clock(tmp_path, monkeypatch):
-    monkeypatch.setattr(frame_stream, "_WRITING", 0.0)
+    monkeypatch.setattr("eit_oed.formats.recordings.log._WRITING", 0.0)
     for k in range(3):
         write_eit(tmp_path / f"f_{k}.eit", k, k)
     whole = (last := tmp_path / "f_2.eit").read_text()
