@@ -20,7 +20,7 @@ from eit_oed.anatomy.ct import quality
 from eit_oed.anatomy.ct.grid import resample
 from eit_oed.arrays import transform
 from eit_oed.formats.scans import ct_scans
-from eit_oed.formats.scans.dicom import traits
+from eit_oed.formats.scans.dicom import headers, traits
 
 SECRETS = {
     "PatientName": "Zzname^Zzgiven",

@@ -19,7 +19,8 @@ from eit_oed.formats.electrodes.montage import Montage
 from eit_oed.formats.heads import segmentations
 from eit_oed.formats.heads.head_file import read_head
 from eit_oed.formats.recordings import sciospec
-from eit_oed.formats.recordings.log import frames_of, time_of
+from eit_oed.formats.recordings.log import frames_of
+from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.study import loading as studies
 from eit_oed.study.schema import Study
 

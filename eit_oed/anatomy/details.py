@@ -1,6 +1,4 @@
-"""What three smooth surfaces leave out: the tissues inside the skull, the bones outside it, and
-the holes in its vault.
-"""
+"""What three smooth surfaces leave out: the tissues within, the bones without, and holes."""
 
 import logging
 
@@ -67,7 +65,10 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
 
 
 def bone_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels | None:
-    """Return the percentage of bone in the scalp's layer, or None if there is hardly any."""
+    """Return the percentage of bone in the scalp's layer, or None if there is hardly any.
+
+    That is face and spine, which keep a low electrode's current from passing under the brain.
+    """
     assert head.scan is not None
     some = np.vstack([source.points[label] for label in labels.of(SKULL)])
     beyond = (
@@ -104,7 +105,7 @@ def openings(head: Head, found: RayHits) -> tuple[Opening, ...]:
     areas = share * head.radius(points, SKULL) ** 2 / head.facing(points, SKULL)
     tree = KDTree(rays)
     count, patch = connected_components(tree.sparse_distance_matrix(tree, 1.6 * np.sqrt(share)))
-    openings = []
+    holes = []
     for inside in (patch == number for number in range(count)):
         area = float(areas[inside].sum())
         if area >= (_LEAST_OPENING if rays[inside, 2].mean() > 0 else _LEAST_BELOW):
@@ -112,5 +113,5 @@ def openings(head: Head, found: RayHits) -> tuple[Opening, ...]:
             # A ray that grazes the hole's wall meets bone, so the rim lies a ray farther out.
             rim = np.sqrt(share) * np.linalg.norm(centre)
             reach = float(np.linalg.norm(x[inside] - centre, axis=1).max() + rim)
-            openings.append(Opening(centre, reach, area))
-    return tuple(sorted(openings, key=lambda opening: -opening.area))
+            holes.append(Opening(centre, reach, area))
+    return tuple(sorted(holes, key=lambda opening: -opening.area))

@@ -1,6 +1,4 @@
-"""How a head lies in its scan: roughly by its likeness to the built-in one, and finely by its own
-symmetry and shape.
-"""
+"""How a head lies: roughly by its likeness to the built-in one, and finely by its symmetry."""
 
 from functools import cache
 

@@ -20,10 +20,10 @@ from eit_oed.arrays import Floats, Ints, transform, unit
 from eit_oed.geometry import chart
 from eit_oed.geometry.tissues import SCALP
 
-_BATCH = 20_000
-"""So many points are looked up at once, which keeps them in the processor's cache."""
 logger = logging.getLogger(__name__)
 
+_BATCH = 20_000
+"""So many points are looked up at once, which keeps them in the processor's cache."""
 _SPECK = 2e-4
 """A smaller part of all that is labelled does not move a fitted surface."""
 _SHELL = 0.7
@@ -212,12 +212,12 @@ def without_loose_parts(labels: Ints) -> Ints:
     shape = np.ptp(
         np.array([[(s.start, s.stop) for s in boxes[n - 1]] for n in large]), axis=(0, 2)
     )
-    node_placement = {}
+    samples = {}
     for n in large:
         index = np.argwhere(numbers[boxes[n - 1]] == n) + [s.start for s in boxes[n - 1]]
-        node_placement[n] = index[:: 1 + len(index) // 20_000] / shape
-    middle, reach, polar = node_placement[np.argmax(sizes)].mean(axis=0), np.zeros(_DIRECTIONS), {}
-    for n, x in node_placement.items():
+        samples[n] = index[:: 1 + len(index) // 20_000] / shape
+    middle, reach, polar = samples[np.argmax(sizes)].mean(axis=0), np.zeros(_DIRECTIONS), {}
+    for n, x in samples.items():
         polar[n] = tree.query(unit(x - middle + 1e-9))[1], np.linalg.norm(x - middle, axis=1)
         if n == np.argmax(sizes) or len(np.unique(polar[n][0])) > _SHELL * _DIRECTIONS:
             np.maximum.at(reach, *polar[n])

@@ -1,6 +1,4 @@
-"""Conjugate gradients for many right-hand sides, which share one Krylov space, and PETSc's algebraic
-multigrid hierarchy applied to all of them at once.
-"""
+"""Block conjugate gradients with algebraic multigrid, for many right-hand sides at once."""
 
 from typing import Any
 
@@ -52,7 +50,11 @@ class Rows:
 
 
 class Multigrid:
-    """A symmetric V-cycle on the levels of a GAMG preconditioner that is set up."""
+    """A symmetric V-cycle on the levels of a GAMG preconditioner that is set up.
+
+    A sparse product is bound by reading its matrix. PETSc's own cycle reads it once for each
+    vector, and this one once for a block, in single precision.
+    """
 
     def __init__(self, preconditioner: Any, comm: Comm) -> None:
         self._comm, self._levels = comm, list[tuple[Rows, Floats, Rows, Rows]]()

@@ -92,9 +92,11 @@ def _stitch(phi_a: Floats, a: Ints, phi_b: Floats, b: Ints) -> Ints:
 
 
 def _to_delaunay(nodes: Floats, triangles: Ints) -> Ints:
-    """Flip each inner edge whose two opposite angles sum to more than π.
+    """Flip each inner edge whose two opposite angles sum to more than π, in space.
 
-    The triangles, which do not overlap as seen from the origin, stay that way.
+    gmsh starts from the Delaunay tetrahedra of a surface's nodes. If those lack a single one of its
+    triangles, recovering it takes as long as all the rest. The triangles do not overlap as seen
+    from the origin, and stay that way.
     """
     triangles, open_ = triangles.copy(), np.arange(len(triangles))
     for _ in range(_ROUNDS):

@@ -1,6 +1,4 @@
-"""A design problem, and the way from its Jacobians to a score. The remeshed and the fast model differ
-only in how they get those.
-"""
+"""A design problem, and its score from Jacobians, which the remeshed or the fast model gives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

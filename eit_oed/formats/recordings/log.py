@@ -26,7 +26,6 @@ from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.table_frames import CUT_OFF, Table
 from eit_oed.formats.recordings.table_lines import NoTimesError
 from eit_oed.formats.recordings.timeline import Timeline
-from eit_oed.formats.recordings.timeline import time_of as time_of
 from eit_oed.formats.recordings.times import Stamp
 
 _WRITING = 2.0
