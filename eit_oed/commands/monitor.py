@@ -20,7 +20,7 @@ from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
 from eit_oed.runs.stay.alarms import NO_FRAMES, StayLog
-from eit_oed.runs.stay.frames import Frames, Moment, opening, paths_of, separate
+from eit_oed.runs.stay.frames import Frames, Moment, baseline_apart, baseline_within, paths_of
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.runtime.journal import Record
 from eit_oed.runtime.parallel import Comm, on_root
@@ -83,9 +83,9 @@ def monitor(
     since = Moment.parse("--baseline-from", baseline_from)
     split: _Split
     if until is not None and baseline is None:
-        split = partial(opening, since=since, until=until)
+        split = partial(baseline_within, since=since, until=until)
     elif baseline is not None and until is None and since is None:
-        split = partial(separate, path=Path(baseline))
+        split = partial(baseline_apart, path=Path(baseline))
     else:
         raise InputError(
             'The monitor needs one baseline. Give --baseline-until "60 min", or --baseline FILE.'

@@ -17,9 +17,9 @@ from eit_oed.formats.recordings.times import Stamp
 
 logger = logging.getLogger(__name__)
 
-type _Channel = tuple[bytes, bytes | int, int]
-"""The currents up to their strength; the electrode of a potential, or else the weights; and which
-repeat of these it is."""
+type _Key = tuple[bytes, bytes | int, int]
+"""What tells a reading from others: the currents up to their strength; the electrode of a
+potential, or else the weights; and which repeat of these it is."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +129,10 @@ def strength(part: Recording, protocol: Protocol) -> float:
 def concatenated(frames: Sequence[Recording], source: Path | str) -> Recording | None:
     """Return one file's frames on the readings that at least half of them have, or None."""
     kinds = Counter(frame.protocol for frame in frames)
-    counts: Counter[_Channel] = Counter()
+    counts: Counter[_Key] = Counter()
     for protocol, count in kinds.items():
-        counts.update(dict.fromkeys(_channels(protocol), count))
-    usual = {channel for channel, count in counts.items() if 2 * count >= len(frames)}
+        counts.update(dict.fromkeys(_keys(protocol), count))
+    usual = {key for key, count in counts.items() if 2 * count >= len(frames)}
     if not usual:
         return None
     if rare := len(counts) - len(usual):
@@ -155,7 +155,7 @@ def on_shared_readings(parts: Sequence[Recording], what: str) -> list[Recording]
     first = parts[0].protocol
     if all(same(first, part.protocol) for part in parts[1:]):
         return [replace(part, protocol=first) for part in parts]
-    repeats = {max(repeat for *_, repeat in _channels(part.protocol)) for part in parts}
+    repeats = {max(repeat for *_, repeat in _keys(part.protocol)) for part in parts}
     parts = parts if len(repeats) == 1 else [_repeats_averaged(part) for part in parts]
     most, first = max(part.raw.shape[1] for part in parts), parts[0].protocol
     shared = np.all([_matching(part.protocol, first)[0] >= 0 for part in parts], axis=0)
@@ -209,11 +209,11 @@ def _stacked[A: (Floats, Ints)](parts: list[A | None]) -> A | None:
 
 
 @lru_cache(maxsize=8)
-def _channels(protocol: Protocol) -> list[_Channel]:
+def _keys(protocol: Protocol) -> list[_Key]:
     pattern, sense = protocol.rows()
     drives = [(np.round(row / row.max(), 3) + 0).tobytes() for row in protocol.currents]
     seen: Counter[tuple[bytes, bytes | int]] = Counter()
-    channels = []
+    keys = []
     for k, weights, group, electrode in zip(
         pattern.tolist(),
         np.round(sense, 9) + 0,
@@ -222,41 +222,41 @@ def _channels(protocol: Protocol) -> list[_Channel]:
         strict=True,
     ):
         key = drives[k], weights.tobytes() if group < 0 else electrode
-        channels.append((*key, seen[key]))
+        keys.append((*key, seen[key]))
         seen[key] += 1
-    return channels
+    return keys
 
 
 @lru_cache(maxsize=8)
 def _matching(own: Protocol, other: Protocol) -> tuple[Ints, Floats]:
     """Return where each of `other`'s readings is among `own`'s, and their currents' ratio."""
-    places = {channel: index for index, channel in enumerate(_channels(own))}
-    index = np.array([places.get(channel, -1) for channel in _channels(other)])
+    places = {key: index for index, key in enumerate(_keys(own))}
+    index = np.array([places.get(key, -1) for key in _keys(other)])
     ours, theirs = (p.currents.max(axis=1)[p.rows()[0]] for p in (own, other))
     return index, np.where(index < 0, np.nan, theirs / ours[index])
 
 
-def _holding(channels: set[_Channel], protocols: list[Protocol]) -> Protocol:
-    """Return a protocol with just these channels, from the rows of some that have them."""
-    left, currents, sense = set(channels), [], []
+def _holding(keys: set[_Key], protocols: list[Protocol]) -> Protocol:
+    """Return a protocol with the readings of just these keys, from the rows of some that have them."""
+    left, currents, sense = set(keys), [], []
     for protocol in protocols:
-        own = np.array([channel in left for channel in _channels(protocol)])
-        if own.all() and len(own) == len(channels):
+        own = np.array([key in left for key in _keys(protocol)])
+        if own.all() and len(own) == len(keys):
             return protocol
         if own.any():
             part = protocol.restricted(own)[0]
             currents.append(part.currents[part.rows()[0]])
             sense.append(part.rows()[1])
-            left -= set(_channels(protocol))
+            left -= set(_keys(protocol))
     return protocol_of(np.vstack(currents), np.vstack(sense))
 
 
 def _repeats_averaged(part: Recording) -> Recording:
-    channels = _channels(part.protocol)
-    firsts = {key[:2]: index for index, key in enumerate(channels) if not key[2]}
-    if len(firsts) == len(channels):
+    keys = _keys(part.protocol)
+    firsts = {key[:2]: index for index, key in enumerate(keys) if not key[2]}
+    if len(firsts) == len(keys):
         return part
-    target = np.array([firsts[key[:2]] for key in channels])
+    target = np.array([firsts[key[:2]] for key in keys])
     strength = part.protocol.currents.max(axis=1)[part.protocol.rows()[0]]
     values = part.frames * strength[target] / strength
     sums, counts = np.zeros((2, *values.T.shape))

@@ -55,7 +55,7 @@ class _Frame:
     rows: list[Row] = field(default_factory=list)
     setups: list[Setup] = field(default_factory=list)
     firsts: dict[bytes, Row] = field(default_factory=dict)
-    """The first row of each channel."""
+    """The first row of each kind of reading."""
 
     @property
     def called(self) -> str:
@@ -200,9 +200,9 @@ class Table:
         """Add a row to the open frame or to a new one, and yield those that are over."""
         assert self.lines.form is not None
         form, frame = self.lines.form, self._open
-        named, channel = form.columns.named, form.reader.channel(setup)
+        named, key = form.columns.named, form.reader.key(setup)
         if frame is not None:
-            again = channel in frame.firsts and "time" in named
+            again = key in frame.firsts and "time" in named
             later = self._clock != frame.clock and (
                 again or (self._shared and "frame" not in named)
             )
@@ -218,7 +218,7 @@ class Table:
         self._torn = False
         frame.rows.append(row)
         frame.setups.append(setup)
-        if (first := frame.firsts.setdefault(channel, row)) is not row:
+        if (first := frame.firsts.setdefault(key, row)) is not row:
             half = len(frame.firsts)
             twice = len(frame.rows) == 2 * half and frame.setups[:half] == frame.setups[half:]
             if twice and "time" in named and "frame" not in named:  # their times were rounded
@@ -298,10 +298,8 @@ class Table:
     def _recording(self, frame: _Frame, stamp: Stamp | None = None) -> Recording:
         self._first = first = self._first or frame
         compared = frame.form is first.form is self.lines.form and frame.form.columns.unknown
-        for channel in frame.firsts.keys() & first.firsts.keys() if compared else ():
-            self._unexplained.update(
-                self._differences(first.firsts[channel], frame.firsts[channel])
-            )
+        for key in frame.firsts.keys() & first.firsts.keys() if compared else ():
+            self._unexplained.update(self._differences(first.firsts[key], frame.firsts[key]))
         self._count += 1
         return replace(
             frame.form.reader.frame(frame.rows, frame.setups, frame.called),

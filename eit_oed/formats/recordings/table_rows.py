@@ -42,7 +42,7 @@ class FrameReader:
         self._imag, self._phase = (columns.second_parts(kind) for kind in ("imag", "phase"))
         self._setup, self._setups = itemgetter(*columns.setup), dict[Setup, Floats | None]()
         self._protocol = lru_cache(4)(self._protocol_of)
-        self.channel = lru_cache(_KEPT)(self._channel)
+        self.key = lru_cache(_KEPT)(self._key)
         self._radians: float | None = None
         self.marks = tables.DecimalMarks()
         self.needs_absent: list[int] = []
@@ -63,7 +63,7 @@ class FrameReader:
         self.needs_absent += [row.line] * (len(self.needs_absent) < _KEPT)
         return None
 
-    def _channel(self, setup: Setup) -> bytes:
+    def _key(self, setup: Setup) -> bytes:
         """Return what tells a row's readings from another's, whatever its current's strength."""
         both = self._setups[setup]
         assert both is not None

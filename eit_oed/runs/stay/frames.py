@@ -162,7 +162,7 @@ class Frames:
             progress.report("recording", min(int(100 * self._log.share), 99), 100)
 
 
-def opening(
+def baseline_within(
     setup: Setup, frames: Frames, since: Moment | None, until: Moment, remedy: str = ""
 ) -> tuple[Recording, Recording]:
     """Return the baseline within a recording, and the first frame after it.
@@ -193,7 +193,7 @@ def opening(
     )
 
 
-def separate(setup: Setup, frames: Frames, path: Path) -> tuple[Recording, Recording]:
+def baseline_apart(setup: Setup, frames: Frames, path: Path) -> tuple[Recording, Recording]:
     """Return a baseline from a file of its own on the recording's clock, and the first frame."""
     study = setup.study
     try:

@@ -16,7 +16,7 @@ from eit_oed.monitoring.history import Block
 from eit_oed.report import sentences
 from eit_oed.runs.result import Result
 from eit_oed.runs.stay.alarms import StayLog
-from eit_oed.runs.stay.frames import Frames, Moment, opening
+from eit_oed.runs.stay.frames import Frames, Moment, baseline_within
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.study.experiment import Experiment
 
@@ -53,7 +53,7 @@ class Pilot:
         """The `remedy` is for a recording that is too short."""
         frames, means = Frames(experiment.setup, path), _Means()
         until = Moment("its first quarter of an hour", _BASELINE)
-        baseline, first = opening(experiment.setup, frames, None, until, remedy)
+        baseline, first = baseline_within(experiment.setup, frames, None, until, remedy)
         self.watch = Watch(experiment, str(path), baseline, means.add)
         log = StayLog(self.watch, frames.start)
         for frame in chain([first], frames):
