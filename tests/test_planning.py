@@ -9,8 +9,7 @@ from support import PATIENT, positions, result_in, run, started, steps_in, tiny,
 
 import eit_oed
 from eit_oed import InputError
-from eit_oed.bayes import growth
-from eit_oed.bayes.error_model import matched_filters
+from eit_oed.bayes import growth, low_rank
 from eit_oed.cli import summaries
 from eit_oed.geometry import builtin, landmarks
 from eit_oed.study import loading
@@ -37,7 +36,7 @@ def test_matched_filters_keep_their_digits_beside_huge_drift(size):
     nuisance = basis[:, :8] * values @ np.linalg.qr(rng.normal(size=(8, 8)))[0]
     signals = rng.normal(size=(40, 3))
     exact = basis / (2 + np.pad(values, (0, 32)) ** 2) @ basis.T @ signals
-    np.testing.assert_allclose(matched_filters(signals, nuisance), exact, atol=1e-7)
+    np.testing.assert_allclose(low_rank.solve(nuisance, signals, 2.0), exact, atol=1e-7)
 
 
 @pytest.mark.quick

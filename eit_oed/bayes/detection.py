@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import matched_filters
+from eit_oed.bayes import low_rank
 
 FALSE_ALARM = 1e-5
 """At one place. A search of the whole brain tries about a hundred independent places."""
@@ -37,5 +37,5 @@ def loss(probes: Floats, nuisance: Floats) -> tuple[float, Floats, Floats]:
 
 def _strength(probes: Floats, nuisance: Floats) -> tuple[Floats, Floats]:
     """Return d², and the matched filters (2I + NNᵀ)⁻¹b."""
-    filters = matched_filters(probes, nuisance)
+    filters = low_rank.solve(nuisance, probes, 2.0)
     return np.sum(probes * filters, axis=0) + (_NEEDED / _UNSEEN) ** 2, filters

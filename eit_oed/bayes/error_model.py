@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from eit_oed import symmetric
 from eit_oed.arrays import Floats
@@ -24,8 +23,6 @@ PER_KELVIN = 0.02
 """The relative rise of a tissue's conductivity. Baumann et al. 1997 measured 1.8 % in CSF."""
 ANY_CONTACT = 10.0
 """A relative change of the contacts that is as good as projecting them out."""
-_LEAST_PIVOT = 1e-9
-"""A Cholesky pivot below this part of its entry leaves too few digits."""
 _SCALE_DRIFT = 0.05
 """Of the readings' overall scale between any two recordings, whatever the study says."""
 
@@ -96,27 +93,6 @@ def unstacked(by_nuisance: Floats, blocks: Jacobians, sizes: Sizes) -> Jacobians
     """Turn a derivative by `stacked(blocks, sizes)` into the derivatives by its blocks."""
     parts = np.hsplit(by_nuisance, np.cumsum([blocks[name].shape[1] for name in sizes], dtype=int))
     return {name: size * part for (name, size), part in zip(sizes.items(), parts, strict=False)}
-
-
-def matched_filters(signals: Floats, nuisance: Floats) -> Floats:
-    """Return (2I + NNᵀ)⁻¹b, the best filter for each signal b between two whitened recordings."""
-    rows, count = nuisance.shape
-    if not count:
-        return signals / 2
-    if count >= rows:
-        covariance = nuisance @ nuisance.T + 2 * np.eye(rows)
-        return linalg.cho_solve(linalg.cho_factor(covariance, check_finite=False), signals)
-    gram = nuisance.T @ nuisance + 2 * np.eye(count)
-    root, failed = linalg.lapack.dpotrf(gram)
-    if failed or np.min(root.diagonal() ** 2 / gram.diagonal()) < _LEAST_PIVOT:
-        left, values, _ = np.linalg.svd(nuisance, full_matrices=False)
-        return (signals - left * (values**2 / (2 + values**2)) @ (left.T @ signals)) / 2
-    # Woodbury's identity. Its second pass restores the digits that a huge column costs.
-    weights, left = np.zeros((count, signals.shape[1])), signals
-    for _ in range(2):
-        step = linalg.cho_solve((root, False), nuisance.T @ left - 2 * weights, check_finite=False)
-        weights, left = weights + step, left - nuisance @ step
-    return left / 2
 
 
 class ChannelGains:

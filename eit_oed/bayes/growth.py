@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import matched_filters
+from eit_oed.bayes import low_rank
 
 EXPANSION = 6e-6
 """In m³. Stroke trials speak of haematoma expansion above this growth."""
@@ -75,9 +75,8 @@ def loss(
 
     `patterns` has each lesion's G side by side, and `nuisance` the drift between two recordings.
     """
-    signals, filters = (
-        np.hsplit(a, lesions) for a in (patterns, matched_filters(patterns, nuisance))
-    )
+    signals = np.hsplit(patterns, lesions)
+    filters = np.hsplit(low_rank.solve(nuisance, patterns, 2.0), lesions)
     each, roots = zip(
         *(measure(g.T @ f) for g, f in zip(signals, filters, strict=True)), strict=True
     )

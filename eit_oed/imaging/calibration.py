@@ -9,12 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats, round_significant
-from eit_oed.bayes.low_rank import weights_of
+from eit_oed.bayes.low_rank import Whitener, weights_of
 from eit_oed.errors import MeshingError
 from eit_oed.fem.medium import Medium
 from eit_oed.geometry import clearance, discs
 from eit_oed.geometry.tissues import BRAIN_TISSUES, CSF, SCALP, SKULL, TISSUES
-from eit_oed.imaging.observation import Cleaner
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.runtime import stop
@@ -98,7 +97,7 @@ def calibrate(
         predicted = white @ solution.products
         shifts = misplacement * white @ solution.by_shifts
         gain, contacts = GAIN * predicted[:, None], white @ solution.by_contacts
-        clean = Cleaner.of(np.hstack([shifts, gain]), contacts)
+        clean = Whitener.of(np.hstack([shifts, gain]), contacts)
         freedom = independent - clean.free.shape[1]
         sigma = conductor.conductivity * np.exp(logs @ groups)
         by_logs = white @ solution.by_tissues(medium, sigma, groups)
@@ -116,7 +115,7 @@ def calibrate(
         if np.abs(step).max() < _SETTLED:
             break
         solution = forward.solve(medium(conductor.conductivity * np.exp(logs @ groups)))
-    clean, precision = Cleaner.of(gain, contacts), np.full(len(data), 1 / variance)
+    clean, precision = Whitener.of(gain, contacts), np.full(len(data), 1 / variance)
     offsets = weights_of(clean(data - by_logs @ logs), clean(shifts), precision).reshape(2, -1).T
     offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True) / _FARTHEST, 1)
     return Calibration(

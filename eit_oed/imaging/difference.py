@@ -7,9 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes import detection, tv
+from eit_oed.bayes import detection, low_rank, tv
 from eit_oed.bayes.error_model import Nuisance
-from eit_oed.bayes.low_rank import residual
 from eit_oed.fem.medium import Medium
 from eit_oed.imaging import calibration
 from eit_oed.imaging.calibration import DEPTH_ERROR, LINEAR_ERROR, Calibration
@@ -185,7 +184,7 @@ class Imaging:
         """
         spatial = growth_filter(self._growth, avoided)
         left = self.fitter.visible(change)
-        left = left if avoided is None else residual(left, avoided, np.ones(len(change)))
+        left = left if avoided is None else low_rank.solve(avoided, left)
         noise = max(
             float(np.sqrt(left @ left / self.observation.freedom)), self.observation.caution
         )

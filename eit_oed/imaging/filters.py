@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes import low_rank
 from eit_oed.bayes.growth import EXPANSION
 
 ANY_VOLUME = 3e-5
@@ -51,8 +52,7 @@ def growth_filter(patterns: Floats, avoided: Floats | None = None) -> GrowthFilt
     errors = np.hstack(
         [EXPANSION * patterns[:, 1:], patterns[:, :0] if avoided is None else avoided]
     )
-    left, sizes, _ = np.linalg.svd(errors, full_matrices=False)
     mean = patterns[:, 0]
-    matched = mean - left * (sizes**2 / (1 + sizes**2)) @ (left.T @ mean)
+    matched = low_rank.solve(errors, mean)
     weights = matched / (matched @ mean + 1.0)
     return GrowthFilter(weights, float(np.linalg.norm(weights @ patterns[:, 1:])))

@@ -14,11 +14,12 @@ from scipy.optimize import least_squares
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection
+from eit_oed.bayes.low_rank import Whitener
 from eit_oed.geometry import chart
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN
 from eit_oed.imaging.filters import HALF_WIDTH
-from eit_oed.imaging.observation import Observation, nuisance_projector
+from eit_oed.imaging.observation import Observation
 from eit_oed.models.forward import NodalJacobian
 from eit_oed.models.lesions import Balls, radius_of
 
@@ -165,7 +166,7 @@ class LesionFitter:
         )
         gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
         target = change - signal + gain * linear
-        fit = self._refine(ball, target, gain, nuisance_projector(model_errors)[0])
+        fit = self._refine(ball, target, gain, Whitener.of(model_errors).matrix)
         if self._unexplained(fit.residual, change) < _TOLERATED:
             return fit
         # The model errors would be spent on whatever else is in the data, and lead the ball astray.

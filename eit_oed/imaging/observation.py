@@ -7,6 +7,7 @@ from scipy import sparse
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes.error_model import ANY_CONTACT, Jacobians, Nuisance, stacked
+from eit_oed.bayes.low_rank import Whitener
 from eit_oed.bayes.noise import DataNoise
 from eit_oed.bayes.protocol import Protocol, row_space
 from eit_oed.errors import InputError
@@ -17,8 +18,6 @@ _SCALE = 0.5
 _STROKE = 0.1
 """A large stroke changes that scale by up to this part. A scale that is left freer than need be
 takes the mean out of a picture, and so gives the stroke a ghost of the opposite sign."""
-_VISIBLE = 0.1
-"""A combination of contacts that shows less, if it doubles, is not worth projecting out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,41 +52,9 @@ class Whitening:
         return self._basis.T @ (volts.T / self._deviations).T
 
 
-@dataclass(frozen=True, eq=False)
-class Cleaner:
-    """The symmetric P that whitens unit noise plus nuisance: (3.11) and (3.12), never formed."""
-
-    free: Floats
-    """Orthonormal columns that are projected out. That is the paper's Q, from (3.11) to (3.12)."""
-    damped: Floats
-    losses: Floats
-    """Further orthonormal columns, and the part of each that is taken away."""
-
-    @classmethod
-    def of(cls, columns: Floats, free: Floats | None = None) -> "Cleaner":
-        """Each of `columns` has a standard normal weight, and those of `free` may have any."""
-        seen = columns[:, :0]
-        if free is not None:
-            vectors, sizes, _ = np.linalg.svd(free, full_matrices=False)
-            seen = vectors[:, sizes > _VISIBLE]
-        left, values, _ = np.linalg.svd(columns - seen @ (seen.T @ columns), full_matrices=False)
-        return cls(seen, left, 1 - 1 / np.hypot(1, values))
-
-    def __call__(self, white: Floats) -> Floats:
-        """Return P times a vector, or times some columns."""
-        kept = white - self.free @ (self.free.T @ white)
-        return kept - (self.damped * self.losses) @ (self.damped.T @ white)
-
-
-def nuisance_projector(columns: Floats, free: Floats | None = None) -> tuple[Floats, int]:
-    """Return a `Cleaner` as a matrix, and the rank that is left."""
-    cleaner = Cleaner.of(columns, free)
-    return cleaner(np.eye(len(columns))), len(columns) - cleaner.free.shape[1]
-
-
 def _scale_error(change: Floats, predicted: Floats, by_contacts: Floats) -> float:
     """Return the relative amount by which data differ in scale from the model's."""
-    seen = Cleaner.of(by_contacts[:, :0], by_contacts)(predicted)
+    seen = Whitener.of(by_contacts[:, :0], by_contacts)(predicted)
     return abs(float(seen @ change / (seen @ seen + 1e-300)))
 
 
@@ -124,9 +91,10 @@ class Observation:
             )
 
     def projector_at(self, solution: Solution) -> tuple[Floats, int]:
-        """Return `nuisance_projector`, with the contacts as they act in a solution."""
+        """Return the `Whitener` for the contacts as they act in a solution, and its rank."""
         free = self.whitening.gains @ solution.by_contacts if self._any_contact else None
-        return nuisance_projector(self._nuisance, free)
+        whitener = Whitener.of(self._nuisance, free)
+        return whitener.matrix, len(self._nuisance) - whitener.free.shape[1]
 
     def residual(self, solution: Solution) -> Floats:
         """Return the whitened change that a solution leaves unexplained, with its nuisance."""

@@ -70,9 +70,7 @@ class OutlierTest:
         references = protocol.references[:, None] == np.arange(protocol.references.max() + 1)
         offsets = references / deviations[:, None]
         offsets /= np.linalg.norm(offsets, axis=0)
-        white = changes / deviations[:, None]
-        left, values = low_rank.principal(white - offsets @ (offsets.T @ white), 0.1)
-        self._span = np.hstack([offsets, left * values / np.hypot(1, values)])
+        self._span = low_rank.Whitener.of(changes / deviations[:, None], offsets, 0.1).explained
         self._sets = _sets(protocol)
         self._suspects = [
             Suspect("value", r, np.array([r])) for r in range(len(sizes))
