@@ -113,7 +113,9 @@ def test_a_lost_electrode_leaves_a_protocol_on_the_others():
 
 
 @pytest.mark.parametrize(
-    "nuisance", [Nuisance(), Nuisance(0.2, 0.001, 0.05)], ids=["alone", "nuisance"]
+    "nuisance",
+    [Nuisance(), Nuisance.of(contact=0.2, shift=0.001, scalp=0.05)],
+    ids=["alone", "nuisance"],
 )
 def test_psi_is_the_mean_squared_error_over_draws(nuisance):
     """The data come from differences of the nonlinear model, and use none of the Jacobians."""
@@ -145,7 +147,7 @@ def test_psi_is_the_mean_squared_error_over_draws(nuisance):
         ((0, len(mesh.cells) - len(conductor.brain.cells)), (0, 0)),
     )
     columns = [response("cells", mode) for mode in in_cells.T]
-    if nuisance.contact:
+    if nuisance.sizes:
         steps, one = discs.unit_steps(conductor.head, design.points), np.eye(5)
         scalp = 0.05 / np.sqrt(2) * np.column_stack([np.ones(len(mesh.cells)), unit(mesh.centres)])
         columns += [response("cells", 0.2 * (mesh.layers == SCALP) * change) for change in scalp.T]

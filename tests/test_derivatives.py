@@ -38,7 +38,7 @@ DESIGN = small_design()
 BASIS = grounded_basis(5)
 DIRECTION = np.random.default_rng(1).normal(size=(5, 2))
 STEPS = np.array([1, 0.5, 0.25])
-ALL_NUISANCE = Nuisance(contact=0.2, shift=0.002, scalp=0.1)
+ALL_NUISANCE = Nuisance.of(contact=0.2, shift=0.002, scalp=0.1)
 
 
 class Bench:
@@ -168,9 +168,9 @@ CASES = {
     "new": ({"criterion": SignalOverDrift()}, DESIGN),
     "A": ({}, DESIGN),
     "D": ({"criterion": BY_NAME["D"]}, DESIGN),
-    "contact": ({"nuisance": Nuisance(contact=0.2)}, DESIGN),
-    "shift": ({"nuisance": Nuisance(shift=0.002)}, DESIGN),
-    "scalp": ({"nuisance": Nuisance(scalp=0.1)}, DESIGN),
+    "contact": ({"nuisance": Nuisance.of(contact=0.2)}, DESIGN),
+    "shift": ({"nuisance": Nuisance.of(shift=0.002)}, DESIGN),
+    "scalp": ({"nuisance": Nuisance.of(scalp=0.1)}, DESIGN),
     "D-nuisance": ({"criterion": BY_NAME["D"], "nuisance": ALL_NUISANCE}, DESIGN),
     "four-electrode": ({}, replace(DESIGN, protocol=four_electrode())),
     "undriven": ({}, replace(DESIGN, protocol=Protocol(adjacent(5, 3.0), undriven=True))),
@@ -259,7 +259,7 @@ def test_gradients_in_a_living_head_with_a_first_bleed(model, readings, criterio
         conductor=conductor,
         noise=Noise(0.01, 1e-3 * (readings == "all")),
         criterion=alarm if criterion in ("alarm", "sites") else BY_NAME[criterion],
-        nuisance=Nuisance(**LIVING | {"gain": 0.005}, living=True),
+        nuisance=Nuisance.of(**LIVING | {"gain": 0.005}, living=True),
         growth=ways,
     )
     design = (DESIGN, CASES["undriven"][1])[readings == "undriven"]

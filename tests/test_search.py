@@ -95,7 +95,9 @@ def test_projected_currents_are_the_nearest_admissible(seed, scale):
 
 
 @pytest.mark.parametrize(
-    "nuisance", [Nuisance(), Nuisance(0.2, 0.001, 0.05)], ids=["alone", "nuisance"]
+    "nuisance",
+    [Nuisance(), Nuisance.of(contact=0.2, shift=0.001, scalp=0.05)],
+    ids=["alone", "nuisance"],
 )
 def test_fast_model_follows_the_remeshed_one(nuisance):
     problem, designs = (
@@ -110,7 +112,9 @@ def test_fast_model_follows_the_remeshed_one(nuisance):
 
 @pytest.mark.parametrize("living", [False, True])
 def test_a_varied_layout_scores_as_if_it_were_new(living):
-    nuisance = Nuisance(0.2, 0.001, 0.05, length=0.03) if living else Nuisance()
+    nuisance = (
+        Nuisance.of(contact=0.2, shift=0.001, scalp=0.05, length=0.03) if living else Nuisance()
+    )
     design = small_design(6)
     fast = fast_model(replace(small_problem(), nuisance=nuisance), design, np.float64)
     elsewhere = np.vstack([design.points[:2], [[0.1, 0.15]], design.points[3:]])

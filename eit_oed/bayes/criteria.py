@@ -15,6 +15,7 @@ import numpy as np
 from eit_oed.arrays import Floats
 from eit_oed.bayes import detection, growth
 from eit_oed.bayes.design import Score, average
+from eit_oed.bayes.drift_sources import SLOW
 from eit_oed.bayes.error_model import Jacobians, Nuisance, Sizes, stacked, unstacked
 from eit_oed.bayes.posterior import Posterior
 from eit_oed.bayes.priors import Prior
@@ -237,7 +238,7 @@ class GrowthCalled(OfGrowth):
         """Return the square of that growth, in mL²."""
         left, root = self.averaging, np.sqrt(self.averaging.frames)
         sizes = {
-            name: root * size * (left.slow_drift if name == "contact" else left.drift)
+            name: root * size * (left.slow_drift if name in SLOW else left.drift)
             for name, size in model.nuisance.between_recordings.items()
         }
         unit = left.needed / root

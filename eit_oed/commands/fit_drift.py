@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from eit_oed.bayes.drift_sources import SOURCES
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.errors import InputError
@@ -36,6 +37,7 @@ logger = logging.getLogger(__name__)
 
 _LEAST_TIME, _LEAST_BLOCKS = 20 * model.MINUTE, 10
 _TOO_SHORT = "Give 20 minutes and ten frames of rest or more, and better some hours."
+_USUAL = LIVING | {name: source.usual for name, source in SOURCES.items()}
 _OTHER = 0.2
 _MISFIT = 1.4
 """A fit is bad if it misses the size of the drift by this factor, at some lag or in many modes."""
@@ -106,9 +108,11 @@ def _stated(study: Study) -> bedside_schema.Nuisance:
 
 
 def _assumed(study: Study) -> Values:
-    """Return where the fit starts. A size of zero has no logarithm, so the preset's stands in."""
+    """Return where the fit starts. A size of zero has no logarithm, so the usual one stands in."""
     stated = _stated(study)
-    sizes = {key: getattr(stated, key) or LIVING[key] for key in LIVING if key != "temperature"}
+    sizes = {
+        key: getattr(stated, key) or own for key, own in _USUAL.items() if key != "temperature"
+    }
     return sizes | {"noise": 1.0}
 
 
@@ -134,7 +138,7 @@ def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recordin
     protocol, sigma = imaging.forward.design.protocol, imaging.calibration.conductivity
     by_length = []
     for k, length in enumerate(LENGTHS.tolist(), 1):
-        nuisance = Nuisance(**LIVING | {"length": length}, living=True)
+        nuisance = Nuisance.of(**_USUAL | {"length": length}, living=True)
         by_length.append(
             drift_jacobians(
                 imaging.forward, imaging.reference, sigma, nuisance, protocol, watch.baseline
@@ -190,7 +194,7 @@ def _fitted(study: Study, recordings: list[_Recording]) -> Result:
     contacts = any(own.contacts for own in recordings)
     found, best = drift_sizes.measure(quiet, assumed, stop.check, contacts=contacts)
     found["temperature"] = drift_sizes.unseen("temperature", stated.temperature or 0.0)
-    entries = {key: asdict(found[key]) | {"assumed": getattr(stated, key)} for key in LIVING}
+    entries = {key: asdict(found[key]) | {"assumed": getattr(stated, key)} for key in _USUAL}
     for entry in entries.values():
         if entry["state"] in ("unseen", "confounded") and not entry["assumed"]:
             entry |= {"value": 0.0, "interval": (0.0, entry["interval"][1])}

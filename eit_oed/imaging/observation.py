@@ -1,11 +1,13 @@
 """Measured data in imaging's coordinates: independent, white and free of nuisance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.drift_sources import IN_INSTRUMENT
 from eit_oed.bayes.error_model import ANY_CONTACT, Jacobians, Nuisance, stacked
 from eit_oed.bayes.low_rank import Whitener
 from eit_oed.bayes.noise import DataNoise
@@ -33,14 +35,14 @@ class Whitening:
     """Coordinates of the readings that reciprocity leaves independent, each with unit noise."""
 
     def __init__(
-        self, protocol: Protocol, deviations: Floats, others: Floats | None = None
+        self, protocol: Protocol, deviations: Floats, others: Sequence[Floats] = ()
     ) -> None:
-        """`others` (readings, k) break reciprocity, as gains do, and get coordinates too."""
+        """The columns of `others` break reciprocity, as gains do, and get coordinates too."""
         self._deviations = deviations
         self._basis, gains = row_space(sparse.diags_array(1 / deviations) @ protocol.expansion())
-        if others is not None:
-            white = others / deviations[:, None]
-            left, sizes, _ = np.linalg.svd(white - self._basis @ self(others), full_matrices=False)
+        if others:
+            white = (columns := np.hstack(others)) / deviations[:, None]
+            left, sizes, _ = np.linalg.svd(white - self._basis @ self(columns), full_matrices=False)
             further = left[:, sizes > 1e-6 * np.abs(white).max()]
             self._basis = np.hstack([self._basis, further])
             gains = np.pad(gains, ((0, further.shape[1]), (0, 0)))
@@ -69,7 +71,8 @@ class Observation:
         nuisance: Nuisance,
         drift: Jacobians,
     ) -> None:
-        self.whitening = white = Whitening(protocol, data.noise.deviations, drift.get("gain"))
+        others = [drift[name] for name in IN_INSTRUMENT if name in drift]
+        self.whitening = white = Whitening(protocol, data.noise.deviations, others)
         self.reference, self.caution = reference, data.noise.caution
         """The factor by which a change must exceed the noise, beyond what the noise's law asks."""
         before = white.gains @ reference.products if data.baseline is None else white(data.baseline)

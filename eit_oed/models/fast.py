@@ -17,7 +17,8 @@ from eit_oed import symmetric
 from eit_oed.arrays import Floats, Ints
 from eit_oed.bayes.criteria import Criterion
 from eit_oed.bayes.design import Design, Score
-from eit_oed.bayes.error_model import TISSUE_SOURCES, Jacobians, Nuisance
+from eit_oed.bayes.drift_sources import SOURCES
+from eit_oed.bayes.error_model import Jacobians, Nuisance
 from eit_oed.bayes.priors import informed
 from eit_oed.fem import forms
 from eit_oed.fem.jacobians import ContactJacobian
@@ -62,9 +63,8 @@ class FastModel:
         self._use(
             [Columns(name, tables.quadratures[t].columns, weights) for name, t, weights in found]
         )
-        self._absent = (
-            problem.sources & {"csf", "posture"} if "csf" not in tables.quadratures else set()
-        )
+        lacking = {own.tissue for own in SOURCES.values()} - {None, *tables.quadratures}
+        self._absent = problem.sources & {n for n, own in SOURCES.items() if own.tissue in lacking}
         self._contact = _contact_constant(problem, typical) if "contact" in problem.sources else 0.0
         if not self._contact:
             self._absent |= problem.sources & {"contact"}
@@ -193,10 +193,8 @@ def _reduced(problem: Problem) -> Problem:
 
 def tissues_for(criterion: Criterion, nuisance: Nuisance) -> set[str]:
     """Return the tissues, beside the brain, whose fields the tables must hold."""
-    moves_csf = "growth" in criterion.uses or nuisance.posture > 0
-    return {
-        name for name in TISSUE_SOURCES if name in nuisance.stated or (name == "csf" and moves_csf)
-    }
+    drifting = {own.tissue for name, own in SOURCES.items() if name in nuisance.stated}
+    return set(filter(None, drifting)) | ({"csf"} if "growth" in criterion.uses else set())
 
 
 def _changes(problem: Problem) -> list[Change]:

@@ -9,19 +9,22 @@ from functools import partial
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial.distance import cdist
 
 from eit_oed.arrays import Floats, transform, unit
 from eit_oed.bayes.design import Design
-from eit_oed.bayes.error_model import TISSUE_SOURCES, ChannelGains, Jacobians
+from eit_oed.bayes.drift_sources import IN_INSTRUMENT, RANDOM_FIELDS, SOURCES
+from eit_oed.bayes.error_model import Jacobians
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.geometry import discs
 from eit_oed.geometry.tissues import BRAIN, CSF, TISSUES
 from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
+from eit_oed.models.drift import by_instrument
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.forward import Forward, Solution
 from eit_oed.models.simulation import Inclusion
-from eit_oed.models.tissue_changes import Change
+from eit_oed.models.tissue_changes import Change, of_drift
 from eit_oed.runtime.parallel import Comm
 
 _WAVES, _WAVELENGTH = 40, 0.06
@@ -74,7 +77,8 @@ def examine(
     conductor, protocol, points = forward.conductor, forward.design.protocol, forward.design.points
     healthy, expansion = forward.healthy, protocol.expansion()
 
-    changes = [Change(tissue, tissue, _waves(rng)) for tissue in TISSUE_SOURCES]
+    changes = [Change(tissue, tissue, _waves(rng)) for tissue in RANDOM_FIELDS]
+    changes += of_drift(conductor.head, SOURCES.keys() - {*RANDOM_FIELDS, "posture"}, None)
     changes += [
         Change("lying", "csf", partial(_lower_side, -_THINNING)),
         Change("lying", "scalp", partial(_lower_side, _SWELLING)),
@@ -86,7 +90,7 @@ def examine(
     blocks = healthy.by_changes(changes, conductor.conductivity)
     blocks |= {"shift": healthy.by_shifts, "contact": healthy.by_contacts}
     drift = {name: expansion @ block for name, block in blocks.items()}
-    drift["gain"] = ChannelGains(protocol, healthy.products).matrix
+    drift |= by_instrument(protocol, healthy, IN_INSTRUMENT)
 
     pressed = np.tile(_lower_side(_PILLOW, conductor.head.surface(points)), (2, 1))
     lying = drift.pop("lying") + drift["shift"] @ (pressed * rng.normal(size=(len(pressed), 1)))
@@ -102,7 +106,7 @@ def examine(
 def _misplaced(conductor: VolumeConductor, points: Floats, offsets: Floats) -> Floats:
     """Move electrodes, but no two so far that they would touch."""
     x = conductor.head.surface(points)
-    apart = np.linalg.norm(x - x[:, None], axis=2) + np.eye(len(x))
+    apart = cdist(x, x) + np.eye(len(x))
     room = np.maximum(apart.min(axis=1) - 2 * conductor.radius - conductor.gap / 2, 0) / 2
     shorter = np.minimum(room / (np.linalg.norm(offsets, axis=1) + 1e-12), 1)
     return discs.displaced(conductor.head, points, offsets * shorter[:, None])

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from eit_oed.arrays import Floats
 from eit_oed.bayes.criteria import AOptimality, Criterion, WhitenedModel
 from eit_oed.bayes.design import Score
-from eit_oed.bayes.error_model import ChannelGains, Jacobians, Nuisance
+from eit_oed.bayes.drift_sources import IN_INSTRUMENT
+from eit_oed.bayes.error_model import Jacobians, Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.priors import Prior
 from eit_oed.bayes.protocol import Protocol
@@ -38,7 +39,7 @@ class Problem:
     @property
     def by_reading(self) -> bool:
         """Whether readings have errors of their own, so that none can be merged with another."""
-        return bool(self.noise.proportion or self.nuisance.gain)
+        return bool(self.noise.proportion or IN_INSTRUMENT.keys() & self.nuisance.stated)
 
     @property
     def sources(self) -> set[str]:
@@ -57,16 +58,19 @@ class LinearisedModel:
     """Jacobians, as one protocol's readings see them through their noise.
 
     They have a row for each pair of the readout's basis. The block "scale" is the transfer
-    resistances themselves, from which proportional noise and the channels' gains follow too.
+    resistances themselves, from which proportional noise and the instrument's drift follow too.
     """
 
     def __init__(self, problem: Problem, protocol: Protocol, jacobians: Jacobians) -> None:
         self._problem, self._protocol, self._jacobians = problem, protocol, jacobians
         self._readout = readout = problem.readout(protocol)[1]
         rows = {name: readout.matmat(part) for name, part in jacobians.items()}
-        if problem.nuisance.gain:
-            self._gains = ChannelGains(protocol, jacobians["scale"][:, 0])
-            rows["gain"] = self._gains.matrix
+        self._instrument = {
+            name: drift(protocol, jacobians["scale"][:, 0])
+            for name, drift in IN_INSTRUMENT.items()
+            if name in problem.nuisance.stated
+        }
+        rows |= {name: own.matrix for name, own in self._instrument.items()}
         self._volts = rows.get("scale", np.zeros((readout.shape[0], 1)))
         self._deviations = problem.noise.deviations(self._volts)
         blocks = {name: part / self._deviations for name, part in rows.items()}
@@ -98,7 +102,7 @@ class LinearisedModel:
                 -np.reshape(work, (-1, 1)) * self._volts * (proportion / self._deviations) ** 2
             )
             by_rows["scale"] = by_rows.get("scale", 0.0) + by_noise
-        by_gains = by_rows.pop("gain", None)
+        by_instrument = {name: by_rows.pop(name) for name in self._instrument if name in by_rows}
         cotangents = {name: self._readout.rmatmat(part) for name, part in by_rows.items()}
         by_currents = np.zeros_like(protocol.currents)
         if protocol.complete:
@@ -107,8 +111,8 @@ class LinearisedModel:
                 by_currents = protocol.gradient_by_rows(jacobian, np.hstack([*by_rows.values()]))
             else:
                 by_currents = protocol.current_gradient(jacobian, np.hstack([*cotangents.values()]))
-        if by_gains is not None:
-            by_products, direct = self._gains.pull(by_gains)
+        for name, cotangent in by_instrument.items():
+            by_products, direct = self._instrument[name].pull(cotangent)
             cotangents["scale"] = cotangents.get("scale", 0.0) + by_products[:, None]
             by_currents += protocol.complete * direct
         return replace(score, by_points=pull(cotangents), by_currents=by_currents)

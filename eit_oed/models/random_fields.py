@@ -1,6 +1,5 @@
 """How a tissue's conductivity wanders: as a whole, and as a smooth Gaussian random field."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,13 +7,11 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from eit_oed.arrays import Floats, unit
+from eit_oed.arrays import Floats
+from eit_oed.bayes.drift_sources import Field, side_to_side
 from eit_oed.geometry.head import Head
 from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
 from eit_oed.models.lesions import farthest_points
-
-type Field = Callable[[Floats], Floats]
-"""From points (n, 3) to some relative changes there (n, k)."""
 
 _MOST_PIVOTS, _PIVOT_SPACING = 240, 0.9
 """The spacing is in correlation lengths."""
@@ -27,11 +24,6 @@ def tissue_field(head: Head, tissue: str, length: float | None) -> Field:
     """Return the modes of a field of variance one, half of which is the same everywhere."""
     layer = {"scalp": SCALP, "skull": SKULL}.get(tissue, BRAIN)
     return _Modes(side_to_side if length is None else _nystroem(head, layer, length))
-
-
-def side_to_side(x: Floats) -> Floats:
-    """Return the three changes from one side of the head to the other."""
-    return unit(x + 1e-9)
 
 
 def second_harmonics(x: Floats) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eit_oed.arrays import Floats
+from eit_oed.bayes.drift_sources import SLOW
 from eit_oed.bayes.error_model import PER_KELVIN, Nuisance
 from eit_oed.bayes.noise import Noise
 from eit_oed.models.patient import Patient
@@ -46,7 +47,7 @@ def frames(
     """Yield each frame with its time. An electrode that is off reads NaN."""
     protocol, sources = patient.protocol, patient.drift | {"scale": patient.volts[:, None]}
     sizes = {name: size for name, size in nuisance.stated.items() if name in sources}
-    slow = ("contact", "scale")
+    slow = (*SLOW, "scale")
     states: dict[str, Floats] = {
         name: rng.standard_normal((sources[name].shape[1],)) for name in sizes
     }

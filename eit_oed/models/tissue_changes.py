@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from eit_oed.arrays import Floats, Ints
-from eit_oed.bayes.error_model import TISSUE_SOURCES, Jacobians
+from eit_oed.bayes.drift_sources import SOURCES, Field
+from eit_oed.bayes.error_model import Jacobians
 from eit_oed.bayes.modes import Modes
 from eit_oed.fem.cem import CompleteElectrodeModel, PotentialPairs
 from eit_oed.fem.jacobians import Changes, ConductivityJacobian
 from eit_oed.geometry.head import Head
-from eit_oed.models import random_fields
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.growth import GrowthPatterns
-from eit_oed.models.random_fields import Field
+from eit_oed.models.random_fields import tissue_field
 from eit_oed.runtime import stop
 from eit_oed.runtime.parallel import total
 
@@ -34,12 +34,11 @@ class Change:
 
 def of_drift(head: Head, sources: Collection[str], length: float | None) -> list[Change]:
     """Return the changes behind those sources of nuisance that lie in a tissue."""
-    changes = [
-        Change(tissue, tissue, random_fields.tissue_field(head, tissue, length))
-        for tissue in TISSUE_SOURCES
-        if tissue in sources
+    return [
+        Change(name, own.tissue, own.pattern or tissue_field(head, own.tissue, length))
+        for name, own in SOURCES.items()
+        if own.tissue and name in sources
     ]
-    return changes + [Change("posture", "csf", random_fields.side_to_side)] * ("posture" in sources)
 
 
 def of_growth(patterns: GrowthPatterns | None) -> list[Change]:

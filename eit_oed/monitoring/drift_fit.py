@@ -22,13 +22,13 @@ from scipy.interpolate import CubicSpline
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import low_rank
-from eit_oed.bayes.error_model import TISSUE_SOURCES, Jacobians, stacked
+from eit_oed.bayes.drift_sources import RANDOM_FIELDS, SLOW, SOURCES
+from eit_oed.bayes.error_model import Jacobians, stacked
 from eit_oed.monitoring import model
 from eit_oed.monitoring.history import Block, History
 from eit_oed.monitoring.modes import Readings, pattern_error
 from eit_oed.monitoring.patterns import Patterns
 
-SOURCES = (*TISSUE_SOURCES, "shift", "gain", "contact", "posture")
 LENGTHS = np.array([0.015, 0.022, 0.035, 0.06, 0.1])
 """At which the tissues' patterns are given. Their covariance is interpolated between these."""
 MEMORIES = np.append(np.geomspace(120, 2e5, 12), 1e9)
@@ -90,7 +90,7 @@ class Quiet:
         covariances = {}
         for name in SOURCES:
             columns = [
-                rows @ own[name] for own in by_length[: None if name in TISSUE_SOURCES else 1]
+                rows @ own[name] for own in by_length[: None if name in RANDOM_FIELDS else 1]
             ]
             covariances[name] = np.array([own @ own.T / 2 for own in columns])
 
@@ -129,7 +129,7 @@ class Quiet:
             for name, own in self.covariances.items()
         }
         slope = 0 * found["shift"]
-        for name in TISSUE_SOURCES:
+        for name in RANDOM_FIELDS:
             own = (
                 values[name] ** 2
                 * (self.covariances[name][k + 1] - self.covariances[name][k])
@@ -143,7 +143,8 @@ class Quiet:
 
     def with_error(self, values: Values) -> "Quiet":
         """Add the error of the patterns, as the monitor has it for drift of these sizes."""
-        own = sum(part for name, part in self.parts(values)[0].items() if name in SOURCES[:-1])
+        parts = self.parts(values)[0]
+        own = sum(parts[name] for name in SOURCES if name != "posture")
         variances, vectors = np.linalg.eigh(own)
         error = pattern_error(np.maximum(variances, 0), variances.sum() / self.readings.used.sum())
         return replace(
@@ -153,8 +154,8 @@ class Quiet:
     def likelihood(self, values: Values) -> tuple[float, Floats, Floats]:
         """Return its logarithm, with its gradient and average information by the values' logs."""
         parts, by_length = self.parts(values)
-        slow, keys = parts["contact"], list(values)
-        fast = sum(part for name, part in parts.items() if name != "contact")
+        slow, keys = np.sum([parts[name] for name in SLOW], axis=0), list(values)
+        fast = sum(part for name, part in parts.items() if name not in SLOW)
         noise, (count, squares) = values["noise"] ** 2, self.spare
         unit, own = np.eye(len(slow)), np.eye(len(keys))[keys.index("noise")]
         total = -(count * np.log(noise) + squares / noise) / 2
@@ -162,8 +163,8 @@ class Quiet:
         for band in self.bands:
             times = np.log([values["time"], values["slow_time"]])
             (a, b), (by_a, by_b) = np.exp(band.log_share(times)), band.log_share(times, 1)
-            slopes = {name: (2 * a, part) for name, part in parts.items()} | {
-                "contact": (2 * b, slow),
+            slopes = {name: (2 * (b if name in SLOW else a), own) for name, own in parts.items()}
+            slopes |= {
                 "noise": (2 * noise, unit),
                 "length": (a, by_length),
                 "time": (a * by_a, fast),

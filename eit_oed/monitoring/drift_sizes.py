@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from eit_oed.arrays import Floats
-from eit_oed.bayes.error_model import TISSUE_SOURCES
+from eit_oed.bayes.drift_sources import RANDOM_FIELDS, SLOW, SOURCES
 from eit_oed.imaging.filters import HALF_WIDTH
-from eit_oed.monitoring.drift_fit import LENGTHS, MEMORIES, SOURCES, Quiet, Values, most_likely
+from eit_oed.monitoring.drift_fit import LENGTHS, MEMORIES, Quiet, Values, most_likely
 
 _DOUBT, _DOUBTS = 1.5, {"length": 0.6, "noise": 3.0}
 """The prior's deviation of a logarithm: in general, and for some keys."""
@@ -56,15 +56,16 @@ def measure(
     given_times = np.linalg.inv(precision[np.ix_(sizes, sizes)])
     deviations = np.sqrt(np.linalg.inv(precision).diagonal())
 
-    moved = {
-        name: sum(np.trace(own.parts(best)[0][name]) for own in recordings) for name in SOURCES[:5]
-    }
+    at_rest = [name for name in SOURCES if name != "posture"]  # at rest, nobody turns over
+    parts = [own.parts(best)[0] for own in recordings]
+    leaky = [name for name in at_rest if SOURCES[name].tissue or name == "shift"]
+    moved = {name: sum(np.trace(own[name]) for own in parts) for name in leaky}
 
     def of_size(key: str) -> Finding:
         if moved.get(key) == 0:  # the head has no such tissue
             return unseen(key, assumed[key])
         k, value, own = keys.index(key), best[key], sizes.index(keys.index(key))
-        others = [name for name in TISSUE_SOURCES if name != key]
+        others = [name for name in RANDOM_FIELDS if name != key]
         leak = _LEAK**2 * sum(moved[name] for name in others) / moved.get(key, np.inf) / 2
         deviation, margin = deviations[k], np.exp(HALF_WIDTH * _HEAD_ERRORS.get(key, _HEAD_ERROR))
         if given_times[own, own] + leak**2 < _SHOWS**2:
@@ -87,9 +88,9 @@ def measure(
     found = {key: of_size(key) for key in SOURCES}
     if not contacts:
         found["contact"] = unseen("contact", assumed["contact"])
-    if found["posture"].interval[0] < assumed["posture"]:  # at rest, nobody turns over
+    if found["posture"].interval[0] < assumed["posture"]:
         found["posture"] = unseen("posture", assumed["posture"])
-    belongs = {"length": TISSUE_SOURCES, "time": SOURCES[:6], "slow_time": ("contact",)}
+    belongs = {"length": set(RANDOM_FIELDS), "time": {*at_rest} - {*SLOW}, "slow_time": {*SLOW}}
     for key, sources in belongs.items():
         found[key] = unseen(key, assumed[key])
         if any(found[source].state == "fitted" for source in sources):
@@ -138,7 +139,7 @@ def curves(recording: Quiet, fitted: Values, assumed: Values) -> dict[str, dict[
         squares[name] = np.full_like(squares["measured"], 2 * noise * values["noise"] ** 2)
         length = float(np.clip(values["length"], *LENGTHS[[0, -1]]))
         for source, part in recording.parts(values | {"length": length})[0].items():
-            time = values["slow_time" if source == "contact" else "time"]
+            time = values["slow_time" if source in SLOW else "time"]
             own = np.interp(np.log(time), np.log(MEMORIES), averaged)
             squares[name] += 2 * np.outer(
                 np.maximum(own - np.exp(-lags / time), 0), np.vecdot(modes.T @ part, modes.T)

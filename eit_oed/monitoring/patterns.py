@@ -9,7 +9,8 @@ import numpy as np
 from eit_oed.arrays import Floats, Ints, Mask
 from eit_oed.bayes import low_rank
 from eit_oed.bayes.criteria import WhitenedModel
-from eit_oed.bayes.error_model import TISSUE_SOURCES, ChannelGains, Jacobians, Nuisance, stacked
+from eit_oed.bayes.drift_sources import RANDOM_FIELDS, ChannelGains, side_to_side
+from eit_oed.bayes.error_model import Jacobians, Nuisance, stacked
 from eit_oed.imaging.difference import Imaging
 from eit_oed.models import bleeds, random_fields
 from eit_oed.models.bleeds import Bleeds
@@ -76,11 +77,11 @@ class Patterns:
         protocol, solution = imaging.forward.design.protocol, imaging.reference
         drawn, centres = _drawn(imaging)
         changes = [
-            Change("swelling", "scalp", random_fields.side_to_side),
+            Change("swelling", "scalp", side_to_side),
             Change("pooling", "csf", random_fields.second_harmonics),
             Change("pressure", "scalp", random_fields.second_harmonics),
         ]
-        changes += [Change("posture", "csf", random_fields.side_to_side)] * (not nuisance.posture)
+        changes += of_drift(imaging.forward.conductor.head, {"posture"} - set(imaging.drift), None)
         for name, own in drawn.items():
             changes += own.changes(name)
         fine = _fine(imaging, nuisance)
@@ -147,7 +148,7 @@ def _fine(imaging: Imaging, nuisance: Nuisance) -> list[Change]:
     """Return the tissues' drift at `FINE_LENGTH`, if the study's own is smoother."""
     if (nuisance.length or 0) <= model.FINE_LENGTH:
         return []
-    tissues = set(TISSUE_SOURCES) & set(imaging.drift)
+    tissues = set(RANDOM_FIELDS) & set(imaging.drift)
     return of_drift(imaging.forward.conductor.head, tissues, model.FINE_LENGTH)
 
 

@@ -24,7 +24,7 @@ _MOST_NAMED = 21
 def budget(result: Entries) -> Figure:
     """Draw what would be called without each source of error."""
     ranked = sorted(result["budget"].items(), key=lambda item: item[1])
-    names = ["with all errors", *(f"without {sentences.SOURCES[key]}" for key, _ in ranked)]
+    names = ["with all errors", *(f"without {sentences.ERRORS[key]}" for key, _ in ranked)]
     volumes = [result["detectable_growth"], *(volume for _, volume in ranked)]
     return volume_bars(names, volumes, [FIXED, FEED, *[ELECTRODE] * (len(ranked) - 1)])
 

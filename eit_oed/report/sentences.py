@@ -3,29 +3,25 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from eit_oed.bayes.drift_sources import SOURCES
 from eit_oed.bayes.growth import EXPANSION
 
 type Entries = Mapping[str, Any]
 
-SOURCES = {
-    "noise": "the amplifiers' noise",
-    "scalp": "the scalp's drift",
-    "skull": "the skull's drift",
-    "csf": "the CSF's drift",
-    "brain": "the brain's drift",
-    "shift": "the electrodes' creep",
-    "gain": "the channels' gains",
-    "contact": "the contacts' drift",
-    "posture": "changes of posture",
-    "temperature": "changes of temperature",
-}
-_UNITS = {
-    "noise": (1e6, "µV"),
-    "shift": (1e3, "mm"),
-    "length": (1e3, "mm"),
-    "temperature": (1, "K"),
-}
+ERRORS = {"noise": "the amplifiers' noise", "temperature": "changes of temperature"}
+ERRORS |= {name: source.words for name, source in SOURCES.items()}
+"""What the parts of an error budget are called."""
+_UNITS = {name: source.shown for name, source in SOURCES.items()}
+_UNITS |= {"noise": (1e6, "µV"), "length": (1e3, "mm"), "temperature": (1, "K")}
 _UNITS |= {"time": (1 / 60, "min"), "slow_time": (1 / 60, "min")}
+_SETTINGS = {
+    "currents.amplitude": (1e3, " mA"),
+    "currents.frequency": (1e-3, " kHz"),
+    "noise.std": (1e6, " µV"),
+    "lesion.volume": (1e6, " mL"),
+    "electrodes.radius": (1e3, " mm"),
+    "nuisance.shift": (1e3, " mm"),
+}
 EVENTS = {
     "turn": "turned over",
     "electrode": "electrode moved",
@@ -121,14 +117,14 @@ def limit(result: Entries) -> str:
             "No one source of error limits the monitor: none is worth a twentieth of what it calls."
         )
     return (
-        f"The monitor is limited most by {SOURCES[key]} ({key}). Without that, it would call "
+        f"The monitor is limited most by {ERRORS[key]} ({key}). Without that, it would call "
         f"{ml(without)} mL in the place of {ml(now)} mL."
     )
 
 
 def amount(key: str, value: float) -> str:
     """Return the value of a key of the error model, with its unit."""
-    factor, unit = _UNITS.get(key, (100, "%"))
+    factor, unit = _UNITS[key]
     return f"{float(f'{factor * value:.3g}'):g} {unit}"
 
 
@@ -174,17 +170,7 @@ def settings(row: Entries, *, without: str | None = None) -> str:
 
 def setting(key: str, value: Any) -> str:
     """Return one of those, with the unit in which it is usually given."""
-    units = {
-        "currents.amplitude": (1e3, " mA"),
-        "currents.frequency": (1e-3, " kHz"),
-        "noise.std": (1e6, " µV"),
-    }
-    units |= {
-        "lesion.volume": (1e6, " mL"),
-        "electrodes.radius": (1e3, " mm"),
-        "nuisance.shift": (1e3, " mm"),
-    }
-    factor, unit = units.get(key, (1, ""))
+    factor, unit = _SETTINGS.get(key, (1, ""))
     return f"{factor * value:g}{unit}" if type(value) in (int, float) else str(value)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import noise as noises
-from eit_oed.bayes.error_model import ChannelGains, Nuisance, Sizes, stacked
+from eit_oed.bayes.drift_sources import IN_INSTRUMENT, RANDOM_FIELDS
+from eit_oed.bayes.error_model import Nuisance, Sizes, stacked
 from eit_oed.bayes.noise import Noise
 from eit_oed.bayes.protocol import Protocol
 from eit_oed.models.drift import drift_jacobians
@@ -77,7 +78,9 @@ class Screen:
         self._least = 1.0 if noise else 0.01
         scale = _scale(protocol, usual, self._model)
         self._model, self._resistance = scale * self._model, scale * self._resistance
-        sources = Nuisance(shift=1.0, length=_LENGTH, scalp=1.0, skull=1.0, csf=1.0, brain=1.0)
+        sources = Nuisance(
+            dict.fromkeys(["shift", *RANDOM_FIELDS, *IN_INSTRUMENT], 1.0), length=_LENGTH
+        )
         blocks = drift_jacobians(
             forward,
             forward.healthy,
@@ -86,7 +89,6 @@ class Screen:
             protocol,
             self._model / scale,
         )
-        blocks["gain"] = ChannelGains(protocol, forward.healthy.products).matrix
         blocks = {name: scale * block for name, block in blocks.items()}
 
         sizes = np.abs(self._model) + np.median(np.abs(self._model))
@@ -109,7 +111,8 @@ class Screen:
         self._sizes = np.abs(blocks["scale"][:, 0])
         null = (self._sizes < _NULL * np.median(self._sizes)) & (protocol.references < 0)
         deviations = np.hypot(2**0.5 * self.deviations, null * self._sizes / 3)
-        allowed = {name: max(size, changes.get(name, 0.0)) for name, size in _ANY_CHANGE.items()}
+        allowed = {name: changes[name] for name in IN_INSTRUMENT if name in changes}
+        allowed |= {name: max(size, changes.get(name, 0.0)) for name, size in _ANY_CHANGE.items()}
         self._test = OutlierTest(
             protocol, sizes, deviations, stacked(blocks, allowed), blocks["gain"]
         )

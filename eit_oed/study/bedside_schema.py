@@ -1,10 +1,11 @@
 """The keys for a living patient: drift, the first lesion, the monitor and a simulated stay."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, create_model, model_validator
 
 from eit_oed import units
+from eit_oed.bayes.drift_sources import SOURCES
 from eit_oed.study import values
 from eit_oed.study.values import (
     Conductivity,
@@ -17,36 +18,21 @@ from eit_oed.study.values import (
     Section,
 )
 
-LIVING = {
-    "scalp": 0.01,
-    "skull": 0.01,
-    "csf": 0.01,
-    "brain": 0.005,
-    "shift": 1e-4,
-    "gain": 5e-4,
-    "contact": 0.2,
-    "temperature": 1.0,
-    "posture": 0.15,
-    "length": 0.02,
-    "time": 1800.0,
-    "slow_time": 7200.0,
-}
+_IN_PRESET = ("scalp", "skull", "csf", "brain", "shift", "gain", "contact", "posture")
+"""Studies rely on the preset, so no later source joins it."""
+LIVING = {name: SOURCES[name].usual for name in _IN_PRESET}
+LIVING |= {"temperature": 1.0, "length": 0.02, "time": 1800.0, "slow_time": 7200.0}
 """A patient at rest. docs/error-model.md says which of these are measured, and which assumed."""
 
 Relative = Annotated[float, Field(ge=0, le=10)]
 
 
-class Nuisance(Section):
+class _Nuisance(Section):
     preset: Annotated[Literal["living"], Lower] | None = None
     contact: Relative = 0.0
     shift: Annotated[float, values.metres(0, 0.02)] = 0.0
     scalp: Relative = 0.0
-    skull: Relative | None = None
-    csf: Relative | None = None
-    brain: Relative | None = None
-    gain: Relative | None = None
     temperature: Annotated[float, Field(ge=0, le=20)] | None = None
-    posture: Relative | None = None
     length: Annotated[float, values.metres(0.015, 0.1)] | None = None
     time: Duration | None = None
     slow_time: Duration | None = None
@@ -55,6 +41,13 @@ class Nuisance(Section):
     @classmethod
     def _preset(cls, given: Any) -> Any:
         return LIVING | given if isinstance(given, dict) and given.get("preset") else given
+
+
+if TYPE_CHECKING:
+    Nuisance = _Nuisance
+else:  # each further source has a key, which resolves to nothing unless it is given
+    _FURTHER = {k: (Relative | None, None) for k in SOURCES if k not in _Nuisance.model_fields}
+    Nuisance = create_model("Nuisance", __base__=_Nuisance, __module__=__name__, **_FURTHER)
 
 
 class Lesion(Section):

@@ -55,15 +55,18 @@ def living(stated: Nuisance) -> Nuisance:
         "Frames with times are taken to come from a living head. Set nuisance.preset = "
         '"living", and any sizes that differ, to silence this.'
     )
-    sizes = {key: max(size, getattr(stated, key) or 0) for key, size in LIVING.items()}
-    times = {"time": stated.time, "slow_time": stated.slow_time}
-    return Nuisance(**sizes | times, living=True)
+    return Nuisance.of(**_living_keys(stated), living=True)
+
+
+def _living_keys(stated: Nuisance) -> dict[str, float]:
+    given = {**stated.sizes, "temperature": stated.temperature, "length": stated.length or 0.0}
+    keys = given | {key: max(size, given.get(key, 0.0)) for key, size in LIVING.items()}
+    return keys | {"time": stated.time, "slow_time": stated.slow_time}
 
 
 def alive(study: Study) -> Study:
     """Return a study with the nuisance that a monitor would take for it."""
     if study.nuisance.preset:
         return study
-    nuisance = living(nuisance_of(study))
-    sizes = {key: getattr(nuisance, key) for key in LIVING} | {"preset": "living"}
+    sizes = _living_keys(living(nuisance_of(study))) | {"preset": "living"}
     return study.model_copy(update={"nuisance": study.nuisance.model_copy(update=sizes)})

@@ -116,7 +116,7 @@ class Setup:
 def nuisance_of(study: Study) -> Nuisance:
     """Return a study's section `nuisance` as the error model takes it."""
     sizes = study.nuisance.model_dump(exclude={"preset"}, exclude_none=True)
-    return Nuisance(**sizes, living=study.nuisance.preset == "living")
+    return Nuisance.of(**sizes, living=study.nuisance.preset == "living")
 
 
 def prepare(study: Study, comm: Comm, *, designing: bool = False) -> Setup:

@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from eit_oed.bayes.drift_sources import SOURCES
 from eit_oed.study.schema import Study
 
 logger = logging.getLogger(__name__)
@@ -34,8 +35,8 @@ def check(study: Study) -> None:
         logger.warning(
             'electrodes.impedance is %g ohms. For kilo-ohms, write "%g kohm".', ohms, ohms
         )
-    for key in ("contact", "scalp", "skull", "csf", "brain", "gain", "posture"):
-        if (value := getattr(study.nuisance, key) or 0) > 1:
+    for key, source in SOURCES.items():
+        if source.shown[1] == "%" and (value := getattr(study.nuisance, key) or 0) > 1:
             logger.warning(
                 "nuisance.%s is %.0f %%. For %g %%, write %g.", key, 100 * value, value, value / 100
             )
