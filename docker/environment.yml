@@ -23,6 +23,7 @@ dependencies:
   # conda-forge lacks python-gdcm, and its pynrrd needs a NumPy below 2.
   - pip:
       - defusedxml>=0.7.1
+      - filelock>=4
       - jinja2>=3.1
       - matplotlib>=3.9
       - meshio>=5.3.5

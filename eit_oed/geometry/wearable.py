@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from eit_oed.arrays import Floats
 from eit_oed.geometry import chart, landmarks
@@ -40,7 +41,7 @@ class Obstacles:
 
     def distances(self, x: Floats) -> Floats:
         """Return how far points (n, 3) are from each obstacle: (n, k), negative inside."""
-        to_balls = np.linalg.norm(x[:, None] - self.balls[:, :3], axis=2) - self.balls[:, 3]
+        to_balls = cdist(x, self.balls[:, :3]) - self.balls[:, 3]
         return np.hstack([x @ self.planes[:, :3].T - self.planes[:, 3], to_balls])
 
     def least_distance(self, x: Floats) -> Floats:

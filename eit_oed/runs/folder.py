@@ -1,13 +1,14 @@
 """A run's folder: who may write there, its checkpoint, and its result."""
 
-import fcntl
+import errno
 import hashlib
 import json
 import logging
-import os
 import shutil
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from eit_oed.errors import InputError
 from eit_oed.formats import files
@@ -137,7 +138,7 @@ class Folder:
         if self._ours and not self._outputs() and not any(self._marker.parent.glob("*.npz")):
             shutil.rmtree(self._marker.parent, ignore_errors=True)
         (self.path / ".lock").unlink(missing_ok=True)
-        os.close(self._lock)
+        self._lock.release()
         if self._new and not any(self.path.iterdir()):
             self.path.rmdir()
 
@@ -228,27 +229,21 @@ def _first_difference(a: Any, b: Any) -> str | None:
     return None
 
 
-def _lock(folder: Path) -> int:
+def _lock(folder: Path) -> FileLock:
     """Take the folder's lock, which the system releases if this process dies."""
-    path = folder / ".lock"
-    while True:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
+    lock = FileLock(folder / ".lock", timeout=0.2, thread_local=False, fallback_to_soft=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{folder} is in use by a job that is still running. "
+            "Wait for it, or choose another --out."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
             raise InputError(
                 f"--out {folder} cannot be used ({error.strerror}). Give a folder you can write to."
             ) from error
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(descriptor)
-            raise InputError(
-                f"{folder} is in use by a job that is still running. "
-                "Wait for it, or choose another --out."
-            ) from None
-        except OSError:
-            logger.warning("%s has no file locks, so a second job would go unnoticed.", folder)
-        if os.fstat(descriptor).st_nlink:  # or else its last holder has just removed it
-            return descriptor
-        os.close(descriptor)
+        logger.warning("%s has no file locks, so a second job would go unnoticed.", folder)
+    return lock
