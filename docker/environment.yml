@@ -25,6 +25,7 @@ dependencies:
       - defusedxml>=0.7.1
       - filelock>=4
       - jinja2>=3.1
+      - lazy-loader>=0.4
       - matplotlib>=3.9
       - meshio>=5.3.5
       - mne>=1.10
