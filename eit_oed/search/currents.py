@@ -1,4 +1,4 @@
-"""Searching the currents: free patterns within an amplitude, or injections between two electrodes."""
+"""Searching the currents: free patterns within an amplitude, or injections between pairs."""
 
 from collections.abc import Callable
 

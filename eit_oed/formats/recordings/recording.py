@@ -237,7 +237,7 @@ def _matching(own: Protocol, other: Protocol) -> tuple[Ints, Floats]:
 
 
 def _holding(keys: set[_Key], protocols: list[Protocol]) -> Protocol:
-    """Return a protocol with the readings of just these keys, from the rows of some that have them."""
+    """Return a protocol with just these readings, from the rows of some that have them."""
     left, currents, sense = set(keys), [], []
     for protocol in protocols:
         own = np.array([key in left for key in _keys(protocol)])

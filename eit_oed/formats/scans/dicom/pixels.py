@@ -114,8 +114,8 @@ def _check_size(series: Series) -> None:
         or max(max(image.shape) for image in images) > headers.LONGEST_SIDE
     ):
         raise InputError(
-            f"Series {series.name} has {pixels:,} pixels, and the limit is {headers.MOST_PIXELS:,}, with "
-            f"{headers.LONGEST_SIDE:,} along a side. {remedy}"
+            f"Series {series.name} has {pixels:,} pixels, and the limit is "
+            f"{headers.MOST_PIXELS:,}, with {headers.LONGEST_SIDE:,} along a side. {remedy}"
         )
     if (
         max(path.stat().st_size for path in {image.path for image in images})
