@@ -155,7 +155,7 @@ class Quiet:
         """Return its logarithm, with its gradient and average information by the values' logs."""
         parts, by_length = self.parts(values)
         slow, keys = np.sum([parts[name] for name in SLOW], axis=0), list(values)
-        fast = sum(part for name, part in parts.items() if name not in SLOW)
+        fast = np.sum([part for name, part in parts.items() if name not in SLOW], axis=0)
         noise, (count, squares) = values["noise"] ** 2, self.spare
         unit, own = np.eye(len(slow)), np.eye(len(keys))[keys.index("noise")]
         total = -(count * np.log(noise) + squares / noise) / 2
