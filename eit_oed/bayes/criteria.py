@@ -84,6 +84,10 @@ class Criterion(ABC):
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return a score with a positive loss and, if asked, its derivatives by the blocks."""
 
+    def sizes(self, nuisance: Nuisance) -> Sizes:
+        """Return how much each source counts against one frame's noise."""
+        return nuisance.between_recordings
+
     def combined(self, scores: Sequence[Score]) -> Score:
         """Return the score over several heads."""
         return average(scores)
@@ -190,14 +194,14 @@ class OfGrowth(Criterion, ABC):
             fields[key] = max(getattr(score, key) for score in scores)
         return replace(average(scores), loss=loss, **fields)
 
-    @staticmethod
     def _measured(
-        measure: growth.Measure, model: WhitenedModel, sizes: Sizes, unit: float, gradient: bool
+        self, measure: growth.Measure, model: WhitenedModel, unit: float, gradient: bool
     ) -> tuple[float, float, Jacobians]:
         """Return the loss in mL², the worst lesion's volume in m³, and the derivatives.
 
-        The drift has some `sizes`, and a volume is so many times the measure's as `unit` says.
+        A volume is so many times the measure's as `unit` says.
         """
+        sizes = self.sizes(model.nuisance)
         arrays, factor = (model.blocks["growth"], stacked(model.blocks, sizes)), 1e12 * unit**2
         value, each, parts = growth.loss(measure, *arrays, model.lesions, gradient=gradient)
         slopes: Jacobians = {}
@@ -214,8 +218,7 @@ class GrowthVariance(OfGrowth):
 
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the variance in mL²."""
-        sizes = model.nuisance.between_recordings
-        loss, worst, slopes = self._measured(growth.variance, model, sizes, 1.0, gradient)
+        loss, worst, slopes = self._measured(growth.variance, model, 1.0, gradient)
         return Score(loss, growth_std=worst), slopes
 
     def headline(self, score: Score) -> str:
@@ -234,15 +237,18 @@ class GrowthCalled(OfGrowth):
     averaging: growth.Averaging = field(default_factory=growth.Averaging)
     lead = error_key = "detectable_growth"
 
+    def sizes(self, nuisance: Nuisance) -> Sizes:
+        """Return what is left of the drift after averaging, against what is left of the noise."""
+        left, root = self.averaging, np.sqrt(self.averaging.frames)
+        return {
+            name: root * size * (left.slow_drift if name in SLOW else left.drift)
+            for name, size in nuisance.between_recordings.items()
+        }
+
     def evaluate(self, model: WhitenedModel, gradient: bool) -> tuple[Score, Jacobians]:
         """Return the square of that growth, in mL²."""
-        left, root = self.averaging, np.sqrt(self.averaging.frames)
-        sizes = {
-            name: root * size * (left.slow_drift if name in SLOW else left.drift)
-            for name, size in model.nuisance.between_recordings.items()
-        }
-        unit = left.needed / root
-        loss, worst, slopes = self._measured(growth.least_called, model, sizes, unit, gradient)
+        unit = self.averaging.needed / np.sqrt(self.averaging.frames)
+        loss, worst, slopes = self._measured(growth.least_called, model, unit, gradient)
         return Score(loss, detectable_growth=worst), slopes
 
     def headline(self, score: Score) -> str:

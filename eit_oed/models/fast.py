@@ -37,6 +37,8 @@ from eit_oed.runtime.parallel import SELF
 _SAMPLES = 900
 _LEAST_SIGNAL = 1e-3
 """Modes that change a typical layout's data by less than this, in noise variances, are dropped."""
+_LEAST_COARSE = 0.1
+"""The same for the drift in the coarse model. That changes the error by about 0.2 %."""
 _MOST_MODES = 500
 
 
@@ -54,11 +56,17 @@ class FastModel:
             if "signal" in problem.criterion.uses
             else []
         )
+        self._strong: dict[str, int] = {}
+        """How many of each drift's last modes the coarse model keeps."""
+        sizes = problem.criterion.sizes(problem.nuisance)
         for change in _changes(problem):
             if (rule := tables.quadratures.get(change.tissue)) is not None:
                 weights = _weights(problem.conductor, rule, change)
                 if change.name in drift:
-                    weights = _visible(weights, drift[change.name] * samples[:, rule.columns])
+                    size = drift[change.name]
+                    weights, signals = _visible(weights, size * samples[:, rule.columns])
+                    signals *= (sizes[change.name] / size) ** 2
+                    self._strong[change.name] = max(int(np.sum(signals > _LEAST_COARSE)), 1)
                 found.append((change.name, change.tissue, weights))
         self._use(
             [Columns(name, tables.quadratures[t].columns, weights) for name, t, weights in found]
@@ -83,7 +91,7 @@ class FastModel:
 
     @cached_property
     def coarse(self) -> "FastModel":
-        """The same model with a third of the brain's blocks, which ranks layouts nearly as well."""
+        """The same with a third of the brain's blocks and no faint drift, to rank layouts by."""
         brain = self._tables.quadratures["brain"]
         inside = [own for own in self._columns if own.points == brain.columns]
         sharp = np.zeros(len(brain.points), dtype=bool)
@@ -95,16 +103,12 @@ class FastModel:
             rule.columns.start: other._tables.quadratures[t].columns
             for t, rule in self._tables.quadratures.items()
         }
-        other._use(
-            [
-                Columns(
-                    own.name,
-                    places[own.points.start],
-                    (sums @ own.weights if own in inside else own.weights),
-                )
-                for own in self._columns
-            ]
-        )
+        columns = []
+        for own in self._columns:
+            weights = own.weights[:, -self._strong.get(own.name, 0) :]
+            weights = sums @ weights if own in inside else weights
+            columns.append(Columns(own.name, places[own.points.start], weights))
+        other._use(columns)
         return other
 
     def affinity(self, sites: Floats) -> Floats:
@@ -225,11 +229,15 @@ def _weights(conductor: VolumeConductor, rule: Quadrature, change: Change) -> Fl
     return weights[:, None] * values(rule.points)
 
 
-def _visible(weights: Floats, samples: Floats) -> Floats:
-    """Turn the modes of a drift so that some carry all that electrodes see, and keep those."""
+def _visible(weights: Floats, samples: Floats) -> tuple[Floats, Floats]:
+    """Turn the modes of a drift so that some carry all that electrodes see, and keep those.
+
+    Also return the variance that each adds to a typical layout's data. The largest is last.
+    """
     rows = samples @ weights
-    signal, vectors = np.linalg.eigh(rows.T @ rows)
-    return weights @ vectors[:, -max(int(np.sum(signal > _LEAST_SIGNAL)), 1) :]
+    signals, vectors = np.linalg.eigh(rows.T @ rows)
+    count = max(int(np.sum(signals > _LEAST_SIGNAL)), 1)
+    return weights @ vectors[:, -count:], signals[-count:]
 
 
 def _own_voltages(basis: Floats) -> Floats:
