@@ -41,7 +41,7 @@ class LocalSearch:
         """Return a design that neither small moves, renumbering nor other currents improve."""
         design = self.slide(design)
         for _ in range(4 if self.space.amplitude or self.space.pairs else 2):
-            rewired = self._rewire(design, rng)
+            rewired = self._rewire(design, rng, settled=True)
             if np.log(self.loss(design) / self.loss(rewired)) < 2 * _TOLERANCE:
                 return rewired
             design = self.slide(rewired)
@@ -108,7 +108,7 @@ class LocalSearch:
             design = self._best(design, self._snapped(free))
         return self.exchange(design, _NEIGHBOURS)
 
-    def _rewire(self, design: Design, rng: np.random.Generator) -> Design:
+    def _rewire(self, design: Design, rng: np.random.Generator, *, settled: bool = False) -> Design:
         """Try which electrode plays which part in the protocol, and optimise free currents."""
         amplitude = self.space.amplitude
         if self.space.pairs:
@@ -117,6 +117,9 @@ class LocalSearch:
         swaps = list(combinations(self.space.constraints.movable(len(design.points)), 2))
         if design.protocol.sense is None and feeds.size == 1:  # a star: only the feed stands out
             swaps = [pair for pair in swaps if feeds[0] in pair]
+            if settled and len(swaps) > _MOST_TRIALS:  # the layout suits a feed about there
+                x = chart.directions(design.points)
+                swaps = sorted(swaps, key=lambda pair: -x[pair[0]] @ x[pair[1]])[:_NEIGHBOURS]
         elif amplitude is not None:
             swaps = []
         tried = rng.permutation(len(swaps))[:_MOST_TRIALS]
