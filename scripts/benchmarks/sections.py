@@ -297,10 +297,10 @@ def million(_: Path) -> None:
 def scaling(_: Path) -> None:
     """One Ψ with its gradient by the Krylov solver, from 100,000 to a million nodes."""
     row("Nodes", "Ranks", "Time", "Of it meshing", "Multigrid cycles", "Each rank's peak memory")
-    for size, rim, ranks in ((0.0023, 0.00047, 1), (0.00098, 0.00022, 1), (0.00098, 0.00022, 2)):
+    for size, rim, ranks in ((0.00227, 0.00046, 1), (0.001, 0.000225, 1), (0.001, 0.000225, 2)):
         mesh = f"mesh.size={size}", f"mesh.rim_size={rim}", "solver.method=krylov"
         with one_core():
-            found = kernels("evaluate", 1, *mesh, ranks=ranks)
+            found = kernels("evaluate", 3 if size > 0.002 else 1, *mesh, ranks=ranks)
         peaks = ", ".join(f"{found[f'rank {rank}']:.2f} GB" for rank in range(ranks))
         times = (f"{found[key]:.1f} s" for key in ("evaluate", "mesh"))
         row(f"{found['nodes']:,.0f}", ranks, *times, f"{found['cycles']:.0f}", peaks)

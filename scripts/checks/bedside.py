@@ -1,4 +1,4 @@
-"""Measure the monitor on stays: `reference`, `others`, `ward`, `instruments`, `quiet` and more.
+"""Measure the monitor on stays: `reference`, `others`, `unseen`, `ward`, `quiet` and more.
 
 Those are on voxel patients, and need ../reference/bedside beside $EIT_OED_DATA. `simulated` and
 `worn` are on our own, and `design` has no stays. A second argument is the number of stays of each
@@ -49,6 +49,12 @@ OTHERS = {
     "subject13": ("15 mL in the left frontal lobe", (-25.0, 45.0, 18.0), 15.0),
 }
 """A first bleed's name, its offset in mm from the brain's centroid, and its volume in mL."""
+UNSEEN = {
+    "subject05": ("25 mL in the left putamen", (-26.0, 16.0, -4.0), 25.0),
+    "subject11": ("12 mL in the right thalamus", (13.0, -4.0, -2.0), 12.0),
+    "subject15": ("20 mL in the left temporal lobe", (-42.0, -5.0, -15.0), 20.0),
+}
+"""The same for heads on which the monitor has never been tuned. Keep it so."""
 
 type Tables = dict[str, Floats]
 
@@ -232,7 +238,7 @@ def other_patient(folder: Path, subject: str, cap: Sequence[dict[str, Any]] = ()
     Its electrodes are evenly spread, or lie at the angles of a `cap`.
     """
     network, rng = Network(_imported(folder, subject)), np.random.default_rng(int(subject[-2:]))
-    _, offset, volume = OTHERS[subject]
+    _, offset, volume = (OTHERS | UNSEEN)[subject]
     first = voxel_patient.bleed(network, np.array(offset), volume, rng)
     nibabel.save(nibabel.Nifti1Image(np.uint8(first), network.affine), folder / "bleed.nii.gz")
     study = folder / "study.toml"
@@ -247,15 +253,15 @@ def other_patient(folder: Path, subject: str, cap: Sequence[dict[str, Any]] = ()
     return voxel_patient.tables(network, np.array([e["scan_position"] for e in layout]), first, rng)
 
 
-def others(folder: Path, count: int) -> None:
+def others(folder: Path, count: int, heads: dict[str, Any] = OTHERS) -> None:
     """Follow the same kind of stays on voxel models of other heads, with other bleeds."""
-    patients = cores.parallel_map(lambda name: other_patient(folder / name, name), list(OTHERS))
-    for index, (name, tables) in enumerate(zip(OTHERS, patients, strict=True), 1):
+    patients = cores.parallel_map(lambda name: other_patient(folder / name, name), list(heads))
+    for index, (name, tables) in enumerate(zip(heads, patients, strict=True), 1):
         one = partial(
             _voxel_stay, folder / name / "study.toml", tables, (0.0, VOLUME, 12e-6), shared=True
         )
         numbers = range(3000 * index, 3000 * index + 3 * count)
-        title = _with_prediction(f"{name}, {OTHERS[name][0]}", folder / name)
+        title = _with_prediction(f"{name}, {heads[name][0]}", folder / name)
         table_rows(title, [one(numbers[0]), *cores.parallel_map(one, numbers[1:])])
 
 
@@ -336,6 +342,7 @@ def design(_folder: Path, _count: int) -> None:
 if __name__ == "__main__":
     checks = {f.__name__: f for f in (reference, others, ward, instruments, quiet)}
     checks |= {f.__name__: f for f in (simulated, worn, design)}
+    checks["unseen"] = partial(others, heads=UNSEEN)
     if len(sys.argv) < 2 or sys.argv[1] not in checks:
         sys.exit(__doc__)
     logging.getLogger("eit_oed").setLevel(logging.ERROR)
