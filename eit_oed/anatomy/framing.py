@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from eit_oed.anatomy import orientation, posture, segmentation
+from eit_oed.anatomy import orientation, posture, ray_casting
 from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.orientation import Lie, Stated
 from eit_oed.anatomy.segmentation import Segmentation, sphere
@@ -153,7 +153,7 @@ def _centred(source: Segmentation, labels: Labelling, origin: Floats, turn: Floa
             )
         if source.surfaces is None:
             soft = probe.first(labels.of(SCALP), brain)
-            outline = np.fmin(outline, segmentation.first_air(probe, labels, own, soft, outline))
+            outline = np.fmin(outline, ray_casting.first_air(probe, labels, own, soft, outline))
         outline = np.nan_to_num(outline, nan=float(np.nanmedian(outline)))
         origin = origin + 2 / 3 * outline**3 @ level / np.sum(outline**2)
     return origin

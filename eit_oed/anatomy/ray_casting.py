@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit_oed.anatomy import segmentation
 from eit_oed.anatomy.labels import Labelling
-from eit_oed.anatomy.segmentation import Segmentation
+from eit_oed.anatomy.segmentation import Probe, Segmentation
 from eit_oed.arrays import Floats, Mask
 from eit_oed.geometry import chart
 from eit_oed.geometry.frames import METRES, Scan
 from eit_oed.geometry.tissues import BRAIN, SCALP, SKULL
 
+_SOME, _MOST = 0.03, 0.6
+"""Of the directions away from the face, ears cover less, and a holder less than all."""
 _NONE = 2e-4
 """A layer that is thinner (m) is not there."""
 
@@ -62,8 +63,23 @@ def cast_rays(source: Segmentation, labels: Labelling, scan: Scan, points: Float
         inner = np.where((bone > inner + 1e-9) & ~(soft < bone), bone, inner)
     air = np.full(len(points), np.nan)
     if source.surfaces is None:
-        air = segmentation.first_air(probe, labels, chart.directions(points), soft, scalp)
+        air = first_air(probe, labels, chart.directions(points), soft, scalp)
     skull = np.where(chart.southern(points) | (air < skull), np.fmin(skull, soft), skull)
     radii = metres * np.stack([np.fmin(scalp, air), skull, inner])
     unshielded = np.isnan(probe.last(labels.of(SKULL))) | (source.volumes is None)
     return RayHits(points, radii, unshielded, bool(np.isfinite(air).any()))
+
+
+def first_air(probe: Probe, labels: Labelling, rays: Floats, soft: Floats, scalp: Floats) -> Floats:
+    """Return where rays leave the scalp for a gap of air, behind which a holder lies. Else NaN.
+
+    `rays` are in the head frame. They meet the scalp's tissue at `soft`, and last leave it at
+    `scalp`. Face and throat have air of their own.
+    """
+    air = probe.first([0, *labels.air], soft)
+    behind = (rays[:, 2] > 0) | (rays[:, 1] < -0.2)
+    resumes = probe.first(labels.within(SCALP), air)
+    parted = behind & (air < scalp) & (resumes > 1.015 * air)
+    if not _SOME < parted.sum() / max(int(behind.sum()), 1) < _MOST:
+        return np.full(len(rays), np.nan)
+    return np.where(parted, air, np.nan)

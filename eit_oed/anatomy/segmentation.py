@@ -14,11 +14,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from eit_oed.anatomy.labels import Labelling
 from eit_oed.anatomy.orientation import Lie
 from eit_oed.arrays import Floats, Ints, transform, unit
 from eit_oed.geometry import chart
-from eit_oed.geometry.tissues import SCALP
 
 logger = logging.getLogger(__name__)
 
@@ -29,8 +27,6 @@ _SPECK = 2e-4
 _SHELL = 0.7
 """A part that lies in so many of all directions is a layer of the head."""
 _DIRECTIONS = 200
-_SOME, _MOST = 0.03, 0.6
-"""Of the directions away from the face, ears cover less, and a holder less than all."""
 
 
 class Probe(Protocol):
@@ -230,18 +226,3 @@ def without_loose_parts(labels: Ints) -> Ints:
         100 * sizes[loose].sum() / sizes.sum(),
     )
     return np.where(np.isin(numbers, loose), 0, labels)
-
-
-def first_air(probe: Probe, labels: Labelling, rays: Floats, soft: Floats, scalp: Floats) -> Floats:
-    """Return where rays leave the scalp for a gap of air, behind which a holder lies. Else NaN.
-
-    `rays` are in the head frame. They meet the scalp's tissue at `soft`, and last leave it at
-    `scalp`. Face and throat have air of their own.
-    """
-    air = probe.first([0, *labels.air], soft)
-    behind = (rays[:, 2] > 0) | (rays[:, 1] < -0.2)
-    resumes = probe.first(labels.within(SCALP), air)
-    parted = behind & (air < scalp) & (resumes > 1.015 * air)
-    if not _SOME < parted.sum() / max(int(behind.sum()), 1) < _MOST:
-        return np.full(len(rays), np.nan)
-    return np.where(parted, air, np.nan)
