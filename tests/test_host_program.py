@@ -109,7 +109,7 @@ import sys
 sys.path.insert(0, {str(TESTS)!r})
 import multiprocessing, pytest, eit_oed
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from eit_oed.fem import topology
+from eit_oed.fem import grid
 usual = eit_oed.evaluate({SMALL})["sqrt_psi"]
 with ThreadPoolExecutor(1) as pool, pytest.raises(eit_oed.InputError, match="Threads"):
     pool.submit(eit_oed.evaluate, {SMALL}).result()

@@ -15,6 +15,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.formats import eidors
 from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.recordings import log, sciospec, table_frames, writer
+from eit_oed.formats.recordings.timeline import time_of
 
 pytestmark = pytest.mark.quick
 
@@ -43,7 +44,7 @@ def stream(path, *, follow=False):
 
 
 def times_in(path):
-    times = np.array([log.time_of(frame) for frame in stream(path)])
+    times = np.array([time_of(frame) for frame in stream(path)])
     return (times - times[0]).tolist()
 
 
@@ -113,7 +114,7 @@ TIMES = st.text('0123456789-:./,TZ+ minsehdayPAM"', max_size=26) | st.from_regex
 def test_any_text_as_a_time_is_read_or_refused(tmp_path, cells, header):
     (tmp_path / "data.csv").write_text(rows(header, cells))
     try:
-        times = [log.time_of(frame) for frame in stream(tmp_path / "data.csv")]
+        times = [time_of(frame) for frame in stream(tmp_path / "data.csv")]
     except InputError as error:
         assert "data.csv" in str(error)  # noqa: PT017
     else:

@@ -9,13 +9,13 @@ from itertools import pairwise
 import numpy as np
 import openpyxl
 import pytest
-from eit_oed.formats.followed import Followed
 from logger import Logger, named
 from test_instrument_files import SIX, eit_frame
 
 from eit_oed import InputError
 from eit_oed.formats import text_stream
 from eit_oed.formats.recordings import sciospec
+from eit_oed.formats.recordings.followed import Followed
 from eit_oed.formats.recordings.log import Log
 from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.runs.stay.frames import Moment

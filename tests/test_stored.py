@@ -42,7 +42,7 @@ def test_files_of_format_1_still_open(tmp_path):
 def test_a_head_of_format_1_is_the_same_dome(monkeypatch):
     found, stored = eit_oed.evaluate(STUDY), result_in(PATIENT / "evaluate")
     assert found["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.01)
-    monkeypatch.setattr(surfaces, "to_delaunay", lambda _, triangles: triangles)  # the same mesh
+    monkeypatch.setattr(surfaces, "_to_delaunay", lambda _, triangles: triangles)  # the same mesh
     assert eit_oed.evaluate(STUDY)["sqrt_psi"] == pytest.approx(stored["sqrt_psi"], rel=0.002)
     for now, then in zip(found["electrodes"], stored["electrodes"], strict=True):
         np.testing.assert_allclose(now["scan_position"], then["scan_position"], atol=1e-9)
