@@ -150,7 +150,7 @@ def _outlined(brain: Brain, core: Mask) -> Mask:
     if np.any(grown(mask, 1) & glare):
         distance, nearest = ndimage.distance_transform_edt(~readable, return_indices=True)
         mask |= cavity & glare & mask[tuple(nearest)] & (distance < 3 + gap)
-    mask = morphology.filled(mask)
+    mask = ndimage.binary_fill_holes(mask)
     skull = across_slices(grown(~cavity, 2), gaps)
     # A calcification within it is no blood.
     mask &= (brain.grid.values[box] < brain.thresholds.dense) | skull

@@ -161,5 +161,5 @@ def _outlined(sides: Sides, core: Mask, fluid: float) -> Mask:
     inner = fine(core[part], values.shape)
     reach = grown(inner, _MARGIN - 2, morphology.opened(dark & ~wet, morphology.BALL))
     result = np.zeros_like(brain.cavity)
-    result[box] = morphology.filled(grown(reach & dark, 2, dark)) & soft & ~wet
+    result[box] = ndimage.binary_fill_holes(grown(reach & dark, 2, dark)) & soft & ~wet
     return result

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.ct.grid import Grid
-from eit_oed.anatomy.ct.morphology import coarse, depth, filled, fine, grown
+from eit_oed.anatomy.ct.morphology import coarse, depth, fine, grown
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS, Thresholds
 from eit_oed.arrays import Floats, Mask, transform
 from eit_oed.errors import InputError
@@ -53,7 +53,7 @@ def find(grid: Grid, thresholds: Thresholds) -> Outline:
     pad = 6
     closed = depth(depth(~np.pad(solid, pad)) <= thresholds.cleft) > thresholds.cleft
     closed = closed[(slice(pad, -pad),) * 3] | solid
-    closed = np.array([filled(plane) for plane in closed])
+    closed = np.array([ndimage.binary_fill_holes(plane) for plane in closed])
     deep = depth(closed | (coarse(grid.seen) < 0.5)) > 5
     deep = fine(deep & closed, matter.shape)
     head = grid.seen & (deep | (matter & fine(grown(closed, 1), matter.shape)))
@@ -64,7 +64,9 @@ def find(grid: Grid, thresholds: Thresholds) -> Outline:
 
 def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
     """Return, on the coarse grid, the largest part of a mask that a ball can roll around in."""
-    core = morphology.largest(depth(filled(coarse(matter) >= 0.5)) > thresholds.thin)
+    core = morphology.largest(
+        depth(ndimage.binary_fill_holes(coarse(matter) >= 0.5)) > thresholds.thin
+    )
     if 8 * core.sum() < thresholds.least_body:
         raise InputError(f"There is no head in this scan, only air and small things. {NO_HEAD}")
     return depth(~core) <= thresholds.thin

@@ -53,7 +53,7 @@ def find(outline: Outline, stated: Stated) -> Skull:
     # A fixed threshold would add the blur of thick slices to the skull on both sides.
     slope, steps = values < _edge(cast, typical, table, thresholds), int(2 + 0.6 * grid.gaps.max())
     ramp = allowed & slope & (values > 2 * thresholds.soft)
-    cavity = morphology.filled(_uphill(cavity, ramp, values, steps))
+    cavity = ndimage.binary_fill_holes(_uphill(cavity, ramp, values, steps))
     bone = dense & ~cavity & ~_uphill(~dense & ~cavity, dense & slope & ~cavity, values, steps)
     covered = cast.within(np.where(_covered(cast, cavity, thresholds), np.inf, 0))
     bone |= grown(cavity, 2) & ~cavity & covered & outline.head
