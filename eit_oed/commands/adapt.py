@@ -58,11 +58,11 @@ def adapt(
         ComputationError: If meshing, solving or writing fails.
         StoppedError: If a signal stopped the run. The same call resumes it.
 
-    Example:
-        ```python
-        result = eit_oed.adapt("examples/haemorrhage.toml", "runs/rounds", rounds=2)
-        print([entry["sqrt_psi"] for entry in result["rounds"]])
-        ```
+    Examples:
+        >>> quick = {"mesh.resolution": "coarse", "search.starts": 1, "tv.linearisations": 1}
+        >>> (first,) = eit_oed.adapt("examples/haemorrhage.toml", overrides=quick)["rounds"]
+        >>> first["change_detected"], first["sqrt_psi"] < first["sqrt_psi_initial"]
+        (True, True)
     """
     if not 1 <= rounds <= MOST_ROUNDS:
         raise InputError(f"--rounds {rounds} is not allowed. Give 1 to {MOST_ROUNDS}.")

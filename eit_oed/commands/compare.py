@@ -44,10 +44,12 @@ def compare(
     Raises:
         InputError: If a folder holds no such run.
 
-    Example:
-        ```python
-        result = eit_oed.compare(["runs/twelve", "runs/sixteen"], "runs/both")
-        ```
+    Examples:
+        >>> small = {"electrodes": {"count": 6}, "mesh": {"resolution": "coarse"}}
+        >>> for count in (6, 12):
+        ...     _ = eit_oed.evaluate(small, f"runs/{count}", overrides={"electrodes.count": count})
+        >>> [round(run["relative"], 1) for run in eit_oed.compare(["runs/6", "runs/12"])["runs"]]
+        [1.0, 0.4]
     """
     return on_root(world(comm), lambda: _compare([Path(r) for r in runs], out, force=force))
 

@@ -50,11 +50,11 @@ def design(
         ComputationError: If meshing, solving or writing fails.
         StoppedError: If a signal stopped the run. The same call resumes it.
 
-    Example:
-        ```python
-        result = eit_oed.design("examples/growth.toml", "runs/growth")
-        print(result["growth_std_initial"], result["growth_std"])
-        ```
+    Examples:
+        >>> small = {"electrodes": {"count": 6}, "mesh": {"resolution": "coarse"}}
+        >>> result = eit_oed.design(small, overrides={"roi.x_min": 0.0, "search.starts": 2})
+        >>> len(result["electrodes"]), result["sqrt_psi"] < result["sqrt_psi_initial"]
+        (6, True)
     """
     ready = partial(Experiment.of, designing=True, criterion=criterion, prior=prior)
     options = {}

@@ -45,10 +45,9 @@ def doctor(*, precompile: bool = False) -> list[Check]:
     Returns:
         One `Check` for each part. A failure is reported there, and raises nothing.
 
-    Example:
-        ```python
-        print([check["remedy"] for check in eit_oed.doctor() if not check["ok"]])
-        ```
+    Examples:
+        >>> [check["remedy"] for check in eit_oed.doctor() if not check["ok"]]
+        []
     """
     checks: list[tuple[str, Callable[[], str], str]] = [
         (

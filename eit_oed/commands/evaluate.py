@@ -39,11 +39,11 @@ def evaluate(
         InputError: If the study, a file or an argument cannot be used.
         ComputationError: If meshing, solving or writing fails.
 
-    Example:
-        ```python
-        result = eit_oed.evaluate({"electrodes": {"count": 16}, "roi": {"z_min": 0.02}})
-        print(result["sqrt_psi"], result["detectable"]["median"])
-        ```
+    Examples:
+        >>> small = {"electrodes": {"count": 6}, "mesh": {"resolution": "coarse"}}
+        >>> result = eit_oed.evaluate(small)
+        >>> print(f"{result['sqrt_psi']:.1e}, where the prior has {result['sqrt_psi_prior']:.1e}")
+        1.8e-03, where the prior has 5.7e-03
     """
     return execute(
         "evaluate",

@@ -79,11 +79,14 @@ def fit_drift(
     Raises:
         InputError: If the study or a recording cannot be used.
 
-    Example:
-        ```python
-        found = eit_oed.fit_drift("volunteer.toml", "runs/drift", data="quiet.csv")["nuisance"]
-        print(found["scalp"]["value"], found["noise"]["interval"])
-        ```
+    Examples:
+        >>> study = "examples/alarm.toml"
+        >>> few = {"electrodes.count": 16, "mesh.resolution": "coarse"}
+        >>> restless = few | {"stay.duration": "2 h", "nuisance.scalp": 0.03}
+        >>> _ = eit_oed.simulate(study, "runs/pilot", overrides=restless)
+        >>> fit = eit_oed.fit_drift(study, data="runs/pilot/stay.csv", overrides=few)["nuisance"]
+        >>> print(f"{fit['scalp']['value']:.0%}, {fit['noise']['value']:.0e} V")
+        3%, 4e-06 V
     """
     paths = paths_of(data)
     own = None if out is None else (Path(out) / "study.toml").resolve()

@@ -100,11 +100,10 @@ def import_head(
             its header and `axes` is not given, if an option does not fit it, or if `out` holds
             another head and `force` is not given.
 
-    Example:
-        ```python
-        found = eit_oed.import_head("dicom", "patient.npz")["head"]
-        print(found["bleed"]["volume"], found["study"])  # m³, and "patient.toml"
-        ```
+    Examples:
+        >>> head = eit_oed.import_head(eit_oed.synthetic_ct("dicom"), "patient.npz")["head"]
+        >>> print(f"{round(1e6 * head['bleed']['volume'], -1):.0f} mL,", head["bleed"]["site"])
+        20 mL, right putamen
     """
     paths = [Path(p) for p in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
     choices = FrameOptions(

@@ -21,10 +21,9 @@ def init(path: str | os.PathLike[str] = "study.toml", *, force: bool = False) ->
     Raises:
         InputError: If the file exists.
 
-    Example:
-        ```python
-        eit_oed.design(eit_oed.init("study.toml"), "runs/first")
-        ```
+    Examples:
+        >>> print(eit_oed.init("study.toml"))
+        study.toml
     """
     target = Path(path)
     if target.is_dir() or (target.exists() and not force):

@@ -154,10 +154,11 @@ class Monitor:
             InputError: If the frame has another shape, unit or gain than the baseline, or if its
                 time is missing or goes back. With times, the current may change up to fivefold.
 
-        Example:
-            ```python
-            seen = monitor(frames[60], time=times[60])
-            ```
+        Examples:
+            >>> monitor = model.monitor(model.voltages())
+            >>> seen = monitor(model.voltages())
+            >>> seen.blind, seen.alarm, seen.lesion
+            (False, False, None)
         """
         screen, most = self._watch.screen, 1.0 if self._log is None else MOST_CURRENT
         raw = arguments.numbers("volts", volts, (self._count,), gaps=True)

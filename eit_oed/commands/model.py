@@ -66,7 +66,8 @@ class Model:
 
     Units are SI, and positions are in the head frame. Under MPI every rank makes the same calls,
     and gets the same whole arrays. Threads take turns on it, and it can be sent to a process pool.
-    Shapes are given for M electrodes and n nodes inside the skull.
+    Shapes are given for M electrodes and n nodes inside the skull. The examples of the methods use
+    the `model` of the example below.
 
     Args:
         study: The path of a study, or its content as a mapping.
@@ -79,11 +80,10 @@ class Model:
         InputError: If the study or one of its files cannot be used, or if it has several heads.
         ComputationError: If meshing or solving fails.
 
-    Example:
-        ```python
-        model = eit_oed.Model("examples/stroke.toml", {"electrodes.count": 16})
-        volts, jacobian = model.voltages(), model.jacobian()
-        ```
+    Examples:
+        >>> model = eit_oed.Model("examples/stroke.toml", {"mesh.resolution": "coarse"})
+        >>> len(model.names), model.voltages().shape
+        (12, (132,))
     """
 
     _experiment: Experiment
@@ -164,11 +164,11 @@ class Model:
         Raises:
             InputError: If an argument has another shape, or if a real part would not be positive.
 
-        Example:
-            ```python
-            blood = 0.3 * (np.linalg.norm(model.brain_nodes - [0.03, 0, 0.03], axis=1) < 0.02)
-            signal = model.voltages(blood) - model.voltages()
-            ```
+        Examples:
+            >>> blood = 0.5 * (np.linalg.norm(model.brain_nodes - [0.03, 0, 0.03], axis=1) < 0.02)
+            >>> signal = model.voltages(blood) - model.voltages()
+            >>> print(f"{np.abs(signal).max():.0e} V")
+            6e-03 V
         """
         with self._solved(change, admittivity, contact) as solution:
             return self._experiment.design.protocol.measure(solution.resistance)
@@ -185,10 +185,10 @@ class Model:
         Raises:
             InputError: If the points have another shape, or are not in metres.
 
-        Example:
-            ```python
-            at_the_centre = model.potential([[0, 0, 0.03]])
-            ```
+        Examples:
+            >>> inside, outside = model.potential([[0, 0, 0.03], [0, 0, 0.2]])[0]
+            >>> print(f"{inside:.0e} V, {outside}")
+            -8e-04 V, nan
         """
         return self._at(points).potential
 
@@ -206,10 +206,10 @@ class Model:
         Raises:
             InputError: If the points have another shape, or are not in metres.
 
-        Example:
-            ```python
-            strength = np.linalg.norm(model.current_density(model.brain_nodes), axis=2)
-            ```
+        Examples:
+            >>> density = model.current_density([[0, 0, 0.03]])
+            >>> print(density.shape, f"{np.linalg.norm(density[0, 0]):.2f} A/m²")
+            (11, 1, 3) 0.04 A/m²
         """
         return self._at(points).current_density
 
@@ -233,10 +233,11 @@ class Model:
         Raises:
             InputError: If an argument has another shape, or if a real part would not be positive.
 
-        Example:
-            ```python
-            linear = model.voltages() + model.jacobian() @ change
-            ```
+        Examples:
+            >>> change = np.full(len(model.brain_nodes), 0.002)
+            >>> signal = model.voltages(change) - model.voltages()
+            >>> np.allclose(model.jacobian() @ change, signal, atol=0.02 * np.abs(signal).max())
+            True
         """
         with self._solved(change, admittivity, contact) as solution:
             return self._readings(solution.by_nodes(np.arange(len(self.brain_nodes))))
@@ -249,11 +250,9 @@ class Model:
         Returns:
             Volts for each S/m, shape (readings, cells).
 
-        Example:
-            ```python
-            skull = model.mesh.tissues == model.mesh.tissue_names.index("skull")
-            by_skull = model.cell_jacobian()[:, skull].sum(axis=1)
-            ```
+        Examples:
+            >>> model.cell_jacobian().shape == (len(model.weights), len(model.mesh.cells))
+            True
         """
         with self._solved(None, None, None) as solution:
             return solution.by_cells(self._experiment.design.protocol)
@@ -278,10 +277,9 @@ class Model:
         Raises:
             InputError: If an argument has another shape, or if a real part would not be positive.
 
-        Example:
-            ```python
-            by_first_contact = model.contact_jacobian()[:, 0]
-            ```
+        Examples:
+            >>> model.contact_jacobian().shape
+            (132, 12)
         """
         with self._solved(change, admittivity, contact) as solution:
             return self._readings(solution.by_contacts) / solution.cem.electrodes.peaks
@@ -306,10 +304,9 @@ class Model:
         Raises:
             InputError: If an argument has another shape, or if a real part would not be positive.
 
-        Example:
-            ```python
-            error = np.einsum("rmx,mx->r", model.position_jacobian(), shifts)
-            ```
+        Examples:
+            >>> model.position_jacobian().shape
+            (132, 12, 3)
         """
         tangents = discs.frames(self._experiment.conductor.head, self._experiment.design.points)
         with self._solved(change, admittivity, contact) as solution:
@@ -322,10 +319,10 @@ class Model:
         Returns:
             √Ψ with the gradient of Ψ, the study's loss, and the least detectable bleed.
 
-        Example:
-            ```python
-            print(model.score().sqrt_psi)
-            ```
+        Examples:
+            >>> score = model.score()
+            >>> print(f"{score.sqrt_psi:.0e}", score.gradient.shape)
+            3e-04 (12, 3)
         """
         experiment = self._experiment
         with self._exclusive():
@@ -343,10 +340,9 @@ class Model:
         Returns:
             S/m at `brain_nodes`, shape (n,).
 
-        Example:
-            ```python
-            model.plot_roi(model.posterior_std())
-            ```
+        Examples:
+            >>> print(f"{np.median(model.posterior_std()):.2f} S/m, where the prior has 0.2")
+            0.03 S/m, where the prior has 0.2
         """
         with self._exclusive():
             return np.sqrt(self._experiment.evaluations[0].whitened.posterior.variance())
@@ -367,10 +363,10 @@ class Model:
             InputError: If a position is off the scalp, or if the layout is not admissible.
             ComputationError: If the layout cannot be meshed.
 
-        Example:
-            ```python
-            swapped = model.moved(model.positions[::-1])
-            ```
+        Examples:
+            >>> swapped = model.moved(model.positions[::-1])
+            >>> np.allclose(swapped.positions[0], model.positions[-1])
+            True
         """
         experiment, conductor = self._experiment, self._experiment.conductor
         points = arguments.layout(experiment, positions)
@@ -402,10 +398,11 @@ class Model:
         Raises:
             InputError: If the file cannot be read, or has another protocol than the study.
 
-        Example:
-            ```python
-            frames = model.read("runs/data/measurements.csv")
-            ```
+        Examples:
+            >>> stay = {"mesh.resolution": "coarse", "stay.duration": "5 min"}
+            >>> _ = eit_oed.simulate("examples/stroke.toml", "runs/five", overrides=stay)
+            >>> model.read("runs/five/stay.csv").shape
+            (5, 132)
         """
         with self._exclusive():
             return measurements.on_own_readings(
@@ -424,10 +421,11 @@ class Model:
         Raises:
             InputError: If the file has no times, or if a frame's time cannot be used.
 
-        Example:
-            ```python
-            times = model.read_times("runs/stay/stay.csv")
-            ```
+        Examples:
+            >>> stay = {"mesh.resolution": "coarse", "stay.duration": "5 min"}
+            >>> _ = eit_oed.simulate("examples/stroke.toml", "runs/five", overrides=stay)
+            >>> model.read_times("runs/five/stay.csv").tolist()
+            [0.0, 60.0, 120.0, 180.0, 240.0]
         """
         with self._exclusive():
             return measurements.times_of(self._experiment, path)
@@ -446,13 +444,16 @@ class Model:
         Raises:
             InputError: If the baseline cannot have come from this model.
 
-        Example:
-            ```python
-            frames, times = model.read("stay.csv"), model.read_times("stay.csv")
-            monitor = model.monitor(frames[:60], times=times[:60])
-            seen = monitor(frames[60], time=times[60])
-            print(seen.alarm, seen.growth, seen.growth_interval)
-            ```
+        Examples:
+            >>> study = "examples/alarm.toml"
+            >>> few = {"electrodes.count": 16, "mesh.resolution": "coarse"}
+            >>> _ = eit_oed.simulate(study, "runs/stay", overrides=few | {"stay.growth": "20 mL"})
+            >>> patient, table = eit_oed.Model(study, few), "runs/stay/stay.csv"
+            >>> frames, times = patient.read(table), patient.read_times(table)
+            >>> monitor = patient.monitor(frames[:60], times=times[:60])
+            >>> seen = [monitor(volts, time=time) for volts, time in zip(frames[60:], times[60:])]
+            >>> seen[0].alarm, seen[-1].alarm
+            (False, True)
         """
         with self._exclusive():
             return Monitor(self._experiment, baseline, times)
@@ -463,10 +464,8 @@ class Model:
         Returns:
             A Matplotlib figure.
 
-        Example:
-            ```python
-            model.plot_head().savefig("head.png")
-            ```
+        Examples:
+            >>> model.plot_head().savefig("head.png")
         """
         with locking.exclusive(SELF):
             return reports.figure(self._experiment, "head")
@@ -477,10 +476,8 @@ class Model:
         Returns:
             A Matplotlib figure.
 
-        Example:
-            ```python
-            model.plot_layout().savefig("layout.png")
-            ```
+        Examples:
+            >>> model.plot_layout().savefig("layout.png")
         """
         with locking.exclusive(SELF):
             return reports.figure(self._experiment, "layout")
@@ -497,10 +494,8 @@ class Model:
         Raises:
             InputError: If `values` has another shape.
 
-        Example:
-            ```python
-            model.plot_roi(model.posterior_std()).savefig("roi.png")
-            ```
+        Examples:
+            >>> model.plot_roi(model.posterior_std()).savefig("roi.png")
         """
         field = (
             None

@@ -73,11 +73,14 @@ def monitor(
         InputError: If the study or the recording cannot be used.
         StoppedError: If a signal stopped it. The same call goes on where it was.
 
-    Example:
-        ```python
-        result = eit_oed.monitor("patient.toml", "runs/stay", data="stay.csv", baseline_until=3600)
-        print(result["status"], result["course"]["growth"][-1])
-        ```
+    Examples:
+        >>> study = "examples/alarm.toml"
+        >>> few = {"electrodes.count": 16, "mesh.resolution": "coarse"}
+        >>> _ = eit_oed.simulate(study, "runs/stay", overrides=few | {"stay.growth": "20 mL"})
+        >>> data = "runs/stay/stay.csv"
+        >>> result = eit_oed.monitor(study, data=data, baseline_until="60 min", overrides=few)
+        >>> print(result["status"], f"after {result['alarm']['time'] / 3600:.0f} h")
+        alarm after 3 h
     """
     until = Moment.parse("--baseline-until", baseline_until)
     since = Moment.parse("--baseline-from", baseline_from)

@@ -68,11 +68,12 @@ def power(
         InputError: If the study, a recording or an argument cannot be used.
         StoppedError: If a signal stopped the run. The same call resumes it.
 
-    Example:
-        ```python
-        result = eit_oed.power("examples/alarm.toml", "runs/power")
-        print(result["detectable_growth"], result["false_alarms"]["count"])
-        ```
+    Examples:
+        >>> study = "examples/alarm.toml"
+        >>> few = {"electrodes.count": 16, "mesh.resolution": "coarse"}
+        >>> curve = eit_oed.power(study, stays=16, overrides=few)["power"]
+        >>> len(curve["growth"]), curve["called"][0], curve["called"][-1]
+        (7, 0.0, 1.0)
     """
     if (
         isinstance(stays, bool)

@@ -36,10 +36,9 @@ def preview(
     Raises:
         InputError: If the study cannot be used, or if the picture exists.
 
-    Example:
-        ```python
-        eit_oed.preview("examples/putamen.toml", "putamen.png")
-        ```
+    Examples:
+        >>> print(eit_oed.preview("examples/stroke.toml", "stroke.png"))
+        stroke.png
     """
     path = Path(out) if Path(out).suffix.lower() == ".png" else Path(out, "preview.png")
 

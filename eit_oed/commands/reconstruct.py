@@ -42,11 +42,14 @@ def reconstruct(
         ComputationError: If meshing, solving or writing fails.
         StoppedError: If a signal stopped the run. The same call resumes it.
 
-    Example:
-        ```python
-        result = eit_oed.reconstruct("study.toml", data="after.csv", baseline="before.csv")
-        print(result["change_detected"], result["lesion"])
-        ```
+    Examples:
+        >>> study = "examples/bleed.toml"
+        >>> few = {"electrodes.count": 16, "mesh.resolution": "coarse", "tv.linearisations": 1}
+        >>> _ = eit_oed.simulate(study, "runs/pair", overrides=few)
+        >>> tables = {"data": "runs/pair/measurements.csv", "baseline": "runs/pair/baseline.csv"}
+        >>> lesion = eit_oed.reconstruct(study, **tables, overrides=few)["lesion"]
+        >>> print(f"about {round(1e6 * lesion['volume'], -1):.0f} mL")
+        about 20 mL
     """
     return execute(
         "reconstruct",

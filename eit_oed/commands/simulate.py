@@ -45,10 +45,12 @@ def simulate(
         InputError: If the study, a file or an argument cannot be used.
         ComputationError: If meshing, solving or writing fails.
 
-    Example:
-        ```python
-        truth = eit_oed.simulate("examples/stay.toml", "runs/stay")["stay"]
-        ```
+    Examples:
+        >>> study = "examples/alarm.toml"
+        >>> few = {"electrodes.count": 16, "mesh.resolution": "coarse"}
+        >>> result = eit_oed.simulate(study, "runs/stay", overrides=few | {"stay.growth": "20 mL"})
+        >>> len(result["stay"]["times"]), round(1e6 * result["stay"]["growth"][-1])
+        (360, 20)
     """
     return execute(
         "simulate",

@@ -72,11 +72,12 @@ def sweep(
         InputError: If the study cannot be used with one of the values.
         StoppedError: If a signal stopped the run. The same call resumes it.
 
-    Example:
-        ```python
-        rows = eit_oed.sweep("examples/alarm.toml", vary={"electrodes.count": [16, 32]})["rows"]
-        print([row["detectable_growth"] for row in rows])
-        ```
+    Examples:
+        >>> small = {"electrodes": {"count": 6}, "mesh": {"resolution": "coarse"}}
+        >>> for row in eit_oed.sweep(small, vary={"electrodes.count": [6, 12]})["rows"]:
+        ...     print(row["settings"], f"{row['sqrt_psi']:.1e}")
+        {'electrodes.count': 6} 1.8e-03
+        {'electrodes.count': 12} 7.1e-04
     """
     values = _values(vary)
     rows = on_root(world(comm), lambda: _rows(study, overrides, values))

@@ -35,10 +35,9 @@ def synthetic_ct(
     Raises:
         InputError: If the folder holds something, or the bleed's volume or site is none.
 
-    Example:
-        ```python
-        eit_oed.import_head(eit_oed.synthetic_ct("scan", bleed="10 mL"), "patient.npz")
-        ```
+    Examples:
+        >>> print(eit_oed.synthetic_ct("scan", bleed="10 mL", site="left thalamus"))
+        scan
     """
     folder, volume = Path(out), units.quantity(bleed, units.VOLUME)
     if volume is None or not 0 <= volume <= 1e-4:
