@@ -61,10 +61,12 @@ def play(model):
     return frames
 
 
-def watched(model, frames, baseline=20):
+def watched(model, frames, baseline=20, rejected=0):
+    """Follow frames, of which just so many may be left out. A blind monitor is never wrong."""
     times, volts = map(np.array, zip(*frames, strict=True))
     monitor = model.monitor(volts[:baseline], times=times[:baseline])
     seen = [monitor(v, time=t) for t, v in zip(times[baseline:], volts[baseline:], strict=True)]
+    assert sum(not frame.sound for frame in seen) == rejected
     return monitor, times[baseline:], seen
 
 
@@ -84,6 +86,18 @@ def test_turns_and_a_refit_are_events_and_raise_no_alarm(model, play):
     events = [(event["time"], event["kind"]) for event in monitor.events]
     assert events == [(3600, "turn"), (6000, "electrode"), (8400, "turn")]
     assert monitor.screening[0]["electrodes"] == monitor.events[1]["electrodes"]
+
+
+@pytest.mark.parametrize("script", [QUIET, GROWS], ids=["quiet", "grows"])
+def test_over_a_stay_the_estimate_is_close_and_its_interval_narrow(model, play, script):
+    _, times, seen = watched(model, play(script))
+    truth, settled = script.growth * script.progress(times), times > START + 3600
+    estimates = np.array([frame.growth for frame in seen])
+    low, high = np.transpose([frame.growth_interval for frame in seen])
+    assert np.sqrt(np.mean((estimates - truth) ** 2)) < 0.2 * GROWTH
+    assert np.mean((low <= truth) & (truth <= high)) > 0.8
+    assert high[truth == 0].max() < EXPANSION / 2
+    assert (high - low)[settled].max() < GROWTH
 
 
 def test_a_turn_leaves_little_growth_behind(model, play):
@@ -235,7 +249,7 @@ def test_a_monitor_without_usable_frames_says_first_that_it_is_blind(model, play
 def test_a_frame_is_blind_until_sound_ones_come_back_and_keeps_all_in_its_copies(model, play):
     frames = play(GROWS)
     frames[70:80] = [(t, np.nan * volts) for t, volts in frames[70:80]]
-    seen = watched(model, frames)[2]
+    seen = watched(model, frames, rejected=10)[2]
     assert [k + 20 for k, frame in enumerate(seen) if frame.blind] == list(range(75, 80))
     frame = seen[59]
     assert (frame.alarm, frame.sound, frame.blind_since) == (True, False, 69 * 120)
@@ -395,7 +409,9 @@ def test_a_new_baseline_counts_from_there(model, play, tmp_path):
         [3600, 5880],
         6000,
     )
-    assert holds(result["course"]["growth_interval"][-1], 0)
+    assert (result["status"], result["screening"]) == ("watching", [])
+    low, high = result["course"]["growth_interval"][-1]
+    assert low < 0 < high < EXPANSION
 
 
 @pytest.mark.parametrize(
