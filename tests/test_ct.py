@@ -11,7 +11,7 @@ import numpy as np
 import pydicom
 import pytest
 from scipy import ndimage
-from support import result_in, run
+from support import result_in, run, skull_shape
 from test_dicom import SECRETS
 
 import eit_oed
@@ -23,7 +23,8 @@ from eit_oed.anatomy.ct.pillow import without_pillow
 from eit_oed.anatomy.ct.rays import Template
 from eit_oed.anatomy.ct.thresholds import THRESHOLDS
 from eit_oed.anatomy.orientation import Stated
-from eit_oed.arrays import transform
+from eit_oed.anatomy.segmentation import sphere
+from eit_oed.arrays import transform, unit
 from eit_oed.cli import summaries
 from eit_oed.formats.heads.head_file import read_head
 from eit_oed.formats.scans import ct_scans, volumes
@@ -136,6 +137,21 @@ def test_a_cut_off_vertex_a_craniectomy_a_sinus_a_tube_and_a_pillow(caplog):
     places = np.array([[-66.0, 0, 25], [0, 60, -55], [80, 70, -10], [0, 0, 77]])
     assert found.grid.at(found.labels, places).tolist() == [5, tissues.AIR, 0, 4]
     assert not np.any(found.labels == tissues.BLOOD)
+
+
+def test_a_cut_off_vertex_is_completed_on_a_head_that_is_not_the_template():
+    x = X.reshape(-1, 3) + 1e-3
+    depth = sum(np.linalg.norm(x, axis=1) <= skull_shape(unit(x), k) for k in range(3))
+    layers = np.array([-1, SCALP, SKULL, BRAIN])[depth].reshape(X.shape[:3])
+    scan = Slices.of_volume(simulation.hounsfield(layers)[:, :, :76], AFFINE)
+    found = tissues.segment(scan, stated=Stated(given="RAS"))
+    rays = sphere(5000)
+    top = np.max(skull_shape(rays, SCALP) * rays[:, 2])
+    assert top - X[0, 0, 75, 2] > 20
+    heights = transform(found.grid.affine, np.argwhere(found.labels).astype(float))[:, 2]
+    assert heights.max() == pytest.approx(top, abs=4)
+    cavity = np.isin(found.labels, (tissues.BRAIN, tissues.CSF))
+    assert cavity.sum() == pytest.approx(8 * np.sum(layers == BRAIN), rel=0.03)
 
 
 def test_an_infarct_in_a_patient_who_lay_prone_under_a_header_that_says_supine(tmp_path):
