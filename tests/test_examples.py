@@ -4,10 +4,11 @@ import json
 import re
 import shlex
 import shutil
+import textwrap
 
 import numpy as np
 import pytest
-from support import TESTS, result_in, run
+from support import PATIENT, TESTS, result_in, run, write_study
 
 from eit_oed.bayes import criteria
 
@@ -77,7 +78,7 @@ def test_the_manual_goes_from_a_pilot_recording_to_a_power_curve(tmp_path, monke
 
 def test_the_manuals_new_criterion_has_the_right_derivative():
     names = dict(vars(criteria))
-    exec(*blocks("docs/development.md", "python"), names)
+    exec(blocks("docs/development.md", "python")[0], names)
     jacobian, step = np.random.default_rng(0).normal(size=(2, 4, 3))
 
     def evaluate(h):
@@ -86,3 +87,30 @@ def test_the_manuals_new_criterion_has_the_right_derivative():
 
     slope = (evaluate(1e-6)[0].loss - evaluate(-1e-6)[0].loss) / 2e-6
     assert np.vdot(evaluate(0)[1]["signal"], step) == pytest.approx(slope)
+
+
+def test_the_manuals_new_source_of_drift_shows_everywhere(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "eit_oed", tmp_path / "eit_oed")
+    pattern, entry = map(textwrap.dedent, blocks("docs/development.md", "python")[1:])
+    table = tmp_path / "eit_oed/bayes/drift_sources.py"
+    before, after = table.read_text().split("\nSOURCES")
+    table.write_text(f"{before}{pattern}SOURCES" + after.replace("\n}", f"\n{entry}}}", 1))
+    monkeypatch.chdir(tmp_path)  # where `python -m` finds the copy
+    study = write_study(tmp_path / "s.toml", PATIENT | {"stay": {"duration": "3 h"}})
+
+    def result(command, out, *arguments):
+        done = run(command, study, "--out", out, *arguments)
+        assert done.returncode == 0, done.stderr
+        return result_in(tmp_path / out)
+
+    sweaty, data = "--set=nuisance.sweat=0.3", "--data=stay/stay.csv"
+    quick = "--set=search.starts=1", "--set=search.iterations=3", "--set=robustness.draws=0"
+    design = result("design", "cap", sweaty, "--set=search.criterion=growth", *quick)
+    assert design["growth_std_initial"] > result("evaluate", "dry")["growth_std"]
+    assert design["budget"]["sweat"] <= design["detectable_growth"]
+    result("simulate", "stay", sweaty)
+    fitted = result("fit-drift", "fit", data)["nuisance"]["sweat"]
+    assert fitted["interval"][0] < 0.3 < fitted["interval"][1] < 1
+    assert fitted["value"] > 0.15
+    course = result("monitor", "course", sweaty, data, "--baseline-until=60 min")
+    assert (course["status"], course["events"], course["screening"]) == ("watching", [], [])
