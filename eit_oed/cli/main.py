@@ -29,7 +29,6 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="replace")  # a batch job's locale may lack √ and Ψ
     if sys.argv[1:2] and sys.argv[1] in _RESUMABLE:
         signals.catch()
-    from eit_oed.cli import commands  # noqa: F401 - it registers them
     from eit_oed.cli.commands import app
 
     try:

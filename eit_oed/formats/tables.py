@@ -130,10 +130,10 @@ def heading(text: str) -> tuple[str, str]:
     return re.sub(r"[ .-]+", "_", name), unit
 
 
-def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> list[Row]:
+def read_rows(path: Path, what: str, most: int) -> list[Row]:
     """Read the rows that hold anything, from a workbook or from text with any usual delimiter.
 
-    More than `most` rows are refused before they are parsed, or with `start_only` left unread.
+    More than `most` rows are refused before they are parsed.
     """
     if is_workbook(path):
         numbered, delimiter = _workbook_cells(path, what, most + 1), ""
@@ -146,19 +146,16 @@ def read_rows(path: Path, what: str, most: int, *, start_only: bool = False) -> 
         lines = list(islice(filled, most + 1))
         with files.reading(path, what):
             delimiter = _delimiter_of(lines)
-            if not start_only and (
-                len(lines) > most or sum(map(text.count, "\t;,")) > 2 * _CELLS_PER_ROW * most
-            ):
+            if len(lines) > most or sum(map(text.count, "\t;,")) > 2 * _CELLS_PER_ROW * most:
                 raise too_long(path, what, most)
-            numbered = [(n, _split(line, delimiter)) for n, line in lines[:most]]
-    if len(numbered) > most and not start_only:
+            numbered = [(n, _split(line, delimiter)) for n, line in lines]
+    if len(numbered) > most:
         raise too_long(path, what, most)
     rows = [Row(path, n, cells) for n, cells in numbered if any(cells)]
     data = [row for row in rows if not row.commented]
     if not data:
         raise InputError(f"{path} has no rows. Give the path of {what}.")
-    if not start_only:
-        _check_marks(data, delimiter)
+    _check_marks(data, delimiter)
     indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in data)
     return [row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows]
 
@@ -246,13 +243,6 @@ def numbers(
         return np.nan
 
     return np.array([[number(row, column) for column in columns] for row in rows])
-
-
-def under_header(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
-    """Return what `with_units` does, and refuse rows that are wider than the header."""
-    header, rows = with_units(header, rows)
-    check_widths(header, rows)
-    return header, rows
 
 
 def with_units(header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
@@ -350,13 +340,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.replace("\u200b", "").strip() for cell in cells]
 
 
-def _delimiter_of(lines: list[tuple[int, str]]) -> str:
-    start = [line for _, line in lines[:_START]]
-    return _delimiter([line for line in start if not line.lstrip().startswith(_COMMENT)] or start)
-
-
-def _delimiter(lines: list[str]) -> str:
+def _delimiter_of(numbered: list[tuple[int, str]]) -> str:
     """Take the first mark that most lines have, unless spaces set many more numbers free."""
+    start = [line for _, line in numbered[:_START]]
+    lines = [line for line in start if not line.lstrip().startswith(_COMMENT)] or start
 
     def numbers(delimiter: str) -> int:
         return sum(is_number(cell) for line in lines for cell in _split(line, delimiter))

@@ -89,7 +89,7 @@ class Constraints:
 
     def room(self, points: Floats) -> Floats:
         """Return, as one vector, every clearance that a movable electrode takes part in."""
-        free, first, second = self._indices(len(points))
+        free, first, second = _moving(len(points), tuple(self.fixed))
         parts = []
         for head, obstacles in zip(self.heads, self._obstacles, strict=True):
             x = head.surface(points)
@@ -99,7 +99,7 @@ class Constraints:
 
     def room_jacobian(self, points: Floats) -> Floats:
         """Return ∂room/∂s, of shape (clearances, M, 2)."""
-        free, first, second = self._indices(len(points))
+        free, first, second = _moving(len(points), tuple(self.fixed))
         parts = []
         for head, obstacles in zip(self.heads, self._obstacles, strict=True):
             x, tangents = head.surface(points), head.tangents(points)
@@ -112,9 +112,6 @@ class Constraints:
             sites[np.arange(len(free)), :, free] = outward @ tangents[free].mT
             parts += [pairs, sites.reshape(-1, len(points), 2)]
         return np.concatenate(parts)
-
-    def _indices(self, count: int) -> tuple[Ints, Ints, Ints]:
-        return _moving(count, tuple(self.fixed))
 
     @cached_property
     def _obstacles(self) -> list[Obstacles]:

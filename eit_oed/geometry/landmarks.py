@@ -79,8 +79,8 @@ def ten_ten(head: Head) -> dict[str, Floats]:
     nasion, left, right, inion = landmarks(head)
     vertex = head.surface(np.zeros((1, 2)))[0]
     for _ in range(4):
-        midline = _arc(head, nasion, vertex, inion, 10)
-        coronal = _arc(head, left, midline[5], right, 10)
+        midline = divided(section(head, nasion, vertex, inion), 10)
+        coronal = divided(section(head, left, midline[5], right), 10)
         vertex = coronal[5]
     sites = dict(zip(("Fp", *_ROWS, "O"), midline[1:-1], strict=True))
     sites = {f"{row}z": x for row, x in sites.items()} | {"Iz": inion, "Nz": nasion}
@@ -104,10 +104,6 @@ def _halves(head: Head, start: Floats, middle: Floats, end: Floats, parts: int) 
     path = section(head, start, middle, end)
     split = int(np.argmin(np.linalg.norm(path - middle, axis=1)))
     return np.vstack([divided(path[: split + 1], parts)[:-1], divided(path[split:], parts)])
-
-
-def _arc(head: Head, start: Floats, via: Floats, end: Floats, parts: int) -> Floats:
-    return divided(section(head, start, via, end), parts)
 
 
 def section(head: Head, start: Floats, via: Floats, end: Floats) -> Floats:

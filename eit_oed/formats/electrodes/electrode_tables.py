@@ -42,7 +42,9 @@ def read_table(path: Path) -> Montage:
         found = set(_columns(header))
         if any(set(keys) <= found for keys in ("xyz", _OWN_ANGLES, ("theta", "phi"))):
             tables.check_preamble(rows[:i])
-            return _with_header(*tables.under_header(header, rows[i + 1 :]))
+            header, below = tables.with_units(header, rows[i + 1 :])
+            tables.check_widths(header, below)
+            return _with_header(header, below)
     return _bare(_data(rows))
 
 
