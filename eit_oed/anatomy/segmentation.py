@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from eit_oed.anatomy.ct import morphology
 from eit_oed.anatomy.orientation import Lie
 from eit_oed.arrays import Floats, Ints, transform, unit
 from eit_oed.geometry import chart
@@ -199,8 +200,7 @@ def _by_parity(surfaces: dict[int, Floats], x: Floats, origin: Floats) -> Ints:
 
 def without_loose_parts(labels: Ints) -> Ints:
     """Clear the parts that do not touch the head, and lie outside it."""
-    numbers, count = ndimage.label(labels != 0)
-    sizes = np.bincount(numbers[numbers > 0], minlength=count + 1)
+    numbers, sizes = morphology.parts(labels != 0)
     large = np.flatnonzero(sizes > _SPECK * sizes.sum())
     if len(large) < 2:
         return labels

@@ -1,6 +1,6 @@
 """The lines that a command prints when it is done."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from eit_oed.report import sentences
@@ -60,9 +60,8 @@ def _stay(result: Mapping[str, Any]) -> Iterator[str]:
         limit = 1e6 * result["expansion_limit"]
         yield f"The growth passed {limit:.2g} mL at {passed['time'] / 60:.0f} min."
     for new in result["new_bleeds"]:
-        where = ", ".join(f"{1e3 * x:.0f}" for x in new["center"])
         volume = f"{1e6 * new['volume']:.1f} mL"
-        yield f"New bleed at {new['time'] / 60:.0f} min: {volume} near ({where}) mm."
+        yield f"New bleed at {new['time'] / 60:.0f} min: {volume} near {_point(new['center'])}."
     if events := result["events"]:
         yield f"Events that were no bleed: {len(events)}."
 
@@ -120,9 +119,12 @@ def _lesion(lesion: Mapping[str, Any]) -> str:
         low, high = (1e6 * end for end in lesion[f"{key}_interval"])
         return f"{1e6 * lesion[key]:.1f} mL (90 %: {low:.1f} to {high:.1f})"
 
-    where = ", ".join(f"{1e3 * x:.0f}" for x in lesion["center"])
     growth = f" It grew by {amount('growth')}." if "growth" in lesion else ""
-    return f"Lesion of {amount('volume')} at ({where}) mm.{growth}"
+    return f"Lesion of {amount('volume')} at {_point(lesion['center'])}.{growth}"
+
+
+def _point(x: Sequence[float]) -> str:
+    return f"({', '.join(f'{1e3 * c:.0f}' for c in x)}) mm"
 
 
 def _cap_cost(result: Mapping[str, Any]) -> str:
@@ -141,9 +143,9 @@ def _head_loss(head: Mapping[str, Any]) -> str:
 def _anomaly(result: Mapping[str, Any]) -> str:
     if (anomaly := result["anomaly"]) is None:
         return f"No change above the noise (misfit {result['misfit']:.2f})."
-    where = ", ".join(f"{1e3 * x:.0f}" for x in anomaly["centroid"])
+    where = _point(anomaly["centroid"])
     return (
-        f"Anomaly in the picture: {1e6 * anomaly['volume']:.0f} mL at ({where}) mm, peak "
+        f"Anomaly in the picture: {1e6 * anomaly['volume']:.0f} mL at {where}, peak "
         f"{anomaly['peak']:+.2g} S/m (γ = {result['gamma']:.3g}, misfit {result['misfit']:.2f})."
     )
 

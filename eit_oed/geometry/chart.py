@@ -18,7 +18,7 @@ _TINY = np.array([1e-30, 0.0])
 
 def from_angles(theta: Floats, phi: Floats) -> Floats:
     """Return the chart points (n, 2) of polar and azimuthal angles in radians."""
-    return np.tan(theta / 2)[..., None] * np.stack([np.cos(phi), np.sin(phi)], axis=-1)
+    return np.tan(theta / 2)[..., None] * equator(phi)
 
 
 def to_angles(points: Floats) -> tuple[Floats, Floats]:
@@ -69,7 +69,7 @@ def direction_derivatives(points: Floats) -> Floats:
 
 def angle_gradient(points: Floats, phi: Floats, gradient: Floats) -> tuple[Floats, Floats]:
     """Turn a gradient in the chart into ∂/∂θ and ∂/∂φ. At the pole, `phi` picks the meridian."""
-    outward = np.stack([np.cos(phi), np.sin(phi)], axis=-1)
+    outward = equator(phi)
     by_theta = (1 + np.sum(points**2, axis=1)) / 2 * np.sum(gradient * outward, axis=1)
     return by_theta, points[:, 0] * gradient[:, 1] - points[:, 1] * gradient[:, 0]
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from eit_oed.arrays import Floats
+from eit_oed.arrays import Floats, unit
 from eit_oed.geometry import chart, landmarks
 from eit_oed.geometry.head import Head
 
@@ -60,8 +60,7 @@ BOTTOM = Obstacles(np.array([[0.0, 0.0, 1.0, 0.0]]), np.empty((0, 4)), ("bottom 
 
 def away(chords: Floats) -> Floats:
     """Return the directions of chords. Coincident points part in some direction."""
-    nudged = chords + np.array([1e-12, 2e-12, 0.0])
-    return nudged / np.linalg.norm(nudged, axis=-1, keepdims=True)
+    return unit(chords + np.array([1e-12, 2e-12, 0.0]))
 
 
 def edge(head: Head) -> Obstacles:

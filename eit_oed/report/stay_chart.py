@@ -27,7 +27,7 @@ def draw(result: Mapping[str, Any]) -> Figure:
     _evidence(middle, result)
     _channels(bottom, result, numbers, end)
     for spell in result["blind"]:
-        span = spell["time"] / 3600, end if spell["end"] is None else spell["end"] / 3600
+        span = _hours(spell, end)
         for axes in (top, middle):
             axes.axvspan(*span, fc="none", ec="0.6", hatch="///", linewidth=0, label="blind")
     bottom.set(
@@ -36,6 +36,11 @@ def draw(result: Mapping[str, Any]) -> Figure:
     names = dict(zip(*top.get_legend_handles_labels()[::-1], strict=True))
     figure.legend(names.values(), names, loc="outside upper center", ncols=5, frameon=False)
     return figure
+
+
+def _hours(spell: Mapping[str, Any], end: float) -> tuple[float, float]:
+    """Return when a spell begins and ends. One that still runs goes on to the chart's `end`."""
+    return spell["time"] / 3600, end if spell["end"] is None else spell["end"] / 3600
 
 
 def _lines(course: Mapping[str, Any]) -> Floats:
@@ -66,14 +71,8 @@ def _growth(axes: Axes, result: Mapping[str, Any], end: float) -> None:
     axes.axhline(limit, color=FEED, linestyle="--", linewidth=1, label=f"expansion, {limit:.2g} mL")
     for key, colour, label in (("alarms", ANOMALY, "alarm"), ("new_bleeds", KEEP_OUT, "new bleed")):
         for spell in result[key]:
-            span = spell["time"] / 3600, end if spell["end"] is None else spell["end"] / 3600
-            axes.axvspan(
-                *span,
-                ymin=0.96 - 0.04 * (key != "alarms"),
-                ymax=1 - 0.04 * (key != "alarms"),
-                color=colour,
-                label=label,
-            )
+            span, lower = _hours(spell, end), 0.04 * (key != "alarms")
+            axes.axvspan(*span, ymin=0.96 - lower, ymax=1 - lower, color=colour, label=label)
             axes.axvline(span[0], color=colour, linewidth=1)
     for event in result["events"]:
         style: dict[str, Any] = {
@@ -90,8 +89,8 @@ def _channels(axes: Axes, result: Mapping[str, Any], numbers: list[int], end: fl
     start = result["baseline"][0] / 3600
     axes.barh(numbers, end - start, 0.6, start, color=ROI, alpha=0.3)
     for outage in result["outages"]:
-        since = max(outage["time"] / 3600, start)
-        until = end if outage["end"] is None else outage["end"] / 3600
+        since, until = _hours(outage, end)
+        since = max(since, start)
         rows = numbers if outage["electrode"] is None else [outage["electrode"]]
         axes.barh(rows, max(until - since, (end - start) / 400), 1.0, since, color=FEED)
     axes.set(ylabel="electrode", ylim=(max(numbers) + 0.8, 0.2))

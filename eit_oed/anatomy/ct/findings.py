@@ -38,11 +38,10 @@ def of_scan(found: Segmented) -> dict[str, Any]:
 def of_bleed(found: Segmented, head: Head) -> dict[str, Any] | None:
     """Return the bleed's volume, place and parts, and warn of patches that may be more of it."""
     if found.doubtful:
-        places = (_located(head, x) for x in found.doubtful)
         logger.warning(
             "Bright patches that are too small or too faint to be taken for a bleed: %s. Look at "
             "the page. --bleed takes a point in one.",
-            listing((f"{p['site']} at {in_words(p['scan_center'])}" for p in places), most=4),
+            _in_words(head, found.doubtful),
         )
     return _lesion(found, found.labels == BLOOD, head, "bleed")
 
@@ -50,11 +49,10 @@ def of_bleed(found: Segmented, head: Head) -> dict[str, Any] | None:
 def of_infarct(found: Segmented, head: Head) -> dict[str, Any] | None:
     """Return the same of the infarct, and warn of patches on one side that were taken for CSF."""
     if found.cysts:
-        places = (_located(head, x) for x in found.cysts)
         logger.warning(
             "Patches on one side that are as dark as CSF, and are taken for it: %s. An old "
             "infarct, a cyst and a wide ventricle are so. If one is tissue, give --infarct.",
-            listing((f"{p['site']} at {in_words(p['scan_center'])}" for p in places), most=4),
+            _in_words(head, found.cysts),
         )
     return _lesion(found, found.infarct, head, "infarct")
 
@@ -81,9 +79,11 @@ def _lesion(found: Segmented, mask: Mask, head: Head, name: str) -> dict[str, An
     return whole | {"site": parts[0]["site"], "hu": level, "parts": parts}
 
 
-def in_words(x: list[float]) -> str:
-    """Write a point of the scan as `--bleed` and `--infarct` take it."""
-    return ",".join(str(round(c)) for c in x)
+def _in_words(head: Head, points: list[Floats]) -> str:
+    """List points of the scan by their sites, and as `--bleed` and `--infarct` take them."""
+    places = (_located(head, x) for x in points)
+    words = (f"{p['site']} at {','.join(str(round(c)) for c in p['scan_center'])}" for p in places)
+    return listing(words, most=4)
 
 
 def _located(head: Head, x: Floats) -> dict[str, Any]:

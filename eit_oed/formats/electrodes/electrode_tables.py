@@ -24,6 +24,7 @@ _SIMNIBS_KINDS = ("electrode", "referenceelectrode", "fiducial", "headpoint", "c
 _NO_ELECTRODES = {"headpoint", "coilpos", "headshape", "total", "sum", "mean", "average"}
 _AXIS = re.compile(r"(?:(?:pos|position|coord|loc)_?)?([xyz])(?:_?(?:pos|position|coord\w*))?")
 _OWN_ANGLES = ("theta_deg", "phi_deg")
+_COORDINATES = (*"xyz", *_OWN_ANGLES, "theta", "phi")
 _SPHERE = 0.09
 """The radius (m) that a cap of angles is given before it is fitted to a head."""
 
@@ -113,7 +114,7 @@ def _data(rows: list[Row], *, comments: bool = True) -> list[Row]:
 
 def _with_header(header: Row, rows: list[Row]) -> Montage:
     columns, keys = _columns(header), [_key(cell) for cell in header.cells]
-    if twice := [key for key in (*"xyz", *_OWN_ANGLES, "theta", "phi") if keys.count(key) > 1]:
+    if twice := [key for key in _COORDINATES if keys.count(key) > 1]:
         raise header.error(f"two columns are headed {twice[0]}. Remove one.")
     cartesian, own = (set(wanted) <= set(columns) for wanted in ("xyz", _OWN_ANGLES))
     if not (rows := _data(rows, comments=not (own or header.path.name.endswith("electrodes.tsv")))):
@@ -122,7 +123,7 @@ def _with_header(header: Row, rows: list[Row]) -> Montage:
         columns[key] for key in (_OWN_ANGLES if own else "xyz" if cartesian else ("theta", "phi"))
     ]
     name = next((columns[n] for n in _NAMES if n in columns), None)
-    if name is None and keys[0] not in (*"xyz", *_OWN_ANGLES, "theta", "phi"):
+    if name is None and keys[0] not in _COORDINATES:
         name = 0
     eeglab = "sph_theta" in columns
     if eeglab:  # it ends a row early if the channel has no position

@@ -16,7 +16,7 @@ from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, unsupported
 from eit_oed.geometry import regions
 from eit_oed.geometry.head import Head
-from eit_oed.geometry.tissues import BRAIN_TISSUES
+from eit_oed.geometry.tissues import BRAIN_TISSUES, Voxels
 from eit_oed.meshing.tetrahedra import Tetrahedra
 
 logger = logging.getLogger(__name__)
@@ -169,9 +169,7 @@ def write_volumes(fields: Mapping[Path, Floats], head: Head, brain: Tetrahedra) 
     """Sample nodal fields of the brain on a grid along the scan's axes, in its coordinates."""
     to_scan = head.scan.to_nifti() if head.scan else np.diag([1e3, 1e3, 1e3, 1.0])
     outline = transform(to_scan, head.surface(head.spiral(2000)))
-    affine = np.diag([_VOXEL, _VOXEL, _VOXEL, 1.0])
-    affine[:3, 3] = outline.min(axis=0) - 2 * _VOXEL
-    shape = np.ceil(np.ptp(outline, axis=0) / _VOXEL).astype(int) + 5
+    affine, shape = Voxels.grid_about(outline, _VOXEL)
     index = np.indices(shape).reshape(3, -1).T.astype(float)
     x = transform(np.linalg.inv(to_scan) @ affine, index)
     inside = regions.box(brain.nodes.min(axis=0) - 1e-3, brain.nodes.max(axis=0) + 1e-3)(x)
