@@ -12,7 +12,8 @@ from support import small_design, small_problem
 
 from eit_oed import symmetric
 from eit_oed.arrays import unit
-from eit_oed.bayes import modes, priors, protocol
+from eit_oed.bayes import low_rank, modes, priors, protocol
+from eit_oed.bayes.drift_sources import ChannelGains
 from eit_oed.bayes.error_model import Nuisance
 from eit_oed.bayes.posterior import Posterior
 from eit_oed.bayes.protocol import Protocol
@@ -187,3 +188,38 @@ def test_modes_that_are_made_on_demand_give_the_same_posterior(monkeypatch):
     assert isinstance(parted[0], modes.LazyModes)
     assert parted[1] == pytest.approx(whole[1], rel=1e-4)
     np.testing.assert_allclose(parted[2], whole[2], atol=1e-4 * 0.2**2)
+
+
+@pytest.mark.quick
+def test_the_whitener_is_the_root_of_the_dense_precision():
+    nuisance, free = np.hsplit(5 * np.random.default_rng(0).normal(size=(12, 6)), [4])
+    precision = np.linalg.inv(np.eye(12) + nuisance @ nuisance.T + 1e7 * free @ free.T)
+    whitener = low_rank.Whitener.of(nuisance, free)
+    np.testing.assert_allclose(whitener.matrix @ whitener.matrix, precision, atol=1e-5)
+    explained = whitener.explained
+    np.testing.assert_allclose(np.eye(12) - explained @ explained.T, precision, atol=1e-5)
+
+
+@pytest.mark.quick
+def test_a_stated_size_is_that_of_a_change_between_two_distant_times():
+    nuisance = Nuisance.of(scalp=0.01, contact=0.2, temperature=2.0, living=True)
+    (scalp, fast), (_, slow) = (nuisance.processes[name] for name in ("scalp", "contact"))
+    before, after = scalp * np.random.default_rng(0).normal(size=(2, 20_000))
+    assert np.std(after - before) == pytest.approx(0.01, rel=0.02)
+    assert (fast, slow) == (nuisance.time, nuisance.slow_time)
+    assert nuisance.stated["scale"] == pytest.approx(0.04)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("undriven", [False, True])
+def test_a_gain_scales_its_electrodes_potential_against_the_mean_of_those_that_are_read(undriven):
+    rng, rows = np.random.default_rng(0), Protocol(protocol.star(6, 1.0), undriven=undriven)
+    resistance, gains = np.cov(rng.normal(size=(5, 9))), rng.normal(size=6)
+    expected = []
+    for currents in rows.currents:
+        potentials = np.append(resistance @ currents[:-1], 0)
+        read = (currents == 0) | (not undriven)
+        change = gains[read] * (potentials[read] - potentials[read].mean())
+        expected += list(change - change.mean())
+    found = ChannelGains(rows, symmetric.pack(resistance)).matrix @ gains
+    np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -52,15 +52,18 @@ def test_compare_warns_when_scores_differ_in_kind(tmp_path):
         "six": tiny(),
         "nine": tiny(electrodes={"count": 9}),
         "other": tiny(prior={"std": 0.1}),
+        "quiet": tiny(noise={"std": 1e-6}),
     }
     for name, study in studies.items():
         eit_oed.evaluate(study, tmp_path / name)
     done = run("compare", *(tmp_path / name for name in studies), "--out", tmp_path / "all")
     assert done.returncode == 0, done.stderr
     runs = result_in(tmp_path / "all")["runs"]
-    assert [r["comparable"] for r in runs] == [True, True, False]
+    assert [r["comparable"] for r in runs] == [True, True, False, False]
     assert runs[1]["relative"] < 1
-    assert "differ in prior" in (tmp_path / "all" / "report.html").read_text()
+    page = (tmp_path / "all" / "report.html").read_text()
+    assert "differ in prior" in page
+    assert "differ in the noise for their current" in page
 
 
 def test_doctor_passes_here_and_names_a_missing_compiler():

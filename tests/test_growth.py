@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
+from support import small_problem
 
 import eit_oed
+from eit_oed.geometry.tissues import CSF
 from eit_oed.models import growth
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.tissue_changes import Change
@@ -40,3 +42,13 @@ def test_a_balls_growth_has_the_signal_of_its_polarisability(forward, ratio):
     blood = Change("blood", "brain", growth.patterns(bled, ball, sigma).blood)
     found = forward.solve(bled.medium(forward.mesh)).by_changes([blood], sigma)["blood"][:, :1]
     assert np.linalg.norm(found - exact) < 0.06 * np.linalg.norm(exact)
+
+
+def test_csf_gives_up_half_of_the_new_volume_on_average_and_so_conducts_less():
+    conductor = small_problem(whole=True).conductor
+    brain, sigma = conductor.brain, conductor.conductivity
+    change = growth.displaced_csf(conductor, CENTRE, 0.017, sigma)
+    volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
+    shares = sigma[CSF] * volumes @ change / (conductor.mean_brain_conductivity(sigma) - sigma[CSF])
+    assert shares[0] == pytest.approx(1 / 2)
+    assert shares[1:] @ shares[1:] == pytest.approx(1 / 12)  # of a share that is uniform

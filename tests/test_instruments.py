@@ -7,6 +7,8 @@ from support import tiny
 import eit_oed
 from eit_oed import InputError
 from eit_oed.bayes import detection
+from eit_oed.formats.electrodes.numbering import Numbering
+from eit_oed.study import instrument, loading
 
 CENTRE, RADIUS = np.array([0.03, -0.01, 0.025]), 0.017
 STUDY = tiny(
@@ -100,3 +102,9 @@ def test_chosen_pairs_beat_the_star_and_detect_beats_its_start():
     assert pairs["sqrt_psi"] < 0.98 * star["sqrt_psi"]
     found = eit_oed.design(study, overrides={"search.criterion": "detect"})
     assert found["detectable"]["worst"] < found["detectable_initial"]["worst"]
+
+
+def test_each_electrode_keeps_its_own_contact_when_another_is_left_out():
+    study = loading.load({"electrodes": {"count": 4, "contact": [100.0, 200.0, 300.0, 400.0]}})
+    left = Numbering(["A", "C", "D"], [1, 3, 4], {2: "B"})
+    assert instrument.contacts(study, left).tolist() == [100, 300, 400]

@@ -465,3 +465,19 @@ def test_a_followed_monitor_that_is_killed_goes_on_where_it_was(model, play, tmp
     assert resumed["resumed_from"] == {"frames": 25}
     assert json.dumps(resumed["events"]) == json.dumps(whole["events"])
     np.testing.assert_allclose(resumed["course"]["growth"], whole["course"]["growth"], atol=1e-9)
+
+
+def test_a_small_bleed_counts_as_expanded_from_a_third_of_its_volume(model, play, tmp_path):
+    table = write(model, tmp_path / "stay.csv", play(QUIET)[:4])
+    result = eit_oed.monitor(
+        STUDY, data=table, baseline_until="5 min", overrides={"lesion.volume": 9e-6}
+    )
+    assert result["expansion_limit"] == pytest.approx(3e-6, rel=0.02)
+
+
+def test_a_smooth_drift_is_given_fine_patterns_too(play):
+    model = eit_oed.Model(STUDY, {"nuisance.length": 0.1})
+    watch = watched(model, play(QUIET)[:4], baseline=3)[0]._watch
+    smooth = watch.imaging.drift["scalp"].shape[1]
+    own, fine = map(np.linalg.norm, np.hsplit(watch.tracker.patterns.sources["scalp"], [smooth]))
+    assert 0.1 < fine / own < 1

@@ -28,7 +28,7 @@ from eit_oed.models import remeshed
 from eit_oed.runtime.journal import Journal
 from eit_oed.runtime.parallel import SELF
 from eit_oed.search import currents, multistart
-from eit_oed.search.descent import Armijo, descend
+from eit_oed.search.descent import Armijo, Lookahead, descend
 from eit_oed.search.space import DesignSpace
 
 DESCENT = {"method": "descent", "iterations": 2}
@@ -235,3 +235,19 @@ def test_a_dense_cap_costs_little():
     assert all((sites == point).all(axis=1).any() for point in capped.points)
     assert constraints().admits(capped.points)
     assert fast(capped, False).loss < 1.05 * fast(free, False).loss
+
+
+@pytest.mark.quick
+def test_the_finish_keeps_only_what_the_remeshed_model_bears_out():
+    start, good, bad = (star_design([[x, 0.0], [-0.5, 0.0]]) for x in (0.5, 0.4, 0.3))
+    losses = {start: 2.0, good: 1.0, bad: 1.5}
+    outcome = multistart.finish(
+        lambda design, _: Score(losses[design]),
+        None,
+        start,
+        multistart.Exploration([good, bad], [1.0], 1.0),
+        DesignSpace(constraints(), sites=start.points),
+        multistart.SearchEffort(1, 1, 0),
+        Lookahead(),
+    )
+    assert (outcome.design, [score.loss for score in outcome.history]) == (good, [2, 1])
