@@ -65,10 +65,8 @@ def as_it_stands(
 def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
     """Match the frame of nasion, LPA and RPA (3, 3) to the head's, then fit to the scalp."""
     own = landmarks.landmarks(head)[:3]
-    (origin, axes), (own_origin, own_axes) = (
-        landmarks.ear_frame(fiducials),
-        landmarks.ear_frame(own),
-    )
+    origin, axes = landmarks.ear_frame(fiducials)
+    own_origin, own_axes = landmarks.ear_frame(own)
     scale = np.linalg.norm(own - own_origin) / np.linalg.norm(fiducials - origin)
     moved = own_origin + scale * (positions - origin) @ axes.T @ own_axes
     if head.fiducials is not None and misfit(head, moved) < _ON_SCALP:
@@ -78,10 +76,9 @@ def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
 
 def by_axes(head: Head, positions: Floats) -> Alignment:
     """Place positions in RAS axes that have no fiducials, by the shape of their cloud."""
-    sphere = np.linalg.lstsq(
-        np.column_stack([2 * positions, np.ones(len(positions))]), np.vecdot(positions, positions)
-    )[0]
-    moved = (positions - sphere[:3]) @ landmarks.ear_frame(landmarks.landmarks(head)[:3])[1]
+    terms = np.column_stack([2 * positions, np.ones(len(positions))])
+    centre = np.linalg.lstsq(terms, np.vecdot(positions, positions))[0][:3]  # of the best sphere
+    moved = (positions - centre) @ landmarks.ear_frame(landmarks.landmarks(head)[:3])[1]
     return _fitted(head, moved, 1.0, "by its axes alone, for want of fiducials")
 
 
@@ -107,10 +104,8 @@ def in_place(head: Head, positions: Floats, fiducials: Floats) -> Alignment | No
     for to_ras in (None, np.eye(3)):
         found = as_it_stands(head, np.vstack([positions, fiducials]), to_ras, _CLOSE)
         if found is not None:
-            own, theirs = (
-                landmarks.ear_frame(x)[1]
-                for x in (landmarks.landmarks(head)[:3], found.positions[-3:])
-            )
+            own = landmarks.ear_frame(landmarks.landmarks(head)[:3])[1]
+            theirs = landmarks.ear_frame(found.positions[-3:])[1]
             if np.vecdot(own, theirs).min() > np.cos(np.radians(35)):
                 return replace(found, positions=found.positions[:-3])
     return None

@@ -71,10 +71,8 @@ def bone_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels | No
     """
     assert head.scan is not None
     some = np.vstack([source.points[label] for label in labels.of(SKULL)])
-    beyond = (
-        head.height_above(transform(np.linalg.inv(head.scan.matrix), some), SKULL) > _BONE_MISFIT
-    )
-    if beyond.mean() < _LEAST_BONE:
+    heights = head.height_above(transform(np.linalg.inv(head.scan.matrix), some), SKULL)
+    if np.mean(heights > _BONE_MISFIT) < _LEAST_BONE:
         return None
     to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000)), _BONE_VOXEL)
     x = transform(to_head, np.indices(shape, dtype=np.float32).reshape(3, -1).T)

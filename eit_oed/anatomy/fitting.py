@@ -173,11 +173,8 @@ def _placed(head: Head, scan: Scan, fiducials: Floats) -> Floats:
             f"--fiducials puts {LANDMARKS[index]} {1e3 * misses[index]:.0f} mm from where a head "
             "has it. Give them in the file's coordinates and unit, and check left and right."
         )
-    for name, height in zip(
-        LANDMARKS,
-        np.abs(head.height_above(np.nan_to_num(moved, nan=0.1))) * np.isfinite(misses),
-        strict=True,
-    ):
+    heights = np.abs(head.height_above(np.nan_to_num(moved, nan=0.1))) * np.isfinite(misses)
+    for name, height in zip(LANDMARKS, heights, strict=True):
         if height > _OFF_THE_SCALP:
             logger.warning(
                 "--fiducials puts %s %.0f mm from the scalp. Check it.", name, 1e3 * height

@@ -146,9 +146,8 @@ def _nest(source: Segmentation) -> _Nest | None:
     order = sorted(shells, key=lambda n: -sum(np.sum(shells[n] > r) for r in shells.values()))
     metres = METRES[unit_by_size(2 * float(np.nanmedian(shells[order[-1]]))) or "mm"]
     nested = metres * np.array([*(shells[label] for label in order), np.zeros(400)])
-    thickness = (
-        np.ma.median(np.ma.masked_invalid(-np.diff(nested, axis=0)), axis=1).filled(0).tolist()
-    )
+    steps = np.ma.masked_invalid(-np.diff(nested, axis=0))
+    thickness = np.ma.median(steps, axis=1).filled(0).tolist()
     enclosed = 4 / 3 * np.pi * np.nanmean(nested**3, axis=1)
     volume = (-np.diff(enclosed)).tolist()
     if source.volumes is not None:

@@ -218,10 +218,8 @@ def _axes_from_moments(brain: Floats, scalp: Floats, rays: Floats) -> str | None
     moments = _moments(brain, rays)
     vertical = int(np.argmax(np.abs(gap)))
     across, along = sorted({0, 1, 2} - {vertical}, key=lambda axis: moments[axis, axis])
-    up, forward = (
-        -np.sign(gap[vertical]) * np.eye(3)[vertical],
-        np.sign(gap[along]) * np.eye(3)[along],
-    )
+    up = -np.sign(gap[vertical]) * np.eye(3)[vertical]
+    forward = np.sign(gap[along]) * np.eye(3)[along]
     clear = abs(gap[vertical]) > 0.02 and abs(gap[along]) > 0.005
     oblong = moments[along, along] > 1.1 * moments[across, across]
     if not (clear and oblong and forward @ moments @ up > 0):

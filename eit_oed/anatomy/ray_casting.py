@@ -52,10 +52,8 @@ def cast_rays(source: Segmentation, labels: Labelling, scan: Scan, points: Float
     Whatever lies between brain and bone, such as a lesion with a label of its own, is inside the
     skull. Below z = 0 the skull ends at the first soft tissue, which keeps face and spine out.
     """
-    metres = METRES[scan.unit]
-    probe = source.probe(
-        scan.matrix[:3, 3], metres * chart.directions(points) @ scan.matrix[:3, :3].T
-    )
+    metres, rays = METRES[scan.unit], chart.directions(points)
+    probe = source.probe(scan.matrix[:3, 3], metres * rays @ scan.matrix[:3, :3].T)
     scalp, skull, inner = (probe.last(labels.within(layer)) for layer in (SCALP, SKULL, BRAIN))
     soft = probe.first(labels.of(SCALP), inner)
     if source.volumes is not None:
@@ -63,7 +61,7 @@ def cast_rays(source: Segmentation, labels: Labelling, scan: Scan, points: Float
         inner = np.where((bone > inner + 1e-9) & ~(soft < bone), bone, inner)
     air = np.full(len(points), np.nan)
     if source.surfaces is None:
-        air = first_air(probe, labels, chart.directions(points), soft, scalp)
+        air = first_air(probe, labels, rays, soft, scalp)
     skull = np.where(chart.southern(points) | (air < skull), np.fmin(skull, soft), skull)
     radii = metres * np.stack([np.fmin(scalp, air), skull, inner])
     unshielded = np.isnan(probe.last(labels.of(SKULL))) | (source.volumes is None)

@@ -205,9 +205,8 @@ def without_loose_parts(labels: Ints) -> Ints:
     if len(large) < 2:
         return labels
     boxes, tree = ndimage.find_objects(numbers), KDTree(sphere(_DIRECTIONS))
-    shape = np.ptp(
-        np.array([[(s.start, s.stop) for s in boxes[n - 1]] for n in large]), axis=(0, 2)
-    )
+    ends = np.array([[(s.start, s.stop) for s in boxes[n - 1]] for n in large])
+    shape = np.ptp(ends, axis=(0, 2))
     samples = {}
     for n in large:
         index = np.argwhere(numbers[boxes[n - 1]] == n) + [s.start for s in boxes[n - 1]]

@@ -33,10 +33,8 @@ def describe(fit: Fit, source: Segmentation, labels: Labelling) -> dict[str, Any
     found += f"; air is {listing(f'label {label}' for label in labels.air)}" * bool(labels.air)
     summary: dict[str, Any] = {"layers": f"{found} ({labels.method})"} | fit.conclusions
     summary["whole"] = head.closed
-    summary["size"] = [
-        *np.ptp(x, axis=0)[:2].tolist(),
-        float(x[:, 2].max() - head.closed * x[:, 2].min()),
-    ]
+    height = float(x[:, 2].max() - head.closed * x[:, 2].min())
+    summary["size"] = [*np.ptp(x, axis=0)[:2].tolist(), height]
     summary["openings"] = [
         {"site": landmarks.nearest_site(head, o.centre), "area": o.area}
         | {"center": o.centre.tolist(), "radius": o.radius}

@@ -91,6 +91,5 @@ def _is_news(warned: set[str], record: logging.LogRecord) -> bool:
 
 
 def _text(record: logging.LogRecord) -> str:
-    return ("Warning: " if record.levelno >= logging.WARNING else "") + printable(
-        record.getMessage()
-    )
+    prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+    return prefix + printable(record.getMessage())

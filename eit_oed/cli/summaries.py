@@ -26,10 +26,7 @@ def lines(result: Mapping[str, Any]) -> Iterator[str]:
     if "power" in result:
         yield from sentences.power(result)
     for key, entry in result.get("nuisance", {}).items():
-        low, value, high = (
-            sentences.amount(key, x)
-            for x in (entry["interval"][0], entry["value"], entry["interval"][1])
-        )
+        value, low, high = (sentences.amount(key, x) for x in (entry["value"], *entry["interval"]))
         yield f"{key}: {value} (90 %: {low} to {high}), {sentences.state(entry)}."
     for row in result.get("rows", ()):
         unsafe = ", above the safe current" * (row["safe"] is False)
@@ -99,14 +96,10 @@ def _main(scored: Mapping[str, Any], key: str | None = None) -> str:
 def _run(run: Mapping[str, Any]) -> str:
     if run["command"] == "monitor":
         grown = "" if run["growth"] is None else f", with {1e6 * run['growth']:.1f} mL of growth"
-        alarm = (
-            ""
-            if run["alarm_time"] is None
-            else f" The first alarm was at {sentences.clock(run['alarm_time'])}."
-        )
-        return (
-            f"{run['folder']}: {run['status']} at {sentences.clock(run['duration'])}{grown}.{alarm}"
-        )
+        line = f"{run['folder']}: {run['status']} at {sentences.clock(run['duration'])}{grown}."
+        if run["alarm_time"] is not None:
+            line += f" The first alarm was at {sentences.clock(run['alarm_time'])}."
+        return line
     ratio = f"{100 * run['relative']:.1f} % of the first" if run["comparable"] else "not comparable"
     called = f"{_main(run)}, " * bool(run.get("detectable_growth"))
     return (
@@ -157,9 +150,8 @@ def _head(head: Mapping[str, Any]) -> Iterator[str]:
         keys = ["axes", "posture"] if "--axes" in head["axes"] else ["posture"]
         yield f"Source: {head['ct']['source']}."
     yield from (f"{key.capitalize()}: {head[key]}." for key in ("layers", *keys, "bottom"))
-    yield "Size: {:.0f} mm wide, {:.0f} mm long, {:.0f} mm high.".format(
-        *(1e3 * x for x in head["size"])
-    )
+    width, length, height = (1e3 * x for x in head["size"])
+    yield f"Size: {width:.0f} mm wide, {length:.0f} mm long, {height:.0f} mm high."
     for name, size in head["tissues"].items():
         thickness = f", {1e3 * size['thickness']:.1f} mm thick" if "thickness" in size else ""
         title = "CSF" if name == "csf" else name.capitalize()

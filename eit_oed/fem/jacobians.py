@@ -132,9 +132,8 @@ class ConductivityJacobian:
     def _groups(self) -> list[Ints]:
         """Split the patterns into groups whose rows take little memory together."""
         count = len(self._fields)
-        return np.array_split(
-            np.arange(count), min(count, 1 + count**2 * len(self.nodes) // _ENTRIES)
-        )
+        groups = min(count, 1 + count**2 * len(self.nodes) // _ENTRIES)
+        return np.array_split(np.arange(count), groups)
 
 
 class ContactJacobian:

@@ -20,11 +20,7 @@ DIRECT_UNKNOWNS = 120_000
 _RESIDUAL = 1e-6
 """A solution is refused above this relative residual, whatever its solver reports."""
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "direct": {
-        "ksp_type": "preonly",
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-    },
+    "direct": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "krylov": {
         "ksp_type": "cg",
         "ksp_rtol": 1e-8,
@@ -302,10 +298,8 @@ def _mumps_status(preconditioner: Any) -> int:
         coarse = preconditioner.getMGCoarseSolve()
         coarse.setUp()
         return _mumps_status(coarse.getPC())
-    if (
-        preconditioner.getType() in ("cholesky", "lu")
-        and preconditioner.getFactorSolverType() == "mumps"
-    ):
+    factorises = preconditioner.getType() in ("cholesky", "lu")
+    if factorises and preconditioner.getFactorSolverType() == "mumps":
         return int(preconditioner.getFactorMatrix().getMumpsInfog(1))
     return 0
 

@@ -68,9 +68,7 @@ def read_electrodes(path: Path) -> Montage:
             )
         nodes, middles = np.asarray(found["nodes"], dtype=float), []
         for electrode in electrodes:
-            listed = (
-                electrode["nodes"] if np.size(electrode.get("nodes", ())) else electrode["faces"]
-            )
+            listed = electrode["nodes" if np.size(electrode.get("nodes", ())) else "faces"]
             middles.append(nodes[np.unique(listed).astype(int) - 1].mean(axis=0).reshape(3))
     numbers = list(range(1, len(middles) + 1))
     return Montage([f"E{number}" for number in numbers], np.array(middles), numbers)
@@ -155,9 +153,8 @@ def _against_mean(path: Path, sense: Floats) -> Floats:
     if np.all(_balanced(sense)):
         return sense
     electrodes = sense.argmax(axis=1)
-    if np.array_equal(sense, np.eye(sense.shape[1])[electrodes]) and np.all(
-        np.diff(electrodes) > 0
-    ):
+    monopolar = np.array_equal(sense, np.eye(sense.shape[1])[electrodes])
+    if monopolar and np.all(np.diff(electrodes) > 0):
         return sense - sense.mean(axis=0)
     raise InputError(
         f"{path}: a meas_pattern does not sum to zero, and does not read single electrodes in "

@@ -26,6 +26,8 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 """A number whose mark may be a decimal one, or may separate thousands."""
 _WHOLE = re.compile(r"[+-]?[1-9]\d{0,2}", re.ASCII)
+_ENDING = re.compile(r"(.+?)(?: in |\s*/\s*|[ _,]+)([^\W_]+)")
+"""A heading and its last word, which may be a unit."""
 _MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "none", "-"}
 _FORMULA = ("=", "+", "-", "@", "'", "#", "%")
 _COMMENT = ("#", "%", "//")
@@ -108,13 +110,12 @@ def check_preamble(rows: Sequence[Row]) -> None:
         if sum(map(is_number, row.cells)) >= 3 and not row.commented:
             raise row.error("these numbers stand above the header. Move the header to the top.")
     for row in rows:
-        if any(
-            re.sub(r"^[\d.,]+", "", word.lower()) in _STATED for word in " ".join(row.cells).split()
-        ):
+        line = " ".join(row.cells)
+        if any(re.sub(r"^[\d.,]+", "", word.lower()) in _STATED for word in line.split()):
             logger.warning(
                 "%s, line %d: %r stands above the header, and is not used. State a unit in a "
                 "heading, as in volts (mV), and a current in a column.",
-                *(row.path, row.line, " ".join(row.cells)[:60]),
+                *(row.path, row.line, line[:60]),
             )
 
 
@@ -123,9 +124,7 @@ def heading(text: str) -> tuple[str, str]:
     name, unit = name_in(text).lower(), ""
     if bracketed := re.fullmatch(r"(.+?)\s*[(\[]\s*(?:in )?([^()\[\]]+?)\s*[)\]]", name):
         name, unit = bracketed.groups()
-    elif (ending := re.fullmatch(r"(.+?)(?: in |\s*/\s*|[ _,]+)([^\W_]+)", name)) and ending[
-        2
-    ] in _UNITS - {"deg"}:
+    elif (ending := _ENDING.fullmatch(name)) and ending[2] in _UNITS - {"deg"}:
         name, unit = ending.groups()
     return re.sub(r"[ .-]+", "_", name), unit
 
@@ -321,17 +320,11 @@ def too_long(path: Path, what: str, most: int) -> InputError:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if (
-        delimiter != " "
-        and line[:1].isdecimal()
-        and line.isascii()
-        and not (" " in line or '"' in line)
-    ):
-        return (
-            line.split(delimiter)
-            if delimiter == "\t" or "\t" not in line
-            else _split(f" {line}", delimiter)
-        )
+    bare = line[:1].isdecimal() and line.isascii() and not (" " in line or '"' in line)
+    if bare and delimiter != " ":
+        if delimiter == "\t" or "\t" not in line:
+            return line.split(delimiter)
+        return _split(f" {line}", delimiter)
     if line.lstrip().startswith(_COMMENT) and delimiter not in line.strip().lstrip("#%/ "):
         delimiter = next((mark for mark in "\t;," if mark in line), " ")  # NumPy's own header
     if delimiter == " ":
@@ -371,9 +364,8 @@ def _check_marks(rows: list[Row], delimiter: str) -> None:
             "throughout, and no thousands separator."
         )
     mark = "," if marked[","] else "."
-    if not marked[mark] or not all(
-        _GROUPED.fullmatch(r.cells[k].translate(_PLAIN)) for r, k in marked[mark]
-    ):
+    grouped = all(_GROUPED.fullmatch(r.cells[k].translate(_PLAIN)) for r, k in marked[mark])
+    if not (marked[mark] and grouped):
         return
     row, k = marked[mark][0]
     if mark == "," and delimiter != ";":  # only semicolons go with decimal commas

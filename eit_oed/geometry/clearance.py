@@ -56,9 +56,8 @@ class Constraints:
         """Return the room (n, 1 + balls) of lone electrodes: to the heads' obstacles, and balls."""
         rooms = []
         for head, obstacles in zip(self.heads, self._obstacles, strict=True):
-            own, balls = np.hsplit(
-                obstacles.distances(head.surface(points)), [len(obstacles.names)]
-            )
+            distances = obstacles.distances(head.surface(points))
+            own, balls = np.hsplit(distances, [len(obstacles.names)])
             rooms.append(np.column_stack([own.min(axis=1, initial=1.0), balls]))
         return np.min(rooms, axis=0) - self.radius - self.gap
 

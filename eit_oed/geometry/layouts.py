@@ -24,26 +24,18 @@ def symmetric(count: int, constraints: Constraints) -> Floats | None:
     ]
     if count > capacity(constraints):
         return None
-    points = project(
-        _stretched(np.repeat(theta, sizes), np.concatenate(phi), constraints), constraints
-    )
-    if points is None:
-        points = project(
-            _stretched(*chart.to_angles(chart.spiral(count, 0.08)[::-1]), constraints), constraints
-        )
-    return points
+    on_rings = _stretched(np.repeat(theta, sizes), np.concatenate(phi), constraints)
+    if (points := project(on_rings, constraints)) is not None:
+        return points
+    on_spiral = _stretched(*chart.to_angles(chart.spiral(count, 0.08)[::-1]), constraints)
+    return project(on_spiral, constraints)
 
 
 def quadrant(count: int, constraints: Constraints) -> Floats | None:
     """Return electrodes gathered over the right posterior quadrant, or None if they do not fit."""
     if count > capacity(constraints):
         return None
-    needed = (
-        1.6
-        * count
-        * (2 * constraints.radius + constraints.gap) ** 2
-        / constraints.heads[0].upper_area()
-    )
+    needed = 1.6 * count * _spacing(constraints) ** 2 / constraints.heads[0].upper_area()
     share = float(np.clip(needed, 0.4, 1.0))
     sites = chart.spiral(int(np.ceil(count / share)), 0.15)
     middle = chart.directions(chart.from_angles(np.radians([60.0]), np.radians([315.0])))[0]
@@ -53,10 +45,9 @@ def quadrant(count: int, constraints: Constraints) -> Floats | None:
 
 def capacity(constraints: Constraints) -> int:
     """Return a count that no layout can exceed: that of hexagonal packing on the smallest head."""
-    cell = np.sqrt(3) / 2 * (2 * constraints.radius + constraints.gap) ** 2
-    return int(
-        min(head.upper_area() for head in constraints.heads) * (1 - constraints.lowest) / cell
-    )
+    cell = np.sqrt(3) / 2 * _spacing(constraints) ** 2
+    area = min(head.upper_area() for head in constraints.heads) * (1 - constraints.lowest)
+    return int(area / cell)
 
 
 def scatter(
@@ -74,11 +65,14 @@ def scatter(
             return None
         site = rng.choice(vacant, p=odds[vacant] / odds[vacant].sum())
         chords = places.take(vacant, axis=1) - places[:, [site]]
-        apart = (
-            np.vecdot(chords, chords).min(axis=0) >= (2 * constraints.radius + constraints.gap) ** 2
-        )
+        apart = np.vecdot(chords, chords).min(axis=0) >= _spacing(constraints) ** 2
         points[electrode], vacant = sites[site], vacant[apart]
     return points
+
+
+def _spacing(constraints: Constraints) -> float:
+    """Return the least distance between two centres."""
+    return 2 * constraints.radius + constraints.gap
 
 
 def _stretched(theta: Floats, phi: Floats, constraints: Constraints) -> Floats:
@@ -87,9 +81,7 @@ def _stretched(theta: Floats, phi: Floats, constraints: Constraints) -> Floats:
         return chart.from_angles(theta, phi)
     meridian = np.radians(np.arange(60, 136))
     points = chart.from_angles(*np.meshgrid(meridian, phi)).reshape(-1, 2)
-    free = (
-        constraints.site_room(points)[:, 0].reshape(len(phi), -1)
-        > -constraints.radius - constraints.gap
-    )
+    room = constraints.site_room(points)[:, 0].reshape(len(phi), -1)
+    free = room > -constraints.radius - constraints.gap
     edge = meridian[np.maximum(np.cumprod(free, axis=1).sum(axis=1) - 1, 0)]
     return chart.from_angles(theta * edge / (np.pi / 2), phi)

@@ -44,9 +44,8 @@ class BrainMesh(Tetrahedra):
     def tissue_conductivity(self, conductivity: Floats) -> Floats:
         """Return the mean conductivity of the brain tissue at each node, given each kind's."""
         kinds = list(BRAIN_TISSUES)
-        sums = self.at_nodes(
-            self.volumes * (self.mixture.fractions[:, kinds] @ conductivity[kinds])
-        )
+        in_cells = self.mixture.fractions[:, kinds] @ conductivity[kinds]
+        sums = self.at_nodes(self.volumes * in_cells)
         return (sums + 1e-15 * conductivity[BRAIN]) / (self.tissue_volumes + 1e-15)
 
 

@@ -35,9 +35,8 @@ class Resolution:
 
     def unknowns(self, head: Head, electrodes: int, radius: float) -> float:
         """Estimate the number of unknowns, to within a factor of two."""
-        bulk = (
-            head.volume() / self.size**3 + 3 * (1 - head.lowest) * head.upper_area() / self.size**2
-        )
+        on_surfaces = 3 * (1 - head.lowest) * head.upper_area() / self.size**2
+        bulk = head.volume() / self.size**3 + on_surfaces
         return (bulk + 50 * electrodes * radius / self.rim_size) * (1 if self.degree == 1 else 7)
 
 

@@ -53,9 +53,8 @@ def enclose(outer: Surface, inner: Surface | None, resolution: Resolution) -> Bo
     nodes = [d.nodes for d in domes]
     triangles = [d.triangles + len(nodes[0]) * i for i, d in enumerate(domes)]
     if not len(outer.phi):
-        return Boundary(
-            np.vstack(nodes), np.vstack(triangles), len(inner.triangles) if inner else 0
-        )
+        hole = len(inner.triangles) if inner else 0
+        return Boundary(np.vstack(nodes), np.vstack(triangles), hole)
     loops = [(d.phi, np.arange(len(d.phi)) + len(nodes[0]) * i) for i, d in enumerate(domes)]
 
     def reach(edge: Surface | None, phi: Floats) -> Floats:

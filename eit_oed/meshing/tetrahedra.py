@@ -187,9 +187,8 @@ def part(centres: Floats, parts: int, index: int) -> Ints:
         # Rounding gives all ranks the same direction, whatever their processors.
         longest, lower = np.linalg.eigh(x.T @ x)[1][:, -1], parts // 2
         along = np.sum(centres[cells] * np.round(longest * np.sign(longest.sum()), 2), axis=1)
-        first, second = np.split(
-            cells[np.argsort(along, kind="stable")], [len(cells) * lower // parts]
-        )
+        in_order = cells[np.argsort(along, kind="stable")]
+        first, second = np.split(in_order, [len(cells) * lower // parts])
         if index < lower:
             cells, parts = first, lower
         else:

@@ -90,13 +90,8 @@ def scores(runs: Sequence[Mapping[str, Any]]) -> Figure:
     axes = figure.subplots()
     for i, run in enumerate(runs):
         fill, hatch = (ELECTRODE, "") if run["comparable"] else ("white", "//")
-        axes.barh(
-            f"Run {i + 1}: {run['count']} electrodes",
-            run["sqrt_psi"],
-            fc=fill,
-            ec=ELECTRODE,
-            hatch=hatch,
-        )
+        name = f"Run {i + 1}: {run['count']} electrodes"
+        axes.barh(name, run["sqrt_psi"], fc=fill, ec=ELECTRODE, hatch=hatch)
     axes.set_xlabel("√Ψ (lower is better)")
     axes.invert_yaxis()
     return figure

@@ -69,10 +69,8 @@ def _slice(
         cut = _cut(transform(np.linalg.inv(to_scan), triangles), held, value)
         axes.add_collection(LineCollection(list(1e3 * cut[:, :, shown]), colors="0.6", lw=2.5))
     for layer, colour in enumerate(_LINES):
-        height = np.where(
-            fit.head.above_bottom(x) >= 0, fit.head.height_above(x, layer), np.nan
-        ).reshape(u.shape)
-        axes.contour(1e3 * u, 1e3 * v, height, [0], colors=colour, linewidths=1.1)
+        height = np.where(fit.head.above_bottom(x) >= 0, fit.head.height_above(x, layer), np.nan)
+        axes.contour(1e3 * u, 1e3 * v, height.reshape(u.shape), [0], colors=colour, linewidths=1.1)
     if held != 2:
         axes.axhline(0, color="black", linestyle="--", linewidth=0.8)
     axes.set(xlim=(1e3 * u.min(), 1e3 * u.max()), ylim=(1e3 * v.min(), 1e3 * v.max()))

@@ -126,16 +126,10 @@ def stay(
 
 def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> Texts:
     """Return the report of `compare`: of layouts, or of monitored stays."""
+    render = partial(_render, backdrop=None, runs=runs, warnings=warnings)
     if runs[0]["command"] == "monitor":
         figure = plan_charts.patients(runs)
-        page = _render(
-            "patients.html",
-            None,
-            title="Patients",
-            runs=runs,
-            warnings=warnings,
-            chart=embedded(figure),
-        )
+        page = render("patients.html", title="Patients", chart=embedded(figure))
         return {
             "report.html": page,
             "comparison.csv": tables.of(runs),
@@ -145,24 +139,12 @@ def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> Texts:
     if all(called := [run["detectable_growth"] for run in runs]):
         names = [f"Run {i}: {run['count']} electrodes" for i, run in enumerate(runs, 1)]
         figure = plan_charts.volume_bars(names, called, [ELECTRODE] * len(runs))
-    layouts = [
-        Layout(
-            f"Run {i}",
-            _points(run["electrodes"]),
-            [ELECTRODE] * run["count"],
-            _numbers(run["electrodes"]),
-        )
-        for i, run in enumerate(runs, 1)
-    ]
-    page = _render(
-        "comparison.html",
-        None,
-        title="Runs side by side",
-        runs=runs,
-        warnings=warnings,
-        scores=embedded(figure),
-        top=embedded(views.from_above(layouts, None)),
-    )
+    layouts = []
+    for i, run in enumerate(runs, 1):
+        points, numbers = _points(run["electrodes"]), _numbers(run["electrodes"])
+        layouts.append(Layout(f"Run {i}", points, [ELECTRODE] * run["count"], numbers))
+    scores, top = embedded(figure), embedded(views.from_above(layouts, None))
+    page = render("comparison.html", title="Runs side by side", scores=scores, top=top)
     rows = [
         {key: value for key, value in run.items() if key not in ("electrodes", "detectable")}
         | {"least_bleed": (run["detectable"] or {}).get("median")}

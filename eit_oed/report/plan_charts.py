@@ -83,12 +83,8 @@ def drift(recordings: Sequence[Entries]) -> Figure:
         )
         for axes in (left, right):
             _logarithmic(axes, "xy")
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=3,
-        frameon=False,
-    )
+    handles, labels = panels[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -124,15 +120,8 @@ def power(result: Entries) -> Figure:
     for k in range(0, len(sizes), 2):
         y, colour = roc["called"][k], colormaps["viridis"](k / len(sizes))
         both.plot([1, *x], [1, *y], color=colour, label=f"{sizes[k]:g} mL")
-        both.errorbar(
-            x[at],
-            y[at],
-            _arms([y[at]], [roc["called_interval"][k][at]]),
-            wide,
-            "o",
-            color=colour,
-            elinewidth=0.8,
-        )
+        tall = _arms([y[at]], [roc["called_interval"][k][at]])
+        both.errorbar(x[at], y[at], tall, wide, "o", color=colour, elinewidth=0.8)
     both.set(xlabel="share of quiet stays with an alarm", ylabel="share that is called")
     both.set(title="ROC, with the monitor's own threshold", xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
     both.legend(frameon=False, loc="lower right")
@@ -142,10 +131,8 @@ def power(result: Entries) -> Figure:
 def sweep(rows: Sequence[Entries]) -> Figure:
     """Draw what is called, or else √Ψ, against each varied key, with a line for the others."""
     keys = [k for k in rows[0]["settings"] if len({str(r["settings"][k]) for r in rows}) > 1]
-    keys, growth = (
-        keys or [*rows[0]["settings"]][:1],
-        all("detectable_growth" in row for row in rows),
-    )
+    keys = keys or [*rows[0]["settings"]][:1]
+    growth = all("detectable_growth" in row for row in rows)
     figure = Figure(figsize=(9.2, 3.6 * len(keys)), layout="constrained")
     for key, (axes,) in zip(keys, figure.subplots(len(keys), squeeze=False), strict=True):
         values = {
@@ -155,34 +142,21 @@ def sweep(rows: Sequence[Entries]) -> Figure:
         places = values if numeric else {name: k for k, name in enumerate(values)}
         lines: dict[str, list[tuple[float, float, bool]]] = {}
         for row in rows:
-            x, y = (
-                places[sentences.setting(key, row["settings"][key])],
-                1e6 * row["detectable_growth"] if growth else row["sqrt_psi"],
-            )
-            lines.setdefault(sentences.settings(row, without=key), []).append(
-                (x, y, row["safe"] is False)
-            )
+            x = places[sentences.setting(key, row["settings"][key])]
+            y = 1e6 * row["detectable_growth"] if growth else row["sqrt_psi"]
+            line = lines.setdefault(sentences.settings(row, without=key), [])
+            line.append((x, y, row["safe"] is False))
         for k, (name, points) in enumerate(lines.items()):
-            (x, y, _), dashes = (
-                np.transpose(sorted(points)),
-                ("-", "--", "-.")[k // len(_LINES) % 3],
-            )
-            axes.plot(
-                x,
-                y,
-                f"o{dashes * numeric}",
-                color=_LINES[k % len(_LINES)],
-                label=name * (len(lines) <= _MOST_NAMED),
-            )
+            x, y, _ = np.transpose(sorted(points))
+            colour, dashes = _LINES[k % len(_LINES)], ("-", "--", "-.")[k // len(_LINES) % 3]
+            label = name * (len(lines) <= _MOST_NAMED)
+            axes.plot(x, y, f"o{dashes * numeric}", color=colour, label=label)
         if unsafe := [point[:2] for points in lines.values() for point in points if point[2]]:
             axes.plot(*np.transpose(unsafe), "kx", markersize=11, label="above the safe current")
-        if (
-            numeric
-            and min(places.values()) > 0
-            and max(places.values()) >= 4 * min(places.values())
-        ):
+        ticks = list(places.values())
+        if numeric and min(ticks) > 0 and max(ticks) >= 4 * min(ticks):
             _logarithmic(axes, "x")
-        axes.set_xticks([*places.values()], [*places])
+        axes.set_xticks(ticks, [*places])
         axes.set(xlabel=key, ylabel=_CALLED if growth else "√Ψ")
         if growth:
             axes.axhline(1e6 * EXPANSION, color=ANOMALY, linestyle=":", label="6 mL")

@@ -26,12 +26,8 @@ def draw(
     if values is None:
         return slices.draw(backdrop, [Row("Tissues and ROI", None)], backdrop.focus)
     peak = float(np.abs(values).max()) or 1.0
-    row = (
-        Row("", values, "RdBu_r", (-peak, peak))
-        if values.min() < 0
-        else Row("", values, "magma", (0, peak))
-    )
-    return slices.draw(backdrop, [row], backdrop.focus)
+    colours, least = ("RdBu_r", -peak) if values.min() < 0 else ("magma", 0)
+    return slices.draw(backdrop, [Row("", values, colours, (least, peak))], backdrop.focus)
 
 
 def save_stacked(figures: Sequence[Figure], path: Path) -> None:
@@ -41,11 +37,6 @@ def save_stacked(figures: Sequence[Figure], path: Path) -> None:
     rows = []
     for pixels, (own, height) in images:
         margins = (0, 0), ((width - own) // 2, (width - own + 1) // 2), (0, 0)
-        rows.append(
-            np.pad(
-                np.frombuffer(pixels, np.uint8).reshape(height, own, 4),
-                margins,
-                constant_values=255,
-            )
-        )
+        image = np.frombuffer(pixels, np.uint8).reshape(height, own, 4)
+        rows.append(np.pad(image, margins, constant_values=255))
     imsave(path, np.vstack(rows), format="png")

@@ -97,9 +97,8 @@ def scores(result: Entries) -> dict[str, Score]:
         found[lead] = Score(
             "criterion that was minimised", f"{now:.4g}", f"{before:.4g}", _change(now, before)
         )
-    return dict(
-        sorted(found.items(), key=lambda item: item[0] != (lead if lead in found else "sqrt_psi"))
-    )
+    lead = lead if lead in found else "sqrt_psi"
+    return dict(sorted(found.items(), key=lambda item: item[0] != lead))
 
 
 def _change(now: float, before: float | None) -> str:

@@ -42,10 +42,6 @@ def _cells(key: str, value: Any) -> list[tuple[str, Any]]:
 def _text(value: Any, factor: float) -> Any:
     if isinstance(value, float):
         return float(f"{factor * value:.6g}")
-    return (
-        ""
-        if value is None
-        else json.dumps(value)
-        if isinstance(value, bool | list | dict)
-        else value
-    )
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value)
+    return "" if value is None else value

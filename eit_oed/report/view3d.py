@@ -27,14 +27,13 @@ def figure(backdrop: Backdrop, layout: Layout, anomaly: Floats | None = None) ->
     head, skin = backdrop.head, shapes.scalp(backdrop.head)
     inside = shapes.blob(backdrop.brain, backdrop.roi if anomaly is None else anomaly)
     focus = backdrop.focus if anomaly is None else inside.nodes.mean(axis=0)
-    eye = np.append(
-        chart.equator(np.arctan2(focus[1] + 1e-3, focus[0])), 0.25 if head.closed else 0.7
-    )
+    azimuth = np.arctan2(focus[1] + 1e-3, focus[0])
+    eye = np.append(chart.equator(azimuth), 0.25 if head.closed else 0.7)
     far_first = skin.triangles[np.argsort(skin.nodes[skin.triangles[:, 0]] @ eye)]  # for blending
-    traces = [_surface(skin.nodes, far_first, SKIN, 0.55)]
-    traces.append(
-        _surface(inside.nodes, inside.triangles, ROI if anomaly is None else ANOMALY, 1.0)
-    )
+    traces = [
+        _surface(skin.nodes, far_first, SKIN, 0.55),
+        _surface(inside.nodes, inside.triangles, ROI if anomaly is None else ANOMALY, 1.0),
+    ]
     for values, colour in shapes.barred(backdrop, skin.nodes):
         barred = skin.triangles[values[skin.triangles].mean(axis=1) > 0]
         traces.append(_surface(skin.nodes + 3e-4 * skin.normals, barred, colour, 1.0))
@@ -46,12 +45,8 @@ def figure(backdrop: Backdrop, layout: Layout, anomaly: Floats | None = None) ->
         traces.append(_surface(np.vstack([rim, centre]) + 8e-4 * axis, fan, colour, 1.0))
     sides = 1.3 * head.surface(chart.equator(np.radians([90.0, 180.0, 0.0])))
     labels = [*map(str, layout.numbers), "nose", "left", "right"]
-    text: dict[str, Any] = {
-        "type": "scatter3d",
-        "mode": "text",
-        "text": labels,
-        "hoverinfo": "skip",
-    }
+    text: dict[str, Any] = {"type": "scatter3d", "mode": "text", "text": labels}
+    text["hoverinfo"] = "skip"
     text |= {"textposition": "middle center", "textfont": {"color": "black", "size": 14}}
     traces.append(text | _xyz(np.vstack([centres + 0.013 * axes, sides])))
     # A cube about all that is drawn, which the camera sees whole from any side.

@@ -75,9 +75,8 @@ def from_the_sides(layout: Layout, backdrop: Backdrop) -> Figure:
             axes.tricontourf(seen, values, levels=[0, 2], colors=colour, alpha=0.7, zorder=1.5)
         for shape, colour in shapes.features(head):
             outward = shape.nodes.mean(axis=0) * [1, 1, 0]
-            _shaded(
-                axes, shape, view, colour, 2 if outward @ out > 0.3 * np.linalg.norm(outward) else 0
-            )
+            in_front = outward @ out > 0.3 * np.linalg.norm(outward)
+            _shaded(axes, shape, view, colour, 2 if in_front else 0)
         if roi is not None:
             shadow = list((roi.nodes @ view[:, :2])[roi.triangles])
             axes.add_collection(PolyCollection(shadow, color=ROI, alpha=0.25, lw=0, zorder=3))

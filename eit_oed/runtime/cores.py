@@ -51,9 +51,7 @@ def allowed() -> int:
     It has one if it must not fork: as one of several ranks, or with a cluster's fabric open.
     """
     mpi = sys.modules.get("mpi4py.MPI")
-    ranks = (
-        mpi.COMM_WORLD.size if mpi is not None and mpi.Is_initialized() else launcher.launched()[0]
-    )
+    ranks = mpi.COMM_WORLD.size if mpi and mpi.Is_initialized() else launcher.launched()[0]
     if sys.platform != "linux" or ranks > 1 or multiprocessing.parent_process() is not None:
         return 1
     if (chosen := os.environ.get(VARIABLE)) and not (chosen.isdecimal() and int(chosen) > 0):

@@ -28,9 +28,8 @@ def numbers(
         values = np.array(given)
     except ValueError:
         values = np.array(None)
-    if values.dtype.kind not in ("iuf" if real else "iufc") or not np.all(
-        np.isfinite(values) | (gaps & np.isnan(values))
-    ):
+    numeric = values.dtype.kind in ("iuf" if real else "iufc")
+    if not (numeric and np.all(np.isfinite(values) | (gaps & np.isnan(values)))):
         raise InputError(f"{name} must hold finite{' real' * real} numbers. Mend its values.")
     if shape not in (None, values.shape):
         raise InputError(f"{name} has the shape {values.shape}. Give it the shape {shape}.")
@@ -49,10 +48,8 @@ def points(given: Any) -> Floats:
 def layout(experiment: Experiment, positions: Any) -> Floats:
     """Return the chart points of an admissible layout. It may lie anywhere on the scalp."""
     head, placement = experiment.conductor.head, experiment.setup.placement
-    x, label = (
-        numbers("positions", positions, (len(experiment.design.points), 3)),
-        placement.numbering.label,
-    )
+    start, label = experiment.design.points, placement.numbering.label
+    x = numbers("positions", positions, (len(start), 3))
     if np.median(np.linalg.norm(x, axis=1)) > 1:
         raise InputError("positions are far from the head. Give them in metres, in the head frame.")
     heights = np.abs(head.height_above(x)) * head.facing(chart.from_vectors(head.from_core(x)))
@@ -61,11 +58,8 @@ def layout(experiment: Experiment, positions: Any) -> Floats:
             f"positions: over {1e3 * _ON_THE_SCALP:g} mm from the scalp: {listing(far)}. "
             "Give points on it, or move them in shorter steps."
         )
-    points = np.where(
-        (x == head.surface(experiment.design.points)).all(axis=1, keepdims=True),
-        experiment.design.points,
-        head.nearest(x),
-    )
+    unmoved = (x == head.surface(start)).all(axis=1, keepdims=True)
+    points = np.where(unmoved, start, head.nearest(x))
     constraints = replace(placement.constraints, worn=False, fixed=())
     if pairs := [f"{label(a)} and {label(b)}" for a, b in constraints.collisions(points)]:
         raise InputError(
@@ -82,31 +76,23 @@ def state(
     experiment: Experiment, change: Any, admittivity: Mapping[str, complex] | None, contact: Any
 ) -> tuple[Medium, Floats, Floats]:
     """Return the medium, the change at every node and the contacts, within (2.3) and (2.4)."""
-    conductor, mesh, contacts = (
-        experiment.conductor,
-        experiment.forwards[0].mesh,
-        experiment.design.contacts,
-    )
-    medium = conductor.medium(
-        mesh, None if admittivity is None else _tissues(experiment, admittivity)
-    )
-    medium, kappa = medium.confined(len(conductor.brain.cells)), np.zeros(len(mesh.nodes))
+    conductor, mesh = experiment.conductor, experiment.forwards[0].mesh
+    tissues = None if admittivity is None else _tissues(experiment, admittivity)
+    medium = conductor.medium(mesh, tissues).confined(len(conductor.brain.cells))
+    kappa, contacts = np.zeros(len(mesh.nodes)), experiment.design.contacts
     if change is not None:
         given = numbers("change", change, (len(conductor.brain.nodes),), real=False)
         kappa = np.pad(given, (0, len(mesh.nodes) - len(given)))
         changed = medium.sigma + kappa[mesh.cells].mean(axis=1)[:, None] * medium.share
-        if (
-            changed.real.min() < 0
-            or not 0 < np.abs(changed).min() <= np.abs(changed).max() < 10 * _MOST_CONDUCTIVITY
-        ):
+        sizes = np.abs(changed)
+        if changed.real.min() < 0 or not 0 < sizes.min() <= sizes.max() < 10 * _MOST_CONDUCTIVITY:
             raise InputError(
                 "change makes a conductivity negative, or huge. Give it in S/m, and smaller."
             )
     if contact is not None:
         shape = contacts.shape if numbers("contact", contact, None, real=False).ndim else ()
-        contacts = _passive(
-            "contact", np.resize(numbers("contact", contact, shape, real=False), len(contacts))
-        )
+        peaks = numbers("contact", contact, shape, real=False)
+        contacts = _passive("contact", np.resize(peaks, len(contacts)))
     if any(map(np.iscomplexobj, (medium.sigma, kappa, contacts))):
         contacts = contacts.astype(complex)
     return medium, kappa, contacts
@@ -120,15 +106,10 @@ def _tissues(experiment: Experiment, admittivity: Mapping[str, complex]) -> Floa
         raise InputError(
             f"admittivity: there is no tissue {name!r}. {suggestion(str(name), TISSUES)}"
         )
-    stated = experiment.setup.study.head.conductivity.model_dump(exclude_none=True) | dict(
-        admittivity
-    )
-    values = numbers(
-        "admittivity",
-        [stated.get(name, stated[TISSUES[BRAIN]]) for name in TISSUES],
-        (len(TISSUES),),
-        real=False,
-    )
+    stated = experiment.setup.study.head.conductivity.model_dump(exclude_none=True)
+    stated |= admittivity
+    by_tissue = [stated.get(name, stated[TISSUES[BRAIN]]) for name in TISSUES]
+    values = numbers("admittivity", by_tissue, (len(TISSUES),), real=False)
     present = experiment.conductor.brain.mixture.fractions.any(axis=0)
     follow = [name for name in TISSUES if name not in stated]
     for name in admittivity.keys() & set(TISSUES[BRAIN:]):

@@ -25,6 +25,12 @@ LIVING |= {"temperature": 1.0, "length": 0.02, "time": 1800.0, "slow_time": 7200
 """A patient at rest. docs/error-model.md says which of these are measured, and which assumed."""
 
 Relative = Annotated[float, Field(ge=0, le=10)]
+Sites = Annotated[list[str], Listed, Field(min_length=1), AfterValidator(values.sites)]
+Volume = Annotated[
+    float, values.in_units(units.VOLUME, "20 mL"), AfterValidator(values.cubic_metres)
+]
+Kind = Annotated[Literal["bleed", "ischaemic"], BeforeValidator(values.lesion_kind)]
+Growth = Annotated[float, values.in_units(units.VOLUME, "6 mL"), AfterValidator(values.growth)]
 
 
 class _Nuisance(Section):
@@ -55,19 +61,10 @@ class Lesion(Section):
     center: Point | None = None
     scan_center: ScanPoint | None = None
     site: Annotated[str, AfterValidator(values.one_site)] | None = None
-    sites: (
-        Annotated[list[str], Listed, Field(min_length=1), AfterValidator(values.sites)] | None
-    ) = None
-    volume: (
-        Annotated[
-            float, values.in_units(units.VOLUME, "20 mL"), AfterValidator(values.cubic_metres)
-        ]
-        | None
-    ) = None
+    sites: Sites | None = None
+    volume: Volume | None = None
     mask: str | None = None
-    kind: Annotated[Literal["bleed", "ischaemic"], BeforeValidator(values.lesion_kind)] | None = (
-        None
-    )
+    kind: Kind | None = None
     ischaemia: Annotated[float, Field(ge=0.01, le=1)] | None = None
 
     @model_validator(mode="after")
@@ -97,9 +94,7 @@ class Monitor(Section):
 
 class Stay(Section):
     duration: Annotated[float, values.seconds(120, 1e7)] = 6 * 3600.0
-    growth: Annotated[
-        float, values.in_units(units.VOLUME, "6 mL"), AfterValidator(values.growth)
-    ] = 0.0
+    growth: Growth = 0.0
     start: Moment = 9000.0
     over: Moment = 1800.0
     squeeze: Annotated[float, Field(ge=0, le=1)] = 0.5

@@ -97,9 +97,8 @@ def _kept_out(study: Study, key: str, ball: KeepOut, head: Head) -> Floats:
     """Return the centre of a ball that electrodes keep out of."""
     if ball.site is None:
         return centre(study, key, ball, head)
-    return head.surface(sites.named(study, sites.ten_ten(head), [ball.site], f"{key}.site").points)[
-        0
-    ]
+    site = sites.named(study, sites.ten_ten(head), [ball.site], f"{key}.site")
+    return head.surface(site.points)[0]
 
 
 def _given(study: Study, constraints: Constraints) -> Sites | None:
@@ -136,7 +135,7 @@ def _generated(study: Study, constraints: Constraints) -> Sites:
 
 
 def _check_layout(study: Study, layout: Sites, constraints: Constraints) -> None:
-    section, count = study.electrodes, len(layout.names)
+    section, count, label = study.electrodes, len(layout.names), layout.numbering.label
     key = "electrodes." + (
         "file" if section.file else "theta_deg" if section.theta_deg else "names"
     )
@@ -144,20 +143,15 @@ def _check_layout(study: Study, layout: Sites, constraints: Constraints) -> None
         raise study.error(key, f"this gives {count} electrodes. Pick 2 to {limits.ELECTRODES}.")
     if section.count not in (None, count, layout.numbering.last):
         raise study.error("electrodes.count", f"{key} gives {count} electrodes. Remove count.")
-    if low := [
-        layout.numbering.label(m)
-        for m in np.flatnonzero(sites.too_low(layout.points, constraints)).tolist()
-    ]:
+    if low := np.flatnonzero(sites.too_low(layout.points, constraints)).tolist():
         raise study.error(
             key,
-            f"too close to the bottom edge, or below it: {listing(low)}. "
+            f"too close to the bottom edge, or below it: {listing(map(label, low))}. "
             f"A centre must be {constraints.radius + constraints.gap:g} m above it. "
             "Move these up or leave them out, or use a whole head.",
         )
     if len(pairs := constraints.collisions(layout.points)):
-        overlaps = listing(
-            f"{layout.numbering.label(a)} and {layout.numbering.label(b)}" for a, b in pairs
-        )
+        overlaps = listing(f"{label(a)} and {label(b)}" for a, b in pairs)
         raise study.error(
             key,
             f"these overlap, or leave less than electrodes.gap between their rims: {overlaps}. "
@@ -202,10 +196,8 @@ def _cleared(study: Study, layout: Sites, constraints: Constraints, *, may_move:
     if points is None:
         key = "electrodes.keep_out" if inside.size else "electrodes"
         points = _onto_cap(study, layout.points, constraints.sites(4000), constraints, key)
-    over = [
-        landmarks.over_openings(h, layout.points, constraints.radius + constraints.gap)
-        for h in constraints.heads
-    ]
+    margin = constraints.radius + constraints.gap
+    over = [landmarks.over_openings(head, layout.points, margin) for head in constraints.heads]
     opened = np.any(over, axis=0)[unwearable]
     for where, moved in (
         ("out of electrodes.keep_out", inside),
@@ -222,11 +214,10 @@ def _cap(study: Study, constraints: Constraints) -> Sites:
     key, source = "electrodes.candidates", str(study.electrodes.candidates)
     if study.search.method == "descent":
         raise study.error(key, 'descent cannot choose among sites. Set search.method = "global".')
+    head = constraints.heads[0]
     if source == TEN_TEN:
-        return sites.usable(sites.ten_ten(constraints.heads[0], cap=True), constraints, None)
-    return sites.usable(
-        sites.from_file(study, Path(source), constraints.heads[0]), constraints, source
-    )
+        return sites.usable(sites.ten_ten(head, cap=True), constraints, None)
+    return sites.usable(sites.from_file(study, Path(source), head), constraints, source)
 
 
 def _onto_cap(
@@ -248,9 +239,8 @@ def _onto_cap(
         return snapped
     rng = np.random.default_rng(0)
     for _ in range(20):
-        if (
-            packed := layouts.scatter(points, cap, np.ones(len(cap)), constraints, rng)
-        ) is not None:
+        packed = layouts.scatter(points, cap, np.ones(len(cap)), constraints, rng)
+        if packed is not None:
             return packed
     raise study.error(
         key,

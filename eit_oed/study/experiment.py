@@ -89,17 +89,13 @@ class Experiment:
     def at(self, design: Design) -> "Experiment":
         """Return the experiment with another design, and with the same noise."""
         unknown = self.fixed_noise is None and self.setup.study.noise.std == "auto"
-        return replace(
-            self, design=design, fixed_noise=None if unknown else self.noise, meshed=None
-        )
+        noise = None if unknown else self.noise
+        return replace(self, design=design, fixed_noise=noise, meshed=None)
 
     def reading(self, readings: Protocol, noise: Noise | None = None) -> "Experiment":
         """Return the experiment with another protocol, on the meshes that are solved already."""
-        other = replace(
-            self,
-            design=replace(self.design, protocol=readings),
-            fixed_noise=noise or self.fixed_noise,
-        )
+        design = replace(self.design, protocol=readings)
+        other = replace(self, design=design, fixed_noise=noise or self.fixed_noise)
         vars(other)["forwards"] = [forward.reading(readings) for forward in self.forwards]
         return other
 
@@ -122,22 +118,18 @@ class Experiment:
         proportion = 0.0 if section.snr_db is None else 10 ** (-section.snr_db / 20)
         if isinstance(section.std, float):
             return Noise(section.std, proportion)
-        return Noise(
-            (section.relative or _FLOOR * proportion or RELATIVE_NOISE) * self._range(), proportion
-        )
+        relative = section.relative or _FLOOR * proportion or RELATIVE_NOISE
+        return Noise(relative * self._range(), proportion)
 
     @cached_property
     def problems(self) -> list[Problem]:
         """The design problem on each head."""
         setup = self.setup
+        priors = self.beliefs or setup.priors
         return [
             Problem(conductor, prior, self.noise, self.objective, setup.nuisance, probes, growth)
             for conductor, prior, probes, growth in zip(
-                setup.conductors,
-                self.beliefs or setup.priors,
-                setup.probes,
-                setup.growth,
-                strict=True,
+                setup.conductors, priors, setup.probes, setup.growth, strict=True
             )
         ]
 
@@ -167,9 +159,8 @@ class Experiment:
         conductor, design, count = self.conductor, self.design, len(self.design.points)
         undriven = self.setup.study.currents.readings == "undriven"
         star = Protocol(protocol.star(count, design.protocol.amplitude), undriven=undriven)
-        points = layouts.symmetric(
-            count, Constraints([conductor.head], conductor.radius, conductor.gap)
-        )
+        constraints = Constraints([conductor.head], conductor.radius, conductor.gap)
+        points = layouts.symmetric(count, constraints)
         if points is None or np.array_equal(points, design.points):
             forward = self.forwards[0]
         else:

@@ -57,10 +57,8 @@ def first_lesions(study: Study, heads: Sequence[Head]) -> list[list[FirstLesion]
         return [[ball(heads[0], None)]] * len(heads)
     if section.mask is not None:
         marked = read_mask(study, "lesion.mask", Path(section.mask), heads[0])
-        lesion = _inside_the_skull(
-            study, FirstLesion(*marked, blood, ischaemia), heads[0], "lesion"
-        )
-        return [[lesion]] * len(heads)
+        lesion = FirstLesion(*marked, blood, ischaemia)
+        return [[_inside_the_skull(study, lesion, heads[0], "lesion")]] * len(heads)
     if study.about_growth:
         raise study.error("search.criterion", f'"{study.search.criterion}" {NEEDED}')
     return [[]] * len(heads)

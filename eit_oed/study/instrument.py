@@ -26,18 +26,16 @@ logger = logging.getLogger(__name__)
 def contacts(study: Study, numbering: Numbering, *, true: bool = False) -> Floats:
     """Return each peak contact conductance: as assumed, or the `true` one of a simulation."""
     simulated = true and bool(study.simulation.contact or study.simulation.impedance)
-    name, section = (
-        ("simulation", study.simulation) if simulated else ("electrodes", study.electrodes)
-    )
+    name = "simulation" if simulated else "electrodes"
+    section = study.simulation if simulated else study.electrodes
     given, count = np.array(section.impedance or section.contact, dtype=float), len(numbering.names)
     if len(given) == numbering.last:
         given = given[np.array(numbering.numbers) - 1]
     if len(given) not in (1, count):
         key = f"{name}.{'impedance' if section.impedance else 'contact'}"
         raise study.error(key, f"there are {len(given)} values. Give one, or {numbering.last}.")
-    return np.resize(
-        contact_impedance(given, study.electrodes.radius) if section.impedance else given, count
-    )
+    peaks = contact_impedance(given, study.electrodes.radius) if section.impedance else given
+    return np.resize(peaks, count)
 
 
 def protocol_of(study: Study, numbering: Numbering) -> Protocol:
@@ -92,11 +90,9 @@ def read_recording(study: Study, path: Path, numbering: Numbering, role: str | N
 def volts_factor(study: Study) -> float:
     """Return what takes a file's volts to the convention, peak or rms, of its current."""
     current = study.currents.current_as or "peak"
-    return (
-        {"peak": 2**0.5, "rms": 2**-0.5}[current]
-        if study.currents.volts_as not in (None, current)
-        else 1.0
-    )
+    if study.currents.volts_as in (None, current):
+        return 1.0
+    return {"peak": 2**0.5, "rms": 2**-0.5}[current]
 
 
 def as_studied(study: Study, path: Path | str, found: Recording) -> Recording:

@@ -5,13 +5,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    PrivateAttr,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from eit_oed import limits, units
 from eit_oed.bayes.criteria import BY_NAME
@@ -41,6 +35,10 @@ FORMAT = 1
 PATTERNS = ("star", "adjacent", "optimal", "pairs")
 TEN_TEN = "10-10"
 
+Radius = Annotated[float, values.metres(0.02, 0.2)]
+Current = Annotated[float, Field(ge=1e-9, le=1e3), values.in_units(units.CURRENT, "280 uA")]
+Frequency = Annotated[float, Field(gt=0, le=1e9), values.in_units(units.FREQUENCY, "2 kHz")]
+
 
 class Conductivities(Section):
     scalp: Conductivity = 0.2
@@ -53,12 +51,7 @@ class Conductivities(Section):
 
 class Head(Section):
     model: Annotated[list[str], Listed, Field(min_length=1, max_length=32)] = ["adult"]
-    radii: (
-        Annotated[
-            list[Annotated[float, values.metres(0.02, 0.2)]], Field(min_length=3, max_length=4)
-        ]
-        | None
-    ) = None
+    radii: Annotated[list[Radius], Field(min_length=3, max_length=4)] | None = None
     circumference: Annotated[float, values.metres(0.3, 0.7)] | None = None
     nasion_inion: Annotated[float, values.metres(0.18, 0.5)] | None = None
     ear_to_ear: Annotated[float, values.metres(0.18, 0.5)] | None = None
@@ -140,14 +133,10 @@ class Electrodes(Section):
 
 class Currents(Section):
     pattern: str = "star"
-    amplitude: Annotated[
-        float, Field(ge=1e-9, le=1e3), values.in_units(units.CURRENT, "280 uA")
-    ] = 0.001
+    amplitude: Current = 0.001
     feed: Annotated[int | str, BeforeValidator(values.electrode)] = 1
     readings: Annotated[Literal["all", "undriven"], Lower] | None = None
-    frequency: (
-        Annotated[float, Field(gt=0, le=1e9), values.in_units(units.FREQUENCY, "2 kHz")] | None
-    ) = None
+    frequency: Frequency | None = None
     current_as: Annotated[Literal["peak", "rms"], Lower] | None = None
     volts_as: Annotated[Literal["peak", "rms"], Lower] | None = None
 
@@ -349,7 +338,7 @@ class Study(Section):
         if self.electrodes.impedance:
             del content["electrodes"]["contact"]
         # What is not used leaves no trace, so that earlier releases' folders are still recognised.
-        unused = {"monitor", "stay"} - self.model_fields_set | (
-            set() if content["lesion"] else {"lesion"}
-        )
+        unused = {"monitor", "stay"} - self.model_fields_set
+        if not content["lesion"]:
+            unused.add("lesion")
         return {key: value for key, value in content.items() if key not in unused}

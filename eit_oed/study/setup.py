@@ -108,9 +108,8 @@ class Setup:
     @cached_property
     def roi_fraction(self) -> Floats:
         """The part of the brain tissue at each node that lies in the ROI, on the first head."""
-        return self.weights[0].sum(axis=1) / np.maximum(
-            self.conductors[0].brain.tissue_volumes, 1e-15
-        )
+        volumes = self.conductors[0].brain.tissue_volumes
+        return self.weights[0].sum(axis=1) / np.maximum(volumes, 1e-15)
 
 
 def nuisance_of(study: Study) -> Nuisance:
@@ -133,11 +132,8 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
         raise study.error(
             "currents.pattern", 'descent cannot choose pairs. Set search.method = "global".'
         )
-    contacts, protocol = (
-        instrument.contacts(study, numbering),
-        instrument.protocol_of(study, numbering),
-    )
-    start = Design(placement.start.points, contacts, protocol)
+    contacts = instrument.contacts(study, numbering)
+    start = Design(placement.start.points, contacts, instrument.protocol_of(study, numbering))
     lesions = first_lesions(study, heads)
     modelled = lesions if study.lesion_in_background or study.lesion.sites else [[]] * len(heads)
     regions = roi.on_heads(study, heads, [[one.region(RIM) for one in own] for own in modelled])
@@ -155,18 +151,11 @@ def _prepare(study: Study, *, designing: bool) -> Setup:
                 f"{np.round(brain.nodes.min(axis=0), 3).tolist()} to "
                 f"{np.round(brain.nodes.max(axis=0), 3).tolist()} m. Widen or move it.",
             )
-        conductors.append(
-            VolumeConductor(
-                head,
-                conductivity,
-                section.radius,
-                section.gap,
-                resolution,
-                brain,
-                solver,
-                own[0] if study.lesion_in_background else None,
-            )
+        lesion = own[0] if study.lesion_in_background else None
+        conductor = VolumeConductor(
+            head, conductivity, section.radius, section.gap, resolution, brain, solver, lesion
         )
+        conductors.append(conductor)
     check_tissues(study, [conductor.brain for conductor in conductors])
     _check_contrast(study, conductors[0], designing=designing)
     for conductor, own in zip(conductors, modelled, strict=True):

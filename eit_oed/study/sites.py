@@ -69,12 +69,9 @@ class Sites:
     def without(self, dropped: Mask) -> "Sites":
         """Leave some sites out. The others keep their numbers."""
         before, kept = self.numbering, self.take(np.flatnonzero(~dropped).tolist())
-        absent = before.absent | {
-            before.numbers[i]: self.names[i] for i in np.flatnonzero(dropped).tolist()
-        }
-        return replace(
-            kept, rows=Numbering(kept.names, np.array(before.numbers)[~dropped].tolist(), absent)
-        )
+        absent = {before.numbers[i]: self.names[i] for i in np.flatnonzero(dropped).tolist()}
+        numbers = np.array(before.numbers)[~dropped].tolist()
+        return replace(kept, rows=Numbering(kept.names, numbers, before.absent | absent))
 
 
 def ten_ten(head: Head, *, cap: bool = False) -> Sites:
@@ -155,11 +152,9 @@ def usable(sites: Sites, constraints: Constraints, source: str | None) -> Sites:
 
 def too_low(points: Floats, constraints: Constraints) -> Mask:
     """Tell which sites leave an electrode too little room to the heads' own obstacles."""
-    radii = np.linalg.norm(points, axis=1, keepdims=True)
-    return (
-        constraints.site_room(points if constraints.lowest else points / np.maximum(radii, 1))[:, 0]
-        < -1e-9
-    )
+    if not constraints.lowest:  # a site below a dome counts as on its edge
+        points = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
+    return constraints.site_room(points)[:, 0] < -1e-9
 
 
 def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
@@ -233,15 +228,13 @@ def _check_names(source: str, head: Head, names: Sequence[str], points: Floats) 
     known, usual = list(sites), chart.directions(chart.from_vectors(np.array([*sites.values()])))
 
     def misses(matrix: Floats) -> Floats:
-        return np.arccos(
-            np.clip(np.vecdot(chart.directions(points[known]) @ matrix.T, usual), -1, 1)
-        )
+        cosines = np.vecdot(chart.directions(points[known]) @ matrix.T, usual)
+        return np.arccos(np.clip(cosines, -1, 1))
 
     found, fault = misses(np.eye(3)), min(_FAULTS, key=lambda name: misses(_FAULTS[name]).mean())
     strays = listing(names[known[i]] for i in np.argsort(-found) if found[i] > _ASTRAY)
-    if np.sum(found > _ASTRAY) > 1 and misses(_FAULTS[fault]).mean() < min(
-        found.mean() / 2, _ASTRAY
-    ):
+    undone = misses(_FAULTS[fault]).mean()
+    if np.sum(found > _ASTRAY) > 1 and undone < min(found.mean() / 2, _ASTRAY):
         raise InputError(
             f"{source}: by its names, this cap lands {fault}: {strays} are far from their 10-10 "
             "sites. Say where x, y and z point by electrodes.axes, and check the fiducials."

@@ -76,9 +76,8 @@ def toml(
             lines += ["", brackets]
             for key, value in table.items():
                 note = notes.get(f"{section}.{key}")
-                lines += [f"{key} = {text(value)}{f'    # {note}' if note else ''}"] * (
-                    value is not None
-                )
+                if value is not None:
+                    lines.append(f"{key} = {text(value)}{f'    # {note}' if note else ''}")
     return "\n".join([*lines, ""])
 
 

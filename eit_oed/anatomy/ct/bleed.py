@@ -43,9 +43,8 @@ def find(brain: Brain, typical: Template) -> Bleeds:
             size = np.array([inward.max(), np.median(brain.values[box][middle]) - brain.level])
             centre = np.argwhere(middle).mean(axis=0) + [part.start for part in box]
             x, _, z = (transform(brain.grid.affine, centre) - typical.origin) @ typical.turn
-            sinus = (abs(x) < thresholds.midline or z < thresholds.base) and not brain.deep[box][
-                middle
-            ].any()
+            deep = brain.deep[box][middle].any()
+            sinus = (abs(x) < thresholds.midline or z < thresholds.base) and not deep
             clots = thresholds.clots_at_sinuses if sinus else thresholds.clots
             bounds = np.array(clots[-1 if excess == thresholds.dim else 0 :])
             calcium = size[0] < thresholds.calcified[0] and size[1] > thresholds.calcified[1]
@@ -79,19 +78,14 @@ def _layers(brain: Brain, typical: Template) -> Iterator[tuple[Mask, bool]]:
     offsets = transform(brain.grid.affine, np.argwhere(cores) + 0.1) - typical.origin
     x, _, z = (offsets @ typical.turn).T
     steep = np.abs(unit(offsets) @ brain.grid.affine[:3, 0]) < thresholds.steep
-    counts = (
-        (np.abs(x) > thresholds.midline)
-        & (z > thresholds.base)
-        & (steep | (brain.grid.gaps.max() < 2))
-    )
+    vault = (np.abs(x) > thresholds.midline) & (z > thresholds.base)
+    counts = vault & (steep | (brain.grid.gaps.max() < 2))
     for side in (-1, 1):
         sizes = np.bincount(numbers[cores][counts & (side * x > 0)], minlength=1)
         opposite = np.sum(counts & (side * x < 0))
         for number in np.flatnonzero(sizes >= thresholds.layer_volumes[0]):
-            yield (
-                numbers == number,
-                bool(sizes[number] >= max(thresholds.layer_volumes[1], 4 * opposite)),
-            )
+            sure = bool(sizes[number] >= max(thresholds.layer_volumes[1], 4 * opposite))
+            yield numbers == number, sure
 
 
 def at_point(brain: Brain, x: Floats) -> Bleeds:
@@ -100,11 +94,8 @@ def at_point(brain: Brain, x: Floats) -> Bleeds:
     near = around(brain, x, "bleed")
     values = brain.values[near & brain.cavity & (brain.values < thresholds.dense)]
     excess = float(np.percentile(values, 80)) - brain.level if len(values) else 0.0
-    cores = _cores(
-        brain,
-        brain.level + np.clip(0.6 * excess, 0.8 * thresholds.faint, thresholds.bright),
-        SMALL_BALL,
-    )
+    contrast = np.clip(0.6 * excess, 0.8 * thresholds.faint, thresholds.bright)
+    cores = _cores(brain, brain.level + contrast, SMALL_BALL)
     numbers = morphology.parts(cores)[0]
     if excess < thresholds.faint or not np.any(cores & near):
         raise InputError(
@@ -141,9 +132,8 @@ def _outlined(brain: Brain, core: Mask) -> Mask:
     threshold = _edge(values, clear & (outward < 4) & (inward < 4), level, brain)
 
     # Next to bone, a voxel's brightness says nothing, and it follows the nearest one that does.
-    glare = (
-        grown(values > min(level + 25, brain.thresholds.dense), 1) & ~clear & (values > threshold)
-    )
+    bone = values > min(level + 25, brain.thresholds.dense)
+    glare = grown(bone, 1) & ~clear & (values > threshold)
     readable = cavity & ~glare
     bright = opened(readable & (values > threshold), SMALL_BALL)
     mask = grown(core & bright, int(3 + gap), bright)

@@ -71,9 +71,8 @@ def compare(brain: Brain, typical: Template, blood: Mask) -> Sides:
 def find(sides: Sides, streaks: Mask) -> Infarcts:
     """Find every dark patch on one side. A bleed's oedema and metal's `streaks` are none."""
     brain, thresholds = sides.brain, sides.brain.thresholds
-    dark = (brain.level - sides.tissue > thresholds.hypodense) & (
-        sides.mirrored_tissue - sides.tissue > thresholds.asymmetry
-    )
+    one_sided = sides.mirrored_tissue - sides.tissue > thresholds.asymmetry
+    dark = (brain.level - sides.tissue > thresholds.hypodense) & one_sided
     from_blood = depth(coarse(sides.blood) == 0)
     # What surrounds a bleed is as thick as both together.
     cores = dark & _opened(dark | (from_blood <= 2 * COARSE), thresholds.infarct_radius)

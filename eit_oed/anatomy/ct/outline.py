@@ -64,9 +64,8 @@ def find(grid: Grid, thresholds: Thresholds) -> Outline:
 
 def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
     """Return, on the coarse grid, the largest part of a mask that a ball can roll around in."""
-    core = morphology.largest(
-        depth(ndimage.binary_fill_holes(coarse(matter) >= 0.5)) > thresholds.thin
-    )
+    filled = ndimage.binary_fill_holes(coarse(matter) >= 0.5)
+    core = morphology.largest(depth(filled) > thresholds.thin)
     if 8 * core.sum() < thresholds.least_body:
         raise InputError(f"There is no head in this scan, only air and small things. {NO_HEAD}")
     return depth(~core) <= thresholds.thin

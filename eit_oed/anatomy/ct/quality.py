@@ -128,9 +128,8 @@ def streaked(body: Outline, brain: Brain) -> Mask:
     # Thick slices dilute a clip. Inside the skull, no bone can be mistaken for it.
     inside = brain.cavity & (grid.values > thresholds.compact)
     first = round(body.grid.index(grid.affine[:3, 3])[0])
-    counts = np.maximum(
-        metal.sum(axis=(1, 2))[first : first + len(inside)], inside.sum(axis=(1, 2))
-    )
+    in_planes = metal.sum(axis=(1, 2))[first : first + len(inside)]
+    counts = np.maximum(in_planes, inside.sum(axis=(1, 2)))
     crossed = (counts >= thresholds.clip) & brain.cavity.any(axis=(1, 2))
     if crossed.any() or metal.sum() > thresholds.least_metal:
         logger.warning(
@@ -155,10 +154,8 @@ def check_contrast(brain: Brain, streaks: Mask) -> None:
     """Warn of a contrast agent, with which vessels pass for blood."""
     thresholds = brain.thresholds
     deep = morphology.depth(morphology.coarse(brain.cavity) == 1) > 4 + 0.6 * brain.grid.gaps.max()
-    bright = morphology.fine(deep, brain.cavity.shape) & (
-        brain.values > brain.level + thresholds.enhanced
-    )
-    bright &= ~streaks
+    enhanced = brain.values > brain.level + thresholds.enhanced
+    bright = morphology.fine(deep, brain.cavity.shape) & enhanced & ~streaks
     sizes = morphology.parts(bright)[1]
     if sizes.sum() > thresholds.least_enhanced and (
         np.sum(sizes > 5) >= thresholds.vessels or _thin(bright) > thresholds.least_enhanced

@@ -44,9 +44,8 @@ def find(outline: Outline, stated: Stated) -> Skull:
     allowed &= grid.seen
     core = cast.within(np.minimum(table, bridge) - 3) & allowed & ~wall
     # Air cells and their thin walls average to the values of soft tissue.
-    soft = (
-        allowed & ~dense & (values > thresholds.fat) & ~grown(values < thresholds.aerated, 2) | core
-    )
+    air_cells = grown(values < thresholds.aerated, 2)
+    soft = allowed & ~dense & (values > thresholds.fat) & ~air_cells | core
     inner = morphology.largest(depth(coarse(soft) == 1) > 3)
     cavity = grown(fine(grown(inner, 1), soft.shape) & soft | core, 5, soft)
 
@@ -76,9 +75,8 @@ def _uphill(mask: Mask, within: Mask, values: Floats, steps: int) -> Mask:
     moves = np.outer([1, -1], mask.strides).reshape(-1, 1)
     for _ in range(steps):
         near, far = (np.clip(front + k * moves, 0, mask.size - 1) for k in (1, 2))
-        front = np.unique(
-            near[free[near] & (height[front] < height[near]) & (height[near] < height[far])]
-        )
+        rising = (height[front] < height[near]) & (height[near] < height[far])
+        front = np.unique(near[free[near] & rising])
         mask.flat[front], free[front] = True, False
     return mask
 
@@ -91,9 +89,8 @@ def _edge(cast: Rays, typical: Template, table: Floats, thresholds: Thresholds) 
     """
     grid, values = cast.grid, np.minimum(cast.grid.values, thresholds.compact)
     beyond = rays.STEPS - table[:, None]
-    peak = np.max(((beyond > 0) & (beyond < thresholds.pocket)) * cast.along(values), axis=1)[
-        rays.neighbours()
-    ]
+    in_bone = (beyond > 0) & (beyond < thresholds.pocket)
+    peak = np.max(in_bone * cast.along(values), axis=1)[rays.neighbours()]
     level = peak.sum(axis=1) / np.maximum(np.count_nonzero(peak, axis=1), 1)
     planes = grid.index(cast.origin + np.minimum(table, 100)[:, None] * rays.DIRECTIONS)[:, 0]
     gaps = grid.gaps[np.clip(planes.astype(int), 0, len(grid.gaps) - 1)]

@@ -67,10 +67,8 @@ def with_sidecar(montage: Montage, path: Path) -> Montage:
         fiducials: dict[str, Floats] = {}
         for kind in ("fiducials", "anatomicallandmark"):
             marks = content.get(f"{kind}coordinates", {})
-            if (
-                marks
-                and str(content.get(f"{kind}coordinatesystem", system)).strip().lower() != system
-            ):
+            theirs = str(content.get(f"{kind}coordinatesystem", system)).strip().lower()
+            if marks and theirs != system:
                 logger.warning(
                     "%s: its landmarks are in other coordinates, and are not used.", path
                 )
@@ -129,14 +127,12 @@ def write_positions(
     write_coordsystem(folder / "coordsystem.json", frame, "m", marks)
     millimetres = 1e3 * x
     if (scan := head.scan) is not None:
-        x, marks = (
-            transform(scan.matrix, x),
-            {n: transform(scan.matrix, p) for n, p in marks.items()},
-        )
+        x = transform(scan.matrix, x)
+        marks = {n: transform(scan.matrix, p) for n, p in marks.items()}
         write_electrodes(folder / "scan_electrodes.tsv", names, x, gaps)
         axes = scan.anatomical_axes()
         frame = f"{axes} axes: the coordinates of the scan that the head {head.name} came from."
         write_coordsystem(folder / "scan_coordsystem.json", frame, scan.unit, marks)
-        millimetres = 1e3 * frames.METRES[scan.unit] * x @ frames.to_ras(axes, "").T
+        millimetres = 1e3 * METRES[scan.unit] * x @ frames.to_ras(axes, "").T
     rows = [["Electrode", *p, name] for name, p in zip(names, millimetres, strict=True)]
     tables.write_rows(folder / "simnibs.csv", rows, ",")

@@ -35,11 +35,8 @@ def read_table(path: Path) -> Montage:
     if path.suffix.lower() == ".fcsv":
         return _slicer(rows)
     for i in sorted(range(len(rows)), key=lambda i: rows[i].commented):
-        header = (
-            rows[i]
-            if rows[i].text(0) == "#" and _width(rows[i:]) == len(rows[i].cells)
-            else rows[i].uncommented()
-        )
+        hash_is_heading = rows[i].text(0) == "#" and _width(rows[i:]) == len(rows[i].cells)
+        header = rows[i] if hash_is_heading else rows[i].uncommented()
         found = set(_columns(header))
         if any(set(keys) <= found for keys in ("xyz", _OWN_ANGLES, ("theta", "phi"))):
             tables.check_preamble(rows[:i])
@@ -117,11 +114,11 @@ def _with_header(header: Row, rows: list[Row]) -> Montage:
     if twice := [key for key in _COORDINATES if keys.count(key) > 1]:
         raise header.error(f"two columns are headed {twice[0]}. Remove one.")
     cartesian, own = (set(wanted) <= set(columns) for wanted in ("xyz", _OWN_ANGLES))
-    if not (rows := _data(rows, comments=not (own or header.path.name.endswith("electrodes.tsv")))):
+    bids = header.path.name.endswith("electrodes.tsv")
+    if not (rows := _data(rows, comments=not (own or bids))):
         raise header.error("no positions follow the header. Add the rows.")
-    where = [
-        columns[key] for key in (_OWN_ANGLES if own else "xyz" if cartesian else ("theta", "phi"))
-    ]
+    coordinates = _OWN_ANGLES if own else "xyz" if cartesian else ("theta", "phi")
+    where = [columns[key] for key in coordinates]
     name = next((columns[n] for n in _NAMES if n in columns), None)
     if name is None and keys[0] not in _COORDINATES:
         name = 0
@@ -134,11 +131,7 @@ def _with_header(header: Row, rows: list[Row]) -> Montage:
         numbers = [tables.as_number(row.text(column)) or 0.0 for row in rows]
         if numbers == list(range(1, len(rows) + 1)):
             used.append(column)
-        elif (
-            name != column
-            and header.path.name.endswith("electrodes.tsv")
-            and _has_gaps(found, numbers)
-        ):
+        elif name != column and bids and _has_gaps(found, numbers):
             absent = {n: f"number {n}" for n in range(1, int(numbers[-1])) if n not in numbers}
             found = replace(found, numbers=[int(n) for n in numbers], absent=absent)
             used.append(column)

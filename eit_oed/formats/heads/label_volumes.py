@@ -25,9 +25,8 @@ _FEW_LABELS, _MOST_LABELS = 30, 200
 def read_volumes(paths: Sequence[Path]) -> Segmentation:
     """Read one labelled volume, or several that each mark a tissue, which are numbered in order."""
     alone = len(paths) == 1
-    return labelled(
-        paths, [volume_files.read_volume(p, "a segmentation", stacked=alone) for p in paths]
-    )
+    volumes = [volume_files.read_volume(p, "a segmentation", stacked=alone) for p in paths]
+    return labelled(paths, volumes)
 
 
 def labelled(paths: Sequence[Path], volumes: Sequence[Volume]) -> Segmentation:
@@ -39,23 +38,17 @@ def labelled(paths: Sequence[Path], volumes: Sequence[Volume]) -> Segmentation:
         labels = _whole_numbers(first.values, paths[0])
     else:
         for path, other in zip(paths, volumes, strict=True):
-            if other.values.shape != first.values.shape or not np.allclose(
-                other.affine, first.affine, atol=1e-3
-            ):
+            same_shape = other.values.shape == first.values.shape
+            if not (same_shape and np.allclose(other.affine, first.affine, atol=1e-3)):
                 raise InputError(f"{path} and {paths[0]} have different voxels. Resample one.")
         classes = [re.match(r"c([1-6])", path.name) for path in paths]  # SPM's own numbers
         numbers = [int(c[1]) for c in classes if c]
         numbers = numbers if len(set(numbers)) == len(paths) else list(range(1, len(paths) + 1))
-        labels = _most_probable(
-            dict(zip(numbers, (v.values for v in volumes), strict=True)), paths[0]
-        )
+        maps = {n: volume.values for n, volume in zip(numbers, volumes, strict=True)}
+        labels = _most_probable(maps, paths[0])
         names = {n: f"{path.name} (number {n})" for n, path in zip(numbers, paths, strict=True)}
-    found = segmentation.from_volume(
-        segmentation.without_loose_parts(labels),
-        first.affine,
-        "RAS" if first.oriented else None,
-        first.unit,
-    )
+    labels, axes = segmentation.without_loose_parts(labels), "RAS" if first.oriented else None
+    found = segmentation.from_volume(labels, first.affine, axes, first.unit)
     forms = None if first.rejected is None else np.array([first.affine, first.rejected])
     found = replace(found, template=bool(first.template), forms=forms)
     return replace(found, names={n: names.get(n, name) for n, name in found.names.items()})
@@ -94,11 +87,8 @@ def _grainy(values: Any) -> bool:
 def _most_probable(maps: dict[int, Floats], path: Path) -> Ints:
     """Give each voxel its likeliest tissue. Of masks that lie within each other, the least wins."""
     shape = next(iter(maps.values())).shape
-    labels, best, total = (
-        np.zeros(shape, np.uint8),
-        np.zeros(shape, np.float32),
-        np.zeros(shape, np.float32),
-    )
+    labels = np.zeros(shape, np.uint8)
+    best, total = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     shares = {n: (values / np.float32(values.max() or 1)) for n, values in maps.items()}
     for number in sorted(shares, key=lambda n: -shares[n].sum()):
         likelier = shares[number] >= best

@@ -81,9 +81,8 @@ def read_polydata(path: Path) -> Mesh:
     encoding = data.split(b"\n", 3)[2]
 
     def section(pattern: bytes, start: int = 0) -> re.Match[bytes]:
-        if (
-            found := re.compile(rb"(?<![A-Z_])" + pattern + rb"[ \r]*\n").search(data, start)
-        ) is None:
+        found = re.compile(rb"(?<![A-Z_])" + pattern + rb"[ \r]*\n").search(data, start)
+        if found is None:
             raise ValueError(f"it has no {pattern.split()[0].decode()}")
         return found
 
@@ -132,11 +131,7 @@ def read_with_meshio(path: Path) -> Mesh:
         raise ValueError("it has neither triangles nor tetrahedra")
     if kind in (None, "triangle") and "quad" in blocks:
         halves = blocks["quad"][:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
-        return Mesh(
-            mesh.points,
-            np.vstack([halves, blocks.get("triangle", halves[:0])]),
-            axes=axes,
-        )
+        return Mesh(mesh.points, np.vstack([halves, blocks.get("triangle", halves[:0])]), axes=axes)
     data = {name.lower(): by[kind] for name, by in mesh.cell_data_dict.items() if kind in by}
     whole = [n for n, v in data.items() if v.size == len(v) and np.all(v % 1 == 0) and np.ptp(v)]
     label = next((name for name in (*LABEL_NAMES, *whole) if name in whole), None)

@@ -113,11 +113,8 @@ def _meshes(path: Path) -> list[Mesh]:
     suffix = path.suffix.lower()
     with files.reading(path, _WHAT):
         with path.open("rb") as file:
-            reader = (
-                freesurfer.read_surface
-                if file.read(3) == freesurfer.MAGIC
-                else _READERS.get(suffix)
-            )
+            start = file.read(3)
+        reader = freesurfer.read_surface if start == freesurfer.MAGIC else _READERS.get(suffix)
         if suffix == ".vtk" and is_polydata(path):
             reader = read_polydata
         if reader is None and suffix != ".mat":

@@ -57,10 +57,8 @@ class Followed:
             protocol = protocol if protocol is not None and same(protocol, own) else own
             about = json.loads(str(arrays["about"]))
             self.left_out += arrays["left_out"].tolist()
-            self.shape, self._left_before = (
-                about["table"] and Shape(*about["table"]),
-                len(self.left_out),
-            )
+            self.shape = about["table"] and Shape(*about["table"])
+            self._left_before = len(self.left_out)
             for k, (name, source, labelled, stamp) in enumerate(about["frames"]):
                 raw, times = arrays["raw"][k : k + 1], arrays["times"][k : k + 1]
                 lines = arrays["lines"][k : k + 1] if "lines" in arrays else None

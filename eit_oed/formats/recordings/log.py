@@ -129,9 +129,8 @@ class Log:
     def _without_repeats(self) -> Iterator[Recording | None]:
         repeats = list[Recording]()
         before: Recording | None = None
-        old = altered = (
-            False  # whether the frame before is not the latest; whether it may be edited
-        )
+        # Whether the frame before is not the latest, and whether it may be edited.
+        old = altered = False
         for frame in self._as_stated():
             known = frame and self._known.get(mark := _fingerprint(frame))
             if repeats and known != self._round:

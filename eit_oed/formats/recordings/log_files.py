@@ -81,9 +81,8 @@ def by_age(paths: list[Path], *, ask: bool) -> list[Path]:
     ages = {path: (signature(path) or (0, 0, 0))[2] for path in paths}
     names = [re.fullmatch(r"(.*?)(\d{1,9})\D*", path.name) for path in paths]
     counted = {name and (name[1], int(name[2]) - k) for k, name in enumerate(names)}
-    if (len(counted) == 1 and None not in counted) or all(
-        ages[a] <= ages[b] for a, b in pairwise(paths)
-    ):
+    oldest_first = all(ages[a] <= ages[b] for a, b in pairwise(paths))
+    if (len(counted) == 1 and None not in counted) or oldest_first:
         return paths
     if not ask:
         return sorted(paths, key=ages.__getitem__)

@@ -190,11 +190,9 @@ def on_layout(path: Path, found: Recording, numbering: Numbering) -> Recording:
 def same(a: Protocol, b: Protocol) -> bool:
     """Tell whether two protocols take the same readings in the same order."""
     (first, read), (second, also) = a.rows(), b.rows()
-    if read.shape != also.shape:
+    if read.shape != also.shape or not np.allclose(read, also, 0, 1e-12):
         return False
-    return np.allclose(read, also, 0, 1e-12) and np.allclose(
-        a.currents[first], b.currents[second], 1e-10, 0
-    )
+    return np.allclose(a.currents[first], b.currents[second], 1e-10, 0)
 
 
 def _plain(protocol: Protocol) -> Protocol:
@@ -214,13 +212,9 @@ def _keys(protocol: Protocol) -> list[_Key]:
     drives = [(np.round(row / row.max(), 3) + 0).tobytes() for row in protocol.currents]
     seen: Counter[tuple[bytes, bytes | int]] = Counter()
     keys = []
-    for k, weights, group, electrode in zip(
-        pattern.tolist(),
-        np.round(sense, 9) + 0,
-        protocol.references.tolist(),
-        sense.argmax(axis=1).tolist(),
-        strict=True,
-    ):
+    groups, electrodes = protocol.references.tolist(), sense.argmax(axis=1).tolist()
+    readings = zip(pattern.tolist(), np.round(sense, 9) + 0, groups, electrodes, strict=True)
+    for k, weights, group, electrode in readings:
         key = drives[k], weights.tobytes() if group < 0 else electrode
         keys.append((*key, seen[key]))
         seen[key] += 1

@@ -143,11 +143,8 @@ def _protocol(
     sense: Floats = on - 1 / count
     if mode == _DIFFERENTIAL:
         group = _GROUP if boundary == _WITHIN_GROUPS else channels.max()
-        partners = np.where(
-            (channels % group == 0) | (channels == channels.max()),
-            (channels - 1) // group * group,
-            channels,
-        )
+        last = (channels % group == 0) | (channels == channels.max())
+        partners = np.where(last, (channels - 1) // group * group, channels)
         if loose := channels[read & (partners >= count)].tolist():
             logger.warning(
                 "%s: channel %d is measured against channel %d, which has no electrode. "

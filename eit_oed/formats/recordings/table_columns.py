@@ -98,13 +98,8 @@ class Columns:
         names = "frame", "time", "date", "frequency"
         others = [self.named[name] for name in names if name in self.named]
         values = self.values if self.by_row else [*self.potentials, *self.imag, *self.phase]
-        used = {
-            *self.setup,
-            *others,
-            *values,
-            *self.second_parts("imag"),
-            *self.second_parts("phase"),
-        }
+        second = self.second_parts("imag") + self.second_parts("phase")
+        used = {*self.setup, *others, *values, *second}
         return sorted(set(range(len(self.units))) - used)
 
     @cached_property

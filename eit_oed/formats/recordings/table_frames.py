@@ -139,9 +139,8 @@ class Table:
                 "no measurement that can be used follows the header. Add the rows."
             )
         if len(parts) == 1 and whole.lines is not None and parts[0].lines is not None:
-            self.lines.tell_lines(
-                np.setdiff1d(parts[0].lines, whole.lines).tolist(), "having no value"
-            )
+            empty = np.setdiff1d(parts[0].lines, whole.lines).tolist()
+            self.lines.tell_lines(empty, "having no value")
         return whole
 
     def stream(self, path: Path, until: Callable[[], bool] | None) -> Iterator[Recording | None]:
@@ -203,9 +202,8 @@ class Table:
         named, key = form.columns.named, form.reader.key(setup)
         if frame is not None:
             again = key in frame.firsts and "time" in named
-            later = self._clock != frame.clock and (
-                again or (self._shared and "frame" not in named)
-            )
+            by_time = again or (self._shared and "frame" not in named)
+            later = self._clock != frame.clock and by_time
             leads = setup == self._leading and (self._torn or frame.torn)
             anew = leads or (again and (self._torn or self._is_full()))
             if later or anew or self._name != frame.name or form is not frame.form:
@@ -248,11 +246,8 @@ class Table:
         if self._tell is not None and self._torn and before.isdecimal() and now.isdecimal():
             skipped = range(int(before[:18]) + 1, int(now[:18]))
             if 0 < len(skipped) < _MOST_SKIPPED:
-                which = (
-                    f"frames {skipped[0]} to {skipped[-1]}"
-                    if skipped[1:]
-                    else f"frame {skipped[0]}"
-                )
+                first, last = skipped[0], skipped[-1]
+                which = f"frames {first} to {last}" if skipped[1:] else f"frame {first}"
                 self._tell("gaps", f"{row.path}, line {row.line}: nothing can be read of {which}.")
 
     def _tear(self) -> None:

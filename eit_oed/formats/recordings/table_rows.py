@@ -80,9 +80,8 @@ class FrameReader:
             values = values + 1j * self._volts(rows, self._imag)
         elif self._phase:
             values = values * np.exp(1j * self._angles(rows))
-        return Recording(
-            protocol, recording.in_phase(protocol, values.reshape(1, -1)), [name], lines
-        )
+        raw = recording.in_phase(protocol, values.reshape(1, -1))
+        return Recording(protocol, raw, [name], lines)
 
     def _volts(self, rows: Sequence[Row], columns: list[int]) -> Floats:
         factors = [self._columns.factor(column, units.VOLTAGE) for column in columns]

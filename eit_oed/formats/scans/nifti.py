@@ -141,11 +141,7 @@ def _other_form(path: Path, header: Any, values: Any) -> Floats | None:
     if not np.abs(transform(sform - qform, corners)).max() > max(header.get_zooms()[:3]):
         return None
     if stated:
-        middle = (
-            np.argwhere(values > 0)[:, :3].mean(axis=0)
-            if np.any(values > 0)
-            else corners.mean(axis=0)
-        )
+        middle = (np.argwhere(values > 0)[:, :3] if np.any(values > 0) else corners).mean(axis=0)
         s, q = (", ".join(f"{c:.0f}" for c in transform(form, middle)) for form in (sform, qform))
         logger.warning(
             "%s: its sform puts what it marks at (%s), but its qform at (%s). The sform is used. "

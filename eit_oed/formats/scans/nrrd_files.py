@@ -61,13 +61,8 @@ def read_volume(path: Path, what: str, *, stacked: bool = False) -> Volume:
         shape = [sizes[axis] for axis in spatial]
         layers = prod(sizes[axis] for axis in listed)
         segments = any(re.fullmatch(r"Segment\d+_(ID|Layer|LabelValue)", key) for key in header)
-        check_shape(
-            path,
-            what,
-            (*shape, layers) if len(shape) == 3 else tuple(sizes[:2]),
-            stacked=stacked,
-            layered=segments,
-        )
+        stated = (*shape, layers) if len(shape) == 3 else tuple(sizes[:2])
+        check_shape(path, what, stated, stacked=stacked, layered=segments)
         values = _voxels(path, header, file, lines[end:]).transpose(*spatial, *listed)
         values = finite(values.reshape(*shape, *[layers] * (layers > 1)))
         if segments and layers > 1:
@@ -140,9 +135,8 @@ def _spatial(header: dict[str, Any]) -> list[int]:
 
 def _affine(path: Path, header: dict[str, Any], spatial: list[int]) -> tuple[Floats, bool]:
     affine, space = np.eye(4), str(header.get("space", "")).lower().removesuffix("-time")
-    axes = _SPACES.get(
-        space, space.upper().removesuffix("T") if space[:3] in ("ras", "las", "lps") else None
-    )
+    short = space.upper().removesuffix("T") if space[:3] in ("ras", "las", "lps") else None
+    axes = _SPACES.get(space, short)
     if steps := _directions(header):
         affine[:3, :3] = np.transpose([steps[axis][:3] for axis in spatial])
         affine[:3, 3] = header.get("space origin", np.zeros(3))[:3]

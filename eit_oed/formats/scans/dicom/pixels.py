@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from eit_oed import limits as file_limits
+from eit_oed import limits
 from eit_oed.anatomy.ct.grid import Slices
 from eit_oed.arrays import Floats
 from eit_oed.errors import InputError, listing
@@ -96,9 +96,8 @@ class Decoder:
 
 def _only_outside(values: Floats, unmarked: Floats) -> Floats:
     """Give tissue that happens to have the padding's value back. Padding reaches the border."""
-    return np.where(ndimage.binary_fill_holes(np.isfinite(values)), unmarked, np.nan).astype(
-        np.float32
-    )
+    inside = ndimage.binary_fill_holes(np.isfinite(values))
+    return np.where(inside, unmarked, np.nan).astype(np.float32)
 
 
 def _check_size(series: Series) -> None:
@@ -109,18 +108,13 @@ def _check_size(series: Series) -> None:
             f"{headers.MOST_SLICES:,}. {remedy}"
         )
     pixels = sum(image.shape[0] * image.shape[1] for image in images)
-    if (
-        pixels > headers.MOST_PIXELS
-        or max(max(image.shape) for image in images) > headers.LONGEST_SIDE
-    ):
+    side = max(max(image.shape) for image in images)
+    if pixels > headers.MOST_PIXELS or side > headers.LONGEST_SIDE:
         raise InputError(
             f"Series {series.name} has {pixels:,} pixels, and the limit is "
             f"{headers.MOST_PIXELS:,}, with {headers.LONGEST_SIDE:,} along a side. {remedy}"
         )
-    if (
-        max(path.stat().st_size for path in {image.path for image in images})
-        > file_limits.FILE_BYTES
-    ):
+    if max(path.stat().st_size for path in {image.path for image in images}) > limits.FILE_BYTES:
         raise InputError(f"A file of series {series.name} is over the limit of 2 GiB. {remedy}")
 
 
@@ -136,8 +130,7 @@ def _tell_of(series: Series) -> None:
     if repeated := int(np.sum(steps <= SAME_PLACE)):
         logger.warning(
             "Series %s repeats %d of its slices. The scanner's last of each is used.",
-            name,
-            repeated,
+            *(name, repeated),
         )
     # A change of thickness makes a gap differ from one neighbour, and a lost slice from both.
     gaps = series.gaps

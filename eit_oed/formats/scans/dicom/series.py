@@ -128,9 +128,8 @@ def choose(images: Sequence[Image], wanted: str | None) -> tuple[Series, str]:
             raise InputError(f"--series {wanted} are no parts of one stack. Name only one.")
         best = _joined(parts)
         return best, f"{best.describe()}, from --series"
-    best, *others = sorted(
-        [*found, *_pairs(found)], key=lambda s: tuple(s.merits().values()), reverse=True
-    )
+    candidates = [*found, *_pairs(found)]
+    best, *others = sorted(candidates, key=lambda s: tuple(s.merits().values()), reverse=True)
     others = [s for s in others if not set(s.name.split("+")) & set(best.name.split("+"))]
     if not others:
         return best, f"{best.describe()}, the only CT series"
@@ -256,9 +255,8 @@ def _named(stacks: list[list[Image]]) -> list[Series]:
     uses, seen, result = Counter(numbers), Counter[int](), []
     for number, stack in zip(numbers, stacks, strict=True):
         seen[number] += 1
-        result.append(
-            Series(f"{number}.{seen[number]}" if uses[number] > 1 else str(number), stack)
-        )
+        name = f"{number}.{seen[number]}" if uses[number] > 1 else str(number)
+        result.append(Series(name, stack))
     return result
 
 
