@@ -64,11 +64,11 @@ def as_it_stands(
 
 def by_fiducials(head: Head, positions: Floats, fiducials: Floats) -> Alignment:
     """Match the frame of nasion, LPA and RPA (3, 3) to the head's, then fit to the scalp."""
-    own = landmarks.landmarks(head)[:3]
+    marks = landmarks.landmarks(head)[:3]
     origin, axes = landmarks.ear_frame(fiducials)
-    own_origin, own_axes = landmarks.ear_frame(own)
-    scale = np.linalg.norm(own - own_origin) / np.linalg.norm(fiducials - origin)
-    moved = own_origin + scale * (positions - origin) @ axes.T @ own_axes
+    head_origin, head_axes = landmarks.ear_frame(marks)
+    scale = np.linalg.norm(marks - head_origin) / np.linalg.norm(fiducials - origin)
+    moved = head_origin + scale * (positions - origin) @ axes.T @ head_axes
     if head.fiducials is not None and misfit(head, moved) < _ON_SCALP:
         return Alignment(moved, f"by its fiducials, scaled by {scale:.3f}")
     return _fitted(head, moved, float(scale), "by its fiducials and the head's estimated ones")
@@ -104,8 +104,8 @@ def in_place(head: Head, positions: Floats, fiducials: Floats) -> Alignment | No
     for to_ras in (None, np.eye(3)):
         found = as_it_stands(head, np.vstack([positions, fiducials]), to_ras, _CLOSE)
         if found is not None:
-            own = landmarks.ear_frame(landmarks.landmarks(head)[:3])[1]
-            theirs = landmarks.ear_frame(found.positions[-3:])[1]
-            if np.vecdot(own, theirs).min() > np.cos(np.radians(35)):
+            head_axes = landmarks.ear_frame(landmarks.landmarks(head)[:3])[1]
+            cap_axes = landmarks.ear_frame(found.positions[-3:])[1]
+            if np.vecdot(head_axes, cap_axes).min() > np.cos(np.radians(35)):
                 return replace(found, positions=found.positions[:-3])
     return None

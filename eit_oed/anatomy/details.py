@@ -44,17 +44,17 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
     assert head.scan is not None
     to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000), BRAIN), _VOXEL)
     to_scan, index = head.scan.matrix @ to_head, np.indices(shape, np.float32).reshape(3, -1)
-    found = source.section((to_scan[:3, :3] @ index + to_scan[:3, 3:]).T, head.scan.matrix[:3, 3])
-    found = found.reshape(shape)
+    tags = source.section((to_scan[:3, :3] @ index + to_scan[:3, 3:]).T, head.scan.matrix[:3, 3])
+    tags = tags.reshape(shape)
 
-    tissues = np.where(found == 0, CSF, SKULL).astype(np.uint8)
+    tissues = np.where(tags == 0, CSF, SKULL).astype(np.uint8)
     for label in set(source.points) - set(labels.air):
-        tissues[found == label] = max(labels.tissues.get(label, BRAIN), SKULL)
+        tissues[tags == label] = max(labels.tissues.get(label, BRAIN), SKULL)
     distance, nearest = ndimage.distance_transform_edt(tissues == SKULL, return_indices=True)
     tissues = np.where(distance <= _MISFIT, tissues[tuple(nearest)], tissues)
 
     every = 3
-    x = transform(to_head, every * np.argwhere(found[::every, ::every, ::every] == 0).astype(float))
+    x = transform(to_head, every * np.argwhere(tags[::every, ::every, ::every] == 0).astype(float))
     if (unlabelled := np.sum(head.layer_at(x) == BRAIN) * (every * _VOXEL) ** 3) > _TOLD:
         logger.warning(
             "%.0f mL inside the skull have no label, and count as CSF. If they are a lesion or "
@@ -76,13 +76,13 @@ def bone_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels | No
         return None
     to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000)), _BONE_VOXEL)
     x = transform(to_head, np.indices(shape, dtype=np.float32).reshape(3, -1).T)
-    found = source.section(transform(head.scan.matrix, x), head.scan.matrix[:3, 3])
+    tags = source.section(transform(head.scan.matrix, x), head.scan.matrix[:3, 3])
     # A radius lies between its least and its largest coefficient.
     reach = np.linalg.norm(x, axis=1)
     layer = (reach > head.coefficients[SKULL].min()) & (reach < head.coefficients[SCALP].max())
     layer[layer] = head.height_above(x[layer], SCALP) < 0
     layer[layer] = head.height_above(x[layer], SKULL) > _BONE_MISFIT
-    bone = layer & np.isin(found, labels.of(SKULL))
+    bone = layer & np.isin(tags, labels.of(SKULL))
     part, whole = (
         ndimage.gaussian_filter(mask.reshape(shape).astype(np.float32), _BLUR / _BONE_VOXEL)
         for mask in (bone, layer)
@@ -90,16 +90,16 @@ def bone_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels | No
     return Voxels(np.rint(100 * part / np.maximum(whole, 0.05)).astype(np.uint8), to_head)
 
 
-def openings(head: Head, found: RayHits) -> tuple[Opening, ...]:
+def openings(head: Head, hits: RayHits) -> tuple[Opening, ...]:
     """Return the patches where scalp covers the brain and no bone does, the largest first."""
-    rays, x = chart.directions(found.points), head.surface(found.points)
+    rays, x = chart.directions(hits.points), head.surface(hits.points)
     # The skull's base has openings of its own, behind the face and the neck.
     worn = (wearable.anatomical(head).least_distance(x) > 0) & (rays[:, 2] > _STEEPEST)
-    open_ = found.boneless & found.unshielded & ~found.exposed & ((rays[:, 2] > -0.1) | worn)
+    open_ = hits.boneless & hits.unshielded & ~hits.exposed & ((rays[:, 2] > -0.1) | worn)
     if not open_.any():
         return ()
     share = 2 * np.pi * (1 - head.lowest) / len(rays)
-    points, rays, x = found.points[open_], rays[open_], x[open_]
+    points, rays, x = hits.points[open_], rays[open_], x[open_]
     areas = share * head.radius(points, SKULL) ** 2 / head.facing(points, SKULL)
     tree = KDTree(rays)
     count, patch = connected_components(tree.sparse_distance_matrix(tree, 1.6 * np.sqrt(share)))

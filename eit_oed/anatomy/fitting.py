@@ -63,16 +63,16 @@ def fit_head(
     """Fit a head. `fiducials` (4, 3) are in the file's own coordinates, with NaN where unknown."""
     scan, conclusions = framing.frame(source, labels, choices, fiducials)
     closed = not choices.dome
-    found = cast_rays(source, labels, scan, chart.spiral(_RAYS * (1 + closed), -1.0 * closed))
-    _check_order(found)
+    hits = cast_rays(source, labels, scan, chart.spiral(_RAYS * (1 + closed), -1.0 * closed))
+    _check_order(hits)
     if closed:
-        plausibility.check_base(found)
-    smooth = _surfaces(found, closed=closed)
+        plausibility.check_base(hits)
+    smooth = _surfaces(hits, closed=closed)
     head = Head(name, _thickened(smooth, closed=closed), scan)
     if fiducials is not None:
         head = replace(head, fiducials=_placed(head, scan, fiducials))
-    head = replace(head, openings=details.openings(head, found))
-    plausibility.report(head, found, intact=choices.intact_skull)
+    head = replace(head, openings=details.openings(head, hits))
+    plausibility.report(head, hits, intact=choices.intact_skull)
     if choices.intact_skull:
         head = replace(head, openings=())
     if not labels.uniform:
@@ -91,9 +91,9 @@ def fit_head(
     return Fit(head, conclusions, points, distances, thickened)
 
 
-def _surfaces(found: RayHits, *, closed: bool) -> Floats:
+def _surfaces(hits: RayHits, *, closed: bool) -> Floats:
     """Fit the three surfaces. Below z = 0, face and neck are rounded off, and holes closed."""
-    points, (scalp, skull, inner) = found.points, found.radii
+    points, (scalp, skull, inner) = hits.points, hits.radii
     below = chart.southern(points)
     cavity = _robust_fit(points, inner, BRAIN, closed=closed)
     if closed:
@@ -101,7 +101,7 @@ def _surfaces(found: RayHits, *, closed: bool) -> Floats:
         floor = lining.radius(points)
         least = THINNEST / np.maximum(lining.facing(points), 0.3)
         base = floor + np.clip(skull - inner, least, _THICKEST_BASE)
-        skull = np.where(below, base, np.where(found.boneless, np.nan, skull))
+        skull = np.where(below, base, np.where(hits.boneless, np.nan, skull))
         rounded = np.minimum(scalp, NECK_REACH * np.nanmedian(scalp[~below]))
         scalp = np.where(below, np.maximum(rounded, floor + 2 * least), scalp)
     outer = [_robust_fit(points, r, k, closed=closed) for k, r in ((SCALP, scalp), (SKULL, skull))]
@@ -123,8 +123,8 @@ def _robust_fit(points: Floats, values: Floats, layer: int, *, closed: bool) -> 
     return coefficients
 
 
-def _check_order(found: RayHits) -> None:
-    steps = -np.diff(found.radii[:, ~chart.southern(found.points)], axis=0)
+def _check_order(hits: RayHits) -> None:
+    steps = -np.diff(hits.radii[:, ~chart.southern(hits.points)], axis=0)
     for layer in np.flatnonzero(np.mean(steps < 2e-4, axis=1) > 0.5):
         raise InputError(
             f"The {LAYERS[layer + 1]} does not lie inside the {LAYERS[layer]}. Check --labels."
@@ -148,14 +148,14 @@ def _in_head_frame(head: Head, scan: Scan, fiducials: Floats) -> Floats:
         return moved
     # A shift along the scalp shows only against the usual places, which are less sure.
     usual = landmarks.typical(head)[:3]
-    own, rival = (
+    misfit, rival = (
         np.mean(2 * np.abs(head.height_above(x)) + np.linalg.norm(x - usual, axis=1))
         for x in (moved[:3], unmoved[:3])
     )
-    if rival < _PLAINLY * own:
+    if rival < _PLAINLY * misfit:
         logger.warning("--fiducials fit the head in the scanner's RAS, and are taken to be in it.")
         return unmoved
-    if own > _PLAINLY * rival:
+    if misfit > _PLAINLY * rival:
         logger.warning(
             "--fiducials are taken to be in the surfaces' own coordinates. If they were read off "
             "the scan, they are %.0f mm off: look at the picture, and convert them.",

@@ -78,8 +78,9 @@ def frame(
     conclusions["posture"] = (
         f"the head lay {askew}, and is set upright" if askew else "yaw and roll are the scan's"
     )
-    own = axes if source.surfaces else "RAS"
-    return Scan(matrix, unit, own, source.from_file, source.template, source.forms), conclusions
+    scan_axes = axes if source.surfaces else "RAS"
+    scan = Scan(matrix, unit, scan_axes, source.from_file, source.template, source.forms)
+    return scan, conclusions
 
 
 def _stated(source: Segmentation, choices: FrameOptions, fiducials: Floats | None) -> Stated:
@@ -141,8 +142,8 @@ def _unit(extent: float, chosen: str | None, declared: str | None) -> tuple[str,
 def _centred(source: Segmentation, labels: Labelling, origin: Floats, turn: Floats) -> Floats:
     """Move the origin within the plane z = 0 to the centroid of the scalp's outline."""
     ring = chart.equator(np.linspace(0, 2 * np.pi, 180, endpoint=False))
-    own = chart.directions(0.995 * ring)
-    level, raised = chart.directions(ring) @ turn.T, own @ turn.T
+    rays = chart.directions(0.995 * ring)
+    level, raised = chart.directions(ring) @ turn.T, rays @ turn.T
     for _ in range(3):
         probe = source.probe(origin, raised)
         outline, brain = (probe.last(labels.within(layer)) for layer in (SCALP, BRAIN))
@@ -153,7 +154,7 @@ def _centred(source: Segmentation, labels: Labelling, origin: Floats, turn: Floa
             )
         if source.surfaces is None:
             soft = probe.first(labels.of(SCALP), brain)
-            outline = np.fmin(outline, ray_casting.first_air(probe, labels, own, soft, outline))
+            outline = np.fmin(outline, ray_casting.first_air(probe, labels, rays, soft, outline))
         outline = np.nan_to_num(outline, nan=float(np.nanmedian(outline)))
         origin = origin + 2 / 3 * outline**3 @ level / np.sum(outline**2)
     return origin

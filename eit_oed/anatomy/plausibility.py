@@ -26,45 +26,45 @@ _ODD = 1.35
 """No brain is longer or shorter along one axis by this factor, against the other two."""
 
 
-def check_base(found: RayHits) -> None:
+def check_base(hits: RayHits) -> None:
     """Refuse, as a whole head, a scan that ends within the brain."""
-    if np.mean(found.exposed & chart.southern(found.points)) > _OPEN_BASE:
+    if np.mean(hits.exposed & chart.southern(hits.points)) > _OPEN_BASE:
         raise InputError(
             "The scan stops above the skull base, so there is no whole head in it. "
             "Give --dome to model its upper part, or use a scan that reaches the neck."
         )
 
 
-def report(head: Head, found: RayHits, *, intact: bool) -> None:
+def report(head: Head, hits: RayHits, *, intact: bool) -> None:
     """Warn of what the model makes up, and of proportions that no head has."""
-    x = head.surface(found.points)
+    x = head.surface(hits.points)
     areas = np.vecdot(x, x) * 2 * np.pi * (1 - head.lowest) / len(x)
-    bare = _patches(found.points, found.exposed)
-    height = chart.directions(found.points)[:, 2]
+    bare = _patches(hits.points, hits.exposed)
+    height = chart.directions(hits.points)[:, 2]
     # Removing face and ears from a scan bares the bone around them.
-    skinless = found.skinless & ~found.exposed & (height > 0.3)
+    skinless = hits.skinless & ~hits.exposed & (height > 0.3)
     for opening in landmarks.openings_in_words(head):
         fate = "Designs keep off it; if the patient has no such opening, give --intact-skull."
         logger.warning(
             "The skull is missing over %s. The model closes it. %s",
             *(opening, "By --intact-skull, electrodes may lie over it." if intact else fate),
         )
-    if found.parted:
+    if hits.parted:
         logger.warning(
             "Something labelled lies outside the scalp with air between, as a holder does. It is "
             "left out, but for where it touches. Look at the picture."
         )
     for what, where in (
         ("The brain is bare or the scan ends", bare),
-        ("The scalp is missing or the scan ends", _patches(found.points, skinless)),
+        ("The scalp is missing or the scan ends", _patches(hits.points, skinless)),
     ):
         if (area := areas[where].sum()) > _PATCH:
             logger.warning(
                 "%s over about %.0f cm², near %s. The model closes it. If the patient has such an "
                 "opening, more current passes there than the design assumes.",
-                *(what, 1e4 * area, listing(nearest_sites(head, found.points[where]))),
+                *(what, 1e4 * area, listing(nearest_sites(head, hits.points[where]))),
             )
-    if head.closed and _largest_plane(found, areas) > _FLAT_FACE:
+    if head.closed and _largest_plane(hits, areas) > _FLAT_FACE:
         logger.warning(
             "The face is cut off. The model closes the head at the cut, and keeps electrodes away."
         )
@@ -116,11 +116,11 @@ def _patches(points: Floats, marked: Mask) -> Mask:
     return marked & (marked[KDTree(rays).query(rays, k=12)[1]].mean(axis=1) > 0.6)
 
 
-def _largest_plane(found: RayHits, areas: Floats) -> float:
+def _largest_plane(hits: RayHits, areas: Floats) -> float:
     """Return the largest area of the face that lies in one forward-facing plane."""
-    rays = chart.directions(found.points)
-    face = (rays[:, 1] > 2 * np.abs(rays[:, 0])) & (rays[:, 2] < -0.2) & ~found.exposed
-    x = found.radii[SCALP, face, None] * rays[face]
+    rays = chart.directions(hits.points)
+    face = (rays[:, 1] > 2 * np.abs(rays[:, 0])) & (rays[:, 2] < -0.2) & ~hits.exposed
+    x = hits.radii[SCALP, face, None] * rays[face]
     # The cut lies askew as the head did in the scanner.
     yaw, pitch = np.radians(np.mgrid[-20:21, -30:31]).reshape(2, -1)
     normals = unit(np.column_stack([np.tan(yaw), np.ones_like(yaw), np.tan(pitch)]))

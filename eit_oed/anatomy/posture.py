@@ -61,9 +61,9 @@ def likely_turns(table: Floats, cover: Floats, whole: Mask) -> Floats:
 def _fits(x: Floats, thick: Floats, whole: Mask) -> tuple[Floats, Floats]:
     """Fit place, turn and proportions, from 60 turns all around. Return turns and misfits."""
 
-    def residuals(own: Floats) -> Floats:
-        reach = np.linalg.norm(own, axis=-1) + 1e-9
-        angles = np.arccos(own[..., 2] / reach), np.arctan2(np.abs(own[..., 0]), own[..., 1])
+    def residuals(posed: Floats) -> Floats:
+        reach = np.linalg.norm(posed, axis=-1) + 1e-9
+        angles = np.arccos(posed[..., 2] / reach), np.arctan2(np.abs(posed[..., 0]), posed[..., 1])
         radius, usual = (
             ndimage.map_coordinates(values, np.degrees(angles) / 3, order=1, mode="nearest")
             for values in _typical()
@@ -79,14 +79,14 @@ def _fits(x: Floats, thick: Floats, whole: Mask) -> tuple[Floats, Floats]:
     spring[6:, 6:] = _POINTS * _STIFF**2 * (np.eye(3) - 1 / 3) + _POINTS / 30
     for step in range(_STEPS + 1):
         turned = x @ turns + shifts
-        own = turned * np.exp(logs)
-        misses = residuals(own)
+        posed = turned * np.exp(logs)
+        misses = residuals(posed)
         if step == _STEPS:
             break
-        slope = np.stack([residuals(own + d) - misses for d in np.eye(3)], axis=-1)
+        slope = np.stack([residuals(posed + d) - misses for d in np.eye(3)], axis=-1)
         scaled = slope * np.exp(logs)[:, None]
         jacobian = np.concatenate(
-            [scaled, np.cross(scaled, (x @ turns)[:, :, None]), slope * own[:, :, None]], axis=-1
+            [scaled, np.cross(scaled, (x @ turns)[:, :, None]), slope * posed[:, :, None]], axis=-1
         ).reshape(len(turns), -1, 9)
         misses = misses.reshape(len(turns), -1, 1)
         weighted = (jacobian / (1 + misses**2)).mT
@@ -129,8 +129,8 @@ def upright(brain: Floats, rays: Floats, rough: Floats, pitch: float | None) -> 
     cut = np.mean(~known) + np.mean(x[:, 2] < x[:, 2].min() + 0.02 * np.nanmedian(brain)) > _CUT
     yaw, roll = _symmetry(x / np.nanmedian(brain), rolls=not cut)
     turn = _turned(yaw, roll)
-    own = orientation.pitch(brain, rays @ turn, shaped=not cut and not atlas.plain(x))
-    turn = rough @ turn @ Rotation.from_euler("x", own).as_matrix()
+    tipped = orientation.pitch(brain, rays @ turn, shaped=not cut and not atlas.plain(x))
+    turn = rough @ turn @ Rotation.from_euler("x", tipped).as_matrix()
     if pitch is None:
         return turn
     level = _turned(*np.radians(orientation.angles(turn)[:2]))

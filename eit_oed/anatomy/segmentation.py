@@ -83,9 +83,9 @@ def from_volume(
     step = float(np.linalg.norm(affine[:3, :3], axis=0).min() / 2)
     stride = max(1, round(np.cbrt(labels.size) / 100))
     thinned = labels[::stride, ::stride, ::stride]
-    found, counts = np.unique(labels[labels != 0], return_counts=True)
+    present, counts = np.unique(labels[labels != 0], return_counts=True)
     points = {}
-    for label in found.tolist():
+    for label in present.tolist():
         index = stride * np.argwhere(thinned == label)
         index = index if len(index) else np.argwhere(labels == label)
         points[label] = transform(affine, index.astype(float))
@@ -94,12 +94,12 @@ def from_volume(
     framed = np.ascontiguousarray(np.pad(labels, 1))
 
     def section(x: Floats, _origin: Floats) -> Ints:
-        found, flat = np.empty(x.size // 3, labels.dtype), x.reshape(-1, 3)
+        sampled, flat = np.empty(x.size // 3, labels.dtype), x.reshape(-1, 3)
         for start in range(0, len(flat), _BATCH):
             index = to_index[:3, :3] @ flat[start : start + _BATCH].T + (to_index[:3, 3:] + 1.5)
             place = np.ravel_multi_index(tuple(index.astype(np.intp)), framed.shape, "clip")
-            found[start : start + _BATCH] = framed.take(place)
-        return found.reshape(x.shape[:-1])
+            sampled[start : start + _BATCH] = framed.take(place)
+        return sampled.reshape(x.shape[:-1])
 
     def probe(origin: Floats, rays: Floats) -> Probe:
         reach = max(np.linalg.norm(x - origin, axis=1).max() for x in points.values())

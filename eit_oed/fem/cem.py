@@ -146,11 +146,11 @@ def _complex_parts(
     """Return the real and the imaginary part of B, which is linear in σ₀, ζ and the product κS."""
     kappa, share, parts = values["kappa"], values["share"], []
     for part, on_contacts in ((np.real, contact.real), (np.imag, contact.imag)):
-        own = {"sigma": part(values["sigma"]), "share": part(share), "kappa": np.real(kappa)}
-        parts.append(_system(domain, values | own, on_contacts))
+        real = {"sigma": part(values["sigma"]), "share": part(share), "kappa": np.real(kappa)}
+        parts.append(_system(domain, values | real, on_contacts))
         if np.iscomplexobj(kappa):
-            rest = {"sigma": 0 * own["sigma"], "share": part(1j * share), "kappa": np.imag(kappa)}
-            parts[-1].axpy(1.0, turned := _system(domain, values | rest, 0 * on_contacts))
+            imag = {"sigma": 0 * real["sigma"], "share": part(1j * share), "kappa": np.imag(kappa)}
+            parts[-1].axpy(1.0, turned := _system(domain, values | imag, 0 * on_contacts))
             turned.destroy()
     return parts
 

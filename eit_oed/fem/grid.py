@@ -113,13 +113,13 @@ class Grid:
         It is integrated `where` there are cells, or rows of a cell and its face, or else over all
         cells. The coefficients belong to the grid, so assemble it before giving them other values.
         """
-        code, own = compiled(form, self.degree), self._objects
-        own.assign(values)
+        code, objects = compiled(form, self.degree), self._objects
+        objects.assign(values)
         entities = np.arange(len(self.cells)) if where is None else where
         kind = IntegralType[code.ufl_form.integrals()[0].integral_type()]
         domains = {kind: [(forms.TAG, entities.astype(np.int32).ravel())]}
-        spaces = [own.space(argument) for argument in code.ufl_form.arguments()]
-        return fem.create_form(code, spaces, own.mesh, domains, own.values, own.values)
+        spaces = [objects.space(argument) for argument in code.ufl_form.arguments()]
+        return fem.create_form(code, spaces, objects.mesh, domains, objects.values, objects.values)
 
     def assembler(
         self, form: forms.Form, where: Ints | None = None, **fixed: Floats | float
@@ -147,8 +147,8 @@ class Grid:
             shape = len(matrix.indptr) - 1, columns.size_local + columns.num_ghosts
             part = sparse.csr_array(arrays, shape=shape)
             # The pattern has further ghost columns, for what other ranks would add.
-            own = bound.function_spaces[1].dofmap.index_map
-            size = own.size_local + own.num_ghosts
+            unknowns = bound.function_spaces[1].dofmap.index_map
+            size = unknowns.size_local + unknowns.num_ghosts
             return part if shape[1] == size else part[:, :size]
 
         real_fixed = {k: v for k, v in fixed.items() if not np.iscomplexobj(v)}

@@ -60,9 +60,9 @@ def by_cells(cem: CompleteElectrodeModel, potentials: Floats) -> Iterator[tuple[
     weights = sampling.hats.sum(axis=1)
     points = domain.space(forms.symbols(domain.degree).q).dofmap.list
     for part in threads.pieces(len(points)):
-        own = points[part]
-        fields = np.stack([axis[own.ravel()] @ potentials for axis in sampling.axes], axis=1)
-        shape = len(own), -1, potentials.shape[1]
-        weighted = (fields * weights[own.ravel(), None, None]).reshape(shape)
+        in_cells = points[part]
+        fields = np.stack([axis[in_cells.ravel()] @ potentials for axis in sampling.axes], axis=1)
+        shape = len(in_cells), -1, potentials.shape[1]
+        weighted = (fields * weights[in_cells.ravel(), None, None]).reshape(shape)
         products = fields.reshape(shape).mT @ weighted
         yield domain.cells[part], -symmetric.pack(products.transpose(1, 2, 0))

@@ -37,8 +37,8 @@ def entries(solver: Solver, pattern: sparse.csr_array, comm: Comm) -> sparse.csr
         team = comm.Split(index)
         share = _rows_of(upper, np.array_split(rows, teams)[index])
         copy = solver.matrix.getRedundantMatrix(teams, team)
-        with Solver(copy, SolverOptions("direct")) as own:
-            parts = comm.allgather(_ask(own.factors, share))
+        with Solver(copy, SolverOptions("direct")) as team_solver:
+            parts = comm.allgather(_ask(team_solver.factors, share))
         team.Free()
     upper = sum(parts[1:], start=parts[0])
     return sparse.csr_array(upper + sparse.triu(upper, 1).T)

@@ -71,16 +71,16 @@ class ConductivityJacobian:
                 inside = places < degrees[nodes, None]
                 entries = (hats.indptr[nodes, None] + places) * inside
                 points = (hats.indices[entries][..., None] + starts).ravel()
-                own = axes[points] @ potentials if held is None else held[points]
-                own = own.reshape(len(nodes), -1, count)
+                fields = axes[points] @ potentials if held is None else held[points]
+                fields = fields.reshape(len(nodes), -1, count)
                 weights = np.repeat(hats.data[entries] * inside, 3, axis=1)  # some are negative
-                rows = (own.mT @ (own * weights[..., None])).reshape(len(nodes), -1)[:, pairs]
+                rows = (fields.mT @ (fields * weights[..., None])).reshape(len(nodes), -1)[:, pairs]
                 for part, so_far in zip(changes, sums, strict=True):
                     so_far -= part[nodes].T @ rows
             return sums
 
         shares = threads.each(share, range(_SHARES))
-        return [np.sum(own, axis=0).T for own in zip(*shares, strict=True)]
+        return [np.sum(sums_of_part, axis=0).T for sums_of_part in zip(*shares, strict=True)]
 
     def load_through(
         self, changes: Sequence[Changes], cotangents: Sequence[Floats]
@@ -151,8 +151,8 @@ class ContactJacobian:
 
     def matrix(self) -> Floats:
         """Return the whole Jacobian (2.13): (pairs, M)."""
-        own = [self._drop[dofs].T @ self._flux[dofs] for dofs in self._dofs]
-        return total(self._cem.domain.comm, symmetric.pack(np.stack(own, axis=-1)))
+        products = [self._drop[dofs].T @ self._flux[dofs] for dofs in self._dofs]
+        return total(self._cem.domain.comm, symmetric.pack(np.stack(products, axis=-1)))
 
     def load(self, cotangent: Floats) -> PotentialPairs:
         """Return the adjoint load for a cotangent of shape (pairs, M)."""
@@ -184,8 +184,8 @@ class TissueJacobian:
 
     def matrix(self) -> Floats:
         """Return the whole Jacobian: (pairs, k)."""
-        own = [self._fields.inside.T @ flux for flux in self._fluxes]
-        return total(self._comm, symmetric.pack(np.stack(own, axis=-1)))
+        products = [self._fields.inside.T @ flux for flux in self._fluxes]
+        return total(self._comm, symmetric.pack(np.stack(products, axis=-1)))
 
     def load(self, cotangent: Floats) -> PotentialPairs:
         """Return the adjoint load for a cotangent of shape (pairs, k)."""

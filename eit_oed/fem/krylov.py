@@ -61,11 +61,11 @@ class Multigrid:
         for level in range(1, preconditioner.getMGLevels()):
             up = preconditioner.getMGInterpolation(level)
             down = up.copy().transpose()
-            own = preconditioner.getMGSmoother(level).getOperators()[0]
-            matrix, *transfers = (Rows(part, np.float32, comm) for part in (own, down, up))
+            operator = preconditioner.getMGSmoother(level).getOperators()[0]
+            matrix, *transfers = (Rows(part, np.float32, comm) for part in (operator, down, up))
             weights = _DAMPING / abs(matrix.local).sum(axis=1)[:, None]
             self._levels.append((matrix, weights, transfers[0], transfers[1]))
-            for part in (up, down, own):
+            for part in (up, down, operator):
                 part.destroy()
         coarsest = preconditioner.getMGCoarseSolve().getOperators()[0]
         starts, columns, values = coarsest.getValuesCSR()
@@ -120,15 +120,15 @@ class BlockCg:
         x, residual = np.zeros_like(loads), loads
         for _ in range(_ROUNDS):
             gram = self._gram(residual, residual)
-            if (left := np.sqrt(gram.diagonal().max())) <= self._tolerance:
+            if (worst := np.sqrt(gram.diagonal().max())) <= self._tolerance:
                 return x * sizes
             # Dependent columns would break the iteration down, so it gets an orthonormal basis.
-            reduction = max(_REACH, 0.3 * self._tolerance / left)
+            reduction = max(_REACH, 0.3 * self._tolerance / worst)
             squares, vectors = np.linalg.eigh(gram)
-            kept = squares > (0.1 * reduction * left) ** 2
+            kept = squares > (0.1 * reduction * worst) ** 2
             lengths, vectors = np.sqrt(squares[kept]), vectors[:, kept]
             basis = (residual @ (vectors / lengths)).astype(np.float32)
-            x += self._iterate(basis, lengths / left, reduction) @ (vectors * lengths).T
+            x += self._iterate(basis, lengths / worst, reduction) @ (vectors * lengths).T
             residual = loads - self._matrix @ x
         raise np.linalg.LinAlgError
 

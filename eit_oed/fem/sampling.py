@@ -21,9 +21,9 @@ class Sampling:
         """The mesh's numbers of the cells' nodes."""
         self.hats: sparse.csr_array = hats[points][:, touched]
         """(points, nodes): each point's weight times each hat function φⱼ there."""
-        own = medium.on(domain.cells)
+        local = medium.on(domain.cells)
         assemble = domain.assembler(
-            forms.field_strength, cells, share=np.sqrt(own["share"]), normal=own["normal"]
+            forms.field_strength, cells, share=np.sqrt(local["share"]), normal=local["normal"]
         )
         per_weight = 1 / self.hats.sum(axis=1)
         self.axes = [_scaled(assemble(axis=axis)[points], per_weight) for axis in np.eye(3)]

@@ -92,10 +92,10 @@ def proportions(head: Head) -> Floats:
 
 def place(head: Head, x: Floats) -> str:
     """Name the site, with its side, that is nearest to a point in the brain."""
-    own = transform(np.linalg.inv(to_head(head)), x)
-    mirrored = np.array([abs(own[0]), *own[1:]])
+    mni = transform(np.linalg.inv(to_head(head)), x)
+    mirrored = np.array([abs(mni[0]), *mni[1:]])
     name = min(SITES, key=lambda n: np.linalg.norm(mirrored - SITES[n][0]) - 500 * SITES[n][1])
-    return f"{'left' if own[0] < 0 else 'right'} {name}" if SITES[name][0][0] else name
+    return f"{'left' if mni[0] < 0 else 'right'} {name}" if SITES[name][0][0] else name
 
 
 def _moments(x: Floats) -> tuple[Floats, Floats]:

@@ -57,8 +57,8 @@ class Constraints:
         rooms = []
         for head, obstacles in zip(self.heads, self._obstacles, strict=True):
             distances = obstacles.distances(head.surface(points))
-            own, balls = np.hsplit(distances, [len(obstacles.names)])
-            rooms.append(np.column_stack([own.min(axis=1, initial=1.0), balls]))
+            barred, balls = np.hsplit(distances, [len(obstacles.names)])
+            rooms.append(np.column_stack([barred.min(axis=1, initial=1.0), balls]))
         return np.min(rooms, axis=0) - self.radius - self.gap
 
     def pair_room(self, points: Floats, others: Floats) -> Floats:
@@ -199,11 +199,11 @@ def project(points: Floats, constraints: Constraints) -> Floats | None:
     if constraints.admits(points):
         return points
     south = chart.southern(points) & (constraints.lowest < 0)
-    own = chart.mirrored(points, south)
-    metric = (1 + np.sum(own**2, axis=1, keepdims=True)) ** -2
+    origin = chart.mirrored(points, south)
+    metric = (1 + np.sum(origin**2, axis=1, keepdims=True)) ** -2
 
     def distance(trial: Floats) -> tuple[float, Floats]:
-        step = chart.mirrored(trial, south) - own
+        step = chart.mirrored(trial, south) - origin
         pull = np.matvec(chart.mirror_jacobian(trial, south), metric * step)
         return float(np.sum(metric * step * step) / 2), pull
 

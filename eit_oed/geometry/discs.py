@@ -22,9 +22,9 @@ def poses(head: Head, points: Floats) -> Floats:
 def chart_derivative(function: Callable[[Floats], Floats], points: Floats) -> Floats:
     """Differentiate a function (..., M, k) of each electrode's own chart point: (2, ..., M, k)."""
     south = chart.southern(points)
-    own = chart.mirrored(points, south)
+    upper = chart.mirrored(points, south)
     ahead, behind = (
-        np.stack([function(chart.mirrored(own + h, south)) for h in step * np.eye(2)])
+        np.stack([function(chart.mirrored(upper + h, south)) for h in step * np.eye(2)])
         for step in (_STEP, -_STEP)
     )
     mirror = chart.mirror_jacobian(points, south)

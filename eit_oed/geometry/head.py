@@ -144,9 +144,9 @@ class Head:
         points = chart.from_vectors(x)
         south = chart.southern(points)
         for _ in range(12):
-            own = chart.mirrored(points, south)
-            tangents = chart.mirror_jacobian(own, south) @ self.tangents(points)
+            upper = chart.mirrored(points, south)
+            tangents = chart.mirror_jacobian(upper, south) @ self.tangents(points)
             pull = tangents @ (x - self.surface(points))[:, :, None]
             step = 0.7 * np.linalg.solve(tangents @ tangents.mT, pull)[:, :, 0]
-            points = chart.mirrored(own + step, south)
+            points = chart.mirrored(upper + step, south)
         return points

@@ -38,10 +38,10 @@ def to_measures(head: Head, wanted: Floats) -> Head:
     prior = np.eye(3) + 100  # a change of size is far likelier than one of shape
     gain = prior @ _SHARES[given].T @ np.linalg.inv(_SHARES[given] @ prior @ _SHARES[given].T)
     for _ in range(12):
-        found = measures(scaled)[given]
-        if np.abs(found - wanted[given]).max() < _CLOSE:
+        measured = measures(scaled)[given]
+        if np.abs(measured - wanted[given]).max() < _CLOSE:
             return scaled
-        logs += gain @ np.log(wanted[given] / found)
+        logs += gain @ np.log(wanted[given] / measured)
         if np.ptp(logs) > np.log(_ODDEST):
             break
         scaled = stretched(head, np.exp(logs))
@@ -55,9 +55,9 @@ def to_measures(head: Head, wanted: Floats) -> Head:
 def stretched(head: Head, factors: Floats) -> Head:
     """Return a head that is longer by a factor along each of its axes."""
     points = head.spiral(2500)
-    own = chart.directions(points) / factors
+    rays = chart.directions(points) / factors
     reach = (
-        head.radius(chart.from_vectors(own), k) / np.linalg.norm(own, axis=1) for k in range(3)
+        head.radius(chart.from_vectors(rays), k) / np.linalg.norm(rays, axis=1) for k in range(3)
     )
     layers = [radii.fit(points, r, np.ones(len(r)), 1e-4, closed=head.closed) for r in reach]
     interior = head.interior

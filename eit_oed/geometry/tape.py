@@ -94,7 +94,7 @@ def placement(head: Head, points: Floats) -> list[dict[str, Any]]:
             "site": list(sites)[site],
             "offset": offset[site].tolist(),
             "steps": (landmarks.patient_axes(head) @ offset[site]).tolist(),
-            "tape": dict(zip(LANDMARKS, own.tolist(), strict=True)),
+            "tape": dict(zip(LANDMARKS, tape.tolist(), strict=True)),
         }
-        for site, offset, own in zip(nearest, offsets, tapes, strict=True)
+        for site, offset, tape in zip(nearest, offsets, tapes, strict=True)
     ]

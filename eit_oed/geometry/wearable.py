@@ -71,10 +71,10 @@ def edge(head: Head) -> Obstacles:
 @lru_cache(maxsize=64)
 def unwearable(head: Head) -> Obstacles:
     """Return what a search keeps the electrodes off: `anatomical` obstacles, and open skull."""
-    own = anatomical(head)
+    anatomy = anatomical(head)
     balls = [[*opening.centre, opening.radius] for opening in head.openings]
-    names = own.names + ("opening",) * len(balls)
-    return Obstacles(own.planes, np.vstack([own.balls, *balls]), names)
+    names = anatomy.names + ("opening",) * len(balls)
+    return Obstacles(anatomy.planes, np.vstack([anatomy.balls, *balls]), names)
 
 
 def anatomical(head: Head) -> Obstacles:

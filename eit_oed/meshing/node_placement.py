@@ -152,7 +152,7 @@ def _rings(
 def _has_room(head: Head, pads: Footprint, x: Floats, spacing: Floats) -> Mask:
     """Tell which ring nodes (M, k, 3) are clear of the bottom and of other electrodes' rings."""
     centres = head.surface(pads.points)
-    own = np.linalg.norm(x - centres[:, None], axis=2)
+    to_own = np.linalg.norm(x - centres[:, None], axis=2)
     distance, index = KDTree(centres).query(x, k=2)
-    other = np.where(index[..., 0] == np.arange(len(x))[:, None], distance[..., 1], 0.0)
-    return (other - own > _CLEAR * spacing) & (head.above_bottom(x) > _CLEAR * spacing)
+    to_other = np.where(index[..., 0] == np.arange(len(x))[:, None], distance[..., 1], 0.0)
+    return (to_other - to_own > _CLEAR * spacing) & (head.above_bottom(x) > _CLEAR * spacing)

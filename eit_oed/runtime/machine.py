@@ -47,14 +47,14 @@ def keep_freed_memory() -> None:
 def _cpu_groups() -> Iterator[Path]:
     """Yield the folder of each group that may limit the CPU time, and those of its ancestors."""
     with suppress(OSError, ValueError):
-        own = {}
+        groups = {}
         for line in (PROCESS / "cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                own["cgroup" if controllers else "cgroup2"] = Path(path)
+                groups["cgroup" if controllers else "cgroup2"] = Path(path)
         for line in (PROCESS / "mountinfo").read_text().splitlines():
             mount, _, system = (part.split() for part in line.partition(" - "))
-            if (group := own.get(system[0])) is not None:
+            if (group := groups.get(system[0])) is not None:
                 root, top = map(Path, mount[3:5])  # a container mounts only its own group
                 inner = group.relative_to(root) if group.is_relative_to(root) else Path()
                 yield from (top / part for part in (inner, *inner.parents))

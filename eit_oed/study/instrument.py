@@ -100,11 +100,11 @@ def as_studied(study: Study, path: Path | str, found: Recording) -> Recording:
     unit_checks.check_current(study, str(path), found.protocol.amplitude)
     if study.currents.readings != "undriven":
         return found
-    if (left := recording.restricted(found, found.protocol.currents == 0)) is None:
+    if (undriven := recording.restricted(found, found.protocol.currents == 0)) is None:
         raise InputError(f'{path} reads only driven electrodes. Set currents.readings = "all".')
-    if dropped := found.raw.shape[1] - left.raw.shape[1]:
+    if dropped := found.raw.shape[1] - undriven.raw.shape[1]:
         logger.warning(
             "%s: %d readings of driven electrodes are left out, for currents.readings.",
             *(path, dropped),
         )
-    return left if dropped else found
+    return undriven if dropped else found

@@ -231,10 +231,10 @@ def _check_names(source: str, head: Head, names: Sequence[str], points: Floats) 
         cosines = np.vecdot(chart.directions(points[known]) @ matrix.T, usual)
         return np.arccos(np.clip(cosines, -1, 1))
 
-    found, fault = misses(np.eye(3)), min(_FAULTS, key=lambda name: misses(_FAULTS[name]).mean())
-    strays = listing(names[known[i]] for i in np.argsort(-found) if found[i] > _ASTRAY)
+    angles, fault = misses(np.eye(3)), min(_FAULTS, key=lambda name: misses(_FAULTS[name]).mean())
+    strays = listing(names[known[i]] for i in np.argsort(-angles) if angles[i] > _ASTRAY)
     undone = misses(_FAULTS[fault]).mean()
-    if np.sum(found > _ASTRAY) > 1 and undone < min(found.mean() / 2, _ASTRAY):
+    if np.sum(angles > _ASTRAY) > 1 and undone < min(angles.mean() / 2, _ASTRAY):
         raise InputError(
             f"{source}: by its names, this cap lands {fault}: {strays} are far from their 10-10 "
             "sites. Say where x, y and z point by electrodes.axes, and check the fiducials."

@@ -59,11 +59,11 @@ def surfaces(skull: Skull, head: Mask) -> Surfaces:
     skin = measured(rays.last(cast.along(head)))
     upper = DIRECTIONS @ typical.turn[:, 2] > 0
     radii = [rays.smooth(inner, typical.radii(BRAIN), 6.0)]
-    for layer, found in ((SKULL, outer), (SCALP, skin)):
+    for layer, radius_seen in ((SKULL, outer), (SCALP, skin)):
         usual = typical.radii(layer) - typical.radii(layer + 1)
-        if (known := upper & np.isfinite(found)).any():
-            usual += np.median((found - radii[0] - usual)[known])
-        thickness = rays.smooth(found - radii[0], usual, 3.0 if layer == SKULL else 10.0)
+        if (known := upper & np.isfinite(radius_seen)).any():
+            usual += np.median((radius_seen - radii[0] - usual)[known])
+        thickness = rays.smooth(radius_seen - radii[0], usual, 3.0 if layer == SKULL else 10.0)
         radii.insert(0, radii[0] + np.maximum(thickness, _THINNEST))
     end = rays.last(seen)
     floor = np.where(np.isnan(inner) & ~upper, radii[BRAIN] - end, 0)

@@ -165,15 +165,16 @@ def _beyond_the_field(image: Floats, pixel: Floats) -> Mask:
     fill, nothing = corners[1], np.zeros(image.shape, bool)
     if not fill > _PADDING or np.sum(corners == fill) < 2:
         return nothing
-    own = image != fill
-    rows, columns = (i * p for i, p in zip(np.ogrid[: len(own), : len(own.T)], pixel, strict=True))
+    imaged = image != fill
+    index = np.ogrid[: len(image), : len(image.T)]
+    rows, columns = (i * p for i, p in zip(index, pixel, strict=True))
     last = (np.array(image.shape) - 1) * pixel
     # Air that is clipped at the same value hides the edge, which usually touches the image's.
     inscribed = last / 2, float(np.max(last + pixel)) / 2
-    for centre, radius in filter(None, (_circle(own, pixel), inscribed)):
-        beyond = (rows - centre[0]) ** 2 + (columns - centre[1]) ** 2
-        if not np.any(own & (beyond > (radius + _ROUND * pixel.max()) ** 2)):
-            return ~own & (beyond > (radius - pixel.max()) ** 2)
+    for centre, radius in filter(None, (_circle(imaged, pixel), inscribed)):
+        square = (rows - centre[0]) ** 2 + (columns - centre[1]) ** 2
+        if not np.any(imaged & (square > (radius + _ROUND * pixel.max()) ** 2)):
+            return ~imaged & (square > (radius - pixel.max()) ** 2)
     return nothing
 
 

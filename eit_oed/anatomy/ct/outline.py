@@ -71,22 +71,22 @@ def _thick(matter: Mask, thresholds: Thresholds) -> Mask:
     return depth(~core) <= thresholds.thin
 
 
-def middle(found: Outline, up: Floats | None = None) -> Floats:
+def middle(outline: Outline, up: Floats | None = None) -> Floats:
     """Return where most is like brain: near the top, or if `up` is not known, within bone."""
-    values, head, every = found.grid.values[::4, ::4, ::4], found.head[::4, ::4, ::4], 4.0
+    values, head, every = outline.grid.values[::4, ::4, ::4], outline.head[::4, ::4, ::4], 4.0
     like = (head & (values > -10) & (values < 100)).astype(np.float32)
-    x = transform(found.grid.affine, every * np.moveaxis(np.indices(like.shape), 0, -1))
+    x = transform(outline.grid.affine, every * np.moveaxis(np.indices(like.shape), 0, -1))
     if up is None:
-        like *= 1 + _sides_with_bone(found) ** 4
+        like *= 1 + _sides_with_bone(outline) ** 4
     else:
         like *= x @ up > np.max(x[head] @ up) - _CEREBRUM
     share = ndimage.gaussian_filter(like, 25 / every, mode="constant")
     return x[np.unravel_index(np.argmax(share), share.shape)]
 
 
-def _sides_with_bone(found: Outline) -> Floats:
+def _sides_with_bone(outline: Outline) -> Floats:
     """Count in how many of the grid's six directions there is bone, from every fourth voxel."""
-    bone = coarse(coarse(found.head & (found.grid.values > found.thresholds.dense)) > 0) > 0
+    bone = coarse(coarse(outline.head & (outline.grid.values > outline.thresholds.dense)) > 0) > 0
     sides = np.zeros(bone.shape, np.float32)
     for axis in range(3):
         sides += np.maximum.accumulate(bone, axis)
@@ -94,13 +94,13 @@ def _sides_with_bone(found: Outline) -> Floats:
     return sides
 
 
-def _without_trunk(found: Outline) -> Outline:
+def _without_trunk(body: Outline) -> Outline:
     """Cut off the shoulders."""
-    index = 4 * np.argwhere(found.head[::4, ::4, ::4])
-    index = index[np.linalg.norm(index - found.grid.index(middle(found)), axis=1) < _REACH]
+    index = 4 * np.argwhere(body.head[::4, ::4, ::4])
+    index = index[np.linalg.norm(index - body.grid.index(middle(body)), axis=1) < _REACH]
     lower = np.maximum(index.min(axis=0) - 10, 0)
-    upper = np.minimum(index.max(axis=0) + 10, found.head.shape)
+    upper = np.minimum(index.max(axis=0) + 10, body.head.shape)
     box = tuple(map(slice, lower, upper))
     return replace(
-        found, grid=found.grid.part(lower, upper), head=found.head[box], deep=found.deep[box]
+        body, grid=body.grid.part(lower, upper), head=body.head[box], deep=body.deep[box]
     )

@@ -48,14 +48,14 @@ def without_pillow(body: Outline, skull: Skull) -> Outline:
         return body
     near = usual[:, None] + thresholds.pressed > rays.STEPS
     bone = np.maximum(inner, rays.last(cast.along(skull.bone) & near))
-    own = np.minimum(skin, rays.first(~matter & (bone[:, None] + 1 < rays.STEPS)))
+    gap = np.minimum(skin, rays.first(~matter & (bone[:, None] + 1 < rays.STEPS)))
     behind = forward < -0.2
-    pressed = behind & (own > usual + thresholds.pressed)
-    cover = rays.smooth(np.where(covered & ~pressed & (up > -0.3), own - usual, np.nan), 0 * up, 4)
+    pressed = behind & (gap > usual + thresholds.pressed)
+    cover = rays.smooth(np.where(covered & ~pressed & (up > -0.3), gap - usual, np.nan), 0 * up, 4)
     values = cast.along(body.grid.values)
     outer = matter & high[:, None] & ((usual + skin)[:, None] / 2 < rays.STEPS)
-    pad = _start_of_the_pad(values, values[outer], usual + cover, own, thresholds)
-    reach = np.maximum(np.where(pressed, pad, own + 1), bone + thresholds.pressed)
+    pad = _start_of_the_pad(values, values[outer], usual + cover, gap, thresholds)
+    reach = np.maximum(np.where(pressed, pad, gap + 1), bone + thresholds.pressed)
     head = morphology.largest(body.head & cast.within(np.where(behind, reach, np.inf)))
     cut = float(body.head.sum() - head.sum())
     logger.warning(

@@ -111,9 +111,9 @@ class Template:
 
     def radii(self, layer: int) -> Floats:
         """Return the distance from `origin` to a layer's surface in each of the `DIRECTIONS`."""
-        own = DIRECTIONS @ self.turn / self.scale
-        reach = 1e3 * builtin.adult_whole().radius(chart.from_vectors(own), layer)
-        return reach / np.linalg.norm(own, axis=1)
+        unscaled = DIRECTIONS @ self.turn / self.scale
+        reach = 1e3 * builtin.adult_whole().radius(chart.from_vectors(unscaled), layer)
+        return reach / np.linalg.norm(unscaled, axis=1)
 
 
 def template_head(x: Floats, origin: Floats, rough: Floats) -> Template:
@@ -127,8 +127,8 @@ def template_head(x: Floats, origin: Floats, rough: Floats) -> Template:
         return rough @ Rotation.from_rotvec(p[3:6]).as_matrix()
 
     def misses(p: Floats) -> Floats:
-        own = (x - origin - 100 * p[:3]) @ turn(p) / np.exp(p[6:])
-        return 1e3 * head.height_above(1e-3 * own, BRAIN)
+        unscaled = (x - origin - 100 * p[:3]) @ turn(p) / np.exp(p[6:])
+        return 1e3 * head.height_above(1e-3 * unscaled, BRAIN)
 
     def residuals(p: Floats) -> Floats:
         # What a slab leaves open is held to usual proportions, and to lying straight.

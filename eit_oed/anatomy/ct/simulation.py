@@ -82,10 +82,10 @@ def scan(
         matrix = to_index[:3, :3] @ np.column_stack([step, *steps])
         start = transform(to_index, origin - (count - 1) / 2 * step)
         shape = count, pixels, pixels
-        found = ndimage.affine_transform(values, matrix, start, shape, order=1, cval=AIR)
+        slab = ndimage.affine_transform(values, matrix, start, shape, order=1, cval=AIR)
         across, back = np.moveaxis(origin + flat - centre, -1, 0)[:2]
-        holder = (np.abs(np.hypot(across / 0.82, back) - 112) < 2) & (back < 0) & (found < -900)
-        mean = np.where(holder, 400, found).mean(axis=0)
+        holder = (np.abs(np.hypot(across / 0.82, back) - 112) < 2) & (back < 0) & (slab < -900)
+        mean = np.where(holder, 400, slab).mean(axis=0)
         grain = ndimage.gaussian_filter(rng.normal(size=mean.shape), 0.5 * pixels / _FIELD)
         blurred = ndimage.gaussian_filter(mean, 0.5 * pixels / _FIELD)
         return blurred + grain * noise * np.sqrt(5 / thickness) / grain.std()

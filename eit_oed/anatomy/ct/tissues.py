@@ -101,16 +101,16 @@ def segment(
     quality.check_contrast(matter, streaks)
     labels[brain.lining(cavity, thresholds)] = CSF
 
-    found = _bleeds(matter, bones.typical, bleed_hint)
+    blood = _bleeds(matter, bones.typical, bleed_hint)
     if not isinstance(bleed_hint, tuple):
-        quality.check_streaks(found.mask, streaks)
-    dark = _infarcts(infarct.compare(matter, bones.typical, found.mask), streaks, infarct_hint)
+        quality.check_streaks(blood.mask, streaks)
+    dark = _infarcts(infarct.compare(matter, bones.typical, blood.mask), streaks, infarct_hint)
     box, infarcted = tuple(map(slice, *(c - lower for c in corners))), np.zeros_like(cavity)
     inside = labels[box]
-    inside[brain.fluid(matter, found.mask) & ~dark.tissue & (inside == BRAIN)] = CSF
+    inside[brain.fluid(matter, blood.mask) & ~dark.tissue & (inside == BRAIN)] = CSF
     if isinstance(infarct_hint, tuple):
         inside[dark.mask & (inside == CSF)] = BRAIN
-    inside[found.mask] = BLOOD
+    inside[blood.mask] = BLOOD
     infarcted[box] = dark.mask & (inside == BRAIN)
     if not isinstance(infarct_hint, bool) and infarcted.sum() < 0.5 * dark.mask.sum():
         raise InputError(
@@ -121,7 +121,7 @@ def segment(
         labels,
         infarcted,
         matter.level,
-        [transform(matter.grid.affine, index) for index in found.doubtful],
+        [transform(matter.grid.affine, index) for index in blood.doubtful],
         [transform(matter.grid.affine, index) for index in dark.doubtful],
         body.foreign,
         {"vertex": surfaces.cuts[VERTEX], "base": surfaces.cuts[BASE], "cavity": unseen},

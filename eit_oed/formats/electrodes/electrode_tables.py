@@ -113,11 +113,11 @@ def _with_header(header: Row, rows: list[Row]) -> Montage:
     columns, keys = _columns(header), [_key(cell) for cell in header.cells]
     if twice := [key for key in _COORDINATES if keys.count(key) > 1]:
         raise header.error(f"two columns are headed {twice[0]}. Remove one.")
-    cartesian, own = (set(wanted) <= set(columns) for wanted in ("xyz", _OWN_ANGLES))
+    cartesian, own_angles = (set(wanted) <= set(columns) for wanted in ("xyz", _OWN_ANGLES))
     bids = header.path.name.endswith("electrodes.tsv")
-    if not (rows := _data(rows, comments=not (own or bids))):
+    if not (rows := _data(rows, comments=not (own_angles or bids))):
         raise header.error("no positions follow the header. Add the rows.")
-    coordinates = _OWN_ANGLES if own else "xyz" if cartesian else ("theta", "phi")
+    coordinates = _OWN_ANGLES if own_angles else "xyz" if cartesian else ("theta", "phi")
     where = [columns[key] for key in coordinates]
     name = next((columns[n] for n in _NAMES if n in columns), None)
     if name is None and keys[0] not in _COORDINATES:
@@ -135,9 +135,9 @@ def _with_header(header: Row, rows: list[Row]) -> Montage:
             absent = {n: f"number {n}" for n in range(1, int(numbers[-1])) if n not in numbers}
             found = replace(found, numbers=[int(n) for n in numbers], absent=absent)
             used.append(column)
-    if own and found.fiducials:
+    if own_angles and found.fiducials:
         logger.warning("%s: left out, being landmarks: %s.", header.path, listing(found.fiducials))
-    if own:
+    if own_angles:
         if cartesian:
             used += _check_agreement(rows, [columns[axis] for axis in "xyz"], where)
         found = replace(found, positions=np.empty((len(found.names), 0)), angles=found.positions)

@@ -60,8 +60,9 @@ def read_head(path: Path) -> Head:
         scan, fiducials = None, None
         if "to_scan" in arrays:
             matrix = _affine(arrays["to_scan"])
-            own, axes = arrays.get("file_to_scan", np.eye(4)), str(arrays.get("scan_axes", "RAS"))
-            scan = Scan(matrix, str(arrays["scan_unit"]), axes, _affine(own) if own.size else None)
+            unit, axes = str(arrays["scan_unit"]), str(arrays.get("scan_axes", "RAS"))
+            from_file = arrays.get("file_to_scan", np.eye(4))
+            scan = Scan(matrix, unit, axes, _affine(from_file) if from_file.size else None)
             if "scan_forms" in arrays:
                 forms = np.array([_affine(form) for form in arrays["scan_forms"].reshape(2, 16)])
                 scan = replace(scan, forms=forms)

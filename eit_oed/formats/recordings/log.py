@@ -169,9 +169,9 @@ class Log:
         """Tell whether a frame goes on from an old one `before` it, and not from the latest."""
         assert before.stamp is not None
         assert frame.stamp is not None
-        own = timeline.distance(before.stamp, frame.stamp)
+        step = timeline.distance(before.stamp, frame.stamp)
         latest = timeline.distance(self._timeline.stamp or before.stamp, frame.stamp)
-        return own is not None and own >= 0 and not (latest is not None and 0 < latest <= own)
+        return step is not None and step >= 0 and not (latest is not None and 0 < latest <= step)
 
     def _tell_repeats(self, repeats: list[Recording]) -> None:
         first, last = repeats[0].names[0], repeats[-1].names[0]

@@ -65,8 +65,8 @@ class Recording:
             return None
         protocol, kept = self.protocol.restricted(readings)
         lines = None if self.lines is None else self.lines[:, kept]
-        left = replace(self, protocol=_plain(protocol), raw=self.raw[:, kept], lines=lines)
-        return left if kept.any() else None
+        rest = replace(self, protocol=_plain(protocol), raw=self.raw[:, kept], lines=lines)
+        return rest if kept.any() else None
 
 
 def from_rows(currents: Sequence[Floats] | Floats, sense: Floats, frames: Floats) -> Recording:
@@ -97,8 +97,8 @@ def in_phase(protocol: Protocol, values: Floats) -> Floats:
     undriven = ~protocol.two_point
     sizes = np.abs(values)
     wild = sizes > 1e3 * np.median(sizes[sizes > 0])
-    own = protocol.referred(np.where((undriven | ~undriven.any()) & ~wild, values, np.nan))
-    squares = np.where(np.isfinite(own), own, 0) ** 2
+    referred = protocol.referred(np.where((undriven | ~undriven.any()) & ~wild, values, np.nan))
+    squares = np.where(np.isfinite(referred), referred, 0) ** 2
     if not squares.any():
         return values.real
     usual = np.percentile(np.abs(squares[squares != 0]), 75)  # so that no spike turns a frame
@@ -159,11 +159,11 @@ def on_shared_readings(parts: Sequence[Recording], what: str) -> list[Recording]
     parts = parts if len(repeats) == 1 else [_repeats_averaged(part) for part in parts]
     most, first = max(part.raw.shape[1] for part in parts), parts[0].protocol
     shared = np.all([_matching(part.protocol, first)[0] >= 0 for part in parts], axis=0)
-    if (left := parts[0].only(shared)) is None:
+    if (common := parts[0].only(shared)) is None:
         return None
-    if (count := left.raw.shape[1]) < most:
+    if (count := common.raw.shape[1]) < most:
         logger.warning("%s share only %d of %d readings. The rest is left out.", what, count, most)
-    return [aligned(part, left.protocol) for part in parts]
+    return [aligned(part, common.protocol) for part in parts]
 
 
 def restricted(found: Recording, read: Mask) -> Recording | None:
@@ -179,20 +179,20 @@ def on_layout(path: Path, found: Recording, numbering: Numbering) -> Recording:
     present = np.isin(np.arange(1, numbering.last + 1), numbering.numbers)
     usable = ~found.protocol.currents[:, ~present].any(axis=1)
     absent = listing(numbering.absent.values())
-    if (left := restricted(found, usable[:, None] & present)) is None:
+    if (kept := restricted(found, usable[:, None] & present)) is None:
         raise InputError(f"{path}: every reading needs {absent}. Give those a place in the layout.")
     logger.warning("%s: readings that need %s are left out.", path, absent)
-    pattern, sense = left.protocol.rows()
-    currents = left.protocol.currents[pattern][:, present]
-    return replace(left, protocol=protocol_of(currents, sense[:, present]))
+    pattern, sense = kept.protocol.rows()
+    currents = kept.protocol.currents[pattern][:, present]
+    return replace(kept, protocol=protocol_of(currents, sense[:, present]))
 
 
 def same(a: Protocol, b: Protocol) -> bool:
     """Tell whether two protocols take the same readings in the same order."""
-    (first, read), (second, also) = a.rows(), b.rows()
-    if read.shape != also.shape or not np.allclose(read, also, 0, 1e-12):
+    (pattern_a, sense_a), (pattern_b, sense_b) = a.rows(), b.rows()
+    if sense_a.shape != sense_b.shape or not np.allclose(sense_a, sense_b, 0, 1e-12):
         return False
-    return np.allclose(a.currents[first], b.currents[second], 1e-10, 0)
+    return np.allclose(a.currents[pattern_a], b.currents[pattern_b], 1e-10, 0)
 
 
 def _plain(protocol: Protocol) -> Protocol:
@@ -210,14 +210,14 @@ def _stacked[A: (Floats, Ints)](parts: list[A | None]) -> A | None:
 def _keys(protocol: Protocol) -> list[_Key]:
     pattern, sense = protocol.rows()
     drives = [(np.round(row / row.max(), 3) + 0).tobytes() for row in protocol.currents]
-    seen: Counter[tuple[bytes, bytes | int]] = Counter()
+    repeats: Counter[tuple[bytes, bytes | int]] = Counter()
     keys = []
     groups, electrodes = protocol.references.tolist(), sense.argmax(axis=1).tolist()
     readings = zip(pattern.tolist(), np.round(sense, 9) + 0, groups, electrodes, strict=True)
     for k, weights, group, electrode in readings:
         key = drives[k], weights.tobytes() if group < 0 else electrode
-        keys.append((*key, seen[key]))
-        seen[key] += 1
+        keys.append((*key, repeats[key]))
+        repeats[key] += 1
     return keys
 
 
@@ -232,16 +232,16 @@ def _matching(own: Protocol, other: Protocol) -> tuple[Ints, Floats]:
 
 def _holding(keys: set[_Key], protocols: list[Protocol]) -> Protocol:
     """Return a protocol with just these readings, from the rows of some that have them."""
-    left, currents, sense = set(keys), [], []
+    missing, currents, sense = set(keys), [], []
     for protocol in protocols:
-        own = np.array([key in left for key in _keys(protocol)])
-        if own.all() and len(own) == len(keys):
+        needed = np.array([key in missing for key in _keys(protocol)])
+        if needed.all() and len(needed) == len(keys):
             return protocol
-        if own.any():
-            part = protocol.restricted(own)[0]
+        if needed.any():
+            part = protocol.restricted(needed)[0]
             currents.append(part.currents[part.rows()[0]])
             sense.append(part.rows()[1])
-            left -= set(_keys(protocol))
+            missing -= set(_keys(protocol))
     return protocol_of(np.vstack(currents), np.vstack(sense))
 
 
