@@ -17,10 +17,10 @@ from eit_oed.geometry.tissues import BRAIN, CSF, SCALP, SKULL, Voxels
 
 logger = logging.getLogger(__name__)
 
-_VOXEL = 0.001
-_TOLD = 5e-6
+_TISSUE_VOXEL = 0.001
+_MUCH_UNLABELLED = 5e-6
 """The least unlabelled volume (m³) that draws a warning."""
-_MISFIT = 2.0
+_RIDGE_MISFIT = 2.0
 """Bone that the smooth surface takes in by fewer voxels is only that surface's misfit."""
 _BONE_VOXEL, _BLUR = 0.002, 0.003
 """In metres. Blurred, the map gives a cell much the same wherever a new mesh puts its centre."""
@@ -42,7 +42,7 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
     what has no label, such as a ventricle that was left empty, is fluid.
     """
     assert head.scan is not None
-    to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000), BRAIN), _VOXEL)
+    to_head, shape = Voxels.grid_about(head.surface(head.spiral(2000), BRAIN), _TISSUE_VOXEL)
     to_scan, index = head.scan.matrix @ to_head, np.indices(shape, np.float32).reshape(3, -1)
     tags = source.section((to_scan[:3, :3] @ index + to_scan[:3, 3:]).T, head.scan.matrix[:3, 3])
     tags = tags.reshape(shape)
@@ -51,11 +51,13 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
     for label in set(source.points) - set(labels.air):
         tissues[tags == label] = max(labels.tissues.get(label, BRAIN), SKULL)
     distance, nearest = ndimage.distance_transform_edt(tissues == SKULL, return_indices=True)
-    tissues = np.where(distance <= _MISFIT, tissues[tuple(nearest)], tissues)
+    tissues = np.where(distance <= _RIDGE_MISFIT, tissues[tuple(nearest)], tissues)
 
     every = 3
     x = transform(to_head, every * np.argwhere(tags[::every, ::every, ::every] == 0).astype(float))
-    if (unlabelled := np.sum(head.layer_at(x) == BRAIN) * (every * _VOXEL) ** 3) > _TOLD:
+    if (
+        unlabelled := np.sum(head.layer_at(x) == BRAIN) * (every * _TISSUE_VOXEL) ** 3
+    ) > _MUCH_UNLABELLED:
         logger.warning(
             "%.0f mL inside the skull have no label, and count as CSF. If they are a lesion or "
             "other tissue, give them a label.",

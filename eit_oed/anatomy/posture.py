@@ -13,7 +13,7 @@ from eit_oed.geometry import atlas, builtin, chart, radii
 from eit_oed.geometry.radii import Radius
 from eit_oed.geometry.tissues import BRAIN, SCALP
 
-_POINTS, _STEPS = 300, 16
+_POINTS, _FIT_STEPS = 300, 16
 _MISS = 6.0
 """In mm at the built-in head's size. A point that misses by more counts less and less."""
 _THICKENING = 5.0, 28.0
@@ -29,7 +29,7 @@ _UNLIKE = 1.2
 NO_SIGN: Floats = np.empty((0, 3, 3))
 _STRAIGHT = np.radians(0.3)
 """A smaller angle is within the error of its estimate, and is left as scanned."""
-_STARTS = np.radians(np.arange(-45, 46, 7.5))
+_MIRROR_STARTS = np.radians(np.arange(-45, 46, 7.5))
 _DISTINCT = 0.004
 """A turn by 15° about an axis must add this much asymmetry, in radii, for its angle to be known."""
 _CUT = 0.06
@@ -77,11 +77,11 @@ def _fits(x: Floats, thick: Floats, whole: Mask) -> tuple[Floats, Floats]:
     # The proportions are held firmly, and the size hardly: a slab's radii tell it badly.
     spring = np.zeros((9, 9))
     spring[6:, 6:] = _POINTS * _STIFF**2 * (np.eye(3) - 1 / 3) + _POINTS / 30
-    for step in range(_STEPS + 1):
+    for step in range(_FIT_STEPS + 1):
         turned = x @ turns + shifts
         posed = turned * np.exp(logs)
         misses = residuals(posed)
-        if step == _STEPS:
+        if step == _FIT_STEPS:
             break
         slope = np.stack([residuals(posed + d) - misses for d in np.eye(3)], axis=-1)
         scaled = slope * np.exp(logs)[:, None]
@@ -155,7 +155,11 @@ def _symmetry(x: Floats, *, rolls: bool) -> tuple[float, float]:
     def asymmetry(p: Floats) -> float:
         return float(np.abs(misses(p)).mean())
 
-    starts = [np.array([yaw, roll, 0]) for yaw in _STARTS for roll in (_STARTS if rolls else [0])]
+    starts = [
+        np.array([yaw, roll, 0])
+        for yaw in _MIRROR_STARTS
+        for roll in (_MIRROR_STARTS if rolls else [0])
+    ]
     # Of planes that are as good as each other, the one nearest to the scan's own is taken.
     start = min(starts, key=lambda p: asymmetry(p) + 0.003 * np.linalg.norm(p))
     best = least_squares(misses, start, loss="soft_l1", f_scale=0.005, max_nfev=40).x

@@ -25,7 +25,7 @@ _ATTEMPTS = ((_HXT, 1), (_DELAUNAY, 1), (_DELAUNAY, 2))
 """gmsh's algorithm and seed, in the order in which they are tried."""
 _COARSE_NECK = 2.0
 """Deep in face and neck, where little current flows, cells are so much larger."""
-_THINNEST, _THICKEST, _STEP = 0.001, 0.008, 1e-4
+_THINNEST_CSF, _THICKEST_CSF, _CSF_STEP = 0.001, 0.008, 1e-4
 """The film's bounds along a ray, and the step in which its floor is sought, in metres."""
 
 
@@ -166,15 +166,15 @@ def _csf_floor(head: Head, lining: Surface) -> Surface:
     The CSF between the two gets thin cells of its own. Much of the current that crosses the skull
     turns aside in this film. A cell that mixed it with brain would make √Ψ up to 7 % too low.
     """
-    rays, depths = unit(lining.nodes), np.arange(_STEP / 2, _THICKEST, _STEP)
+    rays, depths = unit(lining.nodes), np.arange(_CSF_STEP / 2, _THICKEST_CSF, _CSF_STEP)
     x = lining.nodes[:, None] - depths[:, None] * rays[:, None]
     fluid = ~head.is_brain(x.reshape(-1, 3)).reshape(x.shape[:2])
-    depth = _STEP * np.cumprod(fluid, axis=1).sum(axis=1)
+    depth = _CSF_STEP * np.cumprod(fluid, axis=1).sum(axis=1)
     # One ray may run down a sulcus, so each node takes the mean of its triangles.
     corners = lining.triangles.ravel()
     means = np.repeat(depth[lining.triangles].mean(axis=1), 3)
     depth = np.bincount(corners, means) / np.bincount(corners)
-    depth = np.clip(depth, _THINNEST, np.linalg.norm(lining.nodes, axis=1) / 4)
+    depth = np.clip(depth, _THINNEST_CSF, np.linalg.norm(lining.nodes, axis=1) / 4)
     return replace(lining, nodes=lining.nodes - depth[:, None] * rays)
 
 

@@ -11,7 +11,7 @@ from eit_oed.geometry.head import Head
 from eit_oed.meshing.node_placement import Footprint, edge_nodes, surface_nodes
 from eit_oed.meshing.sizes import Resolution
 
-_ROUNDS = 12
+_FLIP_ROUNDS = 12
 """A few are enough. Whatever is left after so many, gmsh recovers."""
 
 
@@ -98,7 +98,7 @@ def _to_delaunay(nodes: Floats, triangles: Ints) -> Ints:
     from the origin, and stay that way.
     """
     triangles, open_ = triangles.copy(), np.arange(len(triangles))
-    for _ in range(_ROUNDS):
+    for _ in range(_FLIP_ROUNDS):
         first, second, (a, b, c, d) = _unsound_edges(nodes, triangles[open_])
         if not len(first):
             break

@@ -54,7 +54,7 @@ class Tetrahedra:
     def boundary(self) -> Ints:
         """Return the triangles that belong to one cell only."""
         faces = np.sort(self.cells, axis=1)[:, FACES].reshape(-1, 3)
-        order = triangle_order(faces)
+        order = _triangle_order(faces)
         twin = np.logical_and.reduce([np.diff(corner[order]) == 0 for corner in faces.T])
         return faces[order[~(np.append(twin, False) | np.insert(twin, 0, False))]]
 
@@ -138,7 +138,7 @@ class Tetrahedra:
             yield region(x.reshape(-1, 3)).reshape(x.shape[:2]) * WEIGHTS
 
 
-def triangle_order(triangles: Ints) -> Ints:
+def _triangle_order(triangles: Ints) -> Ints:
     """Return the order that sorts rows of three node numbers."""
     if triangles.max() >= 2**21:
         return np.lexsort(triangles.T[::-1])

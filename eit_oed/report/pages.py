@@ -153,7 +153,7 @@ def comparison(runs: Sequence[Entries], warnings: Sequence[str]) -> Texts:
     return {"report.html": page, "comparison.csv": tables.of(rows), "comparison.svg": svg(figure)}
 
 
-def layouts_of(backdrop: Backdrop, result: Entries) -> list[Layout]:
+def _layouts_of(backdrop: Backdrop, result: Entries) -> list[Layout]:
     """Return a result's layout, after the one that it started from if there is one."""
     keys = {"electrodes": "Layout"}
     if "electrodes_initial" in result:
@@ -169,7 +169,7 @@ def _parts(
     anomaly: Floats | None = None,
 ) -> dict[str, Any]:
     """Return a result with its pictures, which are drawn side by side."""
-    layouts = layouts_of(backdrop, result)
+    layouts = _layouts_of(backdrop, result)
     wanted = dict(pictures) | {
         "sides": partial(views.from_the_sides, layouts[-1], backdrop),
         "top": partial(views.from_above, layouts, backdrop),

@@ -29,7 +29,7 @@ EVENTS = {
     "current": "current changed",
     "step": "other step",
 }
-_LISTED = 3
+_MOST_GAPS = 3
 
 
 class Score(NamedTuple):
@@ -180,7 +180,7 @@ def clock(seconds: float) -> str:
     return "−" * (seconds < -30) + words
 
 
-def banners(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+def banners(result: Entries) -> list[tuple[str, str]]:
     """Return what holds now, most urgent first. Each is "blind", "alarm", "unknown" or "rest"."""
     blind, alarm, new = (_running(result[key]) for key in ("blind", "alarms", "new_bleeds"))
     first, found = result["first_volume"] is not None, []
@@ -192,7 +192,7 @@ def banners(result: Mapping[str, Any]) -> list[tuple[str, str]]:
         found.append(("alarm", f"Alarm since {since}: the bleed has grown, from about {onset}."))
     if new:
         found.append(("alarm", f"A new bleed since {clock(new['time'])}."))
-    gaps = unknown(result)
+    gaps = _unknown(result)
     if not blind and not alarm:
         words = "No growth of the first bleed is seen" if first else "No bleed is seen"
         words += " outside the times below." if gaps else "."
@@ -201,18 +201,18 @@ def banners(result: Mapping[str, Any]) -> list[tuple[str, str]]:
         for past in result["alarms"][-1:]:
             words += f" An alarm at {clock(past['time'])} ended at {clock(past['end'])}."
         found.append(("rest", words))
-    if len(gaps) > _LISTED:
-        earlier = f"So it is at {len(gaps) - _LISTED} earlier times, which the events list."
-        gaps = [*gaps[-_LISTED:], earlier]
+    if len(gaps) > _MOST_GAPS:
+        earlier = f"So it is at {len(gaps) - _MOST_GAPS} earlier times, which the events list."
+        gaps = [*gaps[-_MOST_GAPS:], earlier]
     return found + [("unknown", words) for words in gaps]
 
 
-def headlines(result: Mapping[str, Any]) -> list[str]:
+def headlines(result: Entries) -> list[str]:
     """Return the `banners` as plain sentences."""
     return [words for _, words in banners(result)]
 
 
-def unknown(result: Mapping[str, Any]) -> list[str]:
+def _unknown(result: Entries) -> list[str]:
     """Say across which events the frames could not carry the growth."""
     found = []
     for event in result["events"]:

@@ -108,7 +108,7 @@ def _given(study: Study, constraints: Constraints) -> Sites | None:
         names = section.names or _numbered(len(points))
         if len({name.lower() for name in names}) != len(points) or len(names) != len(points):
             raise study.error("electrodes.names", "give one name of its own for each theta_deg.")
-        sites._check_names("electrodes.names", head, names, points)
+        sites.check_names("electrodes.names", head, names, points)
         return Sites(names, points, np.zeros(len(points)))
     if section.file is not None:
         found = sites.from_file(study, Path(section.file), head)

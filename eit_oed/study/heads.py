@@ -89,7 +89,7 @@ def check_tissues(study: Study, brains: Sequence[BrainMesh]) -> None:
             )
 
 
-def scan_of(study: Study, key: str, head: Head) -> Scan:
+def _scan_of(study: Study, key: str, head: Head) -> Scan:
     """Return the scan in whose coordinates a key is given."""
     if head.scan is None:
         raise study.error(
@@ -106,7 +106,7 @@ def centre(study: Study, key: str, ball: Ball | KeepOut | Roi | Lesion, head: He
     """Return a ball's `center` or `scan_center` in the head frame."""
     if ball.scan_center is None:
         return np.array(ball.center)
-    scan = scan_of(study, f"{key}.scan_center", head)
+    scan = _scan_of(study, f"{key}.scan_center", head)
     x = transform(np.linalg.inv(scan.matrix), np.array(ball.scan_center))
     if np.linalg.norm(x) > _FARTHEST:
         middle = np.round(scan.matrix[:3, 3], 3).tolist()
@@ -122,7 +122,7 @@ def read_mask(study: Study, key: str, path: Path, head: Head) -> tuple[Mask, Flo
     """Return the voxels that a key's file marks, and the matrix from an index to the head frame."""
     from eit_oed.formats.scans import masks
 
-    scan = scan_of(study, key, head)
+    scan = _scan_of(study, key, head)
     try:
         mask, to_world = masks.read_mask(key, path, scan)
     except InputError as error:

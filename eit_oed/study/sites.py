@@ -92,7 +92,7 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
         if not np.all((theta >= 0) & (theta <= np.pi)):
             raise InputError(f"{path} has a theta_deg outside 0 to 180. Measure it from the top.")
         points = chart.from_angles(theta, phi)
-        _check_names(str(path), head, montage.names, points)
+        check_names(str(path), head, montage.names, points)
         return Sites(montage.names, points, np.zeros(len(theta)), rows=rows)
     aligned = _align(study, path, montage, head)
     x, points = aligned.positions, chart.from_vectors(aligned.positions)
@@ -113,7 +113,7 @@ def from_file(study: Study, path: Path, head: Head) -> Sites:
     )
     if far := [montage.names[i] for i in np.flatnonzero(upper & (distances > _FAR))]:
         logger.warning("%s: over %g mm from the scalp: %s.", path, 1e3 * _FAR, listing(far))
-    _check_names(str(path), head, montage.names, points)
+    check_names(str(path), head, montage.names, points)
     return Sites(montage.names, points, distances, aligned.method, rows)
 
 
@@ -187,7 +187,7 @@ def _align(study: Study, path: Path, montage: Montage, head: Head) -> Alignment:
             f"{path} has no fiducials, and as it stands it fits the scalp neither in the scan's "
             'coordinates nor in the head frame. Say where x, y and z point, as in "RAS" or "LPS".',
         )
-    if fit > _CLEARLY * rival and not ten_ten_sites(head, montage.names):
+    if fit > _CLEARLY * rival and not _sites_by_name(head, montage.names):
         logger.warning("%s would fit back to front too. Confirm it by electrodes.axes.", path)
     return found
 
@@ -209,7 +209,7 @@ def _metres(study: Study, path: Path, montage: Montage) -> float:
     return METRES[by_size]
 
 
-def ten_ten_sites(head: Head, names: Sequence[str]) -> dict[int, Floats]:
+def _sites_by_name(head: Head, names: Sequence[str]) -> dict[int, Floats]:
     """Return the site of each electrode with a 10-10 name.
 
     Caps such as BioSemi's, whose own names include C3 or P4, have none.
@@ -221,9 +221,9 @@ def ten_ten_sites(head: Head, names: Sequence[str]) -> dict[int, Floats]:
     return known if len(known) >= 0.6 * len(names) and len(rows) > 1 else {}
 
 
-def _check_names(source: str, head: Head, names: Sequence[str], points: Floats) -> None:
+def check_names(source: str, head: Head, names: Sequence[str], points: Floats) -> None:
     """Refuse a cap that is turned or mirrored as a whole, and warn of single strays."""
-    if not (sites := ten_ten_sites(head, names)):
+    if not (sites := _sites_by_name(head, names)):
         return
     known, usual = list(sites), chart.directions(chart.from_vectors(np.array([*sites.values()])))
 

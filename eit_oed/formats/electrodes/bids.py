@@ -90,7 +90,7 @@ def with_sidecar(montage: Montage, path: Path) -> Montage:
     )
 
 
-def write_electrodes(
+def _write_electrodes(
     path: Path, names: Sequence[str], x: Floats, more: Mapping[str, Sequence[float]]
 ) -> None:
     """Write an electrodes.tsv with `more` columns, and the electrodes.json that describes those."""
@@ -100,7 +100,7 @@ def write_electrodes(
         files.write_json(path.with_suffix(".json"), {name: _COLUMNS[name] for name in more})
 
 
-def write_coordsystem(path: Path, frame: str, unit: str, marks: Mapping[str, Floats]) -> None:
+def _write_coordsystem(path: Path, frame: str, unit: str, marks: Mapping[str, Floats]) -> None:
     """Write a coordsystem.json for a `frame` that is described in words."""
     content: dict[str, Any] = {}
     for kind in ("EEG", "AnatomicalLandmark")[: 1 + bool(marks)]:
@@ -120,19 +120,19 @@ def write_positions(
     marks = {}  # estimates are not passed off as measurements
     if head.fiducials is not None:
         marks = {n: p for n, p in zip(LANDMARKS, head.fiducials, strict=True) if np.isfinite(p[0])}
-    write_electrodes(
+    _write_electrodes(
         folder / "electrodes.tsv", names, x, {"theta_deg": theta, "phi_deg": phi} | gaps
     )
     frame = "The eit-oed head frame: RAS, with its origin in the middle of the head."
-    write_coordsystem(folder / "coordsystem.json", frame, "m", marks)
+    _write_coordsystem(folder / "coordsystem.json", frame, "m", marks)
     millimetres = 1e3 * x
     if (scan := head.scan) is not None:
         x = transform(scan.matrix, x)
         marks = {n: transform(scan.matrix, p) for n, p in marks.items()}
-        write_electrodes(folder / "scan_electrodes.tsv", names, x, gaps)
+        _write_electrodes(folder / "scan_electrodes.tsv", names, x, gaps)
         axes = scan.anatomical_axes()
         frame = f"{axes} axes: the coordinates of the scan that the head {head.name} came from."
-        write_coordsystem(folder / "scan_coordsystem.json", frame, scan.unit, marks)
+        _write_coordsystem(folder / "scan_coordsystem.json", frame, scan.unit, marks)
         millimetres = 1e3 * METRES[scan.unit] * x @ frames.to_ras(axes, "").T
     rows = [["Electrode", *p, name] for name, p in zip(names, millimetres, strict=True)]
     tables.write_rows(folder / "simnibs.csv", rows, ",")

@@ -17,7 +17,7 @@ from eit_oed.formats import files
 
 LABEL_NAMES = ("gmsh:physical", "ref", "mat_ref", "labels", "label", "tissue", "material", "region")
 """What programs call the tissue of each cell, the likeliest first."""
-_TYPES = {
+_VTK_TYPES = {
     b"float": ">f4",
     b"double": ">f8",
     b"int": ">i4",
@@ -27,7 +27,7 @@ _TYPES = {
 MESHIO_READERS = {".msh": "gmsh", ".mesh": "medit"} | {
     f".{name}": name for name in ("vtk", "vtu", "stl", "ply", "obj", "off")
 }
-_TEXT = b'type="String"'
+_VTU_TEXT = b'type="String"'
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Mesh:
     """What tells that, if anything does."""
 
 
-def stated_axes(path: Path) -> str | None:
+def _stated_axes(path: Path) -> str | None:
     """Return the axes that 3D Slicer notes in a file's title or comment."""
     with path.open("rb") as file:
         start = file.read(2400)
@@ -88,7 +88,7 @@ def read_polydata(path: Path) -> Mesh:
 
     def values(after: re.Match[bytes], count: int, kind: bytes) -> Floats:
         if encoding.strip().upper() == b"BINARY":
-            return np.frombuffer(data, _TYPES[kind], count, after.end()).astype(float)
+            return np.frombuffer(data, _VTK_TYPES[kind], count, after.end()).astype(float)
         return np.array(data[after.end() :].split(None, count)[:count], dtype=float).reshape(count)
 
     def cells(name: bytes) -> list[Ints]:
@@ -112,7 +112,7 @@ def read_polydata(path: Path) -> Mesh:
     if not (triangles := fans + [corners for corners in strips if len(set(corners)) == 3]):
         raise ValueError("it has neither POLYGONS nor TRIANGLE_STRIPS")
     nodes = values(points, 3 * int(points[1]), points[2]).reshape(-1, 3)
-    return Mesh(nodes, np.array(triangles), axes=stated_axes(path))
+    return Mesh(nodes, np.array(triangles), axes=_stated_axes(path))
 
 
 def _start(path: Path) -> bytes:
@@ -151,10 +151,12 @@ def _read(path: Path) -> tuple[Any, str | None]:
     In a .vtu, 3D Slicer states them as field data of text. meshio reads that only as bytes.
     """
     reader = getattr(meshio, MESHIO_READERS[path.suffix.lower()])
-    if path.suffix.lower() != ".vtu" or _TEXT not in (content := path.read_bytes()):
-        return reader.read(str(path)), stated_axes(path)
+    if path.suffix.lower() != ".vtu" or _VTU_TEXT not in (content := path.read_bytes()):
+        return reader.read(str(path)), _stated_axes(path)
     with TemporaryDirectory() as folder:
-        content = re.sub(rb"(</?)Array\b", rb"\1DataArray", content).replace(_TEXT, b'type="UInt8"')
+        content = re.sub(rb"(</?)Array\b", rb"\1DataArray", content).replace(
+            _VTU_TEXT, b'type="UInt8"'
+        )
         (copy := Path(folder, "mesh.vtu")).write_bytes(content)
         mesh = reader.read(str(copy))
     space = np.asarray(mesh.field_data.get("SPACE", ()), np.uint8).tobytes()[:3]

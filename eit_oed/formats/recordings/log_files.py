@@ -12,7 +12,7 @@ import numpy as np
 from eit_oed.errors import InputError, listing
 from eit_oed.formats import files, tables
 from eit_oed.formats.recordings.table_lines import WHAT, NoTimesError
-from eit_oed.formats.recordings.timeline import _COARSEST, LONGEST_PAUSE, distance
+from eit_oed.formats.recordings.timeline import COARSEST, LONGEST_PAUSE, distance
 from eit_oed.formats.recordings.times import HOUR, Stamp
 
 type Signature = tuple[int, int, int]
@@ -118,7 +118,7 @@ def order_of_parts(
         """Parts may repeat a few frames. With dates, any other overlap is found as it is read."""
         step = distance(lasts[a], firsts[b])
         shorter = min(lasts[own].seconds - firsts[own].seconds for own in (a, b))
-        overlap = np.inf if dated else np.clip(shorter / 2, 0, _COARSEST)
+        overlap = np.inf if dated else np.clip(shorter / 2, 0, COARSEST)
         least = -overlap if firsts[a].seconds < firsts[b].seconds else 0
         return step is not None and least <= step <= pause
 
@@ -126,7 +126,7 @@ def order_of_parts(
     if dated:
         tries = [(given, LONGEST_PAUSE), (by_time, LONGEST_PAUSE)]
     else:  # a part that seems earlier may have begun again or wrapped, so it must fit closely
-        close = HOUR if firsts[0].kind == "clock" else _COARSEST
+        close = HOUR if firsts[0].kind == "clock" else COARSEST
         tries = [(given, close), *((by_time[k:] + by_time[:k], close) for k in given)]
         tries.append((given, LONGEST_PAUSE))
     fitting = (o for o, pause in tries if all(join(a, b, pause) for a, b in pairwise(o)))

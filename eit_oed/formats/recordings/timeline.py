@@ -27,7 +27,7 @@ USUAL = 2.5
 """A step of up to so many usual intervals is no surprise."""
 LONGEST_PAUSE = 180 * DAY
 """A longer step forward is a clock that was set."""
-_COARSEST = 600.0
+COARSEST = 600.0
 """Times that several frames share, and that move only by more seconds, have lost their digits."""
 _BY_CHANCE = 5
 """So many surprises in a row, or frames whose numbers are out of turn, are no accident."""
@@ -120,7 +120,7 @@ class Timeline:
             if self._last is None or self._is_usual(step := self._step(frame)):
                 settled.append(self._placed(self._held.popleft()[0]))
                 continue
-            needed = _WITNESSES if _COARSEST < step < LONGEST_PAUSE else 1
+            needed = _WITNESSES if COARSEST < step < LONGEST_PAUSE else 1
             if len(self._held) <= needed and not at_once:
                 break
             self._held.popleft()
@@ -139,7 +139,7 @@ class Timeline:
             self._wrapped = True
             self._tell("changes of the clock", f"{frame.place}: {known[1]}")
         elif self._is_pause(step) and (goes_on or not later):
-            if step > (2 * HOUR if len(self._steps) > 2 and later else _COARSEST):
+            if step > (2 * HOUR if len(self._steps) > 2 and later else COARSEST):
                 self._tell(
                     "pauses",
                     f"{frame.place}: {span(step)} pass without a frame. That is taken for a "
@@ -164,7 +164,7 @@ class Timeline:
         return 0 < after < LONGEST_PAUSE and not 0 <= step <= after
 
     def _distance(self, before: Recording, now: Recording) -> float | None:
-        return distance(_of(before), _of(now), max(_COARSEST, (USUAL + 1) * self._interval(0.0)))
+        return distance(_of(before), _of(now), max(COARSEST, (USUAL + 1) * self._interval(0.0)))
 
     def _left_out(self, frame: Recording) -> list[Recording]:
         self._lost += 1
@@ -194,7 +194,7 @@ class Timeline:
         """Let a frame follow the last one after an `interval`, whatever its time."""
         assert self._last is not None
         elsewhere = frame.source != self._last.source and frame.lines is not None
-        if self._finished and elsewhere and _of(frame).dated and -LONGEST_PAUSE < step < -_COARSEST:
+        if self._finished and elsewhere and _of(frame).dated and -LONGEST_PAUSE < step < -COARSEST:
             raise OrderError(
                 f"{frame.source} begins {span(-step)} before {self._last.source} ends, with other "
                 "readings. Give the files of one recording only. If these are, and its clock was "
@@ -296,9 +296,9 @@ class Timeline:
     def _check_digits(self, frame: Recording, step: float) -> None:
         """Refuse times that many frames share, if they then move by a long `step`."""
         if len(self._shares) < _BY_CHANCE:
-            lost = self._sharing > 2 and min([step, *self._steps]) > _COARSEST
+            lost = self._sharing > 2 and min([step, *self._steps]) > COARSEST
         else:  # a clock may stick once
-            self._stuck += self._is_stuck() and self._sharing * self._interval(0.0) > 3 * _COARSEST
+            self._stuck += self._is_stuck() and self._sharing * self._interval(0.0) > 3 * COARSEST
             lost = self._finished and self._stuck > 1
         if lost:
             raise OrderError(
@@ -389,7 +389,7 @@ def change(before: Stamp, now: Stamp, most: float) -> tuple[float, str] | None:
     return None
 
 
-def distance(before: Stamp, now: Stamp, most: float = _COARSEST) -> float | None:
+def distance(before: Stamp, now: Stamp, most: float = COARSEST) -> float | None:
     """Return the seconds from one stamp to another across any `change`, if one clock gave both."""
     if before.kind != now.kind:
         return None

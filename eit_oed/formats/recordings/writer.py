@@ -13,7 +13,7 @@ from eit_oed.bayes.protocol import Protocol
 from eit_oed.formats import files, tables
 
 type _Cells = list[str | float]
-_COURSE = "time (s),status,growth (mL),low (mL),high (mL),evidence,alarm_threshold"
+_COURSE_HEADER = "time (s),status,growth (mL),low (mL),high (mL),evidence,alarm_threshold"
 
 
 def write_table(
@@ -77,4 +77,4 @@ def write_course(path: Path, course: Mapping[str, Any], threshold: float) -> Non
         f"{1e6 * low:.3f},{1e6 * high:.3f},{evidence:.3f},{threshold:.3f}"
         for time, status, growth, (low, high), evidence in zip(*map(course.get, keys), strict=True)
     ]
-    files.write_text(path, "\n".join([_COURSE, *rows, ""]))
+    files.write_text(path, "\n".join([_COURSE_HEADER, *rows, ""]))
