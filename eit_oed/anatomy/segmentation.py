@@ -124,6 +124,35 @@ def from_surfaces(
     return Segmentation(probe, section, points, names, volumes, surfaces, axes)
 
 
+def without_loose_parts(labels: Ints) -> Ints:
+    """Clear the parts that do not touch the head, and lie outside it."""
+    numbers, sizes = morphology.parts(labels != 0)
+    large = np.flatnonzero(sizes > _SPECK * sizes.sum())
+    if len(large) < 2:
+        return labels
+    boxes, tree = ndimage.find_objects(numbers), KDTree(sphere(_DIRECTIONS))
+    ends = np.array([[(s.start, s.stop) for s in boxes[n - 1]] for n in large])
+    shape = np.ptp(ends, axis=(0, 2))
+    samples = {}
+    for n in large:
+        index = np.argwhere(numbers[boxes[n - 1]] == n) + [s.start for s in boxes[n - 1]]
+        samples[n] = index[:: 1 + len(index) // 20_000] / shape
+    middle, reach, polar = samples[np.argmax(sizes)].mean(axis=0), np.zeros(_DIRECTIONS), {}
+    for n, x in samples.items():
+        polar[n] = tree.query(unit(x - middle + 1e-9))[1], np.linalg.norm(x - middle, axis=1)
+        if n == np.argmax(sizes) or len(np.unique(polar[n][0])) > _SHELL * _DIRECTIONS:
+            np.maximum.at(reach, *polar[n])
+    loose = [n for n, (direction, r) in polar.items() if np.mean(r > reach[direction]) > 0.5]
+    if not loose:
+        return labels
+    logger.warning(
+        "%.1f %% of the labelled voxels do not touch the head, as a holder or a pillow does not. "
+        "They are left out.",
+        100 * sizes[loose].sum() / sizes.sum(),
+    )
+    return np.where(np.isin(numbers, loose), 0, labels)
+
+
 @dataclass(frozen=True, eq=False)
 class _Samples:
     """The labels (rays, distances) of a volume."""
@@ -196,32 +225,3 @@ def _by_parity(surfaces: dict[int, Floats], x: Floats, origin: Floats) -> Ints:
         beyond = np.searchsorted(keys, ray + 1.0) - np.searchsorted(keys, ray + distance / scale)
         labels[beyond % 2 == 1] = label
     return labels
-
-
-def without_loose_parts(labels: Ints) -> Ints:
-    """Clear the parts that do not touch the head, and lie outside it."""
-    numbers, sizes = morphology.parts(labels != 0)
-    large = np.flatnonzero(sizes > _SPECK * sizes.sum())
-    if len(large) < 2:
-        return labels
-    boxes, tree = ndimage.find_objects(numbers), KDTree(sphere(_DIRECTIONS))
-    ends = np.array([[(s.start, s.stop) for s in boxes[n - 1]] for n in large])
-    shape = np.ptp(ends, axis=(0, 2))
-    samples = {}
-    for n in large:
-        index = np.argwhere(numbers[boxes[n - 1]] == n) + [s.start for s in boxes[n - 1]]
-        samples[n] = index[:: 1 + len(index) // 20_000] / shape
-    middle, reach, polar = samples[np.argmax(sizes)].mean(axis=0), np.zeros(_DIRECTIONS), {}
-    for n, x in samples.items():
-        polar[n] = tree.query(unit(x - middle + 1e-9))[1], np.linalg.norm(x - middle, axis=1)
-        if n == np.argmax(sizes) or len(np.unique(polar[n][0])) > _SHELL * _DIRECTIONS:
-            np.maximum.at(reach, *polar[n])
-    loose = [n for n, (direction, r) in polar.items() if np.mean(r > reach[direction]) > 0.5]
-    if not loose:
-        return labels
-    logger.warning(
-        "%.1f %% of the labelled voxels do not touch the head, as a holder or a pillow does not. "
-        "They are left out.",
-        100 * sizes[loose].sum() / sizes.sum(),
-    )
-    return np.where(np.isin(numbers, loose), 0, labels)

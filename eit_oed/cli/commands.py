@@ -32,16 +32,6 @@ Set = Annotated[
 Baseline = Annotated[Path | None, Option(metavar="FILE", help="Data from before the change.")]
 
 
-def _run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:
-    """Do a command's work with its progress shown, and print its summary."""
-    rank = launcher.start_mpi()
-    with display.showing(rank):
-        result = task()
-    if rank == 0:
-        lines = [*summaries.lines(result), *([f"Report: {out / 'report.html'}"] if out else [])]
-        print(printable("\n".join(lines)))
-
-
 def _limit_cores(count: int | None) -> None:
     if count is not None:
         os.environ[cores.VARIABLE] = str(count)
@@ -369,6 +359,16 @@ def doctor(
             print(f"{'':7}{check['remedy']}")
     if not all(check["ok"] for check in checks):
         raise typer.Exit(1)
+
+
+def _run(out: Path | None, task: Callable[[], "eit_oed.Result"]) -> None:
+    """Do a command's work with its progress shown, and print its summary."""
+    rank = launcher.start_mpi()
+    with display.showing(rank):
+        result = task()
+    if rank == 0:
+        lines = [*summaries.lines(result), *([f"Report: {out / 'report.html'}"] if out else [])]
+        print(printable("\n".join(lines)))
 
 
 def _run_study(

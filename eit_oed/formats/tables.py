@@ -43,6 +43,7 @@ _CELLS_PER_ROW = 16
 """On average, in a table that has the most rows allowed."""
 _WORKBOOKS = (".xlsx", ".xlsm")
 _MOST_COLUMNS = 600
+"""Of a workbook's sheet that are read."""
 
 
 @dataclass(slots=True)
@@ -129,6 +130,11 @@ def heading(text: str) -> tuple[str, str]:
     return re.sub(r"[ .-]+", "_", name), unit
 
 
+def is_workbook(path: Path) -> bool:
+    """Tell by its name whether a file is one that is read here."""
+    return path.suffix.lower() in _WORKBOOKS
+
+
 def read_rows(path: Path, what: str, most: int) -> list[Row]:
     """Read the rows that hold anything, from a workbook or from text with any usual delimiter.
 
@@ -157,6 +163,14 @@ def read_rows(path: Path, what: str, most: int) -> list[Row]:
     _check_marks(data, delimiter)
     indent = min(next(i for i, cell in enumerate(row.cells) if cell) for row in data)
     return [row if row.commented else replace(row, cells=row.cells[indent:]) for row in rows]
+
+
+def too_long(path: Path, what: str, most: int) -> InputError:
+    """Return the error for a table of more than `most` rows."""
+    return InputError(
+        f"{path} is too long: {what} may have about {most:,} rows. Check that it is the right "
+        "file, and average or leave out what repeats."
+    )
 
 
 def stream_rows(text: TextFile, *, checked: bool) -> Iterator[list[Row]]:
@@ -311,14 +325,6 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(_FORMULA) else name
 
 
-def too_long(path: Path, what: str, most: int) -> InputError:
-    """Return the error for a table of more than `most` rows."""
-    return InputError(
-        f"{path} is too long: {what} may have about {most:,} rows. Check that it is the right "
-        "file, and average or leave out what repeats."
-    )
-
-
 def _split(line: str, delimiter: str) -> list[str]:
     bare = line[:1].isdecimal() and line.isascii() and not (" " in line or '"' in line)
     if bare and delimiter != " ":
@@ -380,11 +386,6 @@ def _check_marks(rows: list[Row], delimiter: str) -> None:
             "%s, line %d: %s is read with a decimal mark. If that separates thousands, remove it.",
             *(row.path, row.line, row.cells[k]),
         )
-
-
-def is_workbook(path: Path) -> bool:
-    """Tell by its name whether a file is one that is read here."""
-    return path.suffix.lower() in _WORKBOOKS
 
 
 def _workbook_cells(path: Path, what: str, most: int) -> list[tuple[int, list[str]]]:

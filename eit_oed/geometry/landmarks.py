@@ -1,4 +1,4 @@
-"""Landmarks and the 10-10 system on a head.
+"""Landmarks and the 10-10 system on a head, and where its openings lie.
 
 The landmarks lie below a dome's bottom plane. There its scalp is taken to go straight down.
 """

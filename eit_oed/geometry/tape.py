@@ -44,6 +44,27 @@ def lengths(head: Head, start: Floats, ends: Floats) -> Floats:
     return np.linalg.norm(np.diff(path, axis=0), axis=2).sum(axis=0)
 
 
+def placement(head: Head, points: Floats) -> list[dict[str, Any]]:
+    """Return, for each electrode, the nearest 10-10 site and tape distances, in metres.
+
+    `offset` leads from the site to the electrode, in the head frame. `steps` is the same towards
+    the patient's right, forward and up.
+    """
+    sites, x = landmarks.cap_sites(head), head.surface(points)
+    offsets = x[:, None] - np.array(list(sites.values()))
+    nearest = np.argmin(np.linalg.norm(offsets, axis=2), axis=1)
+    tapes = np.column_stack([lengths(head, mark, x) for mark in landmarks.landmarks(head)])
+    return [
+        {
+            "site": list(sites)[site],
+            "offset": offset[site].tolist(),
+            "steps": (landmarks.patient_axes(head) @ offset[site]).tolist(),
+            "tape": dict(zip(LANDMARKS, tape.tolist(), strict=True)),
+        }
+        for site, offset, tape in zip(nearest, offsets, tapes, strict=True)
+    ]
+
+
 def _pulled(head: Head, path: Floats) -> Floats:
     """Slide the inner beads along the scalp, most of the way to where a string would have them."""
     beads, count = path[1:-1].reshape(-1, 3), len(path) - 2
@@ -77,24 +98,3 @@ def _graph(head: Head) -> tuple[KDTree, sparse.csr_array]:
         distances *= np.where(wearable.anatomical(head).least_distance(x) < 0, _FACE, 1)[others]
     starts = np.arange(0, distances.size + 1, _NEIGHBOURS)
     return tree, sparse.csr_array((distances.ravel(), others.ravel(), starts), (len(x),) * 2)
-
-
-def placement(head: Head, points: Floats) -> list[dict[str, Any]]:
-    """Return, for each electrode, the nearest 10-10 site and tape distances, in metres.
-
-    `offset` leads from the site to the electrode, in the head frame. `steps` is the same towards
-    the patient's right, forward and up.
-    """
-    sites, x = landmarks.cap_sites(head), head.surface(points)
-    offsets = x[:, None] - np.array(list(sites.values()))
-    nearest = np.argmin(np.linalg.norm(offsets, axis=2), axis=1)
-    tapes = np.column_stack([lengths(head, mark, x) for mark in landmarks.landmarks(head)])
-    return [
-        {
-            "site": list(sites)[site],
-            "offset": offset[site].tolist(),
-            "steps": (landmarks.patient_axes(head) @ offset[site]).tolist(),
-            "tape": dict(zip(LANDMARKS, tape.tolist(), strict=True)),
-        }
-        for site, offset, tape in zip(nearest, offsets, tapes, strict=True)
-    ]

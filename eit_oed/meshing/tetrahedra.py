@@ -1,4 +1,4 @@
-"""Tetrahedral meshes as plain arrays: volumes, faces, integrals and interpolation."""
+"""Tetrahedral meshes as plain arrays: volumes, faces, integrals, interpolation and ranks' parts."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from eit_oed.geometry.regions import Point, Region, ball
 FACES = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 """Face i lies opposite corner i, as in Basix."""
 _BLOCK = 0.008
-"""In metres."""
+"""The side of the blocks by which `ordered_part` sorts cells, in metres."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,14 +138,6 @@ class Tetrahedra:
             yield region(x.reshape(-1, 3)).reshape(x.shape[:2]) * WEIGHTS
 
 
-def _triangle_order(triangles: Ints) -> Ints:
-    """Return the order that sorts rows of three node numbers."""
-    if triangles.max() >= 2**21:
-        return np.lexsort(triangles.T[::-1])
-    a, b, c = triangles.astype(np.int64).T
-    return np.argsort(a << 42 | b << 21 | c)
-
-
 def _even_rule(count: int) -> tuple[Floats, Floats]:
     """Return barycentric points that fill a cell evenly, and weights that sum to one.
 
@@ -194,3 +186,11 @@ def part(centres: Floats, parts: int, index: int) -> Ints:
         else:
             cells, parts, index = second, parts - lower, index - lower
     return cells
+
+
+def _triangle_order(triangles: Ints) -> Ints:
+    """Return the order that sorts rows of three node numbers."""
+    if triangles.max() >= 2**21:
+        return np.lexsort(triangles.T[::-1])
+    a, b, c = triangles.astype(np.int64).T
+    return np.argsort(a << 42 | b << 21 | c)

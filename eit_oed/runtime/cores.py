@@ -39,9 +39,10 @@ _TICK = 0.5
 _DIE_WITH_PARENT = 1
 """Linux's PR_SET_PDEATHSIG."""
 _FORK = multiprocessing.get_context("fork")
+_MOST_RECEIVED = 4
+"""So many of the objects that other processes have sent are kept."""
 
 logger = logging.getLogger("eit_oed")
-_MOST_RECEIVED = 4
 _received: dict[str, Any] = {}
 
 
@@ -116,6 +117,14 @@ def run_both[S, T](ours: Callable[[], S], other: Callable[[], T]) -> tuple[S, T]
     return first, second
 
 
+def received[T](token: str, fresh: T) -> T:
+    """Return the object that came under this token before, with all that it has computed since."""
+    _received[token] = known = _received.pop(token, fresh)
+    while len(_received) > _MOST_RECEIVED:
+        del _received[next(iter(_received))]
+    return known
+
+
 class _Copy:
     """A forked process, which sends its results and warnings back, and never outlives this one."""
 
@@ -167,11 +176,3 @@ class _Copy:
 
 
 _copies: list[_Copy] = []
-
-
-def received[T](token: str, fresh: T) -> T:
-    """Return the object that came under this token before, with all that it has computed since."""
-    _received[token] = known = _received.pop(token, fresh)
-    while len(_received) > _MOST_RECEIVED:
-        del _received[next(iter(_received))]
-    return known

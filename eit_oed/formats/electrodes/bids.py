@@ -90,27 +90,6 @@ def with_sidecar(montage: Montage, path: Path) -> Montage:
     )
 
 
-def _write_electrodes(
-    path: Path, names: Sequence[str], x: Floats, more: Mapping[str, Sequence[float]]
-) -> None:
-    """Write an electrodes.tsv with `more` columns, and the electrodes.json that describes those."""
-    rows = [[name, *p, *rest] for name, p, *rest in zip(names, x, *more.values(), strict=True)]
-    tables.write_rows(path, [["name", "x", "y", "z", *more], *rows], "\t")
-    if more:
-        files.write_json(path.with_suffix(".json"), {name: _COLUMNS[name] for name in more})
-
-
-def _write_coordsystem(path: Path, frame: str, unit: str, marks: Mapping[str, Floats]) -> None:
-    """Write a coordsystem.json for a `frame` that is described in words."""
-    content: dict[str, Any] = {}
-    for kind in ("EEG", "AnatomicalLandmark")[: 1 + bool(marks)]:
-        content |= {f"{kind}CoordinateSystem": "Other", f"{kind}CoordinateUnits": unit}
-        content[f"{kind}CoordinateSystemDescription"] = frame
-    if marks:
-        content["AnatomicalLandmarkCoordinates"] = {name: x.tolist() for name, x in marks.items()}
-    files.write_json(path, content)
-
-
 def write_positions(
     folder: Path, head: Head, names: Sequence[str], numbers: Sequence[int], points: Floats
 ) -> None:
@@ -136,3 +115,24 @@ def write_positions(
         millimetres = 1e3 * METRES[scan.unit] * x @ frames.to_ras(axes, "").T
     rows = [["Electrode", *p, name] for name, p in zip(names, millimetres, strict=True)]
     tables.write_rows(folder / "simnibs.csv", rows, ",")
+
+
+def _write_electrodes(
+    path: Path, names: Sequence[str], x: Floats, more: Mapping[str, Sequence[float]]
+) -> None:
+    """Write an electrodes.tsv with `more` columns, and the electrodes.json that describes those."""
+    rows = [[name, *p, *rest] for name, p, *rest in zip(names, x, *more.values(), strict=True)]
+    tables.write_rows(path, [["name", "x", "y", "z", *more], *rows], "\t")
+    if more:
+        files.write_json(path.with_suffix(".json"), {name: _COLUMNS[name] for name in more})
+
+
+def _write_coordsystem(path: Path, frame: str, unit: str, marks: Mapping[str, Floats]) -> None:
+    """Write a coordsystem.json for a `frame` that is described in words."""
+    content: dict[str, Any] = {}
+    for kind in ("EEG", "AnatomicalLandmark")[: 1 + bool(marks)]:
+        content |= {f"{kind}CoordinateSystem": "Other", f"{kind}CoordinateUnits": unit}
+        content[f"{kind}CoordinateSystemDescription"] = frame
+    if marks:
+        content["AnatomicalLandmarkCoordinates"] = {name: x.tolist() for name, x in marks.items()}
+    files.write_json(path, content)

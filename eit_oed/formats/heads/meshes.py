@@ -44,14 +44,6 @@ class Mesh:
     """What tells that, if anything does."""
 
 
-def _stated_axes(path: Path) -> str | None:
-    """Return the axes that 3D Slicer notes in a file's title or comment."""
-    with path.open("rb") as file:
-        start = file.read(2400)
-    found = re.search(rb"SPACE=(RAS|LPS)", start.replace(b"\0", b"")[:1200])
-    return found[1].decode() if found else None
-
-
 def read_tri(path: Path) -> Mesh:
     """Read a count and the vertices, then a count and the triangles.
 
@@ -115,12 +107,6 @@ def read_polydata(path: Path) -> Mesh:
     return Mesh(nodes, np.array(triangles), axes=_stated_axes(path))
 
 
-def _start(path: Path) -> bytes:
-    """Return a file's first lines, without the zeros of UTF-16."""
-    with path.open("rb") as file:
-        return file.read(1200).replace(b"\0", b"")
-
-
 def read_with_meshio(path: Path) -> Mesh:
     """Read the tetrahedra with their labels, or else the surface."""
     with contextlib.redirect_stderr(io.StringIO()):  # meshio prints its warnings
@@ -143,6 +129,20 @@ def read_with_meshio(path: Path) -> Mesh:
     if simnibs and labels is not None:
         labels = labels % 1000
     return Mesh(mesh.points, blocks[kind][:, :4], labels, "RAS" if simnibs else axes)
+
+
+def _stated_axes(path: Path) -> str | None:
+    """Return the axes that 3D Slicer notes in a file's title or comment."""
+    with path.open("rb") as file:
+        start = file.read(2400)
+    found = re.search(rb"SPACE=(RAS|LPS)", start.replace(b"\0", b"")[:1200])
+    return found[1].decode() if found else None
+
+
+def _start(path: Path) -> bytes:
+    """Return a file's first lines, without the zeros of UTF-16."""
+    with path.open("rb") as file:
+        return file.read(1200).replace(b"\0", b"")
 
 
 def _read(path: Path) -> tuple[Any, str | None]:

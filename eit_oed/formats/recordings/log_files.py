@@ -73,32 +73,6 @@ def rotations_of(path: Path) -> list[Path]:
     return []
 
 
-def by_age(paths: list[Path], *, ask: bool) -> list[Path]:
-    """Return files whose times begin again, in the order that their names give.
-
-    Those must count the files or agree with their ages. If not, `ask` the user, or go by the ages.
-    """
-    ages = {path: (signature(path) or (0, 0, 0))[2] for path in paths}
-    names = [re.fullmatch(r"(.*?)(\d{1,9})\D*", path.name) for path in paths]
-    counted = {name and (name[1], int(name[2]) - k) for k, name in enumerate(names)}
-    oldest_first = all(ages[a] <= ages[b] for a, b in pairwise(paths))
-    if (len(counted) == 1 and None not in counted) or oldest_first:
-        return paths
-    if not ask:
-        return sorted(paths, key=ages.__getitem__)
-    raise InputError(
-        f"{paths[0].parent}: the order of {listing(path.name for path in paths)} is not known, "
-        "since their times begin again. Give each its own --data, in the order of their recording."
-    )
-
-
-def _is_rotation(path: Path, live: Path) -> bool:
-    """Tell whether a name is such as stay.csv.1, stay.2.csv.gz or stay-20260701.csv."""
-    stem, suffix = re.escape(live.stem), f"({re.escape(live.suffix)})?"
-    mark = r"[._-](\d[\dT._-]*|old|bak)"
-    return re.fullmatch(rf"{stem}{suffix}{mark}{suffix}(\.gz)?", path.name) is not None
-
-
 def order_of_parts(
     count: int, first: Callable[[int], Stamp | None], last: Callable[[int], Stamp | None]
 ) -> list[int] | None:
@@ -131,3 +105,29 @@ def order_of_parts(
         tries.append((given, LONGEST_PAUSE))
     fitting = (o for o, pause in tries if all(join(a, b, pause) for a, b in pairwise(o)))
     return next(fitting, None)
+
+
+def by_age(paths: list[Path], *, ask: bool) -> list[Path]:
+    """Return files whose times begin again, in the order that their names give.
+
+    Those must count the files or agree with their ages. If not, `ask` the user, or go by the ages.
+    """
+    ages = {path: (signature(path) or (0, 0, 0))[2] for path in paths}
+    names = [re.fullmatch(r"(.*?)(\d{1,9})\D*", path.name) for path in paths]
+    counted = {name and (name[1], int(name[2]) - k) for k, name in enumerate(names)}
+    oldest_first = all(ages[a] <= ages[b] for a, b in pairwise(paths))
+    if (len(counted) == 1 and None not in counted) or oldest_first:
+        return paths
+    if not ask:
+        return sorted(paths, key=ages.__getitem__)
+    raise InputError(
+        f"{paths[0].parent}: the order of {listing(path.name for path in paths)} is not known, "
+        "since their times begin again. Give each its own --data, in the order of their recording."
+    )
+
+
+def _is_rotation(path: Path, live: Path) -> bool:
+    """Tell whether a name is such as stay.csv.1, stay.2.csv.gz or stay-20260701.csv."""
+    stem, suffix = re.escape(live.stem), f"({re.escape(live.suffix)})?"
+    mark = r"[._-](\d[\dT._-]*|old|bak)"
+    return re.fullmatch(rf"{stem}{suffix}{mark}{suffix}(\.gz)?", path.name) is not None

@@ -38,6 +38,17 @@ def write_frames(
     tables.write_rows(path, chain([["frame", "time (s)", *header]], body), ",")
 
 
+def write_course(path: Path, course: Mapping[str, Any], threshold: float) -> None:
+    """Write the `course` of a result. A blind monitor has no estimate, but only an interval."""
+    keys = "times", "status", "growth", "growth_interval", "evidence"
+    rows = [
+        f"{time:.3f},{status},{f'{1e6 * growth:.3f}' * (status != 'blind')},"
+        f"{1e6 * low:.3f},{1e6 * high:.3f},{evidence:.3f},{threshold:.3f}"
+        for time, status, growth, (low, high), evidence in zip(*map(course.get, keys), strict=True)
+    ]
+    files.write_text(path, "\n".join([_COURSE_HEADER, *rows, ""]))
+
+
 def _filled(rows: list[tuple[_Cells, list[int]]], volts: Floats) -> Iterator[_Cells]:
     values = volts.tolist()
     return (
@@ -67,14 +78,3 @@ def _layout(
     else:
         read, header = sense.tolist(), [*header, *(f"W{m}" for m in numbers)]
     return [*header, "volts"], [([*drive[k], *read[r]], [r]) for r, k in enumerate(pattern)]
-
-
-def write_course(path: Path, course: Mapping[str, Any], threshold: float) -> None:
-    """Write the `course` of a result. A blind monitor has no estimate, but only an interval."""
-    keys = "times", "status", "growth", "growth_interval", "evidence"
-    rows = [
-        f"{time:.3f},{status},{f'{1e6 * growth:.3f}' * (status != 'blind')},"
-        f"{1e6 * low:.3f},{1e6 * high:.3f},{evidence:.3f},{threshold:.3f}"
-        for time, status, growth, (low, high), evidence in zip(*map(course.get, keys), strict=True)
-    ]
-    files.write_text(path, "\n".join([_COURSE_HEADER, *rows, ""]))

@@ -19,6 +19,8 @@ from eit_oed.formats.scans.dicom import traits
 from eit_oed.formats.scans.dicom.traits import text
 from eit_oed.runtime import cores
 
+logger = logging.getLogger(__name__)
+
 MOST_FILES = 10_000
 """In a folder and all below it."""
 MOST_SLICES = 2_000
@@ -27,11 +29,8 @@ MOST_PIXELS = 2**29
 """Of a series: 2,048 slices of 512 × 512, or 512 of 1,024 × 1,024."""
 LONGEST_SIDE = 4_096
 """Pixels along one side of a slice."""
-logger = logging.getLogger(__name__)
-
 _FEW_FILES = 50
 """Up to so many are not worth a second core."""
-
 _TO_RAS = np.array([-1.0, -1.0, 1.0])
 _BARE_STARTS = (b"\x02\x00", b"\x08\x00")
 """A file without the preamble starts with one of these groups."""
