@@ -21,12 +21,7 @@ FAULTS = [  # a module, its right text, the wrong text, and a -k for the tests t
     ("meshing/mixture", "intracranial(swell * x", "intracranial(0.98 * x", "test_sphere"),
     ("bayes/detection", "solve(nuisance, probes, 2.0)", "solve(nuisance, probes)", "least_volume"),
     ("bayes/error_model", "size / 2**0.5", "size", "stated_size_is"),
-    (
-        "bayes/error_model",
-        "PER_KELVIN * self.temperature",
-        "0 * self.temperature",
-        "stated_size_is",
-    ),
+    ("bayes/error_model", "PER_KELVIN * self", "0 * self", "stated_size_is"),
     ("bayes/drift_sources", "potentials -= np.vecdot", "potentials += np.vecdot", "a_gain_scales"),
     ("bayes/low_rank", "1 / np.hypot(1, self.sizes)", "1 / (1 + self.sizes)", "whitener"),
     ("search/currents", "> 2 * amplitude", "> 2.2 * amplitude", "currents_are"),
