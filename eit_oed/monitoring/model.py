@@ -85,7 +85,7 @@ LIKE_A_BLEED = 0.3
 """What the patterns miss of a small jump lies mostly at the electrodes. This part of its size is
 taken to reach the deep modes, in which a bleed shows."""
 TURN_ODDS, EVENT_ODDS = 3.0, 10.0
-"""The log Bayes factor by which a turn, or a rarer event, must beat drift and bleed."""
+"""The log Bayes factor by which a turn, or a rarer event, must beat drift."""
 LURCH = 1.0
 """Real drift has heavy tails. A jump of up to so many times its size is still drift."""
 SAME_EVENT = 5 * MINUTE
