@@ -55,9 +55,8 @@ def tissue_map(head: Head, source: Segmentation, labels: Labelling) -> Voxels:
 
     every = 3
     x = transform(to_head, every * np.argwhere(tags[::every, ::every, ::every] == 0).astype(float))
-    if (
-        unlabelled := np.sum(head.layer_at(x) == BRAIN) * (every * _TISSUE_VOXEL) ** 3
-    ) > _MUCH_UNLABELLED:
+    unlabelled = np.sum(head.layer_at(x) == BRAIN) * (every * _TISSUE_VOXEL) ** 3
+    if unlabelled > _MUCH_UNLABELLED:
         logger.warning(
             "%.0f mL inside the skull have no label, and count as CSF. If they are a lesion or "
             "other tissue, give them a label.",

@@ -155,11 +155,8 @@ def _symmetry(x: Floats, *, rolls: bool) -> tuple[float, float]:
     def asymmetry(p: Floats) -> float:
         return float(np.abs(misses(p)).mean())
 
-    starts = [
-        np.array([yaw, roll, 0])
-        for yaw in _MIRROR_STARTS
-        for roll in (_MIRROR_STARTS if rolls else [0])
-    ]
+    tilts = _MIRROR_STARTS if rolls else np.zeros(1)
+    starts = [np.array([yaw, roll, 0]) for yaw in _MIRROR_STARTS for roll in tilts]
     # Of planes that are as good as each other, the one nearest to the scan's own is taken.
     start = min(starts, key=lambda p: asymmetry(p) + 0.003 * np.linalg.norm(p))
     best = least_squares(misses, start, loss="soft_l1", f_scale=0.005, max_nfev=40).x

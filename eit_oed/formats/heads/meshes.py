@@ -154,9 +154,8 @@ def _read(path: Path) -> tuple[Any, str | None]:
     if path.suffix.lower() != ".vtu" or _VTU_TEXT not in (content := path.read_bytes()):
         return reader.read(str(path)), _stated_axes(path)
     with TemporaryDirectory() as folder:
-        content = re.sub(rb"(</?)Array\b", rb"\1DataArray", content).replace(
-            _VTU_TEXT, b'type="UInt8"'
-        )
+        content = re.sub(rb"(</?)Array\b", rb"\1DataArray", content)
+        content = content.replace(_VTU_TEXT, b'type="UInt8"')
         (copy := Path(folder, "mesh.vtu")).write_bytes(content)
         mesh = reader.read(str(copy))
     space = np.asarray(mesh.field_data.get("SPACE", ()), np.uint8).tobytes()[:3]
