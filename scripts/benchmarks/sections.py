@@ -1,10 +1,11 @@
 """Measure speed, memory and the quality of the optima: the tables of docs/performance.md.
 
-Usage: scripts/benchmark [SECTION...]. Without any, it runs the `TARGETS` in about a quarter of an
-hour. Where there is a ratio, the commit `BASELINE` runs beside the checkout. `tank` needs
-EIT_OED_DATA to name the public data folder.
+Usage: scripts/benchmark [--against OTHER] [SECTION...]. Without sections, it runs the `USUAL` ones
+in about five minutes. OTHER is a commit, or the folder of another environment such as .venv-wheel.
+Each of those rows is then measured on that too. `tank` needs EIT_OED_DATA to name the public data.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -12,46 +13,50 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 from checks.instruments import TANK, import_tank
-from common.runner import ROOT, STROKE, measured, row, run
+from common.runner import OURS, PUTAMEN, ROOT, STROKE, Build, measured, row, run
 
 import eit_oed
 from benchmarks import thin_ct
 from eit_oed.geometry import chart
 from eit_oed.meshing import tetrahedra
 
-BASELINE, FIRST_MONITOR = "4284d84", "4e2cb2b"
 REFERENCE = ("head.model=hemisphere", "currents.amplitude=1", "noise.std=0.5285932")
 LARGE = ("mesh.size=0.00195", "mesh.rim_size=0.0004")
 WHOLE = ("head.model=adult-whole", "head.conductivity=literature")
 BLEED, STAY = ROOT / "examples/haemorrhage.toml", ROOT / "examples/stay.toml"
-GROWTH = ROOT / "examples/growth.toml"
+ALARM, GROWTH = ROOT / "examples/alarm.toml", ROOT / "examples/growth.toml"
+BUILDS = [OURS]
+"""Ours, and any that it is measured against."""
+
+type Figures = dict[str, Any]
 
 
-def baseline(folder: Path, commit: str = BASELINE) -> Path:
-    """Return a copy of a commit, with its forms compiled."""
-    if not (root := folder / commit).exists():
-        subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, root], check=True)
-        subprocess.run(["git", "-C", root, "checkout", "-q", commit], check=True)
-        measured(["-m", "eit_oed", "doctor", "--precompile"], root=root)
-    return root
+def other_build(folder: Path, name: str) -> Build:
+    """Return this checkout in another environment, or a copy of a commit in this one."""
+    if (python := Path(name).absolute() / "bin/python").exists():
+        return Build(python=python)
+    subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, folder / name], check=True)
+    subprocess.run(["git", "-C", folder / name, "checkout", "-q", name], check=True)
+    return Build(folder / name)
 
 
-def kernels(*arguments: object, ranks: int = 1, root: Path = ROOT) -> dict[str, float]:
+def kernels(*arguments: object, ranks: int = 1, build: Build = OURS) -> Figures:
     """Return the figures of a checkout's own kernel script, with its peak memory."""
-    output, _, gb = measured([root / "scripts/benchmarks/kernels.py", *arguments], ranks, root)
+    script = build.root / "scripts/benchmarks/kernels.py"
+    output, _, gb = measured([script, *arguments], ranks, build)
     return json.loads(output.splitlines()[-1]) | {"gb": gb}
 
 
-def probe(*arguments: object, ranks: int = 1, root: Path = ROOT) -> dict[str, Any]:
-    """Return the figures of probes.py on a checkout."""
-    output = measured([ROOT / "scripts/benchmarks/probes.py", *arguments], ranks, root)[0]
+def probe(*arguments: object, ranks: int = 1, build: Build = OURS) -> Figures:
+    """Return the figures of probes.py."""
+    output = measured([ROOT / "scripts/benchmarks/probes.py", *arguments], ranks, build)[0]
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
@@ -62,76 +67,60 @@ def one_core() -> Iterator[None]:
         yield
 
 
-def cost(result: dict[str, Any]) -> str:
+def cost(result: Figures) -> str:
     """Return a run's time and memory."""
-    return f"{result['seconds']:.1f} s, {result['gb']:.2f} GB"
+    return f"{result['seconds']:.3g} s" + f", {result.get('gb', 0):.2f} GB" * ("gb" in result)
 
 
-def stages(result: dict[str, Any]) -> str:
+def stages(result: Figures) -> str:
     """Return the seconds of a run's stages."""
-    return ", ".join(f"{k} {s:.1f}" for k, s in result["timings"].items() if k != "total")
+    return ", ".join(f"{k} {s:.1f}" for k, s in result.get("timings", {}).items() if k != "total")
 
 
-def compared(name: str, old: dict[str, Any], new: dict[str, Any], target: float, same: str) -> None:
-    """Print the same run of `BASELINE` and of the checkout. `same` compares their answers."""
-    ratio = f"{old['seconds'] / new['seconds']:.2f} times faster"
-    row(name, cost(old), cost(new), ratio, f"{target} times", f"{same}; {stages(new)}")
+def timed(name: str, task: Callable[..., Figures], *answers: str) -> Figures:
+    """Print what a task costs on each build, with some keys of its result, and return ours."""
+    results = [task(build=build) for build in BUILDS]
+    ratios = [f"{other['seconds'] / results[0]['seconds']:.2f} times ours" for other in results[1:]]
+    same = [f"{key} {' and '.join(f'{r[key]:.5g}' for r in results)}" for key in answers]
+    row(name, *map(cost, results), *ratios, *same, stages(results[0]))
+    return results[0]
 
 
-@cache
-def old_design(folder: Path, study: str) -> dict[str, Any]:
-    """Return the design of an example by `BASELINE`."""
-    root = baseline(folder)
-    return run("design", root / "examples" / study, folder / f"old-{study}", root=root)
-
-
-def designs(folder: Path, name: str, study: str, target: float) -> None:
-    """Compare the designs of an example, as it is at `BASELINE`."""
-    old = old_design(folder, study)
-    new = run("design", baseline(folder) / "examples" / study, folder / f"new-{study}")
-    compared(name, old, new, target, f"√Ψ {new['sqrt_psi']:.5g} against {old['sqrt_psi']:.5g}")
-
-
-def putamen(folder: Path) -> None:
-    """Sixteen electrodes on a whole head."""
-    designs(folder, "`examples/putamen.toml`", "putamen.toml", 1.7)
+def command(verb: str, study: Path, out: Path, *options: object) -> Callable[..., Figures]:
+    """Return a task that runs a command afresh."""
+    return partial(run, verb, study, out, *options, "--force")
 
 
 def design(folder: Path) -> None:
-    """The default design."""
-    designs(folder, "The default `design`", "stroke.toml", 1.3)
+    """The default design, by the global search and by the paper's descent, and two on a head."""
+    for method in ("global", "descent"):
+        task = command("design", STROKE, folder / "cap", f"search.method={method}")
+        timed(f"`examples/stroke.toml`, {method}", task, "reduction")
+    timed("`examples/putamen.toml`", command("design", PUTAMEN, folder / "cap"), "sqrt_psi")
+    timed("`examples/alarm.toml`", command("design", ALARM, folder / "cap"), "detectable_growth")
 
 
 def ct(folder: Path) -> None:
-    """From a CT of 512 × 512 × 300 to a head, and on to a placement sheet for its bleed."""
-    scan = thin_ct.write(folder / "dicom")
-    _, seconds, gb = measured(["-m", "eit_oed", "import-head", scan, "--out", folder / "ct.npz"])
-    new = run("design", folder / "ct.toml", folder / "sheet")
-    both = {"seconds": seconds + new["seconds"], "gb": max(gb, new["gb"])}
-    ratio = both["seconds"] / old_design(folder, "putamen.toml")["seconds"]
-    row(
-        "From a CT's folder to the sheet: 32 electrodes, for the alarm",
-        "",
-        cost(both),
-        f"{ratio:.2f} times the putamen's time at {BASELINE}",
-        "",
-        f"import-head {seconds:.1f}, {stages(new)}",
-    )
+    """From a CT of 512 × 512 × 300 to a head."""
+    line = "-m", "eit_oed", "import-head", thin_ct.write(folder / "dicom"), "--force", "--out"
+
+    def task(build: Build) -> Figures:
+        _, seconds, gb = measured([*line, folder / "ct.npz"], build=build)
+        return {"seconds": seconds, "gb": gb}
+
+    timed("`import-head` of a CT", task)
 
 
-def kernel(folder: Path) -> None:
+def kernel(_: Path) -> None:
     """One remeshed Ψ with its gradient on one core, and the same at ten times the nodes."""
+
+    def task(*arguments: object, build: Build) -> Figures:
+        figures = kernels("evaluate", *arguments, build=build)
+        return figures | {"seconds": figures["evaluate"]}
+
     with one_core():
-        small, large = (
-            [kernels("evaluate", *arguments, root=root) for root in (baseline(folder), ROOT)]
-            for arguments in ([5], [1, *LARGE])
-        )
-    for both, target in ((small, ""), (large, "14 times the row above")):
-        (old, new), nodes = (figures["evaluate"] for figures in both), both[1]["nodes"]
-        name = f"One remeshed Ψ with its gradient at {nodes:,.0f} nodes, on one core"
-        growth = [b["evaluate"] / a["evaluate"] for a, b in zip(small, both, strict=True)]
-        note = f"{growth[1]:.1f} times the row above, against {growth[0]:.1f}" if target else ""
-        row(name, f"{old:.2f} s", f"{new:.2f} s", f"{old / new:.2f} times faster", target, note)
+        for arguments in ([5], [1, *LARGE]):
+            timed("One remeshed Ψ with its gradient", partial(task, *arguments), "nodes")
 
 
 def tank(folder: Path) -> None:
@@ -139,49 +128,24 @@ def tank(folder: Path) -> None:
     if not TANK.exists():
         print("The tank is left out, since EIT_OED_DATA does not hold it.", file=sys.stderr)
         return
-    study, tables = import_tank(folder), ("--data", TANK / "target.csv")
-    tables += "--baseline", TANK / "baseline.csv"
-    old, new = (
-        run("reconstruct", study, folder / f"tank-{r.name}", *tables, root=r)
-        for r in (baseline(folder), ROOT)
-    )
-    apart = np.linalg.norm(np.subtract(*(r["anomaly"]["centroid"] for r in (old, new))))
-    compared("`reconstruct` on the tank", old, new, 2.2, f"anomalies {1e3 * apart:.1f} mm apart")
+    tables = "--data", TANK / "target.csv", "--baseline", TANK / "baseline.csv"
+    task = command("reconstruct", import_tank(folder), folder / "image", *tables)
+    timed("`reconstruct` on the tank", task, "misfit")
 
 
 def reading(folder: Path) -> None:
     """A table of 360 frames of 32 electrodes."""
-    old, new = (
-        probe("reading", folder / "frames.csv", root=r)["seconds"] for r in (baseline(folder), ROOT)
-    )
-    name = "Reading 360 frames of 32 electrodes"
-    row(name, f"{old:.2f} s", f"{new:.2f} s", f"{old / new:.1f} times faster", "10 times", "")
+    timed("Reading 360 frames of 32 electrodes", partial(probe, "reading", folder / "frames.csv"))
 
 
-def ranks(folder: Path, root: Path = ROOT) -> None:
+def ranks(folder: Path) -> None:
     """One linearisation of `reconstruct` on a large mesh, with its variances and lesion."""
-    run("simulate", BLEED, data := folder / f"data-{root.name}", root=root)
-    options = "--data", data / "measurements.csv", *LARGE, "tv.linearisations=1"
+    run("simulate", BLEED, folder / "data")
+    options = "--data", folder / "data/measurements.csv", *LARGE, "tv.linearisations=1"
+    task = command("reconstruct", BLEED, folder / "large", *options)
     with one_core():
-        one, two = (
-            run("reconstruct", BLEED, data / f"large-{count}", *options, ranks=count, root=root)
-            for count in (1, 2)
-        )
-    name = f"`reconstruct` at {two['mesh']['nodes']:,} nodes on one rank, and on two"
-    cells = [f"{cost(one)}; {cost(two)}", ""]
-    ratio = f"{one['seconds'] / two['seconds']:.2f} times faster on two"
-    row(
-        name,
-        *cells[:: -1 if root == ROOT else 1],
-        ratio,
-        "1.6 times",
-        f"{stages(one)}; {stages(two)}",
-    )
-
-
-def old_ranks(folder: Path) -> None:
-    """The same by `BASELINE`, which alone takes over ten minutes."""
-    ranks(folder, baseline(folder))
+        for count in (1, 2):
+            timed(f"`reconstruct` at 152,000 nodes on {count} ranks", partial(task, ranks=count))
 
 
 def memory(folder: Path) -> None:
@@ -194,14 +158,23 @@ def memory(folder: Path) -> None:
             found = probe("memory", *arguments, "tv.steps=1", "tv.gamma=2e4", ranks=count)
         name = f"Each rank's peak memory on {count}, with 32 electrodes at {found['nodes']:,} nodes"
         peaks = ", ".join(f"{gb:.2f}" for gb in found["peaks"])
-        row(name, "", f"{peaks} GB", "", "", f"{max(found['loaded']):.2f} GB of each is libraries")
+        row(name, f"{peaks} GB", f"{max(found['loaded']):.2f} GB of each is libraries")
+
+
+def peers(folder: Path) -> None:
+    """The voltages and their Jacobian by each cell, here and in pyEIT, which it installs."""
+    environment = folder / "pyeit"
+    line = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", environment]
+    subprocess.run([*line, "pyeit==1.2.4", "shapely", "trimesh"], check=True)
+    with one_core():
+        print(measured([ROOT / "scripts/benchmarks/peers.py", environment])[0], end="")
 
 
 def machine(_: Path) -> None:
     """The limits of one core."""
     found = probe("machine")
     flops = f"{found['double']:.1f} GFLOP/s, and {found['single']:.1f} in single precision"
-    row("One core's limits", "", f"{found['bandwidth']:.1f} GB/s", "", "", flops)
+    row("One core's limits", f"{found['bandwidth']:.1f} GB/s", flops)
 
 
 def limits(_: Path) -> None:
@@ -220,24 +193,11 @@ def library(_: Path) -> None:
 
 
 def monitor(folder: Path) -> None:
-    """A day with 32 electrodes, and the hour after a trip off the ward."""
-    run("simulate", STAY, folder / "day", "stay.duration=24h")
-    calm = "stay.duration=190min", "stay.growth=0", "stay.tissue_error=0", "stay.turns=[]"
-    parts = []
-    for seed, (since, until) in enumerate([(0, 4800), (7800, 1e9)]):  # each seed has its own cap
-        run("simulate", STAY, folder / f"cap-{seed}", *calm, f"noise.seed={seed}")
-        header, *lines = (folder / f"cap-{seed}/stay.csv").read_text().splitlines(keepends=True)
-        parts += [line for line in lines if since <= float(line.split(",")[1]) < until]
-    (folder / "trip.csv").write_text("".join([header, *parts]))
-    for name, table in (("over a day", "day/stay.csv"), ("around a trip", "trip.csv")):
-        options = "--data", folder / table, "--baseline-until", "60 min", "--force"
-        both = [
-            run("monitor", STAY, folder / "course", *options, root=root)
-            for root in (baseline(folder, FIRST_MONITOR), ROOT)
-        ]
-        old, new = (1e3 * r["timings"]["frames"] / len(r["course"]["times"]) for r in both)
-        row(f"`monitor` {name}", *map(cost, both))
-        row("A frame of that", f"{old:.1f} ms", f"{new:.1f} ms", f"{old / new:.1f} times faster")
+    """Six hours with 32 electrodes."""
+    run("simulate", STAY, folder / "stay")
+    options = "--data", folder / "stay/stay.csv", "--baseline-until", "60 min"
+    result = timed("`monitor` of six hours", command("monitor", STAY, folder / "course", *options))
+    row("A frame of that", f"{1e3 * result['timings']['frames'] / 300:.1f} ms")
 
 
 def many(folder: Path) -> None:
@@ -248,25 +208,18 @@ def many(folder: Path) -> None:
     row("`monitor` of 128 electrodes", cost(run("monitor", STAY, folder / "start", *cap, *options)))
 
 
+def growth(folder: Path) -> None:
+    """A design for growth with 32 electrodes."""
+    task = command("design", GROWTH, folder / "cap", "electrodes.count=32")
+    timed("A design for growth with 32 electrodes", task, "growth_std")
+
+
 def planning(folder: Path) -> None:
-    """Designs for growth with many electrodes, and `power`, against `FIRST_MONITOR`."""
-    old = run(
-        "design",
-        GROWTH,
-        folder / "old-32",
-        "electrodes.count=32",
-        root=baseline(folder, FIRST_MONITOR),
-    )
-    new, large = (
-        run("design", GROWTH, folder / f"new-{n}", f"electrodes.count={n}") for n in (32, 64)
-    )
-    same = f"{1e6 * new['growth_std']:.3f} mL against {1e6 * old['growth_std']:.3f}"
-    compared("A growth design of 32 electrodes", old, new, 2.5, same)
-    ratio = f"{large['seconds'] / new['seconds']:.1f} times the row above"
-    row("The same of 64", "", cost(large), ratio, "5 times", stages(large))
+    """The same with 64, and `power`. Older commits have no `power`, so these are ours alone."""
+    large = run("design", GROWTH, folder / "cap-64", "electrodes.count=64")
+    row("A design for growth with 64 electrodes", cost(large), stages(large))
     stays = run("power", GROWTH, folder / "power", "electrodes.count=32")
-    ratio = f"{stays['seconds'] / old['seconds']:.2f} times the old design"
-    row("`power` with 200 stays and 32 electrodes", "", cost(stays), ratio, "1", stages(stays))
+    row("`power` with 200 stays and 32 electrodes", cost(stays), stages(stays))
 
 
 def sizes(folder: Path) -> None:
@@ -334,39 +287,27 @@ def seeds(folder: Path) -> None:
     row("The reference study", *sorted(f"{100 * result['reduction']:.2f} %" for result in runs))
 
 
-TARGETS = [machine, ct, putamen, design, kernel, tank, reading, monitor, memory, ranks]
-SECTIONS: dict[str, Callable[[Path], None]] = {
-    section.__name__: section
-    for section in (
-        *TARGETS,
-        old_ranks,
-        limits,
-        library,
-        many,
-        planning,
-        sizes,
-        million,
-        scaling,
-        solvers,
-        parts,
-        seeds,
-    )
-}
+USUAL = [machine, design, ct, kernel, tank, reading, monitor]
+FURTHER = [growth, planning, ranks, memory, many, library, sizes, million, scaling, solvers]
+SECTIONS = {own.__name__: own for own in (*USUAL, *FURTHER, peers, limits, parts, seeds)}
 
 
-def main(names: list[str]) -> None:
-    """Run the named sections, or the targets, with the forms already compiled."""
-    if unknown := set(names) - set(SECTIONS):
-        sys.exit(f"There is no section {unknown.pop()}. Choose from {', '.join(SECTIONS)}.")
-    measured(["-m", "eit_oed", "doctor", "--precompile"])
-    sections = [SECTIONS[name] for name in names] or TARGETS
-    if sections[0] in (*TARGETS, old_ranks):
-        row("Work", BASELINE, "Now", "Ratio", "Target", "Answer; seconds of the stages")
-        print("|---" * 6 + "|")
+def main() -> None:
+    """Run the named sections, or the usual ones, with the forms already compiled."""
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("--against")
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    given = parser.parse_args()
+    if unknown := set(given.sections) - set(SECTIONS):
+        parser.error(f"There is no section {unknown.pop()}. Choose from {', '.join(SECTIONS)}.")
     with tempfile.TemporaryDirectory() as folder:
-        for section in sections:
+        if given.against:
+            BUILDS.append(other_build(Path(folder), given.against))
+        for build in BUILDS:
+            measured(["-m", "eit_oed", "doctor", "--precompile"], build=build)
+        for section in [SECTIONS[name] for name in given.sections] or USUAL:
             section(Path(folder))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

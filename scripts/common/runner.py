@@ -9,28 +9,37 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
 STROKE, PUTAMEN = ROOT / "examples/stroke.toml", ROOT / "examples/putamen.toml"
 
 
-def command(arguments: Sequence[object], ranks: int = 1) -> list[str]:
+class Build(NamedTuple):
+    """A checkout, and the interpreter that runs it."""
+
+    root: Path = ROOT
+    python: Path = Path(sys.executable)
+
+
+OURS = Build()
+
+
+def command(arguments: Sequence[object], ranks: int = 1, python: Path = OURS.python) -> list[str]:
     """Return the line that runs Python with these arguments."""
-    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
-    return [str(word) for word in (*launcher, sys.executable, *arguments)]
+    launcher = [python.with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
+    return [str(word) for word in (*launcher, python, *arguments)]
 
 
 def measured(
-    arguments: Sequence[object], ranks: int = 1, root: Path = ROOT
+    arguments: Sequence[object], ranks: int = 1, build: Build = OURS
 ) -> tuple[str, float, float]:
-    """Run Python on the package in `root`. Return its output, seconds, and peak GB in all."""
+    """Run Python. Return its output, its seconds, and on Linux the peak GB of all its processes."""
+    root, line = build.root, command(arguments, ranks, build.python)
     env = os.environ | {"PYTHONPATH": f"{root}:{root / 'scripts'}"}
     with tempfile.TemporaryFile("w+") as output:
         start, peak = time.perf_counter(), 0
-        job = subprocess.Popen(
-            command(arguments, ranks), stdout=output, stderr=output, env=env, cwd=root
-        )
+        job = subprocess.Popen(line, stdout=output, stderr=output, env=env, cwd=root)
         while job.returncode is None:
             peak = max(peak, _memory(job.pid))
             with suppress(subprocess.TimeoutExpired):
@@ -52,11 +61,11 @@ def _memory(pid: int) -> int:
 
 
 def run(
-    verb: str, study: Path, out: Path, *options: object, ranks: int = 1, root: Path = ROOT
+    verb: str, study: Path, out: Path, *options: object, ranks: int = 1, build: Build = OURS
 ) -> dict[str, Any]:
     """Run a command, and return its result with `seconds` and `gb`. "a.b=c" is an override."""
     words = [f"--set={word}" if "=" in str(word) else word for word in options]
-    _, seconds, gb = measured(["-m", "eit_oed", verb, study, "--out", out, *words], ranks, root)
+    _, seconds, gb = measured(["-m", "eit_oed", verb, study, "--out", out, *words], ranks, build)
     return json.loads((out / "result.json").read_text()) | {"seconds": seconds, "gb": gb}
 
 
