@@ -43,7 +43,8 @@ def main() -> None:
 
     mesh, count = model.mesh, len(model.patterns)
     sigma = np.array([TISSUES.get(name, 0.2) for name in mesh.tissue_names])[mesh.tissues]
-    theirs = PyEITMesh(mesh.nodes, mesh.cells, sigma, KDTree(mesh.nodes).query(model.positions)[1])
+    cells = mesh.cells[:, [1, 0, 2, 3]]  # pyEIT orients its tetrahedra the other way
+    theirs = PyEITMesh(mesh.nodes, cells, sigma, KDTree(mesh.nodes).query(model.positions)[1])
     drives = np.column_stack([model.patterns.argmax(axis=1), model.patterns.argmin(axis=1)])
     read = model.weights.argmax(axis=1).reshape(count, -1)
     pairs = np.stack([read, np.roll(read, 1, axis=1)], axis=-1)
