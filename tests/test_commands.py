@@ -127,6 +127,7 @@ OWNERS = {
     **{name: {"study"} for name in ("pydantic", "pydantic_core")},
     **{name: {"report"} for name in ("matplotlib", "plotly", "jinja2")},
     **{name: {"cli"} for name in ("typer", "rich")},
+    "filelock": {"runs"},
     "pickle": set(),
 }
 
