@@ -15,7 +15,7 @@ from test_instrument_files import SIX, eit_frame
 from eit_oed import InputError
 from eit_oed.formats import text_stream
 from eit_oed.formats.recordings import sciospec
-from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.kept_frames import Followed
 from eit_oed.formats.recordings.log import Log
 from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.runs.stay.frames import Moment

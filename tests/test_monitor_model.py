@@ -8,11 +8,11 @@ import pytest
 
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.drift import Cells, Drift
-from eit_oed.monitoring.estimates import Posterior
 from eit_oed.monitoring.events import Event
 from eit_oed.monitoring.history import Block, History
+from eit_oed.monitoring.likelihood import Likelihood
 from eit_oed.monitoring.modes import Modes, Readings
-from eit_oed.monitoring.posterior import Likelihood
+from eit_oed.monitoring.posterior import Posterior
 from eit_oed.monitoring.tracker import Tracker
 
 pytestmark = pytest.mark.quick

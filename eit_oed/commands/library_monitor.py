@@ -17,7 +17,7 @@ from eit_oed.formats.recordings.recording import Recording
 from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.imaging.lesion_fit import LesionFitter
 from eit_oed.runs.imaging import grown_entry, lesion_entry
-from eit_oed.runs.stay.alarms import StayLog
+from eit_oed.runs.stay.frame_loop import StayLog
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.runtime import locking
 from eit_oed.runtime.parallel import SELF

@@ -10,7 +10,7 @@ from typing import Any
 
 from eit_oed.errors import EitOedError, InputError
 from eit_oed.formats.recordings import writer
-from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.kept_frames import Followed
 from eit_oed.formats.recordings.log import ChangedError
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.timeline import OrderError
@@ -19,7 +19,7 @@ from eit_oed.runs import folder, reports, scoring
 from eit_oed.runs.measurements import one_head
 from eit_oed.runs.result import Result
 from eit_oed.runs.run import Overrides, PathLike, Run, execute
-from eit_oed.runs.stay.alarms import NO_FRAMES, StayLog
+from eit_oed.runs.stay.frame_loop import NO_FRAMES, StayLog
 from eit_oed.runs.stay.frames import Frames, Moment, baseline_apart, baseline_within, paths_of
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.runtime.journal import Record

@@ -12,8 +12,8 @@ from eit_oed.arrays import Floats
 from eit_oed.bayes import low_rank
 from eit_oed.monitoring import model
 from eit_oed.monitoring.history import History
+from eit_oed.monitoring.likelihood import Jump, Likelihood
 from eit_oed.monitoring.modes import LOCAL, Modes
-from eit_oed.monitoring.posterior import Jump, Likelihood
 
 _SIZES = np.append(0, 2.0 ** np.arange(-2, 12.5, 0.5))
 """Those that are tried for the jump of a source, in units of its drift."""

@@ -19,9 +19,9 @@ from eit_oed.monitoring import model
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.drift import Cells, Drift
 from eit_oed.monitoring.history import Block, History
+from eit_oed.monitoring.likelihood import Likelihood, Weighed
 from eit_oed.monitoring.modes import Modes, Readings
 from eit_oed.monitoring.patterns import ML, Patterns
-from eit_oed.monitoring.posterior import Likelihood, Weighed
 from eit_oed.runtime import cores
 
 RAMP = 1800.0

@@ -1,170 +1,151 @@
-"""The posterior over a bleed's course and hypothesis, with all that is Gaussian integrated out."""
+"""The posterior, and what is read from it: a volume, an onset, a place, the alarm's evidence."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
-from scipy import linalg
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
 
 from eit_oed.arrays import Floats, Ints
+from eit_oed.imaging.filters import COVERAGE
 from eit_oed.monitoring import model
-from eit_oed.monitoring.drift import Cells
+from eit_oed.monitoring.courses import Courses
+from eit_oed.monitoring.history import History
+from eit_oed.monitoring.likelihood import Jump, Weighed
 from eit_oed.monitoring.patterns import Hypotheses
 
-_EXACT = 24
-"""What the jumps' columns take from the information is worked out for so many of the likeliest
-hypotheses. The others lose the least that any of those loses."""
-_FEW = 4.0
-"""No mode counts for more than so many standard deviations in a bout."""
-_KEPT = float(ndtr(1 / model.VOLUME_SPREAD))
-"""The part of a volume's normal prior that is positive."""
+_DRAWS, _PATTERNS, _LEAST_EVIDENCE = 1024, 12, -10.0
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A volume in m³: the posterior's median, and its central interval."""
+
+    value: float
+    interval: tuple[float, float]
+
+    @classmethod
+    def of(cls, draws: Floats) -> Self:
+        """Return that of some draws, which are sorted."""
+        ranks = (len(draws) * np.array([1 - COVERAGE, 1, 1 + COVERAGE]) / 2).astype(int)
+        low, middle, high = draws[ranks].tolist()
+        return cls(middle, (low, high))
+
+    def __add__(self, other: "Amount") -> "Amount":
+        """Add the growth of another time. Its errors are taken to go the same way."""
+        low, high = np.add(self.interval, other.interval).tolist()
+        return Amount(self.value + other.value, (low, high))
+
+
+@cache
+def _uniform() -> Floats:
+    """Return the same even numbers (4, draws) at every frame, so that no chance enters a result."""
+    return qmc.Sobol(4, scramble=False).random(_DRAWS).T + 0.5 / _DRAWS
+
+
+@cache
+def _normal() -> Floats:
+    return ndtri(_uniform())
 
 
 @dataclass(frozen=True, eq=False)
-class Jump:
-    """A change of the modes with a known course in time, and a Gaussian prior."""
+class Posterior:
+    """Over rest, and over the courses and hypotheses of one kind of bleed."""
 
-    course: Floats
-    """Over the blocks."""
-    columns: Floats
-    """(modes, k), with standard normal weights."""
-    variances: Floats
-    """Of a further part, which is independent between modes."""
-
-
-@dataclass(frozen=True, eq=False)
-class Weighed:
-    """For each course and hypothesis: the Gaussian factor exp(V·score − V²·information / 2).
-
-    V is in mL. Further axes may stand in front.
-    """
-
-    scores: Floats
-    information: Floats
-    volumes: Floats
-    """Of the hypotheses, in mL."""
+    courses: Courses
+    hypotheses: Hypotheses
+    weighed: Weighed
+    size_error: float
 
     @cached_property
-    def _prior(self) -> Floats:
-        return (model.VOLUME_SPREAD * self.volumes) ** -2
+    def log_odds(self) -> float:
+        """Of a bleed against rest."""
+        rarer = 1.0 if self.hypotheses.centres is None else model.NEW_BLEED_ODDS
+        return float(self.weighed.log_odds(rarer * self.courses.odds))
 
-    @cached_property
-    def deviations(self) -> Floats:
-        """Of V's posterior, before its negative part is cut off."""
-        return 1 / np.sqrt(self.information + self._prior)
+    @property
+    def evidence(self) -> float:
+        """The alarm's statistic: the logarithm of the Bayes factor for a bleed against rest.
 
-    @cached_property
-    def standard(self) -> Floats:
-        """Its mean in units of that deviation."""
-        return (self.scores + self._prior * self.volumes) * self.deviations
-
-    @cached_property
-    def logs(self) -> Floats:
-        """The logarithms of the Bayes factors against rest, with V integrated over its prior."""
-        z = self.standard
-        # Φ(−|z|)·exp(z²/2) by Sampford's bound on Mills's ratio: within 4 %, and far quicker.
-        size = np.abs(z)
-        tail = 1.595769 / (3 * size + np.sqrt(size**2 + 10.185916))
-        rising = np.maximum(z, 0) ** 2 / 2
-        share = np.where(z > 0, 1 - tail * np.exp(-np.minimum(rising, 50)), tail)
-        constant = model.VOLUME_SPREAD**-2 / 2
-        return rising - constant + np.log(share * self.deviations * (np.sqrt(self._prior) / _KEPT))
-
-    def log_odds(self, odds: Floats) -> Floats:
-        """Return the log posterior odds of all together, given those of the courses."""
-        top = self.logs.max(axis=(-2, -1), keepdims=True)
-        total = np.exp(np.maximum(self.logs - top, -60)).mean(axis=-1) @ odds
-        return top[..., 0, 0] + np.log(total + 1e-300)
-
-    def tempered(self, temperature: Floats | float) -> "Weighed":
-        """Return the same for errors with so many times the variance, perhaps by hypothesis."""
-        factor = np.float32(1 / temperature)
-        return Weighed(self.scores * factor, self.information * factor, self.volumes)
-
-
-class Likelihood:
-    """What a history says of changes that follow some courses, beyond known jumps."""
-
-    def __init__(self, cells: Cells, courses: Floats, jumps: Sequence[Jump] = ()) -> None:
-        """`courses` is (blocks, courses)."""
-        self._cells, self._jumps, count = cells, jumps, courses.shape[1]
-        self._seen = seen = cells.rows @ np.column_stack([courses, *(j.course for j in jumps)])
-        scores = seen.T @ (cells.precision * cells.values)
-        information = seen[:, :count].T ** 2 @ cells.precision
-        # Between each jump and all courses, in each mode.
-        cross = np.array([(seen.T * own) @ cells.precision for own in seen.T[count:]])
-        for k, jump in enumerate(jumps):
-            own = cross[k].copy()
-            gain = own * (jump.variances / (1 + jump.variances * own[count + k]))
-            scores -= gain * scores[count + k]
-            information -= gain[:count] * own[:count]
-            cross -= gain * own[count:, None]
-        self._cross = cross
-        self._root: Floats = np.empty((0, 0))
-        if any(jump.columns.size for jump in jumps):
-            self._root, weights = self._fit(scores[count:], cross[:, count:])
-            for jump, own, part in zip(jumps, cross, weights, strict=True):
-                scores -= own * (jump.columns @ part)
-        self.scores: Floats = scores[:count]
-        """(courses, modes): the log-likelihood's gradient by a change of each mode."""
-        self.information: Floats = np.maximum(information, 1e-12)
-        """Its curvature, but for what the jumps' columns take."""
-        self._by_jumps = scores[count:]
-
-    @cached_property
-    def excess(self) -> Floats:
-        """For each course: the variance of the errors over the model's, if it is clearly more.
-
-        Drift has heavy tails, and comes in bouts. A bout shows in most modes, and a bleed in few.
+        In the first hours, while the prior odds are below one, it is that of the posterior odds.
         """
-        squares = np.minimum(self.scores**2 / self.information, _FEW**2)
-        return np.maximum(squares.mean(axis=1) - 2 * np.sqrt(2 / squares.shape[1]), 1)
+        prior = float(np.log(np.maximum(self.courses.odds.sum(), 1)))
+        return max(self.log_odds - prior, _LEAST_EVIDENCE)
 
-    def weigh(self, hypotheses: Hypotheses) -> Weighed:
-        """Return the likelihood of each course under each of some hypotheses."""
-        signals, squares, volumes = hypotheses.in_ml
-        scores = self.scores.astype(np.float32) @ signals
-        information = self.information.astype(np.float32) @ squares
-        if self._root.size:
-            likeliest = np.argsort(-np.max(scores / np.sqrt(information + 1e-20), axis=0))[:_EXACT]
-            left = 1 - self._taken(signals[:, likeliest]) / (information[:, likeliest] + 1e-20)
-            shares = np.repeat(left.max(axis=1, keepdims=True), len(volumes), axis=1)
-            shares[:, likeliest] = left
-            information *= np.maximum(shares, 1e-4)
-        return Weighed(scores, information, volumes)
+    @cached_property
+    def strength(self) -> float:
+        """The squared size of the likeliest bleed's signal, in units of its errors."""
+        return max(2 * float(self.weighed.logs.max()), 0.0)
 
-    def residual(self) -> Floats:
-        """Return the cells without the posterior mean of the jumps."""
-        left, first = self._cells.values, len(self.scores)
-        for jump, score, seen in zip(
-            self._jumps, self._by_jumps, self._seen.T[first:], strict=True
-        ):
-            mean = jump.variances * score + jump.columns @ (score @ jump.columns)
-            left = left - np.outer(seen, mean)
-        return left
+    @cached_property
+    def likeliest(self) -> tuple[int, int]:
+        """That bleed's course and hypothesis."""
+        course = int(np.argmax(self._weights.sum(axis=1)))
+        return course, int(np.argmax(self._weights[course]))
 
-    def _fit(self, scores: Floats, cross: Floats) -> tuple[Floats, list[Floats]]:
-        """Return the inverse root of the columns' posterior precision, and their mean weights."""
-        columns = np.hstack([jump.columns for jump in self._jumps])
-        counts = [jump.columns.shape[1] for jump in self._jumps]
-        owners: Ints = np.repeat(np.arange(len(counts)), counts)
-        rows = [
-            jump.columns.T @ (own[owners].T * columns)
-            for jump, own in zip(self._jumps, cross, strict=True)
-        ]
-        values, vectors = linalg.eigh(np.vstack(rows), check_finite=False)
-        root = (vectors / np.sqrt(1 + np.maximum(values, 0))).T
-        weights = root.T @ (root @ np.vecdot(columns.T, scores[owners]))
-        return root, np.split(weights, np.cumsum(counts)[:-1])
+    @property
+    def onset(self) -> float:
+        """The median time at which it began, if it did."""
+        return float(np.median(self.courses.onsets[self._bleeds[0]]))
 
-    def _taken(self, signals: Floats) -> Floats:
-        """Return the information (courses, signals) that the jumps' columns take away."""
-        count, parts = len(self.scores), []
-        for jump, own in zip(self._jumps, self._cross, strict=True):
-            both = jump.columns.astype(np.float32)[:, None] * signals[:, :, None]
-            shared = own[:count].astype(np.float32) @ both.reshape(len(both), -1)
-            parts.append(shared.reshape(count * signals.shape[1], -1))
-        white = np.hstack(parts) @ self._root.T.astype(np.float32)
-        return np.vecdot(white, white).reshape(count, -1)
+    @property
+    def end(self) -> float:
+        """The time by which it has most likely ended."""
+        ends = self.courses.onsets + self.courses.durations
+        return float(np.quantile(ends[self._bleeds[0]], COVERAGE))
+
+    @property
+    def centre(self) -> Floats:
+        """Where a new bleed lies, in the mean."""
+        assert self.hypotheses.centres is not None
+        return self._weights.sum(axis=0) @ self.hypotheses.centres
+
+    def amount(self, time: float, since: float = -np.inf, *, certain: bool = False) -> Amount:
+        """Return the growth between two times. If it is `certain`, rest is ruled out."""
+        chance = 1.0 if certain else 1 / (1 + np.exp(-max(self.log_odds, -50)))
+        levels, draws = _uniform()[0] / chance, np.zeros(_DRAWS)
+        grows = levels < 1
+        course, hypothesis = self._drawn(levels[grows])
+        z = self.weighed.standard[course, hypothesis].astype(float)
+        # A normal number, cut off where the volume would be negative.
+        above = z - ndtri(np.maximum(_uniform()[1, grows] * ndtr(z), 1e-300))
+        volumes = 1e-6 * np.maximum(above, 0) * self.weighed.deviations[course, hypothesis]
+        errors = np.exp(self.size_error * _normal()[2, grows])
+        draws[grows] = volumes * errors * (self.courses.at(time) - self.courses.at(since))[course]
+        return Amount.of(np.sort(draws))
+
+    def as_jump(self, history: History) -> Jump:
+        """Return the bleed as a known term, beside which another is sought."""
+        course, best = self.likeliest
+        own = self.weighed
+        volume = 1e-6 * abs(float(own.standard[course, best] * own.deviations[course, best]))
+        alike = np.argsort(-own.logs[course])[:_PATTERNS]
+        columns = volume * self.hypotheses.signals[:, alike]
+        errors = (2 * model.SHAPE_ERROR) ** 2 * np.mean(columns**2, axis=1)
+        return Jump(self.courses.at(history.times)[:, course], columns, errors)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """Of each course and hypothesis, given that there is a bleed.
+
+        A strong signal shows every flaw of a hypothesis, and none is flawless. So the error of
+        their shapes counts as further noise when they are compared with each other.
+        """
+        own, temperature = self.weighed, 1 + model.SHAPE_ERROR**2 * self.strength
+        logs = own.logs - own.logs.max()
+        if temperature > 1.5:
+            fit = np.maximum(own.scores, 0) ** 2 / (2 * own.information + 1e-20)
+            logs = logs - (1 - 1.5 / temperature) * (fit - fit.max())
+        weights = np.exp(np.maximum(logs - logs.max(), -60)) * (self.courses.odds[:, None] + 1e-30)
+        return weights / weights.sum()
+
+    @cached_property
+    def _bleeds(self) -> tuple[Ints, Ints]:
+        return self._drawn(_uniform()[0, :128])
+
+    def _drawn(self, levels: Floats) -> tuple[Ints, Ints]:
+        total = np.cumsum(self._weights)
+        index = np.minimum(np.searchsorted(total, levels), len(total) - 1)
+        return np.divmod(index, self._weights.shape[1])

@@ -11,12 +11,12 @@ from eit_oed.imaging.filters import HALF_WIDTH
 from eit_oed.monitoring import model
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.drift import Cells, Drift, NoiseLevel
-from eit_oed.monitoring.estimates import Amount, Posterior
 from eit_oed.monitoring.events import Event, Step, oddness
 from eit_oed.monitoring.history import Block, History
+from eit_oed.monitoring.likelihood import Jump, Likelihood
 from eit_oed.monitoring.modes import LOCAL, Modes, Readings
 from eit_oed.monitoring.patterns import ML, Hypotheses, Patterns
-from eit_oed.monitoring.posterior import Jump, Likelihood
+from eit_oed.monitoring.posterior import Amount, Posterior
 
 _FIRST_BLOCKS = 4
 """The drift is learned from so many blocks before any event is sought."""

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from eit_oed.errors import InputError
 from eit_oed.formats import files
-from eit_oed.formats.recordings import followed, log_files, sciospec
+from eit_oed.formats.recordings import kept_frames, log_files, sciospec
 
 logger = logging.getLogger(__name__)
 
@@ -107,11 +107,11 @@ class Folder:
             listed, outputs = other.get("files", ()), self._outputs(other.get("command"))
             theirs = [p for p in outputs if p.relative_to(self.path).as_posix() in listed]
             theirs = [p for p in theirs if p.name != "study.toml"]  # it may be this run's input
-            theirs += (self.path / followed.FOLDER).glob("[0-9]*.npz")
+            theirs += (self.path / kept_frames.FOLDER).glob("[0-9]*.npz")
             for path in [self.path / "result.json", *theirs, *self._marker.parent.glob("*.npz")]:
                 path.unlink(missing_ok=True)
             self._ours = True
-        for place in (self._marker.parent, self.path / followed.FOLDER, *self._places()):
+        for place in (self._marker.parent, self.path / kept_frames.FOLDER, *self._places()):
             for leftover in list(place.glob(f"{files.PARTIAL}*")):
                 leftover.unlink()
         files.write_json(self._marker, {"format": self.checkpoint_format, "task": self._task})

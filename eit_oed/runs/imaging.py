@@ -21,7 +21,7 @@ from eit_oed.models import simulation
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
 from eit_oed.models.lesions import radius_of
-from eit_oed.monitoring.estimates import Amount
+from eit_oed.monitoring.posterior import Amount
 from eit_oed.report.backdrop import Picture
 from eit_oed.runs import scoring
 from eit_oed.runs.measurements import Measured

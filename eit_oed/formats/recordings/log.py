@@ -20,7 +20,7 @@ from eit_oed.formats import tables
 from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.mishaps import Mishaps
 from eit_oed.formats.recordings import log_files, sciospec, timeline
-from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.kept_frames import Followed
 from eit_oed.formats.recordings.log_files import Signature, signature
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.table_frames import CUT_OFF, Table

@@ -16,7 +16,7 @@ from eit_oed.formats.mishaps import Tell
 from eit_oed.formats.recordings import recording
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.table_lines import PROOF, Form, Lines
-from eit_oed.formats.recordings.table_rows import Setup
+from eit_oed.formats.recordings.table_values import Setup
 from eit_oed.formats.recordings.times import Stamp
 from eit_oed.formats.tables import Row
 

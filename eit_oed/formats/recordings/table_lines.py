@@ -15,7 +15,7 @@ from eit_oed.formats import files, tables, unsupported
 from eit_oed.formats.electrodes.numbering import Numbering
 from eit_oed.formats.mishaps import Tell
 from eit_oed.formats.recordings.table_columns import HEADINGS, Columns, is_header
-from eit_oed.formats.recordings.table_rows import FrameReader, Setup
+from eit_oed.formats.recordings.table_values import FrameReader, Setup
 from eit_oed.formats.recordings.times import TimeColumn
 from eit_oed.formats.tables import Row
 from eit_oed.formats.text_stream import TextFile

@@ -14,7 +14,7 @@ from eit_oed import limits, units
 from eit_oed.errors import InputError, listing
 from eit_oed.formats.files import PathLike
 from eit_oed.formats.recordings import log_files, recording, times
-from eit_oed.formats.recordings.followed import Followed
+from eit_oed.formats.recordings.kept_frames import Followed
 from eit_oed.formats.recordings.log import Log
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.table_lines import NoTimesError

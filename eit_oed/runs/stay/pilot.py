@@ -15,7 +15,7 @@ from eit_oed.monitoring.forecast import RAMP
 from eit_oed.monitoring.history import Block
 from eit_oed.report import sentences
 from eit_oed.runs.result import Result
-from eit_oed.runs.stay.alarms import StayLog
+from eit_oed.runs.stay.frame_loop import StayLog
 from eit_oed.runs.stay.frames import Frames, Moment, baseline_within
 from eit_oed.runs.stay.watch import Watch
 from eit_oed.study.experiment import Experiment

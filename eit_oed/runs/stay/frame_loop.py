@@ -14,7 +14,7 @@ from eit_oed.formats.recordings import recording
 from eit_oed.formats.recordings.recording import Recording
 from eit_oed.formats.recordings.timeline import time_of
 from eit_oed.monitoring import model
-from eit_oed.monitoring.estimates import Amount
+from eit_oed.monitoring.posterior import Amount
 from eit_oed.monitoring.tracker import Estimate
 from eit_oed.runs import scoring
 from eit_oed.runs.result import Result
