@@ -46,6 +46,8 @@ class Source:
     """Makes its Jacobian from a protocol and the products, which are transfer resistances."""
     slow: bool = False
     """Whether it wanders in the study's `slow_time`, and not in its `time`."""
+    exact: bool = False
+    """Whether it is large and its patterns are sure, so that it says nothing of others' errors."""
     shown: tuple[float, str] = (100, "%")
     """The factor from its size to the unit in which that is shown."""
 
@@ -95,11 +97,12 @@ SOURCES: dict[str, Source] = {
     "skull": Source("the skull's drift", 0.01, tissue="skull"),
     "csf": Source("the CSF's drift", 0.01, tissue="csf"),
     "brain": Source("the brain's drift", 0.005, tissue="brain"),
-    "posture": Source("changes of posture", 0.15, tissue="csf", pattern=side_to_side),
+    "posture": Source("changes of posture", 0.15, tissue="csf", pattern=side_to_side, exact=True),
     "gain": Source("the channels' gains", 5e-4, instrument=ChannelGains),
 }
 """By their keys in a study's `nuisance`."""
 
 RANDOM_FIELDS = tuple(name for name, own in SOURCES.items() if own.tissue and not own.pattern)
 SLOW = tuple(name for name, own in SOURCES.items() if own.slow)
+EXACT = tuple(name for name, own in SOURCES.items() if own.exact)
 IN_INSTRUMENT = {name: own.instrument for name, own in SOURCES.items() if own.instrument}

@@ -22,7 +22,7 @@ from scipy.interpolate import CubicSpline
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import low_rank
-from eit_oed.bayes.drift_sources import RANDOM_FIELDS, SLOW, SOURCES
+from eit_oed.bayes.drift_sources import EXACT, RANDOM_FIELDS, SLOW, SOURCES
 from eit_oed.bayes.error_model import Jacobians, stacked
 from eit_oed.monitoring import model
 from eit_oed.monitoring.history import Block, History
@@ -144,7 +144,7 @@ class Quiet:
     def with_error(self, values: Values) -> "Quiet":
         """Add the error of the patterns, as the monitor has it for drift of these sizes."""
         parts = self.parts(values)[0]
-        own = sum(parts[name] for name in SOURCES if name != "posture")
+        own = sum(parts[name] for name in SOURCES if name not in EXACT)
         variances, vectors = np.linalg.eigh(own)
         error = pattern_error(np.maximum(variances, 0), variances.sum() / self.readings.used.sum())
         return replace(

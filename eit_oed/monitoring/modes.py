@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from eit_oed.arrays import Floats, Mask
+from eit_oed.bayes.drift_sources import EXACT
 from eit_oed.bayes.error_model import stacked
 from eit_oed.monitoring import model
 from eit_oed.monitoring.patterns import Patterns
@@ -83,8 +84,7 @@ class Modes:
         self._rows = vectors.T @ readings.restriction
         shares = [np.vecdot(vectors.T @ covariance, vectors.T) for covariance in own]
         stated = np.maximum(sum(shares, np.zeros(count)), 0)
-        # Posture is large and has three exact patterns, so it says nothing of the others' errors.
-        local = sum(np.trace(c) for name, c in readings.covariances.items() if name != "posture")
+        local = sum(np.trace(c) for name, c in readings.covariances.items() if name not in EXACT)
         error = pattern_error(stated, float(local) / len(self.basis))
         self.variances: Floats = np.maximum(np.vstack([*shares, error]), 0)
         """(sources + 1, modes): at the study's sizes. The last source is the patterns' error."""
