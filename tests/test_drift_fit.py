@@ -137,6 +137,15 @@ def test_a_refit_is_named_and_does_not_spoil_the_fit(tmp_path):
     assert 1 / 1.5 < result["nuisance"]["scalp"]["value"] / TRUE["scalp"] < 1.5
 
 
+def test_a_source_that_is_absent_and_assumed_so_stays_at_zero(tmp_path):
+    absent = {"nuisance.shift": 0.0, "stay.duration": "90 min"}
+    result = eit_oed.fit_drift(PATIENT, data=recording(tmp_path, **absent), overrides=absent)
+    shift = result["nuisance"]["shift"]
+    assert (shift["value"], shift["interval"][0]) == (0, 0)
+    assert shift["interval"][1] < 1e-4
+    assert shift["state"] in ("unseen", "confounded")
+
+
 def test_bursts_of_frames_from_a_head_without_csf(tmp_path):
     study = PATIENT | {"head": {"model": "adult"}, "lesion": {}, "monitor": {"interval": 5}}
     eit_oed.simulate(study, tmp_path, overrides={"stay.duration": "40 min"})

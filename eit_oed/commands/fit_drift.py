@@ -199,6 +199,10 @@ def _fitted(study: Study, recordings: list[_Recording]) -> Result:
     found["temperature"] = drift_sizes.unseen("temperature", stated.temperature or 0.0)
     entries = {key: asdict(found[key]) | {"assumed": getattr(stated, key)} for key in _USUAL}
     for entry in entries.values():
+        if entry["state"] == "bounded" and not entry["assumed"]:  # the fit began at the usual size
+            entry["value"] = entry["interval"][0]
+            if not entry["value"]:
+                entry["state"] = "confounded" if entry["like"] else "unseen"
         if entry["state"] in ("unseen", "confounded") and not entry["assumed"]:
             entry |= {"value": 0.0, "interval": (0.0, entry["interval"][1])}
         entry["interval"] = list(entry["interval"])
