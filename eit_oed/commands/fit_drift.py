@@ -132,8 +132,8 @@ def _read(study: Study, paths: list[Path]) -> list[_Recording]:
 
 def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recording:
     followed = Pilot(experiment, path, _TOO_SHORT)
-    watch, stretches, unrest = followed.watch, followed.quiet_stretches(), followed.told()
-    if unrest:
+    watch, stretches = followed.watch, followed.quiet_stretches()
+    if unrest := followed.told():
         logger.warning("%s is not quiet: %s. Those times are left out of the fit.", path, unrest)
     _enough(path, stretches, followed.interval)
     assert watch.tracker is not None
@@ -157,9 +157,7 @@ def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recordin
     quiet = Quiet.of(patterns, by_length, stretches, assumed)
     used = _enough(path, quiet.stretches if quiet else [], followed.interval)
     assert quiet is not None
-    entry = {"path": str(path), "frames": followed.frames, "interval": followed.interval}
-    entry |= {"duration": followed.duration, "used": used, "quiet": not unrest, "unrest": unrest}
-    return _Recording(quiet, noise, bool(protocol.two_point.any()), entry)
+    return _Recording(quiet, noise, bool(protocol.two_point.any()), followed.entry(used=used))
 
 
 def _enough(path: Path, stretches: list[list[Block]], interval: float) -> float:

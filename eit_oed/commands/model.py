@@ -330,9 +330,7 @@ class Model:
         tangents = experiment.conductor.head.tangents(experiment.design.points)
         along = np.linalg.solve(tangents @ tangents.mT, found.by_points[:, :, None])
         gradient = frozen((tangents.mT @ along)[:, :, 0])
-        return LayoutScore(
-            float(np.sqrt(found.psi)), gradient, float(loss), frozen(found.detectable)
-        )
+        return LayoutScore(found.sqrt_psi, gradient, float(loss), frozen(found.detectable))
 
     def posterior_std(self) -> Floats:
         """Return the posterior standard deviation of a change, under the study's prior: (3.2).

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -174,7 +173,7 @@ def _power(draws: int, run: Run, prepared: _Prepared) -> Result:
         "alarm_threshold": threshold,
         "stays": draws * STAYS_IN_A_DRAW,
         "independent_stays": float(count),
-        "recordings": [_entry(planting) for planting in plantings],
+        "recordings": [planting.pilot.entry() for planting in plantings],
     }
     _doubts(result)
     run.write(partial(reports.plan, run, result))
@@ -193,12 +192,6 @@ def _planted(
         if (here := places // 1 == k).any()
         for outcome in planting.follow(np.array(own)[here].tolist(), places[here] % 1, sizes)
     ]
-
-
-def _entry(planting: Planting) -> dict[str, Any]:
-    own = planting.pilot
-    entry = {"path": str(own.path), "frames": own.frames, "interval": own.interval}
-    return entry | {"duration": own.duration, "quiet": not own.told(), "unrest": own.told()}
 
 
 def _doubts(result: Result) -> None:

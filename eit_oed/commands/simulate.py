@@ -1,6 +1,5 @@
 """`simulate`: noisy data from a head with inclusions."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -83,7 +82,7 @@ def _stay(run: Run, experiment: Experiment) -> Result:
     )
     with run.timed("simulation"):
         noise, conductor = experiment.noise, simulation.finer(experiment.conductor, run.comm)
-        true = replace(experiment.design, contacts=instrument.contacts(study, numbering, true=True))
+        true = measurements.true_design(experiment)
         errors, new = (
             (section.tissue_error, section.misplacement),
             lesions.inclusions(study, conductor.head),

@@ -135,8 +135,7 @@ def _given_way(
     draws: Floats,
 ) -> Floats:
     """Return the CSF's relative change, if brain tissue takes a m³ of its place about each ball."""
-    brain = conductor.brain
-    volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
+    brain, volumes = conductor.brain, conductor.csf_volumes
     profiles = np.zeros((len(volumes), len(centres)))
     if not volumes.any():
         return profiles
@@ -147,8 +146,7 @@ def _given_way(
         profiles[:, k] = np.exp(
             offsets @ tilts[k] / distance - np.maximum(distance - radius, 0) / reach
         )
-    loss = 1 - conductor.mean_brain_conductivity(sigma) / sigma[CSF]
-    return -loss * profiles / (volumes @ profiles)
+    return -conductor.csf_loss(sigma) * profiles / (volumes @ profiles)
 
 
 def _between(ends: tuple[float, float], draws: Floats) -> Floats:

@@ -70,6 +70,15 @@ class VolumeConductor:
             np.average(brain.tissue_conductivity(conductivity), weights=brain.tissue_volumes)
         )
 
+    def csf_loss(self, conductivity: Floats) -> float:
+        """Return the part of its conductivity that CSF loses where brain tissue takes its place."""
+        return 1 - self.mean_brain_conductivity(conductivity) / conductivity[CSF]
+
+    @property
+    def csf_volumes(self) -> Floats:
+        """The volume of CSF that belongs to each of the brain's nodes."""
+        return self.brain.at_nodes(self.brain.volumes * self.brain.mixture.fractions[:, CSF])
+
     @cached_property
     def lesion_parts(self) -> Floats:
         """The part of each of the brain's cells that lies in the lesion."""

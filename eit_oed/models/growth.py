@@ -13,7 +13,6 @@ from scipy import sparse
 
 from eit_oed.arrays import Floats, unit
 from eit_oed.geometry import chart
-from eit_oed.geometry.tissues import CSF
 from eit_oed.meshing.layers import BrainMesh
 from eit_oed.models.conductor import VolumeConductor
 from eit_oed.models.first_lesion import FirstLesion
@@ -91,8 +90,7 @@ def displaced_csf(
 
     The share that CSF gives up is uniform between none and all. Brain tissue takes its place.
     """
-    brain = conductor.brain
-    volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
+    brain, volumes = conductor.brain, conductor.csf_volumes
     if not volumes.any():
         return np.zeros((len(volumes), 1))
     offsets = brain.nodes - centre + 1e-9
@@ -103,7 +101,7 @@ def displaced_csf(
     sides = unit(offsets) - volumes @ (mean * unit(offsets))
     # The share has the mean 1/2, the variance 1/12 and the mean square 1/3.
     spread = np.hstack([(profiles - mean) / np.sqrt(len(_REACHES)), _LOPSIDED * mean * sides])
-    loss = 1 - conductor.mean_brain_conductivity(conductivity) / conductivity[CSF]
+    loss = conductor.csf_loss(conductivity)
     return -loss * np.hstack([mean / 2, mean / np.sqrt(12), spread / np.sqrt(3)])
 
 

@@ -130,12 +130,9 @@ def _lower_side(size: float, x: Floats) -> Floats:
 
 def _squeezed(conductor: VolumeConductor, lesion: FirstLesion) -> Floats:
     """Return the CSF's relative change at the brain's nodes, for each m³ that it gives up."""
-    brain = conductor.brain
-    volumes = brain.at_nodes(brain.volumes * brain.mixture.fractions[:, CSF])
+    brain, volumes = conductor.brain, conductor.csf_volumes
     profile = np.exp(-np.linalg.norm(brain.nodes - lesion.centre, axis=1) / _SQUEEZE_REACH)
-    loss = (
-        1 - conductor.mean_brain_conductivity(conductor.conductivity) / conductor.conductivity[CSF]
-    )
+    loss = conductor.csf_loss(conductor.conductivity)
     return -loss * profile[:, None] / (volumes @ profile or np.inf)
 
 

@@ -67,8 +67,7 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         with run.timed("variance"):
             return found, found.posterior(experiment.setup.weights[0], journal)
 
-    both = cores.run_both(pictured, imaging.lesion)
-    (found, posterior), lesion = both
+    (found, posterior), lesion = cores.run_both(pictured, imaging.lesion)
     stop.check(run.comm)
     result: Result = {
         "gamma": found.gaussian[0].gamma if found.gaussian else None,
@@ -224,7 +223,7 @@ def _warn(result: Result, lesion: Lesion | None, assumed: Assumptions) -> None:
             assumed.conductivity,
             f": it leaves {lesion.unexplained:.0%} of the change" if lesion else "",
         )
-    elif (anomaly := result["anomaly"]) is not None and lesion.explains:
+    elif (anomaly := result["anomaly"]) is not None:
         distance = float(np.linalg.norm(anomaly["centroid"] - lesion.ball.centre))
         if distance > radius_of(lesion.ball.volume):
             logger.warning(

@@ -9,6 +9,7 @@ import numpy as np
 
 from eit_oed.arrays import Floats
 from eit_oed.bayes import noise
+from eit_oed.bayes.design import Design
 from eit_oed.bayes.error_model import Sizes
 from eit_oed.bayes.noise import DataNoise, Noise
 from eit_oed.bayes.protocol import Protocol
@@ -61,9 +62,15 @@ def one_head(
         electrodes = study.electrodes.model_copy(update={"keep_out": []})
         study = study.model_copy(update={"electrodes": electrodes})
     experiment = Experiment.of(study, comm, designing=designing, data=data)
-    lesions.inclusions(study, experiment.conductor.head)
+    lesions.inclusions(study, experiment.conductor.head)  # these two refuse bad input early
     instrument.contacts(study, experiment.setup.placement.numbering, true=True)
     return experiment
+
+
+def true_design(experiment: Experiment) -> Design:
+    """Return the design with the contacts that a simulation gives it."""
+    study, numbering = experiment.setup.study, experiment.setup.placement.numbering
+    return replace(experiment.design, contacts=instrument.contacts(study, numbering, true=True))
 
 
 def for_a_search(experiment: Experiment) -> Experiment:
@@ -180,7 +187,7 @@ def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats
         previous = found.raw[index - 1] if index else None
         evident = faults.evident(protocol, raw, model, previous, rails)
         for fault in evident:
-            name = found.names[index] if found.names else str(index + 1)
+            name = whole_recordings.name_of(found, index)
             lines = None if found.lines is None else found.lines[index]
             findings.add(fault, Place(str(path), name, lines))
         frames.append(Screen.without(raw, evident))
@@ -254,15 +261,11 @@ def simulated(
     experiment: Experiment, conductor: VolumeConductor, comm: Comm, round_number: int | None = None
 ) -> list[Floats]:
     """Return noisy data with the inclusions, and unless for a round of `adapt`, also without."""
-    study, setup = experiment.setup.study, experiment.setup
+    study = experiment.setup.study
     inclusions = lesions.inclusions(study, conductor.head)
-    true = replace(
-        experiment.design, contacts=instrument.contacts(study, setup.placement.numbering, true=True)
-    )
+    scenes = [inclusions] if round_number else [inclusions, []]
+    clean = simulation.voltages(conductor, true_design(experiment), scenes, comm)
     rng = np.random.default_rng([study.noise.seed, round_number or 1])
-    clean = simulation.voltages(
-        conductor, true, [inclusions] if round_number else [inclusions, []], comm
-    )
     return [
         volts + experiment.noise.deviations(volts) * rng.normal(size=len(volts)) for volts in clean
     ]

@@ -66,7 +66,7 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
     result = scoring.describe(end, after, designed=True)
     for entry, own in zip(result.get("heads", []), extras.pop("heads", []), strict=True):
         entry |= own
-    history = [float(np.sqrt(score.psi)) for score in outcome.history]
+    history = [score.sqrt_psi for score in outcome.history]
     result |= {
         "electrodes_initial": scoring.electrode_entries(start),
         "detectable_initial": scoring.detectable_entry(setup, before),
@@ -102,8 +102,7 @@ def _opening(run: Run, journal: Journal, start: Experiment) -> tuple[Models, Exp
         return start.noise, (score, growth, scoring.maps(setup, found[0]))
 
     with run.timed("fast model"):
-        both = cores.run_both(scored, tables)
-    (noise, before), responses = both
+        (noise, before), responses = cores.run_both(scored, tables)
 
     @cache
     def fast(problem: Problem) -> FastModel:

@@ -34,7 +34,7 @@ def describe(
         "electrodes": electrode_entries(experiment),
         "placement": tape.placement(experiment.conductor.head, design.points),
         "roi": roi_entry(setup),
-        "sqrt_psi": float(np.sqrt(score.psi)),
+        "sqrt_psi": score.sqrt_psi,
         "sqrt_psi_prior": float(np.sqrt(np.mean([p.prior.expected_norm for p in problems]))),
         "detectable": detectable_entry(setup, score),
         "noise_std": experiment.noise.std,
@@ -45,7 +45,7 @@ def describe(
         result["heads"] = [
             {
                 "name": conductor.head.name,
-                "sqrt_psi": float(np.sqrt(evaluation.score.psi)),
+                "sqrt_psi": evaluation.score.sqrt_psi,
                 "detectable": detectable_entry(setup, evaluation.score),
                 "electrodes": electrode_entries(experiment, conductor.head),
             }

@@ -152,7 +152,7 @@ class Screen:
     @staticmethod
     def without(values: Floats, found: Sequence[Fault]) -> Floats:
         """Return readings with NaN for those that have a fault."""
-        return np.where(faults.marked(found, len(values)), np.nan, values)
+        return np.where(marked(found, len(values)), np.nan, values)
 
     def _named(
         self,

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -119,6 +120,12 @@ class Pilot:
         ]
         noisy = f"{self.noisy.mean():.1%} of its frames are noisy or incomplete"
         return listing([*words, *[noisy] * bool(self.noisy.any())])
+
+    def entry(self, **further: float) -> dict[str, Any]:
+        """Return its entry in a result's `recordings`."""
+        entry = {"path": str(self.path), "frames": self.frames, "interval": self.interval}
+        unrest = self.told()
+        return entry | {"duration": self.duration, **further, "quiet": not unrest, "unrest": unrest}
 
     def quiet_stretches(self) -> list[list[Block]]:
         """Return the blocks between the spells of `unrest`, without the noisy ones."""

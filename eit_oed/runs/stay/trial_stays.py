@@ -23,9 +23,10 @@ from eit_oed.monitoring import forecast, model, trials
 from eit_oed.monitoring.patterns import Patterns
 from eit_oed.monitoring.tracker import Tracker
 from eit_oed.monitoring.trials import Outcomes, Stay
+from eit_oed.runs.measurements import true_design
 from eit_oed.runs.stay.pilot import Pilot
 from eit_oed.runtime.parallel import SELF
-from eit_oed.study import instrument, lesions
+from eit_oed.study import lesions
 from eit_oed.study.experiment import Experiment
 from eit_oed.study.setup import Setup
 
@@ -42,9 +43,7 @@ def simulated(
     """
     setup, study, settings = experiment.setup, experiment.setup.study, experiment.setup.monitor
     section, sign, seed = study.stay, (-1) ** number, study.noise.seed
-    true = replace(
-        experiment.design, contacts=instrument.contacts(study, setup.placement.numbering, true=True)
-    )
+    true = true_design(experiment)
     errors = sign * section.tissue_error, sign * section.misplacement
     head = patient.differing(
         experiment.conductor, true, errors, np.random.default_rng([seed, 0, number // 2]), SELF
