@@ -77,9 +77,8 @@ def loss(
     """
     signals = np.hsplit(patterns, lesions)
     filters = np.hsplit(low_rank.solve(nuisance, patterns, 2.0), lesions)
-    each, roots = zip(
-        *(measure(g.T @ f) for g, f in zip(signals, filters, strict=True)), strict=True
-    )
+    measured = [measure(g.T @ f) for g, f in zip(signals, filters, strict=True)]
+    each, roots = zip(*measured, strict=True)
     value, slopes = power_mean(np.array(each), WORST)
     if not gradient:
         return value, np.array(each), ()

@@ -69,9 +69,8 @@ def learned(recordings: Sequence[Floats]) -> DataNoise:
             centred -= np.outer(time, trends[-1][0])
         scatter += np.sum(centred**2, axis=0)
         freedom += len(frames) - 1 - (len(frames) > 3)
-    white = (scatter + _PRIOR_FRAMES * _by_size(scatter / freedom, size)) / (
-        freedom + _PRIOR_FRAMES
-    )
+    pooled = _by_size(scatter / freedom, size)
+    white = (scatter + _PRIOR_FRAMES * pooled) / (freedom + _PRIOR_FRAMES)
     averaged = sum(1 / len(frames) for frames in recordings) * unseen_drift(recordings) ** 2
     if not trends:
         return DataNoise(np.sqrt(averaged * white), np.empty((len(size), 0)), _ROUGH)

@@ -56,9 +56,8 @@ class Prior:
         """Turn rows that act on nodal values into rows that act on the unknowns."""
         if self.modes is None:
             return rows
-        return np.sum(
-            [rows[:, part] @ self.modes[part] for part in chunks(len(self.modes))], axis=0
-        )
+        parts = [rows[:, part] @ self.modes[part] for part in chunks(len(self.modes))]
+        return np.sum(parts, axis=0)
 
     @cached_property
     def features(self) -> Floats:

@@ -107,15 +107,13 @@ class Protocol:
         rows, starts = self._sets
         if not rows.size:
             return values
-        own = values[..., rows]
-        known = np.isfinite(own)
-        sums, counts = (
-            np.add.reduceat(a, starts, axis=-1) for a in (np.where(known, own, 0), 1 * known)
-        )
+        potentials = values[..., rows]
+        known = np.isfinite(potentials)
+        sums = np.add.reduceat(np.where(known, potentials, 0), starts, axis=-1)
+        counts = np.add.reduceat(1 * known, starts, axis=-1)
+        means = sums / np.where(counts > 1, counts, np.nan)
         result = values.copy()
-        result[..., rows] -= (sums / np.where(counts > 1, counts, np.nan))[
-            ..., self.references[rows]
-        ]
+        result[..., rows] -= means[..., self.references[rows]]
         return result
 
     def restricted(self, keep: Mask) -> "tuple[Protocol, Mask]":
@@ -186,9 +184,8 @@ class Protocol:
         basis, gains = self.readout
         size = basis.shape[1]
         x = symmetric.unpack(jacobian).reshape(size, -1)
-        y = symmetric.unpack(cotangent / (gains @ np.ones((len(jacobian), 1))) ** 2).reshape(
-            size, -1
-        )
+        diagonal = gains @ np.ones((len(jacobian), 1))
+        y = symmetric.unpack(cotangent / diagonal**2).reshape(size, -1)
         product = x @ y.T
         return self.currents @ basis @ (product + product.T) @ basis.T / 2
 
@@ -202,9 +199,8 @@ class Protocol:
         products = symmetric.unpack(jacobian).reshape(sense.shape[1] - 1, -1)
         gradient = np.zeros_like(self.currents)
         for k in range(len(gradient)):
-            gradient[k, :-1] = (
-                products @ (sense[pattern == k, :-1].T @ cotangent[pattern == k]).ravel()
-            )
+            during = pattern == k
+            gradient[k, :-1] = products @ (sense[during, :-1].T @ cotangent[during]).ravel()
         return gradient - gradient.mean(axis=1, keepdims=True)
 
     def without(self, electrode: int) -> "Protocol":

@@ -170,9 +170,8 @@ def marginal_diagonals(
     inverse = entries(pattern)[:count, :count]
     variance, weighted = inverse.diagonal(), own.multiply(inverse).sum(axis=1)
     for columns in threads.pieces(step.root.shape[1], 32):
-        explained = step.inverse.ownership.whole(step.cross_covariance @ step.root[:, columns])[
-            :count
-        ]
+        part = step.cross_covariance @ step.root[:, columns]
+        explained = step.inverse.ownership.whole(part)[:count]
         variance -= np.vecdot(explained, explained)
         weighted -= np.vecdot(own @ explained, explained)
     return np.stack([variance, weighted]) / step.gamma

@@ -111,11 +111,8 @@ def _adapt(count: int, run: Run, prepared: tuple[Experiment, Measured | None]) -
         image = imaging.reconstructed(run, journal, measured)
         if image.posterior is None:
             logger.warning("Round %d is designed with the Gaussian prior instead.", number)
-        found = redesign(
-            run,
-            journal,
-            replace(experiment, beliefs=[image.posterior] if image.posterior else None),
-        )
+        beliefs = [image.posterior] if image.posterior else None
+        found = redesign(run, journal, replace(experiment, beliefs=beliefs))
         run.write(partial(_write_round, name, measured, image, found))
         rounds.append((image.result | found.result, image.picture))
         experiment = found.experiment
@@ -135,11 +132,8 @@ def _simulated_round(run: Run, journal: Journal, experiment: Experiment, number:
     """Simulate a round's data on one rank, so that they are the same for any number of ranks."""
 
     def task(_: int) -> Record:
-        return {
-            "volts": simulated(
-                experiment, simulation.finer(experiment.conductor, SELF), SELF, number
-            )[0]
-        }
+        finer = simulation.finer(experiment.conductor, SELF)
+        return {"volts": simulated(experiment, finer, SELF, number)[0]}
 
     with run.timed("simulation"):
         volts = journal.steps("simulation", task, 1)[0]["volts"]
@@ -153,9 +147,5 @@ def _write_round(
     found.write({key: field[:count] for key, field in image.fields.items()}, out / name)
     imaging.write_volumes(experiment.conductor, image.picture, out / name)
     numbers = experiment.setup.placement.numbering.numbers
-    writer.write_table(
-        out / name / "measurements.csv",
-        numbers,
-        experiment.design.protocol,
-        measured.data.volts / volts_factor(experiment.setup.study),
-    )
+    volts = measured.data.volts / volts_factor(experiment.setup.study)
+    writer.write_table(out / name / "measurements.csv", numbers, experiment.design.protocol, volts)

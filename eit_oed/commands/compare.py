@@ -67,9 +67,8 @@ def _compare(folders: list[Path], out: PathLike | None, *, force: bool) -> Resul
                 f"{folders[stays.index(True)]} holds a monitored stay, and "
                 f"{folders[stays.index(False)]} does not. Compare stays, or else layouts."
             )
-        rows = [
-            (_patient if all(stays) else _row)(*both) for both in zip(folders, results, strict=True)
-        ]
+        row_of = _patient if all(stays) else _row
+        rows = [row_of(path, result) for path, result in zip(folders, results, strict=True)]
         if not all(stays):
             _relate(rows, results)
     digests = [folder.digest(path / "result.json") for path in folders]

@@ -58,11 +58,7 @@ def doctor(*, precompile: bool = False) -> list[Check]:
         ),
         ("Packages", _packages, "Upgrade them: pip install --upgrade NAME"),
         ("gmsh", _gmsh, f"Install gmsh (pip install gmsh) and its libraries: {_GMSH_LIBRARIES}"),
-        (
-            "MPI",
-            _mpi,
-            "docs/cluster.md tells how to build on your own MPI instead.",
-        ),
+        ("MPI", _mpi, "docs/cluster.md tells how to build on your own MPI instead."),
         (
             "DOLFINx",
             _dolfinx,

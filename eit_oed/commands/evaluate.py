@@ -62,9 +62,8 @@ def _evaluate(run: Run, experiment: Experiment) -> Result:
         found, design = experiment.slopes, experiment.design
     result, given = scoring.describe(experiment, found), run.study.electrodes.phi_deg
     phi = np.radians(given) if given else chart.to_angles(design.points)[1]
-    by_theta, by_phi = chart.angle_gradient(
-        design.points, phi, average([e.score for e in found]).by_points
-    )
+    by_points = average([e.score for e in found]).by_points
+    by_theta, by_phi = chart.angle_gradient(design.points, phi, by_points)
     result["potentials"] = (design.protocol.currents @ found[0].resistance).tolist()
     result["dpsi_dtheta"], result["dpsi_dphi"] = by_theta.tolist(), by_phi.tolist()
     if run.out is not None:

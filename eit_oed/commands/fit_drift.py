@@ -113,10 +113,8 @@ def _stated(study: Study) -> bedside_schema.Nuisance:
 def _assumed(study: Study) -> Values:
     """Return where the fit starts. A size of zero has no logarithm, so the usual one stands in."""
     stated = _stated(study)
-    sizes = {
-        key: getattr(stated, key) or own for key, own in _USUAL.items() if key != "temperature"
-    }
-    return sizes | {"noise": 1.0}
+    keys = [key for key in _USUAL if key != "temperature"]
+    return {key: getattr(stated, key) or _USUAL[key] for key in keys} | {"noise": 1.0}
 
 
 def _read(study: Study, paths: list[Path]) -> list[_Recording]:
@@ -138,15 +136,12 @@ def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recordin
     _enough(path, stretches, followed.interval)
     assert watch.tracker is not None
     imaging, patterns = watch.imaging, watch.tracker.patterns
-    protocol, sigma = imaging.forward.design.protocol, imaging.calibration.conductivity
-    by_length = []
+    forward, solution, sigma = imaging.forward, imaging.reference, imaging.calibration.conductivity
+    protocol, by_length = forward.design.protocol, []
     for k, length in enumerate(LENGTHS.tolist(), 1):
         nuisance = Nuisance.of(**_USUAL | {"length": length}, living=True)
-        by_length.append(
-            drift_jacobians(
-                imaging.forward, imaging.reference, sigma, nuisance, protocol, watch.baseline
-            )
-        )
+        blocks = drift_jacobians(forward, solution, sigma, nuisance, protocol, watch.baseline)
+        by_length.append(blocks)
         progress.report("patterns of drift", k, len(LENGTHS))
     noise = Noise(float(np.sqrt(np.mean(patterns.deviations**2))))
     noise = noise if experiment.setup.study.noise.snr_db is None else experiment.noise
@@ -162,9 +157,8 @@ def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recordin
 
 def _enough(path: Path, stretches: list[list[Block]], interval: float) -> float:
     """Return for how long some stretches have frames, unless that is too little."""
-    used = float(
-        sum(len(own) * np.median(np.diff([b.start for b in own])) for own in stretches if own[1:])
-    )
+    spans = [len(own) * np.median(np.diff([b.start for b in own])) for own in stretches if own[1:]]
+    used = float(sum(spans))
     if used < _LEAST_TIME - interval or max(map(len, stretches), default=0) < _LEAST_BLOCKS:
         raise InputError(f"{path} has {used / 60:.0f} quiet minutes of whole frames. {_TOO_SHORT}")
     return used
@@ -188,10 +182,8 @@ def _fitted(study: Study, recordings: list[_Recording]) -> Result:
                 "The new study has the first recording's.",
                 *(own.entry["path"], ratios[0], first.entry["path"], ratios[1]),
             )
-    logger.info(
-        "Fitting the sizes to %.1f hours of frames.",
-        sum(r.entry["used"] for r in recordings) / 3600,
-    )
+    hours = sum(own.entry["used"] for own in recordings) / 3600
+    logger.info("Fitting the sizes to %.1f hours of frames.", hours)
     contacts = any(own.contacts for own in recordings)
     found, best = drift_sizes.measure(quiet, assumed, stop.check, contacts=contacts)
     found["temperature"] = drift_sizes.unseen("temperature", stated.temperature or 0.0)

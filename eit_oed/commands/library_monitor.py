@@ -125,9 +125,8 @@ class Monitor:
             clock = arguments.numbers("times", np.atleast_1d(times), (len(frames),))
             if np.any(np.diff(clock) < 0):
                 raise InputError("times go back. Give the frames in the order of time.")
-        self._watch = watch = Watch(
-            experiment, "baseline", Recording(protocol, frames, times=clock)
-        )
+        recording = Recording(protocol, frames, times=clock)
+        self._watch = watch = Watch(experiment, "baseline", recording)
         self._log = None if clock is None else StayLog(watch, float(clock[0]))
         self._time, self._frames = 0.0 if clock is None else float(clock[-1]), 0
         self._told = self._told_currents = 0
@@ -203,16 +202,14 @@ class Monitor:
         log = self._log
         assert log is not None
         change, estimate = log.add(self._time, raw, place)
-        first, seen = (
-            self._watch.imaging.forward.conductor.lesion,
-            Frame(0 * self._last.image, None),
-        )
+        first = self._watch.imaging.forward.conductor.lesion
+        seen = Frame(0 * self._last.image, None)
         if change is not None:
             seen = self._pictured(change, fit=first is None)[0]
-        if change is not None and first is not None:
-            explains = estimate.new_bleed is None
-            lesion = grown_entry(self._head, first, estimate.growth, explains=explains)
-            seen = Frame(seen.image, lesion)
+            if first is not None:
+                explains = estimate.new_bleed is None
+                lesion = grown_entry(self._head, first, estimate.growth, explains=explains)
+                seen = Frame(seen.image, lesion)
         spell = log.blind or {}
         return seen._replace(
             alarm=estimate.alarm,
@@ -237,19 +234,13 @@ class Monitor:
             growth = imaging.growth(cleaned, avoided)
             lesion = grown_entry(self._head, first, growth, explains=seen.lesion is None)
             alarm = growth.value > detection.THRESHOLD * growth.deviation
-            seen = Frame(
-                seen.image,
-                lesion,
-                alarm=alarm,
-                growth=growth.value,
-                growth_interval=growth.interval,
-            )
+            value, interval = growth.value, growth.interval
+            seen = Frame(seen.image, lesion, alarm=alarm, growth=value, growth_interval=interval)
         elif seen.lesion is not None:
             key = "growth" if "growth" in seen.lesion else "volume"
             value, (low, high) = seen.lesion[key], seen.lesion[f"{key}_interval"]
-            alarm = key == "volume" or bool(
-                value > detection.THRESHOLD * (value - low) / HALF_WIDTH
-            )
+            clear = bool(value > detection.THRESHOLD * (value - low) / HALF_WIDTH)
+            alarm = key == "volume" or clear
             seen = seen._replace(alarm=alarm, growth=value, growth_interval=(low, high))
         self._last = seen
         return seen
@@ -259,17 +250,13 @@ class Monitor:
         watch, imaging = self._watch, self._watch.imaging
         fitter, lost = self._fitter(np.isnan(change).tobytes())
         difference = change + watch.screen.usual[watch.keep] - watch.baseline
-        cleaned = imaging.cleaned(
-            np.nan_to_num(watch.experiment.design.protocol.referred(difference))
-        )
+        referred = watch.experiment.design.protocol.referred(difference)
+        cleaned = imaging.cleaned(np.nan_to_num(referred))
         found = fitter.fit(cleaned, size_error=imaging.calibration.size_error) if fit else None
         lesion = lesion_entry(self._head, found, watch.assumed) if found else None
         sound = cleaned - lost @ np.linalg.lstsq(lost, cleaned)[0]
-        return (
-            Frame(self._gain @ sound, lesion),
-            cleaned,
-            np.hstack([lost, imaging.columns_of(found)]),
-        )
+        avoided = np.hstack([lost, imaging.columns_of(found)])
+        return Frame(self._gain @ sound, lesion), cleaned, avoided
 
     def _fitter_without(self, marked: bytes) -> tuple[LesionFitter, Floats]:
         """Return the fitter for a frame that lacks some readings, and the columns of those."""

@@ -135,9 +135,8 @@ class Model:
         """The mesh of the whole model."""
         with locking.exclusive(SELF):
             mesh = self._experiment.forwards[0].mesh
-        return Mesh(
-            frozen(mesh.nodes), frozen(mesh.cells), frozen(self._experiment.conductor.tissues(mesh))
-        )
+        tissues = self._experiment.conductor.tissues(mesh)
+        return Mesh(frozen(mesh.nodes), frozen(mesh.cells), frozen(tissues))
 
     @property
     def brain_nodes(self) -> Floats:
@@ -369,17 +368,12 @@ class Model:
         experiment, conductor = self._experiment, self._experiment.conductor
         points = arguments.layout(experiment, positions)
         meshed = experiment.design.points if experiment.meshed is None else experiment.meshed
-        shift = np.linalg.norm(
-            conductor.head.surface(points) - conductor.head.surface(meshed), axis=1
-        ).max()
+        shifts = conductor.head.surface(points) - conductor.head.surface(meshed)
+        near = np.linalg.norm(shifts, axis=1).max() < _SAME_MESH * conductor.resolution.rim_size
         model = object.__new__(Model)
         with self._exclusive():
             other = experiment.at(experiment.design.moved(points))
-            model._adopt(
-                replace(other, meshed=meshed)
-                if shift < _SAME_MESH * conductor.resolution.rim_size
-                else other
-            )
+            model._adopt(replace(other, meshed=meshed) if near else other)
         return model
 
     def read(self, path: PathLike, *, baseline: bool = False) -> Floats:
@@ -402,10 +396,9 @@ class Model:
             >>> model.read("runs/five/stay.csv").shape
             (5, 132)
         """
+        role = "baseline" if baseline else "data"
         with self._exclusive():
-            return measurements.on_own_readings(
-                self._experiment, path, "baseline" if baseline else "data"
-            )
+            return measurements.on_own_readings(self._experiment, path, role)
 
     def read_times(self, path: PathLike) -> Floats:
         """Read the times of a recording.
@@ -495,11 +488,8 @@ class Model:
         Examples:
             >>> model.plot_roi(model.posterior_std()).savefig("roi.png")
         """
-        field = (
-            None
-            if values is None
-            else arguments.numbers("values", values, self.brain_nodes.shape[:1])
-        )
+        shape = self.brain_nodes.shape[:1]
+        field = None if values is None else arguments.numbers("values", values, shape)
         with locking.exclusive(SELF):
             return reports.figure(self._experiment, "roi", field)
 

@@ -316,9 +316,8 @@ def _ended(run: Run) -> Record | None:
     if run.out is None or not (run.out / "result.json").exists():
         return None
     result = folder.read_result(run.out)
-    alarmed = bool(result["alarm"] or result["new_bleed"])
     return {
         "frames": result["frames"],
         "digest": result.get("frames_sha256", ""),
-        "alarmed": alarmed,
+        "alarmed": bool(result["alarm"] or result["new_bleed"]),
     }

@@ -74,11 +74,8 @@ def power(
         >>> len(curve["growth"]), curve["called"][0], curve["called"][-1]
         (7, 0.0, 1.0)
     """
-    if (
-        isinstance(stays, bool)
-        or not isinstance(stays, int | np.integer)
-        or not 0 < stays <= limits.STAYS
-    ):
+    whole = isinstance(stays, int | np.integer) and not isinstance(stays, bool)
+    if not (whole and 0 < stays <= limits.STAYS):
         raise InputError(
             f"--stays is {stays!r}. Give a number from 1 to {limits.STAYS:,}, such as 200."
         )

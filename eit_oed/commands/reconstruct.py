@@ -74,10 +74,6 @@ def _reconstruct(run: Run, measured: Measured) -> Result:
         scoring.write_positions(experiment, out)
         paraview.write_fields(out / "fields.vtu", conductor, image.mesh, image.fields)
 
-    run.write(
-        partial(
-            reports.imaging, run, experiment.setup, "Reconstruction", [(result, image.picture)]
-        ),
-        write,
-    )
+    rounds = [(result, image.picture)]
+    run.write(partial(reports.imaging, run, experiment.setup, "Reconstruction", rounds), write)
     return result

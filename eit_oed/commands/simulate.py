@@ -76,17 +76,13 @@ def _prepare(study: Study, comm: Comm) -> Experiment:
 def _stay(run: Run, experiment: Experiment) -> Result:
     study, setup, section = run.study, experiment.setup, run.study.stay
     rng, numbering = np.random.default_rng(study.noise.seed), setup.placement.numbering
-    scenario = stay.Scenario(
-        interval=study.monitor.interval,
-        **section.model_dump(exclude={"tissue_error", "misplacement"}),
-    )
+    keys = section.model_dump(exclude={"tissue_error", "misplacement"})
+    scenario = stay.Scenario(interval=study.monitor.interval, **keys)
     with run.timed("simulation"):
         noise, conductor = experiment.noise, simulation.finer(experiment.conductor, run.comm)
         true = measurements.true_design(experiment)
-        errors, new = (
-            (section.tissue_error, section.misplacement),
-            lesions.inclusions(study, conductor.head),
-        )
+        errors = section.tissue_error, section.misplacement
+        new = lesions.inclusions(study, conductor.head)
         head = patient.differing(conductor, true, errors, rng, run.comm)
         simulated = patient.examine(head, new, section.growth, rng)
     result: Result = {
@@ -115,10 +111,8 @@ def _pair(run: Run, experiment: Experiment) -> Result:
     with run.timed("simulation"):
         noise, conductor = experiment.noise, simulation.finer(experiment.conductor, run.comm)
         mesh = remeshed.mesh_for(conductor, design.points, run.comm)
-        after, before = np.divide(
-            measurements.simulated(experiment, conductor, run.comm),
-            instrument.volts_factor(run.study),
-        )
+        volts = measurements.simulated(experiment, conductor, run.comm)
+        after, before = np.divide(volts, instrument.volts_factor(run.study))
     result: Result = {
         "electrodes": scoring.electrode_entries(experiment),
         "currents": design.protocol.currents.tolist(),
@@ -134,8 +128,6 @@ def _pair(run: Run, experiment: Experiment) -> Result:
         fields = {"true_change": picture.truth(mesh.nodes)} if picture.truth else {}
         paraview.write_fields(out / "fields.vtu", conductor, mesh, fields)
 
-    run.write(
-        partial(reports.imaging, run, experiment.setup, "Simulated data", [(result, picture)]),
-        write,
-    )
+    rounds = [(result, picture)]
+    run.write(partial(reports.imaging, run, experiment.setup, "Simulated data", rounds), write)
     return result

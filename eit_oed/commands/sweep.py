@@ -173,17 +173,14 @@ def _sweep(run: Run, rows: list[_Row], *, design: bool) -> Result:
         with collecting_warnings() as warnings:
             found = _score(run, study, f"row-{index + 1}", design=design)
         row = {"settings": settings} | {key: found[key] for key in _KEPT if key in found}
-        frequency, amplitude = (
-            study.currents.frequency,
-            max(sum(map(abs, own)) for own in found["currents"]) / 2,
-        )
+        frequency = study.currents.frequency
+        amplitude = max(sum(map(abs, own)) for own in found["currents"]) / 2
         row["safe"] = amplitude <= unit_checks.safe_current(frequency) if frequency else None
         return {"row": json.dumps(row | {"warnings": warnings})}
 
     with run.timed("rows"):
-        found = [
-            json.loads(str(own["row"])) for own in run.journal.steps("rows", scored, len(rows))
-        ]
+        records = run.journal.steps("rows", scored, len(rows))
+    found = [json.loads(str(record["row"])) for record in records]
     for warning in dict.fromkeys(warning for row in found for warning in row["warnings"]):
         if warning not in run.warnings:
             logger.warning("%s", warning)
@@ -203,9 +200,8 @@ def _score(run: Run, study: Study, name: str, *, design: bool) -> Mapping[str, A
         instrument.check_chosen(study)
         experiment = Experiment.of(study, SELF)
         return scoring.describe(experiment, experiment.evaluations)
-    study = study.model_copy(
-        update={"robustness": study.robustness.model_copy(update={"draws": 0})}
-    )
+    robustness = study.robustness.model_copy(update={"draws": 0})
+    study = study.model_copy(update={"robustness": robustness})
     journal = replace(run.journal.within(name), comm=SELF)
     alone = replace(run, study=study, comm=SELF, out=None, journal=journal, timings={})
     found = redesign(alone, journal, Experiment.of(study, SELF, designing=True))

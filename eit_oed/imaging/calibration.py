@@ -58,11 +58,10 @@ class Calibration:
 
 def tissue_groups(conductor: VolumeConductor) -> Floats:
     """Return a row (tissues,) for each of scalp, skull, brain tissue and, if there is any, CSF."""
-    members = [(SCALP,), (SKULL,), BRAIN_TISSUES, (CSF,)]
-    fluid = conductor.brain.mixture.fractions[:, CSF].any()
-    return np.array(
-        [np.isin(range(len(TISSUES)), tissues) for tissues in members[: 3 + int(fluid)]], float
-    )
+    members = [(SCALP,), (SKULL,), BRAIN_TISSUES]
+    if conductor.brain.mixture.fractions[:, CSF].any():
+        members.append((CSF,))
+    return np.array([np.isin(range(len(TISSUES)), tissues) for tissues in members], float)
 
 
 def unfitted(conductor: VolumeConductor) -> Calibration:

@@ -185,9 +185,8 @@ class Imaging:
         spatial = growth_filter(self._growth, avoided)
         left = self.fitter.visible(change)
         left = left if avoided is None else low_rank.solve(avoided, left)
-        noise = max(
-            float(np.sqrt(left @ left / self.observation.freedom)), self.observation.caution
-        )
+        scatter = float(np.sqrt(left @ left / self.observation.freedom))
+        noise = max(scatter, self.observation.caution)
         return Volume(
             float(spatial.weights @ change),
             float(noise * np.linalg.norm(spatial.weights)),
@@ -222,24 +221,18 @@ class Imaging:
 
     def _nonlinear_signal(self, ball: Ball) -> tuple[Floats, Floats]:
         """A ball's signal, and its change with the conductivities, the positions and the gain."""
-        solution, reference = (
-            self.forward.solve(self.medium(ball, self.calibration.conductivity)),
-            self.reference,
-        )
+        reference, fit = self.reference, self.calibration
+        solution = self.forward.solve(self.medium(ball, fit.conductivity))
         signal = solution.products - reference.products
-        by_tissues = (
-            self._by_tissues(solution, ball) - self._reference_by_tissues
-        ) @ self.calibration.root
+        by_tissues = (self._by_tissues(solution, ball) - self._reference_by_tissues) @ fit.root
         by_shifts = (solution.by_shifts - reference.by_shifts) * self._assumed.misplacement
-        return self.rows @ signal, self.rows @ np.column_stack(
-            [by_tissues, by_shifts, calibration.GAIN * signal]
-        )
+        errors = np.column_stack([by_tissues, by_shifts, calibration.GAIN * signal])
+        return self.rows @ signal, self.rows @ errors
 
     def _by_tissues(self, solution: Solution, ball: Ball | None) -> Floats:
         groups = calibration.tissue_groups(self.forward.conductor)
-        return solution.by_tissues(
-            partial(self.medium, ball), self.calibration.conductivity, groups
-        )
+        medium = partial(self.medium, ball)
+        return solution.by_tissues(medium, self.calibration.conductivity, groups)
 
     @cached_property
     def _reference_by_tissues(self) -> Floats:

@@ -49,10 +49,8 @@ def growth_filter(patterns: Floats, avoided: Floats | None = None) -> GrowthFilt
     `patterns` (coordinates, p) are the growth's mean and deviations, for each m³. The columns
     `avoided` are further errors, with standard normal weights.
     """
-    errors = np.hstack(
-        [EXPANSION * patterns[:, 1:], patterns[:, :0] if avoided is None else avoided]
-    )
-    mean = patterns[:, 0]
+    mean, shapes = patterns[:, 0], patterns[:, 1:]
+    errors = np.hstack([EXPANSION * shapes, patterns[:, :0] if avoided is None else avoided])
     matched = low_rank.solve(errors, mean)
     weights = matched / (matched @ mean + 1.0)
-    return GrowthFilter(weights, float(np.linalg.norm(weights @ patterns[:, 1:])))
+    return GrowthFilter(weights, float(np.linalg.norm(weights @ shapes)))

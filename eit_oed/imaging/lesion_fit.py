@@ -107,10 +107,8 @@ class LesionFitter:
         """Return a fitter that is blind to what further columns of unit size visibly do."""
         vectors, sizes, _ = np.linalg.svd(self.visible(columns), full_matrices=False)
         blind, other = vectors[:, sizes > 1], copy(self)
-        other._ignored, other._freedom = (
-            np.hstack([self._ignored, blind]),
-            self._freedom - blind.shape[1],
-        )
+        other._ignored = np.hstack([self._ignored, blind])
+        other._freedom = self._freedom - blind.shape[1]
         other._jacobian = self._jacobian.without(blind)
         filters = self._filters - self._filters @ blind @ blind.T
         left = np.linalg.norm(filters, axis=1) + 1e-30
@@ -150,20 +148,18 @@ class LesionFitter:
             best = np.argmax(scores)
             start = Ball(self._places[best], self._filters[best] @ change / self._strength[best])
         fit = self._refine(start, change, 1.0, np.eye(len(change)))
-        for _ in range(_CORRECTIONS):
-            before = fit.ball
-            if nonlinear is None or _settled(
-                before, (fit := self._corrected(before, change, nonlinear)).ball
-            ):
-                break
+        if nonlinear is not None:
+            for _ in range(_CORRECTIONS):
+                before = fit.ball
+                fit = self._corrected(before, change, nonlinear)
+                if _settled(before, fit.ball):
+                    break
         return self._described(fit, change, size_error)
 
     def _corrected(self, ball: Ball, change: Floats, nonlinear: NonlinearSignal) -> _Fit:
         """Fit again, with the linear model made to agree with the nonlinear one at `ball`."""
-        (signal, model_errors), linear = (
-            map(self.visible, nonlinear(ball)),
-            self._linear(ball) - self._before,
-        )
+        signal, model_errors = map(self.visible, nonlinear(ball))
+        linear = self._linear(ball) - self._before
         gain = float(np.clip((signal @ linear + 1) / (linear @ linear + 1), 0.3, 3))
         target = change - signal + gain * linear
         fit = self._refine(ball, target, gain, Whitener.of(model_errors).matrix)
@@ -187,27 +183,19 @@ class LesionFitter:
 
         def residuals(p: Floats) -> Floats:
             here = ball(p)
-            outside = max(
-                self._head.height_above(here.centre[None], BRAIN)[0],
-                -self._head.above_bottom(here.centre),
-                0,
-            )
-            moved = (
-                np.zeros(3) if self._first is None else (here.centre - self._first.centre) / _WANDER
-            )
+            above = self._head.height_above(here.centre[None], BRAIN)[0]
+            outside = max(above, -self._head.above_bottom(here.centre), 0)
+            moved = np.zeros(3) if self._first is None else here.centre - self._first.centre
             misfit = weights @ (gain * (self._linear(here) - self._before) - target)
-            return np.concatenate([misfit, moved, [outside / 5e-4]])
+            return np.concatenate([misfit, moved / _WANDER, [outside / 5e-4]])
 
-        first = np.append(
-            100 * start.centre, np.log(np.clip(start.volume, 1.01 * _LEAST, _MOST / 1.01))
-        )
+        volume = np.clip(start.volume, 1.01 * _LEAST, _MOST / 1.01)
+        first = np.append(100 * start.centre, np.log(volume))
         bounds = [-np.inf] * 3 + [np.log(_LEAST)], [np.inf] * 3 + [np.log(_MOST)]
 
         def slopes(p: Floats) -> Floats:  # over a millimetre, which spans the ripple of the mesh
-            return (
-                np.column_stack([residuals(p + h) - residuals(p - h) for h in 0.1 * np.eye(4)])
-                / 0.2
-            )
+            differences = [residuals(p + h) - residuals(p - h) for h in 0.1 * np.eye(4)]
+            return np.column_stack(differences) / 0.2
 
         found = least_squares(residuals, first, slopes, bounds, ftol=1e-4, xtol=1e-4, max_nfev=25)
         return _Fit(ball(found.x), found.jac, found.fun[: len(target)])

@@ -73,7 +73,8 @@ class Observation:
     ) -> None:
         others = [drift[name] for name in IN_INSTRUMENT if name in drift]
         self.whitening = white = Whitening(protocol, data.noise.deviations, others)
-        self.reference, self.caution = reference, data.noise.caution
+        self.reference = reference
+        self.caution = data.noise.caution
         """The factor by which a change must exceed the noise, beyond what the noise's law asks."""
         before = white.gains @ reference.products if data.baseline is None else white(data.baseline)
         self.change = white(data.volts) - before

@@ -87,10 +87,8 @@ def reconstruct(
         misfit = np.linalg.norm(imaging.change) / np.sqrt(observation.freedom)
         return Reconstruction(np.zeros(len(mesh.nodes)), design.contacts, float(misfit), [])
     linear = forward.domain if forward.domain.degree == 1 else Domain(mesh, 1, forward.comm)
-    free, upsilon = (
-        free_nodes(forward.conductor, mesh),
-        _upsilon(forward.conductor.head, linear, settings),
-    )
+    free = free_nodes(forward.conductor, mesh)
+    upsilon = _upsilon(forward.conductor.head, linear, settings)
     upsilon *= _skull_weight(forward.conductor, mesh)
     variation = TotalVariation(linear, free, upsilon, settings.smoothing)
     model, ownership = _Model(imaging, variation), variation.ownership
@@ -131,15 +129,12 @@ def reconstruct(
     def begin() -> Record:
         start: Record = {"kappa": np.zeros(len(free)), "contacts": design.contacts}
         (here, b), kappa = system(start), start["kappa"]
+        a = here.jacobian
         if settings.gamma is None:  # κ = 0 tells nothing about the size of γ
             kappa = model.first_guess
             for _ in range(_WARM_UP - 1):
-                kappa = tv.lagged_diffusivity_step(
-                    here.jacobian, b, variation.inverse(kappa), None
-                ).mean
-        step = tv.lagged_diffusivity_step(
-            here.jacobian, b, variation.inverse(kappa), settings.gamma
-        )
+                kappa = tv.lagged_diffusivity_step(a, b, variation.inverse(kappa), None).mean
+        step = tv.lagged_diffusivity_step(a, b, variation.inverse(kappa), settings.gamma)
         return advance(start, here, b, kappa, step)
 
     states = [journal.step("linearisation-1", begin)]
@@ -238,9 +233,8 @@ class _Model:
     def change(self, before: Floats, after: Floats) -> float:
         """Return the relative change of κ in the L² norm, rounded so that all ranks agree on it."""
         volumes = self._imaging.forward.mesh.node_volumes[self._free]
-        return round(
-            float(np.sqrt(volumes @ (after - before) ** 2 / (volumes @ after**2 + 1e-300))), 5
-        )
+        squared = volumes @ (after - before) ** 2 / (volumes @ after**2 + 1e-300)
+        return round(float(np.sqrt(squared)), 5)
 
     def at_nodes(self, kappa: Floats) -> Floats:
         values = np.zeros(len(self._imaging.forward.mesh.nodes))
@@ -263,19 +257,12 @@ class _Model:
             del tangent, self._tangent  # first, to make room
             self._tangent = tangent = _Tangent(here, solution.products, self._jacobian(solution))
         fit = np.linalg.pinv(gains @ solution.by_contacts, 1e-3)
-        both = threads.wide_product(
-            np.vstack([self._kept @ projector, fit]) @ gains, tangent.jacobian
-        )
+        rows = np.vstack([self._kept @ projector, fit]) @ gains
+        both = threads.wide_product(rows, tangent.jacobian)
         jacobian, response = np.vsplit(both, [len(self._kept)])
         misfit = float(np.linalg.norm(projector @ residual) / np.sqrt(freedom))
-        return _Linearisation(
-            jacobian,
-            self._kept @ projector @ residual,
-            misfit,
-            fit @ residual,
-            response,
-            tangent.anchor,
-        )
+        cleaned = self._kept @ projector @ residual
+        return _Linearisation(jacobian, cleaned, misfit, fit @ residual, response, tangent.anchor)
 
     def _solved(self, state: Floats) -> Solution:
         imaging, (kappa, contacts) = self._imaging, np.split(state, [len(self._free)])
@@ -316,7 +303,6 @@ def _upsilon(head: Head, domain: Domain, settings: Tv) -> Floats:
     near, depth = nearest < len(surface), np.full(len(centres), np.inf)
     depth[near] = np.vecdot(surface[nearest[near]] - centres[near], normals[nearest[near]])
     depth, upsilon = np.minimum(depth, head.above_bottom(centres)), np.ones(len(domain.mesh.cells))
-    upsilon[domain.cells] += np.exp(
-        np.minimum(-2 * settings.steepness * (depth - settings.depth), 30)
-    )
+    exponent = -2 * settings.steepness * (depth - settings.depth)
+    upsilon[domain.cells] += np.exp(np.minimum(exponent, 30))
     return upsilon

@@ -75,10 +75,8 @@ def grown_by(
     brain, sides = conductor.brain, _directions(draws[:, 2:4])
     x, depth = _room(conductor, lesion, max(prior.volumes[1], float(volumes.max())))
     nodes = np.flatnonzero(brain.tissue_volumes > 0.2 * brain.node_volumes)
-    nearest, outwards = (
-        nodes[KDTree(brain.nodes[nodes]).query(x)[1]],
-        unit(x - lesion.centre + 1e-9),
-    )
+    nearest = nodes[KDTree(brain.nodes[nodes]).query(x)[1]]
+    outwards = unit(x - lesion.centre + 1e-9)
     columns = []
     for volume, side, focus in zip(volumes, sides, _between(prior.focus, draws[:, 4]), strict=True):
         if lesion.ischaemia is None:
@@ -92,9 +90,8 @@ def grown_by(
     density = sparse.diags_array(seen / np.maximum(brain.tissue_volumes, 1e-15))
     centres = np.tile(lesion.centre, (len(volumes), 1))
     fluid = _given_way(conductor, centres, lesion.radius, sigma, prior, draws[:, 5:])
-    return Bleeds(
-        volumes, sparse.csr_array(density @ sparse.vstack(columns).T), fluid * draws[:, 1]
-    )
+    blood = sparse.csr_array(density @ sparse.vstack(columns).T)
+    return Bleeds(volumes, blood, fluid * draws[:, 1])
 
 
 def beginnings(
@@ -143,9 +140,8 @@ def _given_way(
     for k, reach in enumerate(_between(prior.reaches, draws[:, 0])):
         offsets = brain.nodes - centres[k]
         distance = np.sqrt(np.vecdot(offsets, offsets)) + 1e-9
-        profiles[:, k] = np.exp(
-            offsets @ tilts[k] / distance - np.maximum(distance - radius, 0) / reach
-        )
+        outside = np.maximum(distance - radius, 0)
+        profiles[:, k] = np.exp(offsets @ tilts[k] / distance - outside / reach)
     return -conductor.csf_loss(sigma) * profiles / (volumes @ profiles)
 
 
@@ -156,6 +152,5 @@ def _between(ends: tuple[float, float], draws: Floats) -> Floats:
 def _directions(draws: Floats) -> Floats:
     """Spread pairs of numbers between 0 and 1 evenly over the sphere."""
     z, angle = 2 * draws[:, 0] - 1, 2 * np.pi * draws[:, 1]
-    return np.column_stack(
-        [np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
-    )
+    radius = np.sqrt(1 - z**2)
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), z])

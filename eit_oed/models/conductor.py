@@ -53,22 +53,17 @@ class VolumeConductor:
         if tissue == "brain":
             return medium.confined(count)
         if tissue != "csf":
-            return replace(
-                medium, share=medium.sigma * (mesh.layers == LAYERS.index(tissue))[:, None]
-            )
+            in_layer = mesh.layers == LAYERS.index(tissue)
+            return replace(medium, share=medium.sigma * in_layer[:, None])
         fluid = np.pad(self.brain.mixture.fractions[:, CSF], (0, len(mesh.cells) - count))
-        along, across = (
-            fluid * conductivity[CSF],
-            fluid * medium.sigma[:, 1] ** 2 / conductivity[CSF],
-        )
+        along = fluid * conductivity[CSF]
+        across = fluid * medium.sigma[:, 1] ** 2 / conductivity[CSF]
         return replace(medium, share=np.column_stack([along, across]))
 
     def mean_brain_conductivity(self, conductivity: Floats) -> float:
         """Return the mean over all healthy brain tissue."""
-        brain = self.brain
-        return float(
-            np.average(brain.tissue_conductivity(conductivity), weights=brain.tissue_volumes)
-        )
+        at_nodes = self.brain.tissue_conductivity(conductivity)
+        return float(np.average(at_nodes, weights=self.brain.tissue_volumes))
 
     def csf_loss(self, conductivity: Floats) -> float:
         """Return the part of its conductivity that CSF loses where brain tissue takes its place."""
@@ -82,11 +77,9 @@ class VolumeConductor:
     @cached_property
     def lesion_parts(self) -> Floats:
         """The part of each of the brain's cells that lies in the lesion."""
-        return (
-            np.zeros(len(self.brain.cells))
-            if self.lesion is None
-            else self.lesion.parts(self.brain)
-        )
+        if self.lesion is None:
+            return np.zeros(len(self.brain.cells))
+        return self.lesion.parts(self.brain)
 
     def tissues(self, mesh: HeadMesh) -> Ints:
         """Return the main tissue of each of a mesh's cells."""

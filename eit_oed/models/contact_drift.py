@@ -60,11 +60,10 @@ class ContactDrift:
             for axis, motion in enumerate(self.motions if name in cotangents else ()):
                 gradient[:, axis] += work(cotangents[name], forms.moving_contact, motion=motion)
         if "shift" in cotangents:
-            head, like = self._head, discs.frames(self._head, self._points)
-            turns = discs.chart_derivative(
-                lambda s: discs.unit_motions(head, s, like), self._points
-            )
-            shifts = discs.unit_motions(head, self._points)
+            head, points = self._head, self._points
+            like = discs.frames(head, points)
+            turns = discs.chart_derivative(lambda s: discs.unit_motions(head, s, like), points)
+            shifts = discs.unit_motions(head, points)
             for k, z in enumerate(np.hsplit(cotangents["shift"], 2)):
                 for axis, motion in enumerate(self.motions):
                     gradient[:, axis] += work(

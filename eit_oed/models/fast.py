@@ -7,7 +7,6 @@ electrodes shunt the scalp, so this model ranks layouts and the remeshed one sco
 from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -51,11 +50,9 @@ class FastModel:
         self._tables, self.problem = tables, _reduced(problem)
         problem, drift = self.problem, problem.nuisance.stated
         samples = self._sample_products(problem.conductor.head, typical) / problem.noise.std
-        found = (
-            [("signal", "brain", self._signal(samples))]
-            if "signal" in problem.criterion.uses
-            else []
-        )
+        found: list[tuple[str, str, Floats]] = []
+        if "signal" in problem.criterion.uses:
+            found.append(("signal", "brain", self._signal(samples)))
         self._strong: dict[str, int] = {}
         """How many of each drift's last modes the coarse model keeps."""
         sizes = problem.criterion.sizes(problem.nuisance)
@@ -118,10 +115,9 @@ class FastModel:
         interest = np.sum(sought * first.weights.astype(float) ** 2, axis=1)
         interest /= self._tables.quadratures["brain"].weights
         fields = table.reshape(len(table), 3, -1)[:, :, first.points]
+        interest = (interest / interest.max()).astype(fields.dtype)
         # s is the scalp's node, k an axis and q a point of the brain.
-        strength = np.einsum(
-            "skq,skq,q->s", fields, fields, (interest / interest.max()).astype(fields.dtype)
-        )
+        strength = np.einsum("skq,skq,q->s", fields, fields, interest)
         return strength[self._nearest(sites)]
 
     def _use(self, columns: list[Columns]) -> None:
@@ -160,9 +156,8 @@ class FastModel:
         if "shift" in sources:
             blocks["shift"] = where().shifts(conductor.head, basis, gradient)
         if "scale" in sources:
-            blocks["scale"] = where().resistances(
-                contact_impedance(design.contacts, conductor.radius), basis
-            )
+            impedances = contact_impedance(design.contacts, conductor.radius)
+            blocks["scale"] = where().resistances(impedances, basis)
 
         def pull(by: Jacobians) -> Floats:
             assert pull_tissues
@@ -180,19 +175,17 @@ class FastModel:
         first = chart.directions(chart.spiral(_SAMPLES, head.lowest + 0.1))
         second = first + rng.normal(size=first.shape) * rng.uniform(0, 1.1, (_SAMPLES, 1)) ** 2
         second[:, 2] = head.lowest + np.abs(second[:, 2] - head.lowest)
-        a, b = (
-            self._tables.gradient[self._nearest(chart.from_vectors(d))] for d in (first, second)
-        )
+        a = self._tables.gradient[self._nearest(chart.from_vectors(first))]
+        b = self._tables.gradient[self._nearest(chart.from_vectors(second))]
         strength = np.sum(typical.protocol.currents**2) * len(typical.points) / _SAMPLES
         return (a * b).reshape(_SAMPLES, 3, -1).sum(axis=1).astype(float) * np.sqrt(strength)
 
 
 def _reduced(problem: Problem) -> Problem:
     """Return a problem without the parts that its criterion does not use."""
-    unused: dict[str, Any] = {
-        k: None for k in ("probes", "growth") if k not in problem.criterion.uses
-    }
-    return replace(problem, **unused)
+    uses = problem.criterion.uses
+    probes = problem.probes if "probes" in uses else None
+    return replace(problem, probes=probes, growth=problem.growth if "growth" in uses else None)
 
 
 def tissues_for(criterion: Criterion, nuisance: Nuisance) -> set[str]:
@@ -223,9 +216,8 @@ def _weights(conductor: VolumeConductor, rule: Quadrature, change: Change) -> Fl
         return rule.weights[:, None] * (brain.interpolation(rule.points) @ values[:])
     weights = rule.weights
     if change.tissue == "brain":
-        weights = weights * (
-            brain.interpolation(rule.points) @ brain.tissue_conductivity(conductor.conductivity)
-        )
+        sigma = brain.tissue_conductivity(conductor.conductivity)
+        weights = weights * (brain.interpolation(rule.points) @ sigma)
     return weights[:, None] * values(rule.points)
 
 

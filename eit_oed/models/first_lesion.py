@@ -66,9 +66,8 @@ class FirstLesion:
     def parts(self, mesh: Tetrahedra) -> Floats:
         """Return the part of each cell that lies in the lesion."""
         reach = np.linalg.norm(self.points - self.centre, axis=1).max()
-        return mesh.in_region(
-            self.region(), self.centre, reach + np.abs(self.to_head[:3, :3]).sum()
-        )
+        reach += np.abs(self.to_head[:3, :3]).sum()
+        return mesh.in_region(self.region(), self.centre, reach)
 
     def tissues(self, conductivity: Floats) -> Floats:
         """Return what each tissue conducts within the lesion, which spares CSF."""

@@ -96,9 +96,8 @@ class Solution:
     ) -> Floats:
         """Return the Jacobian by log σ of `groups` (k, tissues). This solves `medium(σ)`."""
         here = self.cem.medium.sigma
-        changes = (
-            np.stack([medium(sigma * (1 + _STEP * group)).sigma - here for group in groups]) / _STEP
-        )
+        changes = np.stack([medium(sigma * (1 + _STEP * group)).sigma - here for group in groups])
+        changes /= _STEP
         cells = np.arange(len(self.cem.domain.cells))
         return TissueJacobian(self.cem, self._fields, cells, changes).matrix()
 
@@ -128,10 +127,8 @@ class Forward:
     @contextmanager
     def solving(self) -> Iterator[CompleteElectrodeModel]:
         """Solve the healthy head, and keep its solver for further loads during the block."""
-        electrodes, medium = (
-            remeshed.electrodes(self.conductor, self.design),
-            self.conductor.medium(self.mesh),
-        )
+        electrodes = remeshed.electrodes(self.conductor, self.design)
+        medium = self.conductor.medium(self.mesh)
         with electrode_model(self.domain, medium, electrodes, self.conductor.solver) as cem:
             self.healthy = Solution(self.conductor, self.design.points, cem)
             yield cem

@@ -120,9 +120,8 @@ def _surface(brain: BrainMesh, share: Floats) -> Floats:
     """Return each node's part of a lesion's surface, from the gradient of the lesion's share."""
     cells = np.flatnonzero(np.ptp(share[brain.cells], axis=1) > 0)
     corners, values = brain.nodes[brain.cells[cells]], share[brain.cells[cells]]
-    slopes = np.linalg.solve(
-        corners[:, 1:] - corners[:, :1], (values[:, 1:] - values[:, :1])[..., None]
-    )
+    edges, rises = corners[:, 1:] - corners[:, :1], values[:, 1:] - values[:, :1]
+    slopes = np.linalg.solve(edges, rises[..., None])
     areas = np.zeros(len(brain.cells))
     areas[cells] = np.linalg.norm(slopes[..., 0], axis=1)
     return brain.at_nodes(areas * brain.volumes * brain.mixture.brain)

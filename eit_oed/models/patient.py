@@ -62,9 +62,8 @@ def differing(
     comm: Comm,
 ) -> Forward:
     """Return a head whose tissues and electrodes are off by the standard deviations `errors`."""
-    sigma = conductor.conductivity * np.exp(
-        errors[0] * np.clip(rng.normal(size=len(TISSUES)), -1.5, 1.5)
-    )
+    logs = errors[0] * np.clip(rng.normal(size=len(TISSUES)), -1.5, 1.5)
+    sigma = conductor.conductivity * np.exp(logs)
     offsets = errors[1] * np.clip(rng.normal(size=design.points.shape), -2, 2)
     points = _misplaced(conductor, design.points, offsets)
     return Forward(replace(conductor, conductivity=sigma), design.moved(points), comm)
@@ -138,9 +137,8 @@ def _squeezed(conductor: VolumeConductor, lesion: FirstLesion) -> Floats:
 
 def _grown(forward: Forward, lesion: FirstLesion, growth: float, side: Floats) -> Floats:
     """Return the products' terms in the volume, from solutions with half of it and with all."""
-    volumes, solutions = zip(
-        *(_bled(forward, lesion, part * growth, side) for part in (0.5, 1.0)), strict=True
-    )
+    bled = [_bled(forward, lesion, part * growth, side) for part in (0.5, 1.0)]
+    volumes, solutions = zip(*bled, strict=True)
     changes = [solution.products - forward.healthy.products for solution in solutions]
     return np.linalg.solve(np.vander(volumes, 3, increasing=True)[:, 1:], changes).T
 
@@ -168,9 +166,8 @@ def _bled(
     new[near[(tissues >= BRAIN) & (tissues != CSF)][:count]] = True
     blood = FirstLesion(new.reshape(mask.shape), to_head, lesion.blood, None)
     parts, before = blood.parts(brain), conductor.medium(forward.mesh)
-    full = replace(conductor, lesion=None).medium(
-        forward.mesh, blood.tissues(conductor.conductivity)
-    )
+    healthy = replace(conductor, lesion=None)
+    full = healthy.medium(forward.mesh, blood.tissues(conductor.conductivity))
     # The new blood takes its part of each cell from the tissue, and none from the old blood.
     free = 1 - conductor.lesion_parts * (lesion.ischaemia is None)
     share = np.minimum(parts / np.maximum(free, 1e-9), 1)

@@ -97,10 +97,9 @@ class LinearisedModel:
         proportion, protocol = self._problem.noise.proportion, self._protocol
         by_rows = {name: part / self._deviations for name, part in by_white.items()}
         if proportion:  # a larger reading is noisier, which shrinks its whitened row
-            work = sum(np.vecdot(z, self.whitened.blocks[name]) for name, z in by_white.items())
-            by_noise = (
-                -np.reshape(work, (-1, 1)) * self._volts * (proportion / self._deviations) ** 2
-            )
+            parts = (np.vecdot(z, self.whitened.blocks[name]) for name, z in by_white.items())
+            work = np.reshape(sum(parts), (-1, 1))
+            by_noise = -work * self._volts * (proportion / self._deviations) ** 2
             by_rows["scale"] = by_rows.get("scale", 0.0) + by_noise
         by_instrument = {name: by_rows.pop(name) for name in self._instrument if name in by_rows}
         cotangents = {name: self._readout.rmatmat(part) for name, part in by_rows.items()}

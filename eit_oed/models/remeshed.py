@@ -14,9 +14,7 @@ from eit_oed.bayes.error_model import Jacobians
 from eit_oed.errors import MeshingError
 from eit_oed.fem.cem import CompleteElectrodeModel, Electrodes, electrode_model
 from eit_oed.fem.domain import Domain
-from eit_oed.fem.jacobians import (
-    adjoint_gradient,
-)
+from eit_oed.fem.jacobians import adjoint_gradient
 from eit_oed.geometry import discs
 from eit_oed.meshing.layers import HeadMesh, mesh_head
 from eit_oed.meshing.node_placement import Footprint
@@ -43,9 +41,8 @@ class Evaluation:
 
 def mesh_for(conductor: VolumeConductor, points: Floats, comm: Comm) -> HeadMesh:
     """Mesh a layout on rank 0, and hand the mesh to all."""
-    return on_root(
-        comm, lambda: _meshes.get((conductor, points.tobytes())) or _mesh(conductor, points)
-    )
+    key = conductor, points.tobytes()
+    return on_root(comm, lambda: _meshes.get(key) or _mesh(conductor, points))
 
 
 def mesh_ahead(conductor: VolumeConductor, layouts: Sequence[Floats], comm: Comm) -> None:
@@ -63,9 +60,8 @@ def mesh_ahead(conductor: VolumeConductor, layouts: Sequence[Floats], comm: Comm
 
 def _mesh(conductor: VolumeConductor, points: Floats) -> HeadMesh:
     pads = Footprint(points, conductor.radius, conductor.gap)
-    return _keep(
-        conductor, points, mesh_head(conductor.head, conductor.brain, pads, conductor.resolution)
-    )
+    mesh = mesh_head(conductor.head, conductor.brain, pads, conductor.resolution)
+    return _keep(conductor, points, mesh)
 
 
 def _keep(conductor: VolumeConductor, points: Floats, mesh: HeadMesh) -> HeadMesh:
@@ -87,19 +83,13 @@ def background(
     """Set up the model of the healthy head, on the layout's own mesh unless one is given."""
     mesh = mesh or mesh_for(conductor, design.points, comm)
     domain = Domain(mesh, conductor.resolution.degree, comm)
-    with electrode_model(
-        domain, conductor.medium(mesh), electrodes(conductor, design), conductor.solver
-    ) as cem:
+    medium = conductor.medium(mesh)
+    with electrode_model(domain, medium, electrodes(conductor, design), conductor.solver) as cem:
         yield cem
 
 
 def evaluate(
-    problem: Problem,
-    design: Design,
-    comm: Comm,
-    *,
-    gradient: bool,
-    mesh: HeadMesh | None = None,
+    problem: Problem, design: Design, comm: Comm, *, gradient: bool, mesh: HeadMesh | None = None
 ) -> Evaluation:
     """Score a design. The gradient costs one adjoint solve for each current pattern."""
     with background(problem.conductor, design, comm, mesh) as cem:
@@ -114,14 +104,12 @@ def evaluate_on(
     fields = cem.drive(basis)
     count, sources = len(conductor.brain.nodes), problem.sources
     modes = problem.prior.modes
-    changes = [
-        Change("signal", "brain", sparse.eye_array(count, format="csr") if modes is None else modes)
-    ]
+    unknowns = sparse.eye_array(count, format="csr") if modes is None else modes
+    changes = [Change("signal", "brain", unknowns)]
     if problem.probes is not None:
         changes.append(Change("probes", "brain", sparse.csr_array(problem.probes.changes)))
-    changes += of_growth(problem.growth) + of_drift(
-        conductor.head, sources, problem.nuisance.length
-    )
+    changes += of_growth(problem.growth)
+    changes += of_drift(conductor.head, sources, problem.nuisance.length)
     tissues = TissueChanges(conductor, conductor.conductivity, cem, fields, changes)
     contacts = ContactDrift(conductor.head, design.points, cem, fields, sources)
     jacobians = tissues.blocks | contacts.blocks

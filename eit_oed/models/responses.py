@@ -107,15 +107,13 @@ def tabulate(
         share = conductor.acting_on(tissue, mesh, medium, conductor.conductivity).share
         if share.any():
             groups, points, weights = _blocks(mesh, share[:, 0], _BLOCKS[tissue])
-            quadratures[tissue] = Quadrature(
-                points, weights, slice(count, count := count + len(points))
-            )
+            quadratures[tissue] = Quadrature(points, weights, slice(count, count + len(points)))
+            count += len(points)
             axes.append([axis / weights[:, None] for axis in model.mean_fields(share, groups)])
     recovery = sparse.vstack([own[k] for k in range(3) for own in axes], "csr", dtype)
     on_scalp = sparse.eye_array(len(mesh.nodes), dtype=dtype, format="csr")[scalp_nodes]
-    return Responses(
-        bumps, quadratures, *model.responses(scalp_nodes, areas, [recovery, on_scalp], dtype)
-    )
+    gradient, transfer = model.responses(scalp_nodes, areas, [recovery, on_scalp], dtype)
+    return Responses(bumps, quadratures, gradient, transfer)
 
 
 def pooled(tables: Responses, apart: Mask) -> tuple[Responses, sparse.csr_array]:
@@ -132,17 +130,15 @@ def pooled(tables: Responses, apart: Mask) -> tuple[Responses, sparse.csr_array]
     means = sums * brain.weights / weights[:, None]
     quadratures = {"brain": Quadrature(means @ brain.points, weights, slice(0, len(weights)))}
     for tissue, rule in list(tables.quadratures.items())[1:]:
-        quadratures[tissue] = replace(
-            rule, columns=slice(rule.columns.start - fewer, rule.columns.stop - fewer)
-        )
+        columns = slice(rule.columns.start - fewer, rule.columns.stop - fewer)
+        quadratures[tissue] = replace(rule, columns=columns)
     old = tables.gradient.reshape(3 * len(tables.gradient), -1)
     new, means = np.empty((len(old), old.shape[1] - fewer), old.dtype), means.astype(old.dtype)
     for rows in threads.pieces(len(old), 64):
         new[rows, : len(weights)] = (means @ old[rows, brain.columns].T).T
     new[:, len(weights) :] = old[:, brain.columns.stop :]
-    return replace(
-        tables, quadratures=quadratures, gradient=new.reshape(len(tables.gradient), -1)
-    ), sums
+    gradient = new.reshape(len(tables.gradient), -1)
+    return replace(tables, quadratures=quadratures, gradient=gradient), sums
 
 
 def _blocks(mesh: Tetrahedra, share: Floats, size: float) -> tuple[Ints, Floats, Floats]:

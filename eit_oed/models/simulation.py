@@ -43,15 +43,12 @@ def with_inclusions(
     tissues: Floats | None = None,
 ) -> Medium:
     """Return the medium of a head with inclusions, and perhaps with other conductivities."""
-    medium, sigma = (
-        conductor.medium(mesh, tissues),
-        conductor.conductivity if tissues is None else tissues,
-    )
+    medium = conductor.medium(mesh, tissues)
+    sigma = conductor.conductivity if tissues is None else tissues
     for ball in inclusions:
         filled = np.where(np.arange(len(TISSUES)) == CSF, sigma, ball.conductivity)
-        medium = medium.blended(
-            conductor.medium(mesh, filled), _parts(mesh, ball, len(conductor.brain.cells))
-        )
+        parts = _parts(mesh, ball, len(conductor.brain.cells))
+        medium = medium.blended(conductor.medium(mesh, filled), parts)
     return medium
 
 

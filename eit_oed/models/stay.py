@@ -54,25 +54,16 @@ def frames(
     count, refitted = protocol.currents.shape[1], np.zeros(len(patient.volts))
     used = protocol.drives | protocol.reads
     # An electrode that most readings need would leave none.
-    refits = dict(
-        zip(
-            scenario.refits,
-            rng.choice(
-                np.flatnonzero(used.mean(axis=0) <= np.median(used.mean(axis=0))),
-                len(scenario.refits),
-            ),
-            strict=False,
-        )
-    )
+    dispensable = np.flatnonzero(used.mean(axis=0) <= np.median(used.mean(axis=0)))
+    refits = dict(zip(scenario.refits, rng.choice(dispensable, len(scenario.refits)), strict=True))
     for time, done in zip(scenario.times.tolist(), scenario.progress(scenario.times), strict=True):
         grown = done * scenario.growth
         volts = patient.volts + patient.grown @ [grown, grown**2] + done * patient.new_bleeds
         volts += scenario.squeeze * grown * patient.squeezed
         volts += patient.lying[:, sum(turn <= time for turn in scenario.turns) % 4]
         for name, size in sizes.items():
-            keep = np.exp(
-                -scenario.interval / (nuisance.slow_time if name in slow else nuisance.time)
-            )
+            memory = nuisance.slow_time if name in slow else nuisance.time
+            keep = np.exp(-scenario.interval / memory)
             steps = _steps(rng, len(states[name]), scenario.tails)
             states[name] = keep * states[name] + np.sqrt(1 - keep**2) * steps
             volts += scenario.drift * size / np.sqrt(2) * (sources[name] @ states[name])

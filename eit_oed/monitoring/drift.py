@@ -80,9 +80,8 @@ class Drift:
         """Return the likeliest sizes, given what events and bleeds have `left` of the cells."""
         logs, memory = self.logs, np.append(self.kinds, -1)
         in_time = np.vstack([cells.shares, np.ones(len(left))])
-        in_space = np.vstack(
-            [*(size * modes.variances for size in _LIKELY), np.ones(left.shape[1])]
-        )
+        likely = [size * modes.variances for size in _LIKELY]
+        in_space = np.vstack([*likely, np.ones(left.shape[1])])
         prior = _prior(self.kinds.shape[1])
         least = np.append(np.full(self.kinds.size, 2 * np.log(model.CALMEST)), 0)
         for _ in range(_STEPS):  # Fisher's scoring

@@ -89,9 +89,8 @@ class Quiet:
         rows = readings.restriction @ basis.T / patterns.deviations
         covariances = {}
         for name in SOURCES:
-            columns = [
-                rows @ own[name] for own in by_length[: None if name in RANDOM_FIELDS else 1]
-            ]
+            lengths = by_length if name in RANDOM_FIELDS else by_length[:1]
+            columns = [rows @ own[name] for own in lengths]
             covariances[name] = np.array([own @ own.T / 2 for own in columns])
 
         whole = [[b for b in stretch if np.isfinite(b.volts[used]).all()] for stretch in stretches]
@@ -111,13 +110,10 @@ class Quiet:
             left += np.sum((contrasts @ frames) ** 2) - np.sum(values[-1] ** 2)
         y, share = np.vstack(values), np.hstack(shares)
         band = np.floor(np.log(share[_BANDS_AT] / share[_BANDS_AT].min()) / np.log(_BAND))
-        bands = [
-            Band(
-                y[band == k],
-                CubicSpline(np.log(MEMORIES[:-1]), np.log(share[:-1, band == k].mean(axis=1))),
-            )
-            for k in np.unique(band)
-        ]
+        bands = []
+        for k in np.unique(band):
+            log_shares = np.log(share[:-1, band == k].mean(axis=1))
+            bands.append(Band(y[band == k], CubicSpline(np.log(MEMORIES[:-1]), log_shares)))
         return cls(readings, pieces, bands, covariances, (readings.spare * len(y), left))
 
     def parts(self, values: Values) -> tuple[dict[str, Floats], Floats]:
@@ -130,15 +126,10 @@ class Quiet:
         }
         slope = 0 * found["shift"]
         for name in RANDOM_FIELDS:
-            own = (
-                values[name] ** 2
-                * (self.covariances[name][k + 1] - self.covariances[name][k])
-                / (edges[k + 1] - edges[k])
-            )
-            found[name], slope = (
-                found[name] + (np.log(values["length"]) - edges[k]) * own,
-                slope + own,
-            )
+            rise = self.covariances[name][k + 1] - self.covariances[name][k]
+            by_length = values[name] ** 2 * rise / (edges[k + 1] - edges[k])
+            found[name] = found[name] + (np.log(values["length"]) - edges[k]) * by_length
+            slope = slope + by_length
         return found, slope
 
     def with_error(self, values: Values) -> "Quiet":
@@ -147,9 +138,8 @@ class Quiet:
         own = sum(parts[name] for name in SOURCES if name not in EXACT)
         variances, vectors = np.linalg.eigh(own)
         error = pattern_error(np.maximum(variances, 0), variances.sum() / self.readings.used.sum())
-        return replace(
-            self, covariances=self.covariances | {"error": ((vectors * error) @ vectors.T)[None]}
-        )
+        covariance = (vectors * error) @ vectors.T
+        return replace(self, covariances=self.covariances | {"error": covariance[None]})
 
     def likelihood(self, values: Values) -> tuple[float, Floats, Floats]:
         """Return its logarithm, with its gradient and average information by the values' logs."""
@@ -194,10 +184,8 @@ def most_likely(
     `doubts` are the prior's deviations of those, and `tick` is called at each step.
     """
     keys = list(start)
-    centre, precision = (
-        np.log([assumed[k] for k in keys]),
-        np.array([doubts[k] ** -2 for k in keys]),
-    )
+    centre = np.log([assumed[k] for k in keys])
+    precision = np.array([doubts[k] ** -2 for k in keys])
     bounds = {"length": LENGTHS[[0, -1]], "time": MEMORIES[[0, -2]], "slow_time": MEMORIES[[0, -2]]}
     low, high = np.log(np.array([bounds.get(key, (1e-30, 1e30)) for key in keys])).T
 
@@ -214,9 +202,8 @@ def most_likely(
     for _ in range(_STEPS):
         free = ~((logs <= low) & (gradient < 0) | (logs >= high) & (gradient > 0))
         curvature, step = (information + np.diag(precision))[free][:, free], np.zeros(len(keys))
-        curvature += np.diag(
-            damping * curvature.diagonal() + np.abs(gradient[free]) / _LONGEST_STEP
-        )
+        ridge = damping * curvature.diagonal() + np.abs(gradient[free]) / _LONGEST_STEP
+        curvature += np.diag(ridge)
         step[free] = np.linalg.solve(curvature, gradient[free])
         trial = np.clip(logs + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), low, high)
         if gradient @ step < _SETTLED:

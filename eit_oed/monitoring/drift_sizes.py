@@ -85,6 +85,9 @@ def measure(
         state = "bounded" if kept != assumed[key] else "confounded" if like else "unseen"
         return Finding(kept, (float(low), float(high)), state, like)
 
+    def fitted(key: str) -> Finding:
+        return Finding(best[key], _about(key, best[key], deviations[keys.index(key)]), "fitted")
+
     found = {key: of_size(key) for key in SOURCES}
     if not contacts:
         found["contact"] = unseen("contact", assumed["contact"])
@@ -94,11 +97,8 @@ def measure(
     for key, sources in belongs.items():
         found[key] = unseen(key, assumed[key])
         if any(found[source].state == "fitted" for source in sources):
-            found[key] = Finding(
-                best[key], _about(key, best[key], deviations[keys.index(key)]), "fitted"
-            )
-    noise = _about("noise", best["noise"], deviations[keys.index("noise")])
-    return found | {"noise": Finding(best["noise"], noise, "fitted")}, best
+            found[key] = fitted(key)
+    return found | {"noise": fitted("noise")}, best
 
 
 def unseen(key: str, assumed: float) -> Finding:
@@ -122,28 +122,24 @@ def curves(recording: Quiet, fitted: Values, assumed: Values) -> dict[str, dict[
     longest = max(map(len, recording.stretches))
     steps = np.unique(np.geomspace(1, max(longest // 3, 1), _LAGS).astype(int))
     blocks = [block for stretch in recording.stretches for block in stretch]
-    noise, averaged = (
-        np.mean([1 / b.weight for b in blocks]),
-        np.mean([b.memory[2] for b in blocks], axis=0),
-    )
+    noise = np.mean([1 / b.weight for b in blocks])
+    averaged = np.mean([b.memory[2] for b in blocks], axis=0)
 
     def changes(field: str, step: int) -> Floats:
         series = (np.array([getattr(b, field) for b in own]) for own in recording.stretches)
         return np.concatenate([own[step:] - own[:-step] for own in series])
 
     lags = np.array([np.median(changes("time", step)) for step in steps])
-    squares = {
-        "measured": np.array([np.mean((changes("values", s) @ modes) ** 2, axis=0) for s in steps])
-    }
+    measured = np.array([np.mean((changes("values", s) @ modes) ** 2, axis=0) for s in steps])
+    squares = {"measured": measured}
     for name, values in (("fitted", fitted), ("assumed", assumed)):
-        squares[name] = np.full_like(squares["measured"], 2 * noise * values["noise"] ** 2)
+        squares[name] = np.full_like(measured, 2 * noise * values["noise"] ** 2)
         length = float(np.clip(values["length"], *LENGTHS[[0, -1]]))
         for source, part in recording.parts(values | {"length": length})[0].items():
             time = values["slow_time" if source in SLOW else "time"]
             own = np.interp(np.log(time), np.log(MEMORIES), averaged)
-            squares[name] += 2 * np.outer(
-                np.maximum(own - np.exp(-lags / time), 0), np.vecdot(modes.T @ part, modes.T)
-            )
+            by_lag = np.maximum(own - np.exp(-lags / time), 0)
+            squares[name] += 2 * np.outer(by_lag, np.vecdot(modes.T @ part, modes.T))
     drifting = max(int(np.sum(variances > noise * fitted["noise"] ** 2)), 1)
     middle = int(np.argmin(np.abs(np.log(lags / fitted["time"] * 3))))
     typical = {

@@ -87,9 +87,8 @@ class Step:
         stated = modes.readings.patterns.drift
         self._most = np.full(len(groups), np.inf)
         for k, name in enumerate(LOCAL):
-            self._most[k] = (
-                _ODD * model.REFIT[name] / stated[name][0] / self._groups[k].max() ** 0.5
-            )
+            size = stated[name][0]
+            self._most[k] = _ODD * model.REFIT[name] / size / self._groups[k].max() ** 0.5
 
     def event(self, time: float) -> Event | None:
         """Return the event that the step is, or None if drift or a bleed explains it as well."""
@@ -163,10 +162,8 @@ class Step:
     def _bleeds(self, drift: _Fit) -> Floats:
         """Return the signals of the bleeds that are most like the step, at their own volumes."""
         kinds = [own for own in (self._modes.growth, self._modes.new) if own is not None]
-        signals, precision = (
-            np.hstack([own.signals * own.volumes for own in kinds]),
-            drift.precision,
-        )
+        signals = np.hstack([own.signals * own.volumes for own in kinds])
+        precision = drift.precision
         alike = (precision * self._values) @ signals / np.sqrt(precision @ signals**2 + 1e-30)
         return signals[:, np.argsort(-alike)[:_BLEEDS]]
 

@@ -150,14 +150,12 @@ def averaging(settings: MonitorSettings, nuisance: Nuisance) -> Averaging:
         covariance = variance * np.exp(-np.abs(times - times[:, None]) / memory)
         covariance += np.eye(len(times)) * settings.interval / settings.step
         both = np.array([course, level])
-        return float(
-            np.linalg.inv(both @ np.linalg.solve(covariance, both.T) + 1e-12 * np.eye(2))[0, 0]
-        )
+        information = both @ np.linalg.solve(covariance, both.T)
+        return float(np.linalg.inv(information + 1e-12 * np.eye(2))[0, 0])
 
     a = error(0.0, nuisance.time)
-    b = [
-        (error(_DRIFTING * a, t) - a) / (_DRIFTING * a) for t in (nuisance.time, nuisance.slow_time)
-    ]
+    memories = nuisance.time, nuisance.slow_time
+    b = [(error(_DRIFTING * a, memory) - a) / (_DRIFTING * a) for memory in memories]
     evidence = model.threshold(settings.false_alarm_every) + _SEARCH
     # A change between two frames has twice the variance of the noise, and of the drift.
     drift, slow = np.sqrt(np.divide(b, 2)).tolist()

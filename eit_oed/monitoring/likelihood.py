@@ -137,10 +137,8 @@ class Likelihood:
 
     def residual(self) -> Floats:
         """Return the cells without the posterior mean of the jumps."""
-        left, first = self._cells.values, len(self.scores)
-        for jump, score, seen in zip(
-            self._jumps, self._by_jumps, self._seen.T[first:], strict=True
-        ):
+        left, courses = self._cells.values, self._seen.T[len(self.scores) :]
+        for jump, score, seen in zip(self._jumps, self._by_jumps, courses, strict=True):
             mean = jump.variances * score + jump.columns @ (score @ jump.columns)
             left = left - np.outer(seen, mean)
         return left

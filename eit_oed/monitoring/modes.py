@@ -59,9 +59,8 @@ class Readings:
         lacking = np.flatnonzero(np.isnan(change[self.used]))
         white = np.nan_to_num(change[self.used]) / self._deviations
         span = np.hstack([self._free, 0.99 * self.basis])  # not quite free, where none is to spare
-        covariance = np.linalg.pinv(
-            np.eye(len(lacking)) - span[lacking] @ span[lacking].T, 1e-9, True
-        )
+        precision = np.eye(len(lacking)) - span[lacking] @ span[lacking].T
+        covariance = np.linalg.pinv(precision, 1e-9, hermitian=True)
         white[lacking] = covariance @ (span[lacking] @ (white @ span))
         result, seen = change.copy(), self.basis[lacking]
         result[self.used] = white * self._deviations

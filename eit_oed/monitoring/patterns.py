@@ -103,9 +103,8 @@ class Patterns:
         drift |= nuisance.processes
         sizes = {name: model.TURN.get(name, model.REFIT.get(name, 0.0)) for name in blocks}
         sizes |= {name: max(size, sizes[name]) for name, (size, _) in drift.items()}
-        sizes |= {
-            name: 3 * own.volumes.mean() / len(own.volumes) ** 0.5 for name, own in drawn.items()
-        }
+        for name, own in drawn.items():
+            sizes[name] = 3 * own.volumes.mean() / len(own.volumes) ** 0.5
         basis = _basis(stacked(blocks, sizes) / deviations[:, None], interval)
         rows = basis.T / deviations
         sources = {name: rows @ block for name, block in blocks.items()}
@@ -125,9 +124,8 @@ class Patterns:
         Its hypotheses are drawn from the mean and the deviations of the growth's signal.
         """
         drift, growth = linear.nuisance.processes, linear.blocks["growth"]
-        sizes = {name: size for name, (size, _) in drift.items()} | {
-            "growth": model.BLEEDS.volumes[1]
-        }
+        sizes = {name: size for name, (size, _) in drift.items()}
+        sizes["growth"] = model.BLEEDS.volumes[1]
         basis = _basis(stacked(linear.blocks, sizes) * frames**0.5, model.MINUTE)
         sources = {name: frames**0.5 * basis.T @ linear.blocks[name] for name in sizes}
         weights = rng.normal(size=(growth.shape[1], model.GROWTHS))

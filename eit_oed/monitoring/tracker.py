@@ -132,9 +132,8 @@ class Tracker:
         growth, new = self._posteriors(look)
         # Drift that has just set in must not pass for a bleed, nor a jump that was missed.
         rising = self._rises(growth, self._last.alarm) or self._rises(new, self._last.new_bleed)
-        if len(self.history) >= _FIRST_BLOCKS and (
-            self.history.ends[-1] - self._learned > (model.SHORTEST_BLOCK if rising else due)
-        ):
+        wait = model.SHORTEST_BLOCK if rising else due
+        if len(self.history) >= _FIRST_BLOCKS and self.history.ends[-1] - self._learned > wait:
             self._learn(look, growth if new is None or growth.log_odds > new.log_odds else new)
             look = self._explained(now)
             growth, new = self._posteriors(look)
@@ -254,9 +253,8 @@ class Tracker:
 
     def _step(self, time: float, others: list[Jump]) -> Step:
         cells, after = Cells(self.history, self.drift, self.modes), self.history.ends >= time
-        return Step(
-            Likelihood(cells, 1.0 * after[:, None], others), self.modes, self.drift.weights()
-        )
+        likelihood = Likelihood(cells, 1.0 * after[:, None], others)
+        return Step(likelihood, self.modes, self.drift.weights())
 
     def _posteriors(self, look: _Look) -> tuple[Posterior, Posterior | None]:
         """Return the posteriors of growth and of a new bleed.
@@ -271,9 +269,8 @@ class Tracker:
                 likelihood = Likelihood(look.cells, look.courses.at(self.history.times), jumps)
                 temperature = temperature + (model.SHAPE_ERROR / 2) ** 2 * first.strength
                 temperature = np.where(hypotheses.beside, np.inf, temperature)
-            weighed = likelihood.weigh(hypotheses).tempered(
-                temperature * likelihood.excess[:, None]
-            )
+            temperature = temperature * likelihood.excess[:, None]
+            weighed = likelihood.weigh(hypotheses).tempered(temperature)
             return Posterior(look.courses, hypotheses, weighed, self.patterns.size_error)
 
         growth = of(self.modes.growth)
@@ -284,12 +281,11 @@ class Tracker:
             return growth, new
         # A new bleed must beat growth as clearly as it must beat rest, flaws of their shapes apart.
         # For that, both are weighed against the same errors.
-        plain = [
-            replace(own, weighed=look.likelihood.weigh(own.hypotheses)) for own in (growth, new)
-        ]
+        plain_growth = replace(growth, weighed=look.likelihood.weigh(growth.hypotheses))
+        plain_new = replace(new, weighed=look.likelihood.weigh(new.hypotheses))
         margin = 0.0 if self._last.new_bleed else self.threshold
-        margin *= 1 + model.SHAPE_ERROR**2 * plain[1].strength
-        if plain[1].log_odds - plain[0].log_odds < margin:
+        margin *= 1 + model.SHAPE_ERROR**2 * plain_new.strength
+        if plain_new.log_odds - plain_growth.log_odds < margin:
             return growth, of(self.modes.new, growth)
         return of(self.modes.growth, new), new
 
@@ -351,18 +347,17 @@ class Tracker:
             step = int(np.searchsorted(self.history.ends, self.events[k].time)) - 1
             if 0 <= step < len(self.history) - 1:
                 information = float(np.median(growth.weighed.information[step]))
-                hidden = min(
-                    HALF_WIDTH * ML / (information + 1e-20) ** 0.5, model.BLEEDS.volumes[1]
-                )
+                half_width = HALF_WIDTH * ML / (information + 1e-20) ** 0.5
+                hidden = min(half_width, model.BLEEDS.volumes[1])
                 self.events[k] = replace(self.events[k], hidden=hidden)
 
     def _let_go(self, growth: Posterior, new: Posterior | None) -> None:
         """Forget the frames before too many events, or before the end of a certain bleed."""
         history, events = self.history, self._open()
         until = events[-model.MOST_EVENTS - 1].time if len(events) > model.MOST_EVENTS else -np.inf
-        for own in (growth, new):
-            certain = own is not None and own.evidence > _CERTAIN * self.threshold
-            if own is not None and certain and history.ends[-1] - own.end > model.SETTLED_AFTER:
+        for own in filter(None, (growth, new)):
+            certain = own.evidence > _CERTAIN * self.threshold
+            if certain and history.ends[-1] - own.end > model.SETTLED_AFTER:
                 until = max(until, own.end)
         if until <= history.starts[0]:
             return

@@ -126,15 +126,15 @@ def curve(outcomes: Outcomes, sizes: Floats, count: float) -> dict[str, list[Any
         half = min(HALF_WIDTH / 2 / np.sqrt(share * count + 1e-12), 0.5)  # the median's own ranks
         ends = np.quantile(own[np.isfinite(own)], [0.5, 0.5 - half, 0.5 + half]) if share else None
         middles.append(None if ends is None else float(ends[0]))
-        intervals.append(
-            ends[1:].tolist() if ends is not None and np.isfinite(own).sum() > 2 else None
-        )
-    found = {
+        enough = np.isfinite(own).sum() > 2
+        intervals.append(ends[1:].tolist() if ends is not None and enough else None)
+    return {
         "growth": sizes.tolist(),
         "called": called.tolist(),
         "called_interval": wilson(called, count).tolist(),
+        "delay": middles,
+        "delay_interval": intervals,
     }
-    return found | {"delay": middles, "delay_interval": intervals}
 
 
 def roc(outcomes: Outcomes, threshold: float, count: float) -> dict[str, list[Any]]:
@@ -185,9 +185,8 @@ def _probit(outcomes: Outcomes, sizes: Floats) -> Floats:
 
 def rate_interval(count: int, duration: float) -> list[float]:
     """Return Garwood's interval of a rate, per second."""
-    low, high = stats.gamma.ppf(
-        [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2], [max(count, 1), count + 1]
-    )
+    levels = [(1 - COVERAGE) / 2, (1 + COVERAGE) / 2]
+    low, high = stats.gamma.ppf(levels, [max(count, 1), count + 1])
     return [float(low / duration) if count else 0.0, float(high / duration)]
 
 

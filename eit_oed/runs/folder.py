@@ -143,18 +143,15 @@ class Folder:
             self.path.rmdir()
 
     def _places(self) -> list[Path]:
-        parts = [
-            "round",
-            *["row"] * ("sweep" in (self._task["command"], self._result().get("command"))),
-        ]
+        swept = "sweep" in (self._task["command"], self._result().get("command"))
+        parts = ["round", "row"] if swept else ["round"]
         return [self.path, *(place for part in parts for place in self.path.glob(f"{part}-[0-9]*"))]
 
     def _outputs(self, command: str | None = None) -> list[Path]:
         """Return the files here that this run's command may have written, or another one."""
         names = _OUTPUTS + _FURTHER.get(str(command or self._task["command"]), ())
-        return [
-            place / name for place in self._places() for name in names if (place / name).is_file()
-        ]
+        paths = (place / name for place in self._places() for name in names)
+        return [path for path in paths if path.is_file()]
 
     def _check(self) -> bool:
         """Tell whether this run's own work is here. Another's is an error."""

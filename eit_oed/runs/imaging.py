@@ -67,7 +67,8 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         with run.timed("variance"):
             return found, found.posterior(experiment.setup.weights[0], journal)
 
-    (found, posterior), lesion = cores.run_both(pictured, imaging.lesion)
+    both = cores.run_both(pictured, imaging.lesion)
+    (found, posterior), lesion = both
     stop.check(run.comm)
     result: Result = {
         "gamma": found.gaussian[0].gamma if found.gaussian else None,
@@ -89,21 +90,13 @@ def reconstructed(run: Run, journal: Journal, measured: Measured) -> Image:
         result["lesion"] = grown_entry(
             conductor.head, conductor.lesion, growth, explains=lesion is None
         )
-    change, variance = (
-        found.change[: len(conductor.brain.nodes)],
-        posterior.variance if posterior else None,
-    )
+    change = found.change[: len(conductor.brain.nodes)]
+    variance = posterior.variance if posterior else None
     picture = replace(truth(experiment), change=change, variance=variance)
     if detected:
         centroid, volume, peak = reconstruction.anomaly(conductor.brain, change)
-        result["anomaly"] = (
-            {"scan_centroid": None}
-            | scoring.located(conductor.head, "centroid", centroid)
-            | {
-                "volume": volume,
-                "peak": peak,
-            }
-        )
+        place = {"scan_centroid": None} | scoring.located(conductor.head, "centroid", centroid)
+        result["anomaly"] = place | {"volume": volume, "peak": peak}
         picture = replace(picture, centre=centroid)
     if lesion is not None:
         picture = replace(picture, lesion=(lesion.ball.centre, radius_of(lesion.ball.volume)))
@@ -120,11 +113,8 @@ def truth(experiment: Experiment) -> Picture:
     conductor, points = experiment.conductor, experiment.design.points
     if not (inclusions := lesions.inclusions(experiment.setup.study, conductor.head)):
         return Picture(points, None)
-    return Picture(
-        points,
-        partial(simulation.true_change, conductor, inclusions),
-        centre=np.array(inclusions[0].center),
-    )
+    change = partial(simulation.true_change, conductor, inclusions)
+    return Picture(points, change, centre=np.array(inclusions[0].center))
 
 
 def check_calibration(imaging: Imaging) -> None:
@@ -155,17 +145,15 @@ def check_calibration(imaging: Imaging) -> None:
 
 def lesion_entry(head: Head, lesion: Lesion, assumed: Assumptions) -> dict[str, Any]:
     """Return the `lesion` of a result."""
-    entry = (
-        {"scan_center": None}
-        | scoring.located(head, "center", lesion.ball.centre)
-        | {
-            "center_interval": lesion.centre_interval.T.tolist(),
-            "volume": lesion.volume,
-            "volume_interval": list(lesion.volume_interval),
-            "conductivity": assumed.conductivity,
-            "explains": lesion.explains,
-        }
-    )
+    entry = {
+        "scan_center": None,
+        **scoring.located(head, "center", lesion.ball.centre),
+        "center_interval": lesion.centre_interval.T.tolist(),
+        "volume": lesion.volume,
+        "volume_interval": list(lesion.volume_interval),
+        "conductivity": assumed.conductivity,
+        "explains": lesion.explains,
+    }
     if assumed.first is not None:
         before = assumed.first.inside(head)
         entry["growth"] = lesion.volume - before
@@ -178,19 +166,17 @@ def grown_entry(
 ) -> dict[str, Any]:
     """Return the `lesion` of a result, for a first lesion that is part of the background."""
     before = first.volume if first.ischaemia is None else 0.0
-    return (
-        {"scan_center": None}
-        | scoring.located(head, "center", first.centre)
-        | {
-            "center_interval": np.column_stack([first.centre, first.centre]).tolist(),
-            "volume": before + growth.value,
-            "volume_interval": [before + end for end in growth.interval],
-            "conductivity": first.blood,
-            "explains": explains,
-            "growth": growth.value,
-            "growth_interval": list(growth.interval),
-        }
-    )
+    return {
+        "scan_center": None,
+        **scoring.located(head, "center", first.centre),
+        "center_interval": np.column_stack([first.centre, first.centre]).tolist(),
+        "volume": before + growth.value,
+        "volume_interval": [before + end for end in growth.interval],
+        "conductivity": first.blood,
+        "explains": explains,
+        "growth": growth.value,
+        "growth_interval": list(growth.interval),
+    }
 
 
 def write_volumes(conductor: VolumeConductor, picture: Picture, folder: Path) -> None:

@@ -1,7 +1,7 @@
 """What a layout tells of the growth of a study's first lesions, as keys of a result."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import batched, product
 from typing import Any, cast
@@ -44,7 +44,7 @@ def of(
         check_mesh(experiment)
     if not sites:
         heads = [entry(evaluation.whitened) for evaluation in found]
-        return cast(Result, _mean(heads)), heads
+        return cast(Result, _combined(heads, lambda values: float(np.mean(values)))), heads
     cases = list(product(range(len(found)), range(len(sites))))
 
     def at_site(index: int) -> Entry:
@@ -64,12 +64,13 @@ def of(
         return entry(own.whitened)
 
     by_head = list(batched(share(experiment.comm, at_site, range(len(cases))), len(sites)))
-    by_site = [_worst(own) for own in zip(*by_head, strict=True)]
-    overall, *heads = (
-        _worst(own) | {"lesions": [{"site": s} | e for s, e in zip(sites, own, strict=True)]}
-        for own in (by_site, *by_head)
-    )
-    return cast(Result, overall), heads
+    by_site = [_combined(entries, max) for entries in zip(*by_head, strict=True)]
+
+    def over_sites(entries: Sequence[Entry]) -> Entry:
+        each = [{"site": site} | e for site, e in zip(sites, entries, strict=True)]
+        return _combined(entries, max) | {"lesions": each}
+
+    return cast(Result, over_sites(by_site)), [over_sites(entries) for entries in by_head]
 
 
 def as_initial(entry: Mapping[str, Any]) -> Entry:
@@ -87,13 +88,6 @@ def check_mesh(experiment: Experiment) -> None:
         )
 
 
-def _mean(entries: Sequence[Entry]) -> Entry:
-    budget = {
-        key: float(np.mean([e["budget"][key] for e in entries])) for key in entries[0]["budget"]
-    }
-    return {key: float(np.mean([e[key] for e in entries])) for key in KEYS} | {"budget": budget}
-
-
-def _worst(entries: Sequence[Entry]) -> Entry:
-    budget = {key: max(e["budget"][key] for e in entries) for key in entries[0]["budget"]}
-    return {key: max(e[key] for e in entries) for key in KEYS} | {"budget": budget}
+def _combined(entries: Sequence[Entry], how: Callable[[list[float]], float]) -> Entry:
+    budget = {key: how([e["budget"][key] for e in entries]) for key in entries[0]["budget"]}
+    return {key: how([e[key] for e in entries]) for key in KEYS} | {"budget": budget}

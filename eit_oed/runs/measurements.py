@@ -76,10 +76,8 @@ def true_design(experiment: Experiment) -> Design:
 def for_a_search(experiment: Experiment) -> Experiment:
     """Return an experiment whose imaging does not depend on the number of ranks, if it is small."""
     conductor, count = experiment.conductor, len(experiment.design.points)
-    small = (
-        conductor.resolution.unknowns(conductor.head, count, conductor.radius) < _SHARED_UNKNOWNS
-    )
-    return replace(experiment, comm=SELF) if small else experiment
+    unknowns = conductor.resolution.unknowns(conductor.head, count, conductor.radius)
+    return replace(experiment, comm=SELF) if unknowns < _SHARED_UNKNOWNS else experiment
 
 
 def read(experiment: Experiment, data: PathLike, baseline: PathLike | None) -> Measured:

@@ -68,10 +68,9 @@ class Models:
 
     def exact(self, design: Design, gradient: bool) -> Score:
         """Score on the remeshed model, or look the score up. A trial that has no mesh loses."""
+        task = partial(self._score, design, gradient)
         with self.run.timed("remeshed"):
-            record = self.journal.step(
-                self._step(design, gradient), partial(self._score, design, gradient)
-            )
+            record = self.journal.step(self._step(design, gradient), task)
         return Score.of(record)
 
     def ahead(
@@ -129,13 +128,10 @@ def optimise(models: Models, space: DesignSpace, name: str = "search") -> Outcom
     """Search from the models' starting design. `name` sets its steps apart in the checkpoint."""
     run, start = models.run, models.start
     search = run.study.search
-    space = replace(
-        space,
-        constraints=replace(space.constraints, heads=[p.conductor.head for p in models.problems]),
-    )
-    stuck = len(space.constraints.fixed) == len(start.points) and not (
-        space.amplitude or space.pairs
-    )
+    heads = [problem.conductor.head for problem in models.problems]
+    space = replace(space, constraints=replace(space.constraints, heads=heads))
+    all_fixed = len(space.constraints.fixed) == len(start.points)
+    stuck = all_fixed and not (space.amplitude or space.pairs)
     if search.iterations == 0 or stuck:
         reason = "all electrodes are fixed" if stuck else "iteration limit"
         return Outcome(start, [models.exact(start, False)], reason)

@@ -102,14 +102,14 @@ def _opening(run: Run, journal: Journal, start: Experiment) -> tuple[Models, Exp
         return start.noise, (score, growth, scoring.maps(setup, found[0]))
 
     with run.timed("fast model"):
-        (noise, before), responses = cores.run_both(scored, tables)
+        both = cores.run_both(scored, tables)
+    (noise, before), responses = both
 
     @cache
     def fast(problem: Problem) -> FastModel:
+        index = setup.conductors.index(problem.conductor)
         with run.timed("fast model"):
-            return FastModel(
-                problem, start.design, responses[setup.conductors.index(problem.conductor)]
-            )
+            return FastModel(problem, start.design, responses[index])
 
     start = replace(start, fixed_noise=noise)
     models = Models(run, journal, start.problems, start.design, fast)
@@ -154,10 +154,8 @@ def _robustness(models: Models, design: Design) -> dict[str, Any]:
     study, count = models.run.study, len(design.points)
     size, draws = study.robustness.misplacement, study.robustness.draws
     head = models.problems[0].conductor.head
-    offsets = np.random.default_rng(study.search.seed).normal(size=(draws, count, 2))
-    trials = [
-        design.moved(discs.displaced(head, design.points, size * offset)) for offset in offsets
-    ]
+    offsets = size * np.random.default_rng(study.search.seed).normal(size=(draws, count, 2))
+    trials = [design.moved(discs.displaced(head, design.points, offset)) for offset in offsets]
     trials += [design.without(m) for m in range(count) if count > 2]
     key = models.criterion.error_key
     prior = float(np.mean([p.prior.expected_norm for p in models.problems]))
@@ -169,9 +167,8 @@ def _robustness(models: Models, design: Design) -> dict[str, Any]:
         return float(getattr(score, key)) ** 2
 
     def batch(i: int) -> Record:
-        return {
-            "psi": [variance(t) for t in trials[i * _DRAWS_PER_STEP : (i + 1) * _DRAWS_PER_STEP]]
-        }
+        some = trials[i * _DRAWS_PER_STEP : (i + 1) * _DRAWS_PER_STEP]
+        return {"psi": [variance(trial) for trial in some]}
 
     nominal = variance(design)
     records = models.journal.steps("robustness", batch, -(-len(trials) // _DRAWS_PER_STEP))

@@ -64,9 +64,7 @@ def imaging(
     """Write the report of `simulate`, `reconstruct` or `adapt`."""
     from eit_oed.report import pages
 
-    files.write_text(
-        out / "report.html", pages.imaging(backdrop(setup, run.warnings), title, rounds)
-    )
+    _write(out, {"report.html": pages.imaging(backdrop(setup, run.warnings), title, rounds)})
 
 
 def stay(
@@ -88,10 +86,8 @@ def figure(experiment: Experiment, kind: str, values: Floats | None = None) -> "
     """Draw an experiment's "head", "layout" or "roi", without solving anything."""
     from eit_oed.report import preview
 
-    shown = backdrop(experiment.setup, [])
-    return preview.draw(
-        kind, shown, experiment.design.points, experiment.design.protocol.currents, values
-    )
+    shown, design = backdrop(experiment.setup, []), experiment.design
+    return preview.draw(kind, shown, design.points, design.protocol.currents, values)
 
 
 def card(title: str, picture: "Figure") -> str:

@@ -52,13 +52,13 @@ class Run:
     def publish(self, result: Result, warnings: list[str]) -> None:
         """Write the result so far of a run that has no end, with further warnings."""
         assert self.out is not None
-        known = {
+        so_far = {
             "ranks": self.comm.size,
             "timings": self.timings,
             "warnings": self.warnings + warnings,
+            "files": ["course.csv", "report.html", "result.json"],
         }
-        written = {"files": ["course.csv", "report.html", "result.json"]}
-        files.write_json(self.out / "result.json", self.header | dict(result) | known | written)
+        files.write_json(self.out / "result.json", self.header | dict(result) | so_far)
 
     def write(self, *tasks: Callable[[Path], None]) -> None:
         """Let rank 0 write into the output folder, if there is one. Tasks run side by side."""

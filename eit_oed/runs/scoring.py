@@ -58,12 +58,9 @@ def describe(
     for head, own, growth in zip(result.get("heads", []), figures, by_head, strict=False):
         head |= own | growth
     result |= overall
-    unchosen = (
-        "criterion" not in setup.study.search.model_fields_set and experiment.criterion is None
-    )
-    result["headline"] = (
-        "detectable_growth" if overall and unchosen and not designed else criterion.lead
-    )
+    chosen = "criterion" in setup.study.search.model_fields_set or experiment.criterion is not None
+    growth_leads = overall and not chosen and not designed
+    result["headline"] = "detectable_growth" if growth_leads else criterion.lead
     if (entry := setup.placement.alignment()) is not None:
         result["alignment"] = entry
     return result
@@ -72,10 +69,8 @@ def describe(
 def electrode_entries(experiment: Experiment, head: Head | None = None) -> list[dict[str, Any]]:
     """Return the `electrodes` of a result, on the first head unless given another."""
     head, points = head or experiment.conductor.head, experiment.design.points
-    numbers, angles = (
-        experiment.setup.placement.numbering.numbers,
-        np.degrees(chart.to_angles(points)),
-    )
+    numbers = experiment.setup.placement.numbering.numbers
+    angles = np.degrees(chart.to_angles(points))
     return [
         {"name": name, "number": number, "theta_deg": theta, "phi_deg": phi}
         | located(head, "position", x)
@@ -113,18 +108,15 @@ def detectable_entry(setup: Setup, score: Score) -> dict[str, float]:
 
 def maps(setup: Setup, evaluation: Evaluation) -> Maps:
     """Return what an evaluation on the first head says about each of the brain's nodes."""
-    least = setup.probes[0].interpolate(
-        evaluation.whitened.least_volumes(), setup.conductors[0].brain.nodes
-    )
-    return Maps(np.sqrt(evaluation.whitened.posterior.variance()), least)
+    linear, nodes = evaluation.whitened, setup.conductors[0].brain.nodes
+    least = setup.probes[0].interpolate(linear.least_volumes(), nodes)
+    return Maps(np.sqrt(linear.posterior.variance()), least)
 
 
 def write_positions(experiment: Experiment, folder: Path) -> None:
     """Write the layout as BIDS and for SimNIBS."""
-    numbers = experiment.setup.placement.numbering.numbers
-    bids.write_positions(
-        folder, experiment.conductor.head, experiment.names, numbers, experiment.design.points
-    )
+    head, numbers = experiment.conductor.head, experiment.setup.placement.numbering.numbers
+    bids.write_positions(folder, head, experiment.names, numbers, experiment.design.points)
 
 
 def write_protocol(experiment: Experiment, folder: Path) -> None:

@@ -122,9 +122,8 @@ def with_swaps(
             np.vecdot(drive @ resistance, sense[:, order]) - healthy
             for drive in (currents, currents[:, order])
         ]
-        if min(np.sum((errors - swap)[own] ** 2) for swap in swaps) < 0.2 * np.sum(
-            errors[own] ** 2
-        ):
+        misfit = min(np.sum((errors - swap)[own] ** 2) for swap in swaps)
+        if misfit < 0.2 * np.sum(errors[own] ** 2):
             others = [fault for fault in faults if fault not in (first, second)]
             swap = replace(first, kind="swapped", readings=own, electrodes=tuple(sorted(pair)))
             return [swap, *with_swaps(others, protocol, resistance, errors)]

@@ -72,9 +72,8 @@ class OutlierTest:
         offsets /= np.linalg.norm(offsets, axis=0)
         self._span = low_rank.Whitener.of(changes / deviations[:, None], offsets, 0.1).explained
         self._sets = _sets(protocol)
-        self._suspects = [
-            Suspect("value", r, np.array([r])) for r in range(len(sizes))
-        ] + self._sets
+        singles = [Suspect("value", r, np.array([r])) for r in range(len(sizes))]
+        self._suspects = singles + self._sets
         self._by_gain = np.array([suspect.part == "gain" for suspect in self._suspects])
         counts = Counter(suspect.part for suspect in self._suspects)
         self._chances = np.array([_CHANCE / counts[suspect.part] for suspect in self._suspects])

@@ -78,17 +78,10 @@ class Screen:
         self._least = 1.0 if noise else 0.01
         scale = _scale(protocol, usual, self._model)
         self._model, self._resistance = scale * self._model, scale * self._resistance
-        sources = Nuisance(
-            dict.fromkeys(["shift", *RANDOM_FIELDS, *IN_INSTRUMENT], 1.0), length=_LENGTH
-        )
-        blocks = drift_jacobians(
-            forward,
-            forward.healthy,
-            forward.conductor.conductivity,
-            sources,
-            protocol,
-            self._model / scale,
-        )
+        unit_sizes = dict.fromkeys(["shift", *RANDOM_FIELDS, *IN_INSTRUMENT], 1.0)
+        sources, sigma = Nuisance(unit_sizes, length=_LENGTH), forward.conductor.conductivity
+        volts = self._model / scale
+        blocks = drift_jacobians(forward, forward.healthy, sigma, sources, protocol, volts)
         blocks = {name: scale * block for name, block in blocks.items()}
 
         sizes = np.abs(self._model) + np.median(np.abs(self._model))
@@ -155,12 +148,7 @@ class Screen:
         return np.where(marked(found, len(values)), np.nan, values)
 
     def _named(
-        self,
-        test: OutlierTest,
-        change: Floats,
-        expected: Floats,
-        harms: Harm,
-        least: float,
+        self, test: OutlierTest, change: Floats, expected: Floats, harms: Harm, least: float
     ) -> list[Fault]:
         if not (suspects := test(change, harms, least)):
             return []

@@ -135,14 +135,12 @@ def without_steps(
     if (always := known & np.isfinite(changes).all(axis=0)).sum() > known.sum() / 3:
         known = always  # a filled gap would blur a step
     white = screen.protocol.referred(np.where(known, changes - means, np.nan))[:, known]
-    white, scale = (
-        np.nan_to_num(v) / screen.deviations[known] for v in (white, screen.usual[known])
-    )
+    white = np.nan_to_num(white) / screen.deviations[known]
+    scale = np.nan_to_num(screen.usual[known]) / screen.deviations[known]
     white -= np.outer(white @ scale, scale) / (scale @ scale)
     before, time = np.arange(1, count), np.arange(count) - (count - 1) / 2
-    by_steps = (
-        np.sum(np.cumsum(white, axis=0)[:-1] ** 2, axis=1) * count / before / (count - before)
-    )
+    sums = np.cumsum(white, axis=0)[:-1]
+    by_steps = np.sum(sums**2, axis=1) * count / before / (count - before)
     step, total = int(np.argmax(by_steps)) + 1, np.sum(white**2)
     by_step, by_trend = by_steps[step - 1], np.sum((time @ white) ** 2) / (time @ time)
     # The noise is what the calmer half of the differences between neighbours shows.

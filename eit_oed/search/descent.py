@@ -91,9 +91,8 @@ def _trials(
     own = chart.mirrored(design.points, south)
     own_gradient = np.matvec(chart.mirror_jacobian(own, south), gradient)
     for length in armijo.step * armijo.beta ** np.arange(armijo.trials):
-        points = clearance.project(
-            _step(design.points, own_gradient, length, space.constraints.lowest), space.constraints
-        )
+        stepped = _step(design.points, own_gradient, length, space.constraints.lowest)
+        points = clearance.project(stepped, space.constraints)
         if points is None:
             continue
         trial = design.moved(points)

@@ -85,9 +85,8 @@ def explore(
             design = task(i)
             return _record(design) | {"loss": explorer.loss(design)}
 
-        return [
-            (float(r["loss"]), _restored(start, r)) for r in journal.steps(stage, scored, count)
-        ]
+        records = journal.steps(stage, scored, count)
+        return [(float(record["loss"]), _restored(start, record)) for record in records]
 
     def from_start(i: int) -> Design:
         rng = np.random.default_rng([effort.seed, 0, i])
@@ -121,9 +120,8 @@ def explore(
 
         def rewired(i: int) -> Design:
             rng = np.random.default_rng([effort.seed, 3, i])
-            return explorer.settle(
-                currents.improve_pairs(explorer.loss, firsts[i][1], _PAIR_TRIALS, rng), rng
-            )
+            paired = currents.improve_pairs(explorer.loss, firsts[i][1], _PAIR_TRIALS, rng)
+            return explorer.settle(paired, rng)
 
         found += run("pairs", rewired, len(firsts))
     ranked = _different(found)
@@ -159,9 +157,8 @@ def finish(
     if len(first) < len(best):  # the last seldom wins, so a core refines the leader meanwhile
         leader = min(first, key=lambda trial: exact(trial, True).loss)
         hopeful = exact(leader, True).loss < history[0].loss
-        ahead.announce(
-            ([refined(leader, _STIFFNESS)] if hopeful else []) + best[len(first) :], True
-        )
+        refinement = [refined(leader, _STIFFNESS)] if hopeful else []
+        ahead.announce(refinement + best[len(first) :], True)
 
     def attempt(trial: Design, step: int) -> bool:
         nonlocal design
@@ -192,11 +189,8 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
     own, remeshed = fast(centre, True), exact(centre, True)
     south = chart.southern(centre.points)
     origin = chart.mirrored(centre.points, south)
-    tilt = (
-        rounded_gradient(centre.points, remeshed.by_points / remeshed.loss, 3)
-        - own.by_points / own.loss
-    )
-    tilt = np.matvec(chart.mirror_jacobian(origin, south), tilt)
+    target = rounded_gradient(centre.points, remeshed.by_points / remeshed.loss, 3)
+    tilt = np.matvec(chart.mirror_jacobian(origin, south), target - own.by_points / own.loss)
 
     def objective(design: Design, _gradient: bool) -> Score:
         score, step = fast(design, True), chart.mirrored(design.points, south) - origin
@@ -227,12 +221,8 @@ def _raised(objective: Objective, power: float, typical: float) -> Objective:
         score = objective(design, gradient)
         loss = np.exp(np.clip(power * np.log(score.loss / typical), -300, 300))
         chain = power * loss / score.loss
-        return replace(
-            score,
-            loss=loss,
-            by_points=chain * score.by_points,
-            by_currents=chain * score.by_currents,
-        )
+        by_points, by_currents = chain * score.by_points, chain * score.by_currents
+        return replace(score, loss=loss, by_points=by_points, by_currents=by_currents)
 
     return raised
 

@@ -57,9 +57,9 @@ class StayLog:
     @property
     def status(self) -> str:
         """One of `STATES`. A monitor that is blind says so first, even under an alarm."""
-        return (
-            "blind" if _running(self._blind) else "alarm" if _running(self._alarms) else STATES[0]
-        )
+        if _running(self._blind):
+            return "blind"
+        return "alarm" if _running(self._alarms) else "watching"
 
     @property
     def blind(self) -> Entry | None:

@@ -97,19 +97,16 @@ class Pilot:
         """Return what was not quiet: from when and until when after the first frame, and what."""
         course, margin = self.course, model.SAME_EVENT
         bleeds = [(own, "a bleed seems to grow") for own in course["alarms"]]
-        bleeds += [(own, "a bleed seems to begin") for own in course["new_bleeds"]] * bool(
-            course["first_volume"]
-        )
+        if course["first_volume"]:
+            bleeds += [(own, "a bleed seems to begin") for own in course["new_bleeds"]]
         found = [(own["onset"] - margin, own["time"] + RAMP, what) for own, what in bleeds]
         for event in course["events"]:
-            found.append(
-                (event["time"] - margin, event["time"] + margin, sentences.EVENTS[event["kind"]])
-            )
+            what = sentences.EVENTS[event["kind"]]
+            found.append((event["time"] - margin, event["time"] + margin, what))
         for own in course["outages"]:  # it may have been put back a little elsewhere
             if own["electrode"] and (own["end"] or 0) - own["time"] > _OFF:
-                found.append(
-                    (own["time"] - margin, own["end"], f"electrode {own['electrode']} came off")
-                )
+                what = f"electrode {own['electrode']} came off"
+                found.append((own["time"] - margin, own["end"], what))
         return sorted(found)
 
     def told(self) -> str:

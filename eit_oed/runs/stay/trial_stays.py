@@ -45,13 +45,11 @@ def simulated(
     section, sign, seed = study.stay, (-1) ** number, study.noise.seed
     true = true_design(experiment)
     errors = sign * section.tissue_error, sign * section.misplacement
-    head = patient.differing(
-        experiment.conductor, true, errors, np.random.default_rng([seed, 0, number // 2]), SELF
-    )
+    rng = np.random.default_rng([seed, 0, number // 2])
+    head = patient.differing(experiment.conductor, true, errors, rng, SELF)
     own = patient.examine(head, [], 0.0, np.random.default_rng([seed, 1, number]))
-    signals = _signals(
-        setup, head, head.healthy, head.conductor.conductivity, draws, sizes, LINEAR_ERROR
-    )
+    sigma = head.conductor.conductivity
+    signals = _signals(setup, head, head.healthy, sigma, draws, sizes, LINEAR_ERROR)
 
     # A faster instrument's frames are averaged at once, as the monitor would average them.
     root, ramp = np.sqrt(settings.step / settings.interval), min(section.over, settings.within)
@@ -63,13 +61,11 @@ def simulated(
     scenario = stay.Scenario(end + 1e-6, settings.step, 0.0, onset, ramp, 0.0, fever=fever, **keys)
     stays = []
     for draw in draws:
-        frames = stay.frames(
-            own, scenario, setup.nuisance, averaged, np.random.default_rng([seed, 2, draw])
-        )
+        rng = np.random.default_rng([seed, 2, draw])
+        frames = stay.frames(own, scenario, setup.nuisance, averaged, rng)
         changes = np.array([volts for _, volts in frames]) - own.volts
-        stays.append(
-            Stay(scenario.times, changes, np.ones(len(changes)), settings.baseline, onset, ramp)
-        )
+        levels = np.ones(len(changes))
+        stays.append(Stay(scenario.times, changes, levels, settings.baseline, onset, ramp))
 
     first = stays[0].changes[scenario.times <= settings.baseline]
     rest = own.volts + np.nan_to_num(first).mean(axis=0)
@@ -124,9 +120,8 @@ class Planting:
         assert tracker is not None
         settings = replace(self.setup.monitor, interval=self.pilot.interval)
         frames = self.pilot.usual_weight * settings.step / settings.interval
-        return forecast.least_called(
-            tracker.modes, tracker.drift, settings, frames, np.random.default_rng(0)
-        )
+        rng = np.random.default_rng(0)
+        return forecast.least_called(tracker.modes, tracker.drift, settings, frames, rng)
 
     def follow(self, draws: Sequence[int], places: Floats, sizes: Floats) -> list[Outcomes]:
         """Follow some draws, each in the cut that begins at a part of the way through."""
@@ -134,28 +129,19 @@ class Planting:
         assert watch.tracker is not None
         imaging, patterns = watch.imaging, watch.tracker.patterns
         timing = settings.baseline, settings.baseline, min(forecast.RAMP, settings.within)
-        error, sigma = (
-            float(np.hypot(LINEAR_ERROR, patterns.size_error)),
-            imaging.calibration.conductivity,
-        )
-        signals = _signals(
-            self.setup, imaging.forward, imaging.reference, sigma, draws, sizes, error
-        )
-        times, fresh = (
-            np.array([block.time for block in blocks]),
-            Tracker(patterns, settings.false_alarm_every),
-        )
-        changes, levels = (
-            np.array([block.volts for block in blocks]),
-            1 / np.array([block.weight for block in blocks]),
-        )
+        error = float(np.hypot(LINEAR_ERROR, patterns.size_error))
+        head, sigma = imaging.forward, imaging.calibration.conductivity
+        signals = _signals(self.setup, head, imaging.reference, sigma, draws, sizes, error)
+        fresh = Tracker(patterns, settings.false_alarm_every)
+        times = np.array([block.time for block in blocks])
+        changes = np.array([block.volts for block in blocks])
+        levels = 1 / np.array([block.weight for block in blocks])
         found = []
         for place, own in zip(places, signals, strict=True):
             since = times - self.starts[int(place * len(self.starts))]
             cut = (since >= 0) & (since <= settings.span)
-            found.append(
-                trials.follow(fresh, Stay(since[cut], changes[cut], levels[cut], *timing), own)
-            )
+            quiet = Stay(since[cut], changes[cut], levels[cut], *timing)
+            found.append(trials.follow(fresh, quiet, own))
         return found
 
 
@@ -174,15 +160,10 @@ def _signals(
     whose logarithm has the deviation `error`.
     """
     with warnings.catch_warnings(action="ignore"):  # Sobol's points are best in powers of two
-        numbers = qmc.Sobol(bleeds.DRAWS, seed=setup.study.noise.seed + 1).random(max(draws) + 1)[
-            list(draws)
-        ]
+        sobol = qmc.Sobol(bleeds.DRAWS, seed=setup.study.noise.seed + 1)
+        numbers = sobol.random(max(draws) + 1)[list(draws)]
     volumes, each = np.tile(sizes, len(draws)), np.repeat(numbers, len(sizes), axis=0)
     grown = bleeds.grown_by(head.conductor, setup.lesions[0][0], sigma, model.BLEEDS, volumes, each)
-    columns = (
-        head.design.protocol.expansion()
-        @ solution.by_changes(grown.changes("growth"), sigma)["growth"]
-    )
-    return (columns * volumes * np.exp(error * ndtri(each[:, 0]))).T.reshape(
-        len(draws), len(sizes), -1
-    )
+    products = solution.by_changes(grown.changes("growth"), sigma)["growth"]
+    signals = head.design.protocol.expansion() @ products * volumes
+    return (signals * np.exp(error * ndtri(each[:, 0]))).T.reshape(len(draws), len(sizes), -1)
