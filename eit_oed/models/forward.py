@@ -1,4 +1,8 @@
-"""One layout on one mesh, solved for any conductivity: what imaging and the library build on."""
+"""One layout on one mesh, solved for any conductivity: what imaging and the library build on.
+
+A `Forward` holds the mesh. Each of its solves gives a `Solution`, which has the Jacobians. That by
+the nodes can stay spread over the ranks, as a `NodalJacobian`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,6 +31,7 @@ from eit_oed.models.tissue_changes import Change, TissueChanges
 from eit_oed.runtime.parallel import SELF, Comm, total
 
 _STEP = 1e-6
+"""Of the difference quotient of a medium by a tissue's log σ."""
 
 
 class Solution:

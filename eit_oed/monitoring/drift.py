@@ -1,9 +1,9 @@
-"""Noise and drift over a whole history, and the sizes that the history gives them.
+"""The size of the errors: the drift over a whole history, and the noise of each frame.
 
-In time as in space there are combinations in which both are uncorrelated. Each contrast between the
-blocks, in each mode, is then one independent number with a variance of its own. That is exact if
-all modes mix the drift's times alike. Else it leaves out small correlations, as Whittle's
-likelihood does.
+As the modes do in space, some contrasts between the blocks make noise and drift uncorrelated in
+time. A cell is one contrast in one mode: an independent number with a variance of its own. That is
+exact if all modes mix the drift's correlation times alike. Otherwise it leaves out small
+correlations, as Whittle's likelihood does.
 """
 
 from collections import deque
@@ -19,15 +19,21 @@ from eit_oed.monitoring.history import History
 from eit_oed.monitoring.modes import Modes
 from eit_oed.monitoring.patterns import Patterns
 
+# For the `Drift`.
 _NOISE_DOUBT = 0.5
-"""Of the logarithm of the noise's variance in the modes, given that in the spare combinations."""
+"""The prior deviation of the noise's log variance in the modes, about what `NoiseLevel` finds."""
 _STEPS, _LONGEST_STEP, _SETTLED = 8, 1.5, 0.1
+"""Of Fisher's scoring: the most steps, the longest in a log variance, and one that ends it."""
 _LIKELY = np.array([1.0, *model.FURTHER.values()]) ** 2
-_RECENT, _USUAL = 12, 60
+"""The prior variance of each process of a source, over that of its own process."""
+
+# For the `NoiseLevel`.
+_RECENT_FRAMES, _USUAL_FRAMES = 12, 60
 """A frame is compared with the calmest of so many, and the usual level is that of so many."""
 _CLEAR = 3.0
 """A frame has a level of its own if that is so many standard errors above the usual one."""
-_FEWEST = 8
+_FEWEST_COMBINATIONS = 8
+"""With fewer that drift does not reach, a frame's level is not measured."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,19 +124,12 @@ class Cells:
         return np.maximum((model.TRUST + squares.sum(axis=0)) / (model.TRUST + len(left)), 1)
 
 
-def _prior(count: int) -> Floats:
-    """Return the precision of `Drift.logs`. A variance's logarithm is twice that of a size."""
-    doubts = [model.OWN_DOUBT, *[model.FURTHER_DOUBT] * len(model.FURTHER)]
-    covariances = [4 * (shared**2 + own**2 * np.eye(count)) for shared, own in doubts]
-    return np.linalg.inv(linalg.block_diag(*covariances, _NOISE_DOUBT**2))
-
-
 class NoiseLevel:
-    """Variances, in units of the stated one."""
+    """Measures each frame's noise variance v, in units of the stated one, against recent frames."""
 
     def __init__(self) -> None:
-        self._recent: deque[tuple[float, Floats]] = deque(maxlen=_RECENT)
-        self._measured: deque[float] = deque(maxlen=_USUAL)
+        self._recent: deque[tuple[float, Floats]] = deque(maxlen=_RECENT_FRAMES)
+        self._measured: deque[float] = deque(maxlen=_USUAL_FRAMES)
 
     def others(self) -> list[tuple[float, Floats]]:
         """Return the level and the readings of the last frame, and of the calmest recent one."""
@@ -148,10 +147,17 @@ class NoiseLevel:
         difference from it, over `count` combinations. After a jump, only the last frame is alike.
         """
         level = usual = least
-        if squares and count >= _FEWEST:
+        if squares and count >= _FEWEST_COMBINATIONS:
             own = min(max(square - other, square / 2) for other, square in squares)
             self._measured.append(own)
             usual = max(sorted(self._measured)[len(self._measured) // 3], least)
             level = own if own > usual * (1 + 2 * _CLEAR * np.sqrt(2 / count)) else usual
         self._recent.append((level, volts))
         return usual + model.BURST * (level - usual)
+
+
+def _prior(count: int) -> Floats:
+    """Return the precision of `Drift.logs`. A variance's logarithm is twice that of a size."""
+    doubts = [model.OWN_DOUBT, *[model.FURTHER_DOUBT] * len(model.FURTHER)]
+    covariances = [4 * (shared**2 + own**2 * np.eye(count)) for shared, own in doubts]
+    return np.linalg.inv(linalg.block_diag(*covariances, _NOISE_DOUBT**2))

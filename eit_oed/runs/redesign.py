@@ -1,4 +1,4 @@
-"""A search from a run's starting layout, with its result and its files."""
+"""A search from a run's starting layout, with its result, its robustness and its files."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -29,9 +29,11 @@ from eit_oed.study.experiment import Experiment
 
 logger = logging.getLogger(__name__)
 
+_DRAWS_PER_STEP = 25
+"""So many disturbed layouts of the test of robustness make one step of the checkpoint."""
+
 type _Start = tuple[Score, Result, Maps]
 """The starting layout's score, its figures of growth, and its maps."""
-_DRAWS_PER_STEP = 25
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,11 +18,14 @@ from eit_oed.screening.faults import Fault, marked
 from eit_oed.screening.left_out import Findings, Place
 from eit_oed.screening.outliers import Harm, OutlierTest, Suspect
 
+# For a `Screen`.
 _TISSUES = {"scalp": 0.1, "skull": 0.1, "csf": 0.1, "brain": 0.1}
 _ANY_CHANGE = _TISSUES | {"shift": 1e-3, "contact": 1.0, "scale": 0.1, "gain": 3e-4}
 """What any head may do between two frames, generously, whatever a study says."""
 _MODEL_ERRORS = {name: 3 * size for name, size in _ANY_CHANGE.items()} | {"gain": 0.01}
-_LENGTH = 0.03
+"""By how much the model may differ from any head."""
+_CORRELATION_LENGTH = 0.03
+"""Of the tissues' changes in both, in metres."""
 _MISFIT, _TOLERATED_MISFIT = 0.005, 0.2
 """Of one reading against the model, relative: its usual error, and the least that is a fault."""
 _TOLERATED_CHANGE = 0.1
@@ -37,6 +40,8 @@ _NULL = 0.03
 magnitude and a sign err there by as much as the reading, when it crosses zero."""
 _MOST_FRAMES = 120
 """So many frames are enough to tell the usual one."""
+
+# For a `FrameSequence`.
 OTHER_CURRENT, MOST_CURRENT = 0.1, 5.0
 """From one frame to the next, no head changes all readings by this part: the current has changed.
 Beyond that factor, a wrong unit is likelier."""
@@ -79,8 +84,8 @@ class Screen:
         scale = _scale(protocol, usual, self._model)
         self._model, self._resistance = scale * self._model, scale * self._resistance
         unit_sizes = dict.fromkeys(["shift", *RANDOM_FIELDS, *IN_INSTRUMENT], 1.0)
-        sources, sigma = Nuisance(unit_sizes, length=_LENGTH), forward.conductor.conductivity
-        volts = self._model / scale
+        sources = Nuisance(unit_sizes, length=_CORRELATION_LENGTH)
+        sigma, volts = forward.conductor.conductivity, self._model / scale
         blocks = drift_jacobians(forward, forward.healthy, sigma, sources, protocol, volts)
         blocks = {name: scale * block for name, block in blocks.items()}
 
@@ -155,32 +160,6 @@ class Screen:
         errors = test.errors(change, suspects)
         found = [faults.diagnosed(self.protocol, own, expected, errors) for own in suspects]
         return faults.with_swaps(found, self.protocol, self._resistance, np.nan_to_num(errors))
-
-
-def _exceeds(errors: Floats, tolerated: Floats, suspect: Suspect) -> bool:
-    """Tell whether a suspect's errors are beyond what is tolerated, in the 2-norm."""
-    own = suspect.readings[np.isfinite((errors + tolerated)[suspect.readings])]
-    return bool(np.linalg.norm(errors[own]) > np.linalg.norm(tolerated[own]))
-
-
-def usual_frame(protocol: Protocol, frames: Floats) -> Floats:
-    """Return each reading's median over frames with gaps, whatever their potentials' references."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        usual = np.nanmedian(protocol.referred(frames), axis=0)
-        for _ in range(3 * (len(frames) > 1)):
-            usual = usual + np.nanmedian(protocol.referred(frames - usual), axis=0)
-    return usual
-
-
-def _scale(protocol: Protocol, measured: Floats, model: Floats) -> float:
-    """Return the usual ratio of the larger undriven readings to the model's."""
-    undriven = ~protocol.two_point
-    known = np.isfinite(measured) & (undriven | (undriven.sum() < 6))
-    measured, model = (protocol.referred(np.where(known, v, np.nan)) for v in (measured, model))
-    if not np.isfinite(model).any():
-        return 1.0
-    large = np.abs(model) >= np.nanmedian(np.abs(model))
-    return float(np.median(measured[large] / model[large])) or 1.0
 
 
 class FrameSequence:
@@ -258,3 +237,29 @@ class FrameSequence:
                 if untested[fault.readings].mean() > 0.5 or (slow and len(fault.electrodes) == 1)
             ]
         return found
+
+
+def usual_frame(protocol: Protocol, frames: Floats) -> Floats:
+    """Return each reading's median over frames with gaps, whatever their potentials' references."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        usual = np.nanmedian(protocol.referred(frames), axis=0)
+        for _ in range(3 * (len(frames) > 1)):
+            usual = usual + np.nanmedian(protocol.referred(frames - usual), axis=0)
+    return usual
+
+
+def _exceeds(errors: Floats, tolerated: Floats, suspect: Suspect) -> bool:
+    """Tell whether a suspect's errors are beyond what is tolerated, in the 2-norm."""
+    own = suspect.readings[np.isfinite((errors + tolerated)[suspect.readings])]
+    return bool(np.linalg.norm(errors[own]) > np.linalg.norm(tolerated[own]))
+
+
+def _scale(protocol: Protocol, measured: Floats, model: Floats) -> float:
+    """Return the usual ratio of the larger undriven readings to the model's."""
+    undriven = ~protocol.two_point
+    known = np.isfinite(measured) & (undriven | (undriven.sum() < 6))
+    measured, model = (protocol.referred(np.where(known, v, np.nan)) for v in (measured, model))
+    if not np.isfinite(model).any():
+        return 1.0
+    large = np.abs(model) >= np.nanmedian(np.abs(model))
+    return float(np.median(measured[large] / model[large])) or 1.0

@@ -32,13 +32,6 @@ def improve(objective: Objective, design: Design, amplitude: float, iterations: 
     return design
 
 
-def _onto_simplex(rows: Floats, total: float) -> Floats:
-    """Return the nearest non-negative rows that sum to `total`."""
-    descending = -np.sort(-rows, axis=1)
-    levels = (np.cumsum(descending, axis=1) - total) / np.arange(1, rows.shape[1] + 1)
-    return np.maximum(rows - levels.max(axis=1, keepdims=True), 0)
-
-
 def random_pairs(count: int, amplitude: float, rng: np.random.Generator) -> Floats:
     """Return M − 1 injections between random electrodes."""
     ends = np.array([rng.choice(count, 2, replace=False) for _ in range(count - 1)])
@@ -62,3 +55,10 @@ def improve_pairs(
             if (value := loss(trial := design.driven(currents))) < best:
                 design, best, since = trial, value, 0
     return design
+
+
+def _onto_simplex(rows: Floats, total: float) -> Floats:
+    """Return the nearest non-negative rows that sum to `total`."""
+    descending = -np.sort(-rows, axis=1)
+    levels = (np.cumsum(descending, axis=1) - total) / np.arange(1, rows.shape[1] + 1)
+    return np.maximum(rows - levels.max(axis=1, keepdims=True), 0)
