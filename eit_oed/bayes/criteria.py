@@ -239,9 +239,9 @@ class GrowthCalled(OfGrowth):
 
     def sizes(self, nuisance: Nuisance) -> Sizes:
         """Return what is left of the drift after averaging, against what is left of the noise."""
-        left, root = self.averaging, np.sqrt(self.averaging.frames)
+        averaging, root = self.averaging, np.sqrt(self.averaging.frames)
         return {
-            name: root * size * (left.slow_drift if name in SLOW else left.drift)
+            name: root * size * (averaging.slow_drift if name in SLOW else averaging.drift)
             for name, size in nuisance.between_recordings.items()
         }
 

@@ -102,7 +102,9 @@ SOURCES: dict[str, Source] = {
 }
 """By their keys in a study's `nuisance`."""
 
-RANDOM_FIELDS = tuple(name for name, own in SOURCES.items() if own.tissue and not own.pattern)
-SLOW = tuple(name for name, own in SOURCES.items() if own.slow)
-EXACT = tuple(name for name, own in SOURCES.items() if own.exact)
-IN_INSTRUMENT = {name: own.instrument for name, own in SOURCES.items() if own.instrument}
+RANDOM_FIELDS = tuple(
+    key for key, source in SOURCES.items() if source.tissue and not source.pattern
+)
+SLOW = tuple(key for key, source in SOURCES.items() if source.slow)
+EXACT = tuple(key for key, source in SOURCES.items() if source.exact)
+IN_INSTRUMENT = {key: source.instrument for key, source in SOURCES.items() if source.instrument}

@@ -52,10 +52,10 @@ def of_correlation(nodes: Floats, length: float) -> Modes | None:
     if len(nodes) > MOST and np.prod(np.ptp(nodes, axis=0) / length) > 300:
         return None
     x = nodes[:: -(-len(nodes) // HELD)] / length
-    found = pivoted_cholesky(np.ones(len(x)), lambda pivot: _correlations(x[[pivot]], x)[0])
-    if found is None:
+    factored = pivoted_cholesky(np.ones(len(x)), lambda pivot: _correlations(x[[pivot]], x)[0])
+    if factored is None:
         return None
-    rows, pivots = found
+    rows, pivots = factored
     if len(x) == len(nodes):
         return rows.T.copy()
     mixing = linalg.solve_triangular(rows[:, pivots], np.eye(len(pivots)))
@@ -66,12 +66,12 @@ def pivoted_cholesky(
     variances: Floats, column: Callable[[int], Floats]
 ) -> tuple[Floats, list[int]] | None:
     """Return R (r, n) whose RᵀR is a covariance, and its pivots, or None if r exceeds `MOST`."""
-    rows, left, pivots = np.empty((MOST, len(variances))), variances.copy(), list[int]()
-    while left[pivot := int(np.argmax(left))] >= _LEFT_OVER * variances.max():
+    rows, rest, pivots = np.empty((MOST, len(variances))), variances.copy(), list[int]()
+    while rest[pivot := int(np.argmax(rest))] >= _LEFT_OVER * variances.max():
         if (rank := len(pivots)) == MOST:
             return None
-        rows[rank] = (column(pivot) - rows[:rank, pivot] @ rows[:rank]) / np.sqrt(left[pivot])
-        left -= rows[rank] ** 2
+        rows[rank] = (column(pivot) - rows[:rank, pivot] @ rows[:rank]) / np.sqrt(rest[pivot])
+        rest -= rows[rank] ** 2
         pivots.append(pivot)
     return rows[: len(pivots)], pivots
 

@@ -32,7 +32,7 @@ class Posterior:
         if self._few:
             weights = self.prior.mode_weights
             return self.prior.expected_norm - float(weights @ (1 - self._covariance.diagonal()))
-        return self.prior.expected_norm - float(np.einsum("ij,ji->", self._weighted, self._seen))
+        return self.prior.expected_norm - float(np.einsum("ij,ji->", self._weighted, self._cross))
 
     def information(self) -> float:
         """Return the expected information about the ROI's principal components, in nats."""
@@ -46,11 +46,11 @@ class Posterior:
         """Return the posterior variance at each node: the diagonal of (3.2)."""
         modes = self.prior.modes
         if modes is None:
-            explained = np.vecdot(self._gain, self._seen.T)
+            explained = np.vecdot(self._gain, self._cross.T)
         else:
             parts = (modes[part] for part in chunks(len(modes)))
             explained = np.hstack(
-                [np.vecdot(multi_dot([m, self._gain, self._seen]), m) for m in parts]
+                [np.vecdot(multi_dot([m, self._gain, self._cross]), m) for m in parts]
             )
         return np.maximum(self.prior.variance - explained, 0)
 
@@ -69,7 +69,7 @@ class Posterior:
         return self._gradient(gain, weighted, self.prior.features @ weighted)
 
     def _gradient(self, gain: Floats, weighted: Floats, spread: Floats) -> tuple[Floats, Floats]:
-        by_jacobian = multi_dot([gain.T, weighted, self._seen]) - spread.T
+        by_jacobian = multi_dot([gain.T, weighted, self._cross]) - spread.T
         return 2 * by_jacobian, 2 * gain.T @ (weighted @ self.nuisance)
 
     @cached_property
@@ -80,8 +80,8 @@ class Posterior:
         return self.prior.weight @ self._gain
 
     @cached_property
-    def _seen(self) -> Floats:
-        """BΓ."""
+    def _cross(self) -> Floats:
+        """BΓ, the covariance of the data with the unknowns."""
         return self.prior.covariance(self.jacobian.T).T
 
     @cached_property
@@ -106,13 +106,13 @@ class Posterior:
 
     @cached_property
     def _data_precision(self) -> Floats:
-        return _shifted_inverse(self._seen @ self.jacobian.T + self.nuisance @ self.nuisance.T)
+        return _shifted_inverse(self._cross @ self.jacobian.T + self.nuisance @ self.nuisance.T)
 
     @cached_property
     def _gain(self) -> Floats:
         if self.prior.modes is not None:
             return self._solved.T
-        return (self._data_precision @ self._seen).T
+        return (self._data_precision @ self._cross).T
 
     @cached_property
     def _features(self) -> tuple[Floats, Floats]:

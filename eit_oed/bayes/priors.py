@@ -95,14 +95,14 @@ def of_covariance(nodes: Floats, weight: sparse.csr_array, covariance: Covarianc
 
     def between(rows: slice | list[int], columns: slice = slice(None)) -> Floats:
         x, y = nodes[rows].copy(), nodes[columns].copy()
-        found = np.asarray(covariance(x, y))
-        real = found.dtype.kind in "biuf" and np.isfinite(found).all()
-        if found.shape != (len(x), len(y)) or not real:
+        block = np.asarray(covariance(x, y))
+        real = block.dtype.kind in "biuf" and np.isfinite(block).all()
+        if block.shape != (len(x), len(y)) or not real:
             raise InputError(
-                f"prior returns {found.dtype} of the shape {found.shape}, for {len(x)} and "
+                f"prior returns {block.dtype} of the shape {block.shape}, for {len(x)} and "
                 f"{len(y)} points. Return finite numbers of the shape {len(x), len(y)}."
             )
-        return found.astype(float)
+        return block.astype(float)
 
     blocks = pieces(len(nodes), _BLOCK)
     variance = np.concatenate([between(part, part).diagonal() for part in blocks])
@@ -114,8 +114,8 @@ def of_covariance(nodes: Floats, weight: sparse.csr_array, covariance: Covarianc
             "prior is no covariance: its matrix on the brain's nodes must be symmetric, positive "
             "semidefinite and not zero. Mend the function."
         )
-    if (found := pivoted_cholesky(variance, lambda pivot: between([pivot])[0])) is not None:
-        modes = found[0].T.copy()
+    if (factored := pivoted_cholesky(variance, lambda pivot: between([pivot])[0])) is not None:
+        modes = factored[0].T.copy()
         return _on_modes(modes, 1.0, weight, float(np.sum(modes * (weight @ modes))), variance)
     if len(nodes) > _MOST_DENSE:
         raise InputError(

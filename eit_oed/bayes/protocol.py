@@ -123,10 +123,10 @@ class Protocol:
         keep = keep & ((groups < 0) | (counts[groups + 1] > 1))
         if keep.all():
             return self, keep
-        sense, own, reads = sense[keep], groups[keep], self.reads[keep]
-        for group in np.unique(own[own >= 0]):
-            ones = reads[own == group]
-            sense[own == group] = ones - ones.mean(axis=0)
+        sense, sets, reads = sense[keep], groups[keep], self.reads[keep]
+        for group in np.unique(sets[sets >= 0]):
+            ones = reads[sets == group]
+            sense[sets == group] = ones - ones.mean(axis=0)
         used, index = np.unique(pattern[keep], return_inverse=True)
         return Protocol(self.currents[used], index, sense), keep
 
@@ -168,11 +168,11 @@ class Protocol:
         """Return `expansion` as potentials less their sets' means, for 1/M of the work."""
         (pattern, sense), rows = self.rows(), self._sets[0]
         sets, shape = self.references[rows], (self.references.max() + 1, len(pattern))
-        own = self._expansion(pattern, np.where(self.references[:, None] < 0, sense, self.reads))
-        means = sparse.csr_array((1 / np.bincount(sets)[sets], (sets, rows)), shape=shape) @ own
+        raw = self._expansion(pattern, np.where(self.references[:, None] < 0, sense, self.reads))
+        means = sparse.csr_array((1 / np.bincount(sets)[sets], (sets, rows)), shape=shape) @ raw
         members = sparse.csr_array((np.ones(len(rows)), (sets, rows)), shape=shape).T
-        first = sparse.vstack([sparse.eye_array(own.shape[1]), means], "csr")
-        return aslinearoperator(sparse.hstack([own, -members], "csr")) @ aslinearoperator(first)
+        first = sparse.vstack([sparse.eye_array(raw.shape[1]), means], "csr")
+        return aslinearoperator(sparse.hstack([raw, -members], "csr")) @ aslinearoperator(first)
 
     def current_gradient(self, jacobian: Floats, cotangent: Floats) -> Floats:
         """Differentiate a criterion by `currents`, where all potentials are read.
@@ -206,16 +206,16 @@ class Protocol:
     def without(self, electrode: int) -> "Protocol":
         """Return what is left when an electrode comes off."""
         if self.sense is None:
-            left = np.delete(self.currents, electrode, axis=1)
-            return replace(self, currents=_rerouted(left, self.currents[:, electrode]))
+            rest = np.delete(self.currents, electrode, axis=1)
+            return replace(self, currents=_rerouted(rest, self.currents[:, electrode]))
         pattern, sense = self.rows()
         usable = self.currents[pattern, electrode] == 0
         differential = np.count_nonzero(sense, axis=1) == 2
         usable &= ~(differential & (sense[:, electrode] != 0)) & (sense[:, electrode] <= 0)
-        left = np.delete(sense[usable], electrode, axis=1)
-        read = left != 0
-        left -= read * left.sum(axis=1, keepdims=True) / read.sum(axis=1, keepdims=True)
-        return Protocol(np.delete(self.currents, electrode, axis=1), pattern[usable], left)
+        rest = np.delete(sense[usable], electrode, axis=1)
+        read = rest != 0
+        rest -= read * rest.sum(axis=1, keepdims=True) / read.sum(axis=1, keepdims=True)
+        return Protocol(np.delete(self.currents, electrode, axis=1), pattern[usable], rest)
 
 
 def star(count: int, amplitude: float, feed: int = 0) -> Floats:

@@ -54,8 +54,10 @@ class LaggedDiffusivityStep:
         """Apply the posterior covariance (3.14), (Θ⁻¹ − EEᵀ)/γ with E = Θ⁻¹AᵀR."""
         ownership = self.inverse.ownership
         own = columns[ownership.own]
-        seen = self.root @ (self.root.T @ total(ownership.comm, self.cross_covariance.T @ own))
-        return ownership.whole(self.inverse.solve(own) - self.cross_covariance @ seen) / self.gamma
+        weights = self.root @ (self.root.T @ total(ownership.comm, self.cross_covariance.T @ own))
+        return (
+            ownership.whole(self.inverse.solve(own) - self.cross_covariance @ weights) / self.gamma
+        )
 
 
 class Spectrum:
@@ -96,8 +98,8 @@ def informative(a: Floats, b: Floats, inverse: ThetaInverse, rank: int) -> tuple
     """
     spectrum = Spectrum(a, inverse)
     signal, vectors = spectrum.signal, spectrum.vectors
-    seen = int(np.sum(signal > _UNSEEN * _most_probable_gamma(signal, vectors.T @ b)))
-    count = min(max(seen, _FEWEST_ROWS), rank)
+    visible = int(np.sum(signal > _UNSEEN * _most_probable_gamma(signal, vectors.T @ b)))
+    count = min(max(visible, _FEWEST_ROWS), rank)
     spectrum.signal, spectrum.vectors = signal[-count:], vectors[:, -count:]
     return spectrum.vectors.T, spectrum.step(b, None).mean
 
@@ -164,16 +166,16 @@ def marginal_diagonals(
 
     They need Θ⁻¹ only where W is not zero. `entries` gives it on the pattern of its argument.
     """
-    count, own = len(nodes), weight[nodes][:, nodes]
-    pattern = sparse.csr_array(abs(own) + sparse.eye_array(count))
+    count, w = len(nodes), weight[nodes][:, nodes]
+    pattern = sparse.csr_array(abs(w) + sparse.eye_array(count))
     pattern.resize(len(step.mean), len(step.mean))
     inverse = entries(pattern)[:count, :count]
-    variance, weighted = inverse.diagonal(), own.multiply(inverse).sum(axis=1)
+    variance, weighted = inverse.diagonal(), w.multiply(inverse).sum(axis=1)
     for columns in threads.pieces(step.root.shape[1], 32):
         part = step.cross_covariance @ step.root[:, columns]
         explained = step.inverse.ownership.whole(part)[:count]
         variance -= np.vecdot(explained, explained)
-        weighted -= np.vecdot(own @ explained, explained)
+        weighted -= np.vecdot(w @ explained, explained)
     return np.stack([variance, weighted]) / step.gamma
 
 

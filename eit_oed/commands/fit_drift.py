@@ -89,8 +89,8 @@ def fit_drift(
         3%, 4e-06 V
     """
     paths = paths_of(data)
-    own = None if out is None else (Path(out) / "study.toml").resolve()
-    if isinstance(study, str | Path) and Path(study).resolve() == own:
+    written = None if out is None else (Path(out) / "study.toml").resolve()
+    if isinstance(study, str | Path) and Path(study).resolve() == written:
         raise InputError(f"{study} would be replaced by the fitted study. Choose another --out.")
     return execute(
         "fit-drift",
@@ -129,11 +129,11 @@ def _read(study: Study, paths: list[Path]) -> list[_Recording]:
 
 
 def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recording:
-    followed = Pilot(experiment, path, _TOO_SHORT)
-    watch, stretches = followed.watch, followed.quiet_stretches()
-    if unrest := followed.told():
+    pilot = Pilot(experiment, path, _TOO_SHORT)
+    watch, stretches = pilot.watch, pilot.quiet_stretches()
+    if unrest := pilot.told():
         logger.warning("%s is not quiet: %s. Those times are left out of the fit.", path, unrest)
-    _enough(path, stretches, followed.interval)
+    _enough(path, stretches, pilot.interval)
     assert watch.tracker is not None
     imaging, patterns = watch.imaging, watch.tracker.patterns
     forward, solution, sigma = imaging.forward, imaging.reference, imaging.calibration.conductivity
@@ -146,18 +146,18 @@ def _recording(experiment: Experiment, assumed: Values, path: Path) -> _Recordin
     noise = Noise(float(np.sqrt(np.mean(patterns.deviations**2))))
     noise = noise if experiment.setup.study.noise.snr_db is None else experiment.noise
     stretches = [
-        [replace(b, weight=b.weight / followed.usual_weight) for b in own] for own in stretches
+        [replace(b, weight=b.weight / pilot.usual_weight) for b in run] for run in stretches
     ]
     patterns = replace(patterns, deviations=noise.deviations(watch.baseline))
     quiet = Quiet.of(patterns, by_length, stretches, assumed)
-    used = _enough(path, quiet.stretches if quiet else [], followed.interval)
+    used = _enough(path, quiet.stretches if quiet else [], pilot.interval)
     assert quiet is not None
-    return _Recording(quiet, noise, bool(protocol.two_point.any()), followed.entry(used=used))
+    return _Recording(quiet, noise, bool(protocol.two_point.any()), pilot.entry(used=used))
 
 
 def _enough(path: Path, stretches: list[list[Block]], interval: float) -> float:
     """Return for how long some stretches have frames, unless that is too little."""
-    spans = [len(own) * np.median(np.diff([b.start for b in own])) for own in stretches if own[1:]]
+    spans = [len(run) * np.median(np.diff([b.start for b in run])) for run in stretches if run[1:]]
     used = float(sum(spans))
     if used < _LEAST_TIME - interval or max(map(len, stretches), default=0) < _LEAST_BLOCKS:
         raise InputError(f"{path} has {used / 60:.0f} quiet minutes of whole frames. {_TOO_SHORT}")

@@ -132,11 +132,11 @@ def _power(draws: int, run: Run, prepared: _Prepared) -> Result:
     groups = np.array_split(np.arange(draws), min(2 * -(-draws // _DRAWS_IN_A_PAIR), draws))
 
     def followed(sizes: Floats, number: int) -> Record:
-        own = groups[number].tolist()
+        batch = groups[number].tolist()
         if plantings:
-            found = _planted(plantings, own, draws, sizes)
+            found = _planted(plantings, batch, draws, sizes)
         else:
-            found = trial_stays.simulated(experiment, number, own, sizes)
+            found = trial_stays.simulated(experiment, number, batch, sizes)
         return vars(Outcomes.joined([vars(outcome) for outcome in found]))
 
     def tried(stage: str, sizes: Floats) -> Outcomes:
@@ -178,16 +178,16 @@ def _power(draws: int, run: Run, prepared: _Prepared) -> Result:
 
 
 def _planted(
-    plantings: list[Planting], own: list[int], draws: int, sizes: Floats
+    plantings: list[Planting], batch: list[int], draws: int, sizes: Floats
 ) -> list[Outcomes]:
     """Follow some of all draws, which are spread evenly over the recordings."""
     edges = np.cumsum([0, *(planting.stays for planting in plantings)])
-    places = np.interp((np.array(own) + 0.5) / draws * edges[-1], edges, np.arange(len(edges)))
+    places = np.interp((np.array(batch) + 0.5) / draws * edges[-1], edges, np.arange(len(edges)))
     return [
         outcome
         for k, planting in enumerate(plantings)
         if (here := places // 1 == k).any()
-        for outcome in planting.follow(np.array(own)[here].tolist(), places[here] % 1, sizes)
+        for outcome in planting.follow(np.array(batch)[here].tolist(), places[here] % 1, sizes)
     ]
 
 

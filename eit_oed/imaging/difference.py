@@ -62,7 +62,7 @@ def _calibrated(
     forward: Forward, baseline: Floats, deviations: Floats, assumed: Assumptions, fit: Calibration
 ) -> Calibration:
     """Improve a calibration by the baseline. One that was fitted outlasts a refusal."""
-    found = calibration.calibrate(
+    better = calibration.calibrate(
         forward,
         partial(_medium, forward, assumed, assumed.first),
         _solved(forward, assumed, fit),
@@ -71,7 +71,7 @@ def _calibrated(
         assumed.misplacement,
         fit.conductivity,
     )
-    return found if found.fitted or not fit.fitted else fit
+    return better if better.fitted or not fit.fitted else fit
 
 
 class Imaging:
@@ -135,9 +135,9 @@ class Imaging:
     def jacobian(self) -> NodalJacobian:
         """The Jacobian of the cleaned coordinates by κ at the brain's nodes."""
         count = len(self.forward.conductor.brain.nodes)
-        own = self.reference.local_jacobian(np.arange(count))
-        columns = np.ascontiguousarray(threads.wide_product(self.rows, own.matrix()).T)
-        jacobian = NodalJacobian(own.nodes, columns, count, self.forward.comm)
+        local = self.reference.local_jacobian(np.arange(count))
+        columns = np.ascontiguousarray(threads.wide_product(self.rows, local.matrix()).T)
+        jacobian = NodalJacobian(local.nodes, columns, count, self.forward.comm)
         return jacobian if self._distributed else jacobian.whole()
 
     @cached_property
@@ -183,9 +183,9 @@ class Imaging:
         The columns `avoided` are further errors, with standard normal weights.
         """
         spatial = growth_filter(self._growth, avoided)
-        left = self.fitter.visible(change)
-        left = left if avoided is None else low_rank.solve(avoided, left)
-        scatter = float(np.sqrt(left @ left / self.observation.freedom))
+        residual = self.fitter.visible(change)
+        residual = residual if avoided is None else low_rank.solve(avoided, residual)
+        scatter = float(np.sqrt(residual @ residual / self.observation.freedom))
         noise = max(scatter, self.observation.caution)
         return Volume(
             float(spatial.weights @ change),

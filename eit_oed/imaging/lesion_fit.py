@@ -90,11 +90,11 @@ class LesionFitter:
         head: Head,
         balls: Balls,
         jacobian: NodalJacobian,
-        seen: Observation,
+        observation: Observation,
         first: Ball | None,
     ) -> None:
         self._head, self._balls, self._first = head, balls, first
-        self._freedom, self._caution = seen.freedom, seen.caution
+        self._freedom, self._caution = observation.freedom, observation.caution
         self._jacobian = jacobian
         probes = balls.probes(balls.brain.tissue_volumes, _PLACES, _SPACING)
         templates = jacobian.times(probes.changes).T
@@ -111,8 +111,8 @@ class LesionFitter:
         other._freedom = self._freedom - blind.shape[1]
         other._jacobian = self._jacobian.without(blind)
         filters = self._filters - self._filters @ blind @ blind.T
-        left = np.linalg.norm(filters, axis=1) + 1e-30
-        other._filters, other._strength = filters / left[:, None], self._strength * left
+        norms = np.linalg.norm(filters, axis=1) + 1e-30
+        other._filters, other._strength = filters / norms[:, None], self._strength * norms
         other._before = 0.0 if self._first is None else other._linear(self._first)
         return other
 
@@ -126,8 +126,8 @@ class LesionFitter:
         If the best place leaves more than noise, the noise is taken to be that much larger.
         """
         scores = self._filters @ change
-        left = (change @ change - np.max(scores**2)) / max(self._freedom - 1, 1)
-        return scores / max(np.sqrt(max(float(left), 1.0)), self._caution)
+        variance = (change @ change - np.max(scores**2)) / max(self._freedom - 1, 1)
+        return scores / max(np.sqrt(max(float(variance), 1.0)), self._caution)
 
     def fit(
         self,
@@ -197,8 +197,8 @@ class LesionFitter:
             differences = [residuals(p + h) - residuals(p - h) for h in 0.1 * np.eye(4)]
             return np.column_stack(differences) / 0.2
 
-        found = least_squares(residuals, first, slopes, bounds, ftol=1e-4, xtol=1e-4, max_nfev=25)
-        return _Fit(ball(found.x), found.jac, found.fun[: len(target)])
+        best = least_squares(residuals, first, slopes, bounds, ftol=1e-4, xtol=1e-4, max_nfev=25)
+        return _Fit(ball(best.x), best.jac, best.fun[: len(target)])
 
     def _described(self, fit: _Fit, change: Floats, size_error: float) -> Lesion:
         (ball, jacobian, residual), freedom = fit, max(self._freedom - 4, 1)

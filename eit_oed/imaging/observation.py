@@ -42,8 +42,8 @@ class Whitening:
         self._basis, gains = row_space(sparse.diags_array(1 / deviations) @ protocol.expansion())
         if others:
             white = (columns := np.hstack(others)) / deviations[:, None]
-            left, sizes, _ = np.linalg.svd(white - self._basis @ self(columns), full_matrices=False)
-            further = left[:, sizes > 1e-6 * np.abs(white).max()]
+            u, sizes, _ = np.linalg.svd(white - self._basis @ self(columns), full_matrices=False)
+            further = u[:, sizes > 1e-6 * np.abs(white).max()]
             self._basis = np.hstack([self._basis, further])
             gains = np.pad(gains, ((0, further.shape[1]), (0, 0)))
         self.gains: Floats = gains
@@ -56,8 +56,8 @@ class Whitening:
 
 def _scale_error(change: Floats, predicted: Floats, by_contacts: Floats) -> float:
     """Return the relative amount by which data differ in scale from the model's."""
-    seen = Whitener.of(by_contacts[:, :0], by_contacts)(predicted)
-    return abs(float(seen @ change / (seen @ seen + 1e-300)))
+    projected = Whitener.of(by_contacts[:, :0], by_contacts)(predicted)
+    return abs(float(projected @ change / (projected @ projected + 1e-300)))
 
 
 class Observation:

@@ -118,13 +118,13 @@ def reconstruct(
                 if (value := functional(trial)) < values[-1]:
                     break
             kappa, mean, values = mean, trial, [*values, value]
-        found = {"gamma": step.gamma, "functional": values, "change": model.change(kappa, mean)}
+        record = {"gamma": step.gamma, "functional": values, "change": model.change(kappa, mean)}
         kappa, contacts = np.maximum(mean, model.floor), state["contacts"]
         if settings.update_contacts:
             response = tv.predicted(here.contact_response, kappa - state["kappa"], ownership)
             limits = _LEAST * design.contacts, design.contacts / _LEAST
             contacts = np.clip(contacts * (1 + here.contact_fit - response), *limits)
-        return found | {"kappa": kappa, "contacts": contacts, "anchor": here.anchor}
+        return record | {"kappa": kappa, "contacts": contacts, "anchor": here.anchor}
 
     def begin() -> Record:
         start: Record = {"kappa": np.zeros(len(free)), "contacts": design.contacts}
@@ -275,8 +275,8 @@ class _Model:
         return _Tangent(anchor, solution.products, self._jacobian(solution))
 
     def _jacobian(self, solution: Solution) -> Floats:
-        own = solution.local_jacobian(self._free)
-        return self._variation.own_columns(own.nodes, own.matrix())
+        local = solution.local_jacobian(self._free)
+        return self._variation.own_columns(local.nodes, local.matrix())
 
 
 def _skull_weight(conductor: VolumeConductor, mesh: HeadMesh) -> Floats:

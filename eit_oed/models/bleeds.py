@@ -86,8 +86,8 @@ def grown_by(
         filled = min(max(round(volume / _STEP**3), 1), len(x))
         taken = nearest[np.argpartition(order, filled - 1)[:filled]]
         columns.append(sparse.csr_array(np.bincount(taken, None, len(brain.nodes))[None] / filled))
-    seen = contrast(lesion, brain.tissue_conductivity(sigma))
-    density = sparse.diags_array(seen / np.maximum(brain.tissue_volumes, 1e-15))
+    kappa = contrast(lesion, brain.tissue_conductivity(sigma))
+    density = sparse.diags_array(kappa / np.maximum(brain.tissue_volumes, 1e-15))
     centres = np.tile(lesion.centre, (len(volumes), 1))
     fluid = _given_way(conductor, centres, lesion.radius, sigma, prior, draws[:, 5:])
     blood = sparse.csr_array(density @ sparse.vstack(columns).T)

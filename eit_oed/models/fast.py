@@ -90,10 +90,10 @@ class FastModel:
     def coarse(self) -> "FastModel":
         """The same with a third of the brain's blocks and no faint drift, to rank layouts by."""
         brain = self._tables.quadratures["brain"]
-        inside = [own for own in self._columns if own.points == brain.columns]
+        inside = [part for part in self._columns if part.points == brain.columns]
         sharp = np.zeros(len(brain.points), dtype=bool)
-        for own in inside:
-            sharp |= own.weights.any(axis=1) & (own.name in ("growth", "probes"))
+        for part in inside:
+            sharp |= part.weights.any(axis=1) & (part.name in ("growth", "probes"))
         other = copy(self)
         other._tables, sums = pooled(self._tables, sharp)
         places = {
@@ -101,10 +101,10 @@ class FastModel:
             for t, rule in self._tables.quadratures.items()
         }
         columns = []
-        for own in self._columns:
-            weights = own.weights[:, -self._strong.get(own.name, 0) :]
-            weights = sums @ weights if own in inside else weights
-            columns.append(Columns(own.name, places[own.points.start], weights))
+        for part in self._columns:
+            weights = part.weights[:, -self._strong.get(part.name, 0) :]
+            weights = sums @ weights if part in inside else weights
+            columns.append(Columns(part.name, places[part.points.start], weights))
         other._use(columns)
         return other
 
@@ -122,7 +122,7 @@ class FastModel:
 
     def _use(self, columns: list[Columns]) -> None:
         kind = self._tables.gradient.dtype
-        self._columns = [replace(own, weights=own.weights.astype(kind)) for own in columns]
+        self._columns = [replace(part, weights=part.weights.astype(kind)) for part in columns]
         self._tissues = TissueColumns(self._tables, self._columns, self.problem.nuisance.stated)
         self._last = None
 
@@ -190,7 +190,7 @@ def _reduced(problem: Problem) -> Problem:
 
 def tissues_for(criterion: Criterion, nuisance: Nuisance) -> set[str]:
     """Return the tissues, beside the brain, whose fields the tables must hold."""
-    drifting = {own.tissue for name, own in SOURCES.items() if name in nuisance.stated}
+    drifting = {source.tissue for name, source in SOURCES.items() if name in nuisance.stated}
     return set(filter(None, drifting)) | ({"csf"} if "growth" in criterion.uses else set())
 
 

@@ -33,7 +33,7 @@ class TissueColumns:
 
     def __init__(self, tables: Responses, columns: list[Columns], drift: Sizes) -> None:
         self._tables, self._columns = tables, columns
-        widths = {own.name: own.weights.shape[1] for own in columns}
+        widths = {part.name: part.weights.shape[1] for part in columns}
         ends = np.cumsum([*widths.values()], dtype=int).tolist()
         self._width = max(ends, default=0)
         self._places = {
@@ -63,8 +63,8 @@ class TissueColumns:
                 by_fields = np.tensordot(basis @ mixing, fields, 1) * by_products
                 return where.pull(by_fields.reshape(len(basis), -1))
             by_fields = np.empty_like(fields)
-            for a, own in enumerate(by_fields):  # b is a pattern, k an axis and q a point
-                np.einsum("bq,bkq->kq", symmetric.partners(by_products, a), fields, out=own)
+            for a, by_field in enumerate(by_fields):  # b is a pattern, k an axis and q a point
+                np.einsum("bq,bkq->kq", symmetric.partners(by_products, a), fields, out=by_field)
             return where.pull(basis @ by_fields.reshape(len(fields), -1))
 
         return blocks, pull
@@ -93,8 +93,8 @@ class TissueColumns:
 
     def _integrals(self, products: Floats) -> Floats:
         matrix = np.zeros((len(products), self._width), products.dtype)
-        for own in self._columns:
-            matrix[:, self._places[own.name]] -= products[:, own.points] @ own.weights
+        for part in self._columns:
+            matrix[:, self._places[part.name]] -= products[:, part.points] @ part.weights
         return matrix
 
     def _blocks(self, matrix: Floats) -> tuple[Jacobians, Floats | None]:
@@ -119,9 +119,9 @@ class TissueColumns:
             by = by | {name: by_drift[:, self._places[name]] for name in self._drift}
         table = self._tables.gradient
         result = np.zeros((len(next(iter(by.values()))), table.shape[1] // 3), table.dtype)
-        for own in self._columns:
-            if own.name in by:
-                result[:, own.points] -= by[own.name].astype(table.dtype) @ own.weights.T
+        for part in self._columns:
+            if part.name in by:
+                result[:, part.points] -= by[part.name].astype(table.dtype) @ part.weights.T
         return result
 
 

@@ -40,7 +40,7 @@ class Solution:
     def __init__(
         self, conductor: VolumeConductor, points: Floats, cem: CompleteElectrodeModel
     ) -> None:
-        self._body, self._points, self.cem = conductor, points, cem
+        self._conductor, self._points, self.cem = conductor, points, cem
         basis = grounded_basis(len(points))
         self._fields, self.resistance = cem.drive(basis), cem.resistance
         self.products: Floats = symmetric.pack(basis.T @ cem.resistance @ basis)
@@ -48,7 +48,7 @@ class Solution:
 
     def local_jacobian(self, nodes: Ints) -> ConductivityJacobian:
         """Return this rank's part of `by_nodes`, which may have further nodes."""
-        domain, count = self.cem.domain, len(self._body.brain.nodes)
+        domain, count = self.cem.domain, len(self._conductor.brain.nodes)
         if nodes.max() < count:
             return ConductivityJacobian(self.cem, self._fields, domain.in_layer(BRAIN))
         wanted = np.bincount(nodes, minlength=len(domain.mesh.nodes)) > 0
@@ -61,12 +61,12 @@ class Solution:
         If all of those nodes are the brain's, κ acts inside the skull alone.
         """
         domain, mesh = self.cem.domain, self.cem.domain.mesh
-        own = self.local_jacobian(nodes)
+        local = self.local_jacobian(nodes)
         column = np.full(len(mesh.nodes), -1)
         column[nodes] = np.arange(len(nodes))
-        part, wanted = own.matrix(), column[own.nodes] >= 0
+        part, wanted = local.matrix(), column[local.nodes] >= 0
         result = np.zeros((len(nodes), len(part)), part.dtype)
-        result[column[own.nodes[wanted]]] = part.T[wanted]
+        result[column[local.nodes[wanted]]] = part.T[wanted]
         return total(domain.comm, result).T
 
     def by_cells(self, protocol: Protocol) -> Floats:
@@ -89,12 +89,12 @@ class Solution:
     @cached_property
     def by_shifts(self) -> Floats:
         """The Jacobian by metres along each electrode's first tangent, and then its second."""
-        drift = ContactDrift(self._body.head, self._points, self.cem, self._fields, ["shift"])
+        drift = ContactDrift(self._conductor.head, self._points, self.cem, self._fields, ["shift"])
         return drift.blocks["shift"]
 
     def by_changes(self, changes: list[Change], conductivity: Floats) -> Jacobians:
         """Return the Jacobians by changes of tissues, which here have these conductivities."""
-        return TissueChanges(self._body, conductivity, self.cem, self._fields, changes).blocks
+        return TissueChanges(self._conductor, conductivity, self.cem, self._fields, changes).blocks
 
     def by_tissues(
         self, medium: Callable[[Floats], Medium], sigma: Floats, groups: Floats

@@ -64,10 +64,10 @@ def of_any(conductor: VolumeConductor, lesions: Sequence[FirstLesion]) -> Growth
     """
     sigma, parts = conductor.conductivity, []
     for lesion in lesions:
-        own = patterns(conductor, lesion, sigma)
+        ways = patterns(conductor, lesion, sigma)
         ratio = lesion.blood / conductor.brain.tissue_conductivity(sigma)
         factor = np.where(lesion.ischaemia is None, 3 / (2 + ratio) / _shell_factor(ratio), 1.0)
-        parts.append((sparse.diags_array(factor) @ own.blood, own.csf))
+        parts.append((sparse.diags_array(factor) @ ways.blood, ways.csf))
     blood, fluid = zip(*parts, strict=True)
     return GrowthPatterns(sparse.csr_array(sparse.hstack(blood)), np.hstack(fluid), len(parts))
 

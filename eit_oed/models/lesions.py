@@ -39,8 +39,8 @@ class Balls:
         self._edge = 0.6 * float(np.cbrt(brain.volumes.sum() / len(brain.nodes)))
         sigma = tissues[list(BRAIN_TISSUES)]
         # A ball distorts the field in which it lies, and so shows less than its own contrast.
-        seen = 3 * sigma * (conductivity - sigma) / (conductivity + 2 * sigma)
-        integrals = brain.volumes * (brain.mixture.fractions[:, BRAIN_TISSUES] @ seen)
+        kappa = 3 * sigma * (conductivity - sigma) / (conductivity + 2 * sigma)
+        integrals = brain.volumes * (brain.mixture.fractions[:, BRAIN_TISSUES] @ kappa)
         self._contrast = brain.at_nodes(integrals) / np.maximum(brain.tissue_volumes, 1e-15)
 
     def change(self, centre: Floats, volume: float) -> tuple[Ints, Floats]:

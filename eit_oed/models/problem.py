@@ -70,7 +70,7 @@ class LinearisedModel:
             for name, drift in IN_INSTRUMENT.items()
             if name in problem.nuisance.stated
         }
-        rows |= {name: own.matrix for name, own in self._instrument.items()}
+        rows |= {name: source.matrix for name, source in self._instrument.items()}
         self._volts = rows.get("scale", np.zeros((readout.shape[0], 1)))
         self._deviations = problem.noise.deviations(self._volts)
         blocks = {name: part / self._deviations for name, part in rows.items()}

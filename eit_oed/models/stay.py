@@ -72,8 +72,8 @@ def frames(
             if moment <= time:
                 del refits[moment]
                 for name, size in _PUT_BACK.items():
-                    own = sources[name][:, electrode::count]
-                    refitted += size * own @ rng.normal(size=own.shape[1])
+                    columns = sources[name][:, electrode::count]
+                    refitted += size * columns @ rng.normal(size=columns.shape[1])
             elif moment - _OFF_FOR <= time:
                 off |= used[:, electrode]
         volts = (volts + refitted) / (1 + PER_KELVIN * scenario.fever * time / scenario.duration)

@@ -35,9 +35,9 @@ class Change:
 def of_drift(head: Head, sources: Collection[str], length: float | None) -> list[Change]:
     """Return the changes behind those sources of nuisance that lie in a tissue."""
     return [
-        Change(name, own.tissue, own.pattern or tissue_field(head, own.tissue, length))
-        for name, own in SOURCES.items()
-        if own.tissue and name in sources
+        Change(name, source.tissue, source.pattern or tissue_field(head, source.tissue, length))
+        for name, source in SOURCES.items()
+        if source.tissue and name in sources
     ]
 
 
@@ -59,18 +59,18 @@ class TissueChanges:
         fields: PotentialPairs,
         changes: list[Change],
     ) -> None:
-        self._body, self._conductivity, self._mesh = conductor, conductivity, cem.domain.mesh
+        self._conductor, self._conductivity, self._mesh = conductor, conductivity, cem.domain.mesh
         by_tissue: dict[str, list[Change]] = defaultdict(list)
         for change in changes:
             by_tissue[change.tissue].append(change)
         self._parts: list[tuple[ConductivityJacobian, dict[str, Changes]]] = []
         self.blocks: Jacobians = {}
-        for tissue, own in by_tissue.items():
+        for tissue, in_tissue in by_tissue.items():
             stop.check(cem.domain.comm)
             medium = conductor.acting_on(tissue, self._mesh, cem.medium, conductivity)
             cells = np.flatnonzero(medium.share[cem.domain.cells, 0] > 0)
             jacobian = ConductivityJacobian(cem, fields, cells, medium)
-            values = {change.name: self._at(change, jacobian.nodes) for change in own}
+            values = {change.name: self._at(change, jacobian.nodes) for change in in_tissue}
             self._parts.append((jacobian, values))
             for name, block in zip(values, jacobian.times([*values.values()]), strict=True):
                 self.blocks[name] = self.blocks.get(name, 0.0) + total(cem.domain.comm, block)
@@ -89,4 +89,4 @@ class TissueChanges:
         relative = change.values(self._mesh.nodes[nodes])
         if change.tissue != "brain":
             return relative
-        return relative * self._body.brain.tissue_conductivity(self._conductivity)[nodes, None]
+        return relative * self._conductor.brain.tissue_conductivity(self._conductivity)[nodes, None]

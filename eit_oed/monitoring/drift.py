@@ -51,11 +51,11 @@ class Drift:
     @classmethod
     def stated(cls, patterns: Patterns) -> Self:
         """Return the drift as the study gives it."""
-        own = [time for _, time in patterns.drift.values()]
-        own.append(min(own, default=model.HOUR))
-        times = np.array([own, *([time] * len(own) for time in model.FURTHER)])
+        stated = [time for _, time in patterns.drift.values()]
+        stated.append(min(stated, default=model.HOUR))
+        times = np.array([stated, *([time] * len(stated) for time in model.FURTHER)])
         memories, kinds = np.unique(times[:-1], return_inverse=True)
-        kinds = np.append(kinds, [len(memories)] * len(own)).reshape(times.shape)
+        kinds = np.append(kinds, [len(memories)] * len(stated)).reshape(times.shape)
         return cls(np.append(memories, times[-1, 0]), kinds, np.zeros(times.size + 1))
 
     def calm(self) -> "Drift":
@@ -82,18 +82,18 @@ class Drift:
         chosen = self.kinds == np.arange(len(self.memories))[:, None, None]
         return np.sum(chosen * factors, axis=1) @ modes.variances
 
-    def learned(self, modes: Modes, cells: "Cells", left: Floats) -> "Drift":
-        """Return the likeliest sizes, given what events and bleeds have `left` of the cells."""
+    def learned(self, modes: Modes, cells: "Cells", residual: Floats) -> "Drift":
+        """Return the likeliest sizes, given the cells' `residual` after events and bleeds."""
         logs, memory = self.logs, np.append(self.kinds, -1)
-        in_time = np.vstack([cells.shares, np.ones(len(left))])
+        in_time = np.vstack([cells.shares, np.ones(len(residual))])
         likely = [size * modes.variances for size in _LIKELY]
-        in_space = np.vstack([*likely, np.ones(left.shape[1])])
+        in_space = np.vstack([*likely, np.ones(residual.shape[1])])
         prior = _prior(self.kinds.shape[1])
         least = np.append(np.full(self.kinds.size, 2 * np.log(model.CALMEST)), 0)
         for _ in range(_STEPS):  # Fisher's scoring
             parts = np.exp(logs)[:, None] * in_space
             precision = 1 / (in_time[memory].T @ parts)
-            excess = in_time @ (precision * (precision * left**2 - 1))
+            excess = in_time @ (precision * (precision * residual**2 - 1))
             gradient = np.vecdot(excess[memory], parts) / 2 - prior @ logs
             pairs = ((in_time[:, None] * in_time) @ precision**2)[:, memory] * parts
             fisher = prior + np.matvec(pairs[memory], parts) / 2
@@ -118,10 +118,12 @@ class Cells:
         self.precision: Floats = 1 / (np.exp(drift.logs[-1]) + self.shares.T @ variances)
         self.values: Floats = self.rows @ history.values
 
-    def excess(self, signals: Floats, left: Floats) -> Floats:
+    def excess(self, signals: Floats, residual: Floats) -> Floats:
         """Return the errors' variance along each of some signals, over the model's: one or more."""
-        squares = ((self.precision * left) @ signals) ** 2 / (self.precision @ signals**2 + 1e-300)
-        return np.maximum((model.TRUST + squares.sum(axis=0)) / (model.TRUST + len(left)), 1)
+        squares = ((self.precision * residual) @ signals) ** 2 / (
+            self.precision @ signals**2 + 1e-300
+        )
+        return np.maximum((model.TRUST + squares.sum(axis=0)) / (model.TRUST + len(residual)), 1)
 
 
 class NoiseLevel:
@@ -148,10 +150,10 @@ class NoiseLevel:
         """
         level = usual = least
         if squares and count >= _FEWEST_COMBINATIONS:
-            own = min(max(square - other, square / 2) for other, square in squares)
-            self._measured.append(own)
+            measured = min(max(square - other, square / 2) for other, square in squares)
+            self._measured.append(measured)
             usual = max(sorted(self._measured)[len(self._measured) // 3], least)
-            level = own if own > usual * (1 + 2 * _CLEAR * np.sqrt(2 / count)) else usual
+            level = measured if measured > usual * (1 + 2 * _CLEAR * np.sqrt(2 / count)) else usual
         self._recent.append((level, volts))
         return usual + model.BURST * (level - usual)
 
@@ -159,5 +161,5 @@ class NoiseLevel:
 def _prior(count: int) -> Floats:
     """Return the precision of `Drift.logs`. A variance's logarithm is twice that of a size."""
     doubts = [model.OWN_DOUBT, *[model.FURTHER_DOUBT] * len(model.FURTHER)]
-    covariances = [4 * (shared**2 + own**2 * np.eye(count)) for shared, own in doubts]
+    covariances = [4 * (shared**2 + alone**2 * np.eye(count)) for shared, alone in doubts]
     return np.linalg.inv(linalg.block_diag(*covariances, _NOISE_DOUBT**2))

@@ -90,53 +90,53 @@ class Quiet:
         covariances = {}
         for name in SOURCES:
             lengths = by_length if name in RANDOM_FIELDS else by_length[:1]
-            columns = [rows @ own[name] for own in lengths]
-            covariances[name] = np.array([own @ own.T / 2 for own in columns])
+            columns = [rows @ blocks[name] for blocks in lengths]
+            covariances[name] = np.array([d @ d.T / 2 for d in columns])
 
         whole = [[b for b in stretch if np.isfinite(b.volts[used]).all()] for stretch in stretches]
         pieces = [
-            list(own) for stretch in whole for own in batched(stretch, _LONGEST) if len(own) > 2
+            list(run) for stretch in whole for run in batched(stretch, _LONGEST) if len(run) > 2
         ]
         if not pieces:
             return None
-        values, shares, left = [], [], 0.0
+        values, shares, spare_squares = [], [], 0.0
         for k, piece in enumerate(pieces):
             history = History(MEMORIES, piece)
-            contrasts, own = history.contrasts(np.eye(len(MEMORIES))[_BANDS_AT])
+            contrasts, by_memory = history.contrasts(np.eye(len(MEMORIES))[_BANDS_AT])
             frames = readings.white(history.volts)
             pieces[k] = history.with_values(frames @ readings.basis).blocks
             values.append(contrasts @ frames @ readings.basis)
-            shares.append(own)
-            left += np.sum((contrasts @ frames) ** 2) - np.sum(values[-1] ** 2)
+            shares.append(by_memory)
+            spare_squares += np.sum((contrasts @ frames) ** 2) - np.sum(values[-1] ** 2)
         y, share = np.vstack(values), np.hstack(shares)
         band = np.floor(np.log(share[_BANDS_AT] / share[_BANDS_AT].min()) / np.log(_BAND))
         bands = []
         for k in np.unique(band):
             log_shares = np.log(share[:-1, band == k].mean(axis=1))
             bands.append(Band(y[band == k], CubicSpline(np.log(MEMORIES[:-1]), log_shares)))
-        return cls(readings, pieces, bands, covariances, (readings.spare * len(y), left))
+        return cls(readings, pieces, bands, covariances, (readings.spare * len(y), spare_squares))
 
     def parts(self, values: Values) -> tuple[dict[str, Floats], Floats]:
         """Return each source's covariance, and the derivative of their sum by the length's log."""
         edges = np.log(LENGTHS)
         k = int(np.clip(np.searchsorted(edges, np.log(values["length"])) - 1, 0, len(edges) - 2))
-        found = {
-            name: values[name] ** 2 * own[min(k, len(own) - 1)]
-            for name, own in self.covariances.items()
+        parts = {
+            name: values[name] ** 2 * table[min(k, len(table) - 1)]
+            for name, table in self.covariances.items()
         }
-        slope = 0 * found["shift"]
+        slope = 0 * parts["shift"]
         for name in RANDOM_FIELDS:
             rise = self.covariances[name][k + 1] - self.covariances[name][k]
             by_length = values[name] ** 2 * rise / (edges[k + 1] - edges[k])
-            found[name] = found[name] + (np.log(values["length"]) - edges[k]) * by_length
+            parts[name] = parts[name] + (np.log(values["length"]) - edges[k]) * by_length
             slope = slope + by_length
-        return found, slope
+        return parts, slope
 
     def with_error(self, values: Values) -> "Quiet":
         """Add the error of the patterns, as the monitor has it for drift of these sizes."""
         parts = self.parts(values)[0]
-        own = sum(parts[name] for name in SOURCES if name not in EXACT)
-        variances, vectors = np.linalg.eigh(own)
+        drift = sum(parts[name] for name in SOURCES if name not in EXACT)
+        variances, vectors = np.linalg.eigh(drift)
         error = pattern_error(np.maximum(variances, 0), variances.sum() / self.readings.used.sum())
         covariance = (vectors * error) @ vectors.T
         return replace(self, covariances=self.covariances | {"error": covariance[None]})
@@ -147,28 +147,28 @@ class Quiet:
         slow, keys = np.sum([parts[name] for name in SLOW], axis=0), list(values)
         fast = np.sum([part for name, part in parts.items() if name not in SLOW], axis=0)
         noise, (count, squares) = values["noise"] ** 2, self.spare
-        unit, own = np.eye(len(slow)), np.eye(len(keys))[keys.index("noise")]
+        identity, axis = np.eye(len(slow)), np.eye(len(keys))[keys.index("noise")]
         total = -(count * np.log(noise) + squares / noise) / 2
-        gradient, information = (squares / noise - count) * own, 2 * count * np.outer(own, own)
+        gradient, information = (squares / noise - count) * axis, 2 * count * np.outer(axis, axis)
         for band in self.bands:
             times = np.log([values["time"], values["slow_time"]])
             (a, b), (by_a, by_b) = np.exp(band.log_share(times)), band.log_share(times, 1)
-            slopes = {name: (2 * (b if name in SLOW else a), own) for name, own in parts.items()}
+            slopes = {name: (2 * (b if name in SLOW else a), part) for name, part in parts.items()}
             slopes |= {
-                "noise": (2 * noise, unit),
+                "noise": (2 * noise, identity),
                 "length": (a, by_length),
                 "time": (a * by_a, fast),
                 "slow_time": (b * by_b, slow),
             }
-            root = linalg.cholesky(noise * unit + a * fast + b * slow, check_finite=False)
-            inverse = linalg.lapack.dpotri(root)[0]
-            inverse += np.triu(inverse, 1).T
-            z, count = band.values @ inverse, len(band.values)
+            root = linalg.cholesky(noise * identity + a * fast + b * slow, check_finite=False)
+            precision = linalg.lapack.dpotri(root)[0]
+            precision += np.triu(precision, 1).T
+            z, count = band.values @ precision, len(band.values)
             total -= count * np.log(root.diagonal()).sum() + np.vdot(z, band.values) / 2
             pushed = np.array([slopes[key][0] * z @ slopes[key][1] for key in keys])
-            traces = np.array([slopes[key][0] * np.vdot(inverse, slopes[key][1]) for key in keys])
+            traces = np.array([slopes[key][0] * np.vdot(precision, slopes[key][1]) for key in keys])
             gradient += (np.tensordot(pushed, z, 2) - count * traces) / 2
-            information += np.tensordot(pushed @ inverse, pushed, ((1, 2), (1, 2))) / 2
+            information += np.tensordot(pushed @ precision, pushed, ((1, 2), (1, 2))) / 2
         return float(total), gradient, information
 
 
@@ -192,8 +192,8 @@ def most_likely(
     def posterior(logs: Floats) -> tuple[float, Floats, Floats]:
         tick()
         values = dict(zip(keys, np.exp(logs).tolist(), strict=True))
-        parts = zip(*(own.likelihood(values) for own in recordings), strict=True)
-        total, gradient, information = (np.sum(own, axis=0) for own in parts)
+        parts = zip(*(quiet.likelihood(values) for quiet in recordings), strict=True)
+        total, gradient, information = (np.sum(terms, axis=0) for terms in parts)
         pull = precision * (logs - centre)
         return float(total - pull @ (logs - centre) / 2), gradient - pull, information
 
@@ -208,8 +208,8 @@ def most_likely(
         trial = np.clip(logs + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP), low, high)
         if gradient @ step < _SETTLED:
             break
-        if (found := posterior(trial))[0] > total:
-            logs, (total, gradient, information), damping = trial, found, damping / 10
+        if (at_trial := posterior(trial))[0] > total:
+            logs, (total, gradient, information), damping = trial, at_trial, damping / 10
         else:
             damping = max(10 * damping, 0.01)
     return {k: float(f"{v:.6g}") for k, v in zip(keys, np.exp(logs), strict=True)}, information

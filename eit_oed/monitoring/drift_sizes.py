@@ -47,35 +47,35 @@ def measure(
     """
     doubts = {key: _DOUBTS.get(key, _DOUBT) for key in (*assumed, "error")}
     rough = most_likely(recordings, assumed, assumed, doubts, tick)[0]
-    recordings, error = [own.with_error(rough) for own in recordings], {"error": 1.0}
+    recordings, error = [quiet.with_error(rough) for quiet in recordings], {"error": 1.0}
     best, information = most_likely(recordings, rough | error, assumed | error, doubts, tick)
     keys, prior = list(best), np.array([doubts[key] ** -2 for key in best])
-    count = np.mean([sum(len(band.values) for band in own.bands) for own in recordings])
+    count = np.mean([sum(len(band.values) for band in quiet.bands) for quiet in recordings])
     precision = information / (1 + count / _TRUSTED) + np.diag(prior)
     sizes = [k for k, key in enumerate(keys) if "time" not in key]
     given_times = np.linalg.inv(precision[np.ix_(sizes, sizes)])
     deviations = np.sqrt(np.linalg.inv(precision).diagonal())
 
     at_rest = [name for name in SOURCES if name != "posture"]  # at rest, nobody turns over
-    parts = [own.parts(best)[0] for own in recordings]
+    parts = [quiet.parts(best)[0] for quiet in recordings]
     leaky = [name for name in at_rest if SOURCES[name].tissue or name == "shift"]
-    moved = {name: sum(np.trace(own[name]) for own in parts) for name in leaky}
+    moved = {name: sum(np.trace(part[name]) for part in parts) for name in leaky}
 
     def of_size(key: str) -> Finding:
         if moved.get(key) == 0:  # the head has no such tissue
             return unseen(key, assumed[key])
-        k, value, own = keys.index(key), best[key], sizes.index(keys.index(key))
+        k, value, i = keys.index(key), best[key], sizes.index(keys.index(key))
         others = [name for name in RANDOM_FIELDS if name != key]
         leak = _LEAK**2 * sum(moved[name] for name in others) / moved.get(key, np.inf) / 2
         deviation, margin = deviations[k], np.exp(HALF_WIDTH * _HEAD_ERRORS.get(key, _HEAD_ERROR))
-        if given_times[own, own] + leak**2 < _SHOWS**2:
+        if given_times[i, i] + leak**2 < _SHOWS**2:
             return Finding(value, _about(key, value, np.hypot(deviation, leak)), "fitted")
         # A faint source's variance has a normal error, and may be zero.
         width = 2 * HALF_WIDTH * np.sqrt(1 / max(deviation**-2 - prior[k], 1e-6) + leak**2)
         low, high = value * np.sqrt(max(1 - width, 0)) / margin, value * np.sqrt(1 + width) * margin
         links = {
-            name: given_times[own, j] ** 2 / given_times[j, j]
-            for j, name in enumerate(keys[i] for i in sizes)
+            name: given_times[i, j] ** 2 / given_times[j, j]
+            for j, name in enumerate(keys[n] for n in sizes)
             if name != key and name in SOURCES
         }
         like = max(links, key=links.__getitem__) if precision[k, k] > _SHOWS**-2 else None
@@ -88,17 +88,17 @@ def measure(
     def fitted(key: str) -> Finding:
         return Finding(best[key], _about(key, best[key], deviations[keys.index(key)]), "fitted")
 
-    found = {key: of_size(key) for key in SOURCES}
+    findings = {key: of_size(key) for key in SOURCES}
     if not contacts:
-        found["contact"] = unseen("contact", assumed["contact"])
-    if found["posture"].interval[0] < assumed["posture"]:
-        found["posture"] = unseen("posture", assumed["posture"])
+        findings["contact"] = unseen("contact", assumed["contact"])
+    if findings["posture"].interval[0] < assumed["posture"]:
+        findings["posture"] = unseen("posture", assumed["posture"])
     belongs = {"length": set(RANDOM_FIELDS), "time": {*at_rest} - {*SLOW}, "slow_time": {*SLOW}}
     for key, sources in belongs.items():
-        found[key] = unseen(key, assumed[key])
-        if any(found[source].state == "fitted" for source in sources):
-            found[key] = fitted(key)
-    return found | {"noise": fitted("noise")}, best
+        findings[key] = unseen(key, assumed[key])
+        if any(findings[source].state == "fitted" for source in sources):
+            findings[key] = fitted(key)
+    return findings | {"noise": fitted("noise")}, best
 
 
 def unseen(key: str, assumed: float) -> Finding:
@@ -126,8 +126,8 @@ def curves(recording: Quiet, fitted: Values, assumed: Values) -> dict[str, dict[
     averaged = np.mean([b.memory[2] for b in blocks], axis=0)
 
     def changes(field: str, step: int) -> Floats:
-        series = (np.array([getattr(b, field) for b in own]) for own in recording.stretches)
-        return np.concatenate([own[step:] - own[:-step] for own in series])
+        series = (np.array([getattr(b, field) for b in run]) for run in recording.stretches)
+        return np.concatenate([y[step:] - y[:-step] for y in series])
 
     lags = np.array([np.median(changes("time", step)) for step in steps])
     measured = np.array([np.mean((changes("values", s) @ modes) ** 2, axis=0) for s in steps])
@@ -137,13 +137,13 @@ def curves(recording: Quiet, fitted: Values, assumed: Values) -> dict[str, dict[
         length = float(np.clip(values["length"], *LENGTHS[[0, -1]]))
         for source, part in recording.parts(values | {"length": length})[0].items():
             time = values["slow_time" if source in SLOW else "time"]
-            own = np.interp(np.log(time), np.log(MEMORIES), averaged)
-            by_lag = np.maximum(own - np.exp(-lags / time), 0)
+            at_zero = np.interp(np.log(time), np.log(MEMORIES), averaged)
+            by_lag = np.maximum(at_zero - np.exp(-lags / time), 0)
             squares[name] += 2 * np.outer(by_lag, np.vecdot(modes.T @ part, modes.T))
     drifting = max(int(np.sum(variances > noise * fitted["noise"] ** 2)), 1)
     middle = int(np.argmin(np.abs(np.log(lags / fitted["time"] * 3))))
     typical = {
-        name: np.exp(np.log(own[:, :drifting]).mean(axis=1) / 2) for name, own in squares.items()
+        name: np.exp(np.log(sq[:, :drifting]).mean(axis=1) / 2) for name, sq in squares.items()
     }
-    by_mode = {name: np.sqrt(own[middle]) for name, own in squares.items()}
+    by_mode = {name: np.sqrt(sq[middle]) for name, sq in squares.items()}
     return {"in_time": typical | {"lag": lags}, "by_mode": by_mode | {"lag": lags[middle]}}

@@ -66,7 +66,7 @@ class _Fit:
     evidence: float
     sizes: Floats
     precision: Floats
-    left: Floats
+    residual: Floats
     """What the columns do not explain."""
 
 
@@ -82,7 +82,7 @@ class Step:
         # The tissues jump together. A jump of the posture is a turn, and has columns instead.
         groups = [{name} for name in (*LOCAL, "error")]
         groups.append(set(names) - {*LOCAL, "error", "posture"})
-        self._groups = np.array([[name in own for name in names] for own in groups]) * drift
+        self._groups = np.array([[name in group for name in names] for group in groups]) * drift
         self._shapes = self._groups @ modes.variances
         stated = modes.readings.patterns.drift
         self._most = np.full(len(groups), np.inf)
@@ -128,14 +128,14 @@ class Step:
     def _hint(self, drift: _Fit) -> float:
         """Return the greatest evidence for an event's columns, on top of a fit of the drift."""
         kinds = self._modes.turn, self._modes.refits
-        each = [low_rank.evidence_for(self._values, own, drift.precision) for own in kinds]
-        return max(float(own.max()) for own in each)
+        each = [low_rank.evidence_for(self._values, kind, drift.precision) for kind in kinds]
+        return max(float(evidence.max()) for evidence in each)
 
     def _with_refits(self, event: Event) -> tuple[_Fit, Event]:
         """Fit an event, and add the electrodes that were put back, as long as any stands out."""
         fit = self._fitted(event.columns(self._modes), _SIZES)
         while len(event.electrodes) < _MOST_REFITS:
-            gains = low_rank.evidence_for(fit.left, self._modes.refits, fit.precision)
+            gains = low_rank.evidence_for(fit.residual, self._modes.refits, fit.precision)
             gains[event.electrodes] = -np.inf
             more = replace(event, electrodes=sorted([*event.electrodes, int(np.argmax(gains))]))
             better = self._fitted(more.columns(self._modes), _SIZES)
@@ -146,23 +146,23 @@ class Step:
 
     def _fitted(self, columns: Floats, sizes: Floats, *, any_error: bool = False) -> _Fit:
         """Fit one group's size after the other, under a prior that halves as the size doubles."""
-        found, total = np.zeros(len(self._shapes)), self._variances
+        fitted, total = np.zeros(len(self._shapes)), self._variances
         for _ in range(3):
-            left = low_rank.residual(self._values, columns, 1 / total)
+            residual = low_rank.residual(self._values, columns, 1 / total)
             for k, shape in enumerate(self._shapes):
                 tried = _SIZES if any_error and k == len(LOCAL) else sizes[sizes <= self._most[k]]
-                others = np.maximum(total - found[k] ** 2 * shape, self._variances)
+                others = np.maximum(total - fitted[k] ** 2 * shape, self._variances)
                 totals = others + tried[:, None] ** 2 * shape
-                best = np.argmax(_log_density(left, totals) - np.log1p(tried))
-                found[k], total = tried[best], totals[best]
-        evidence = _log_density(self._values, total) - np.log1p(found).sum()
+                best = np.argmax(_log_density(residual, totals) - np.log1p(tried))
+                fitted[k], total = tried[best], totals[best]
+        evidence = _log_density(self._values, total) - np.log1p(fitted).sum()
         evidence += low_rank.evidence_for(self._values, columns, 1 / total)
-        return _Fit(float(evidence), found, 1 / total, left)
+        return _Fit(float(evidence), fitted, 1 / total, residual)
 
     def _bleeds(self, drift: _Fit) -> Floats:
         """Return the signals of the bleeds that are most like the step, at their own volumes."""
-        kinds = [own for own in (self._modes.growth, self._modes.new) if own is not None]
-        signals = np.hstack([own.signals * own.volumes for own in kinds])
+        kinds = [kind for kind in (self._modes.growth, self._modes.new) if kind is not None]
+        signals = np.hstack([kind.signals * kind.volumes for kind in kinds])
         precision = drift.precision
         alike = (precision * self._values) @ signals / np.sqrt(precision @ signals**2 + 1e-30)
         return signals[:, np.argsort(-alike)[:_BLEEDS]]

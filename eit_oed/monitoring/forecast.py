@@ -92,11 +92,11 @@ def forecast(
 
     def faintness(key: str | None) -> float:
         """The growth whose signal is one deviation, were its course and its side known."""
-        own = Modes(modes.readings.without(key), modes.weights) if key in sources else modes
+        fewer = Modes(modes.readings.without(key), modes.weights) if key in sources else modes
         logs = np.append(drift.logs[:-1], np.log(_NO_NOISE) if key == "noise" else 0)
-        cells = Cells(history, replace(drift, logs=logs), own)
-        seen = (cells.rows @ settings.grown(history.times)) ** 2 @ cells.precision
-        return _nine_in_ten(-np.log(seen @ own.growth.signals**2 + UNSEEN**-2) / 2)
+        cells = Cells(history, replace(drift, logs=logs), fewer)
+        information = (cells.rows @ settings.grown(history.times)) ** 2 @ cells.precision
+        return _nine_in_ten(-np.log(information @ fewer.growth.signals**2 + UNSEEN**-2) / 2)
 
     def without(key: str) -> float:
         if (ratio := faintness(key) / whole) > _SLIGHT:
@@ -171,10 +171,12 @@ def _nine_in_ten(needed: Floats) -> float:
 
 def _histories(times: Floats, drift: Drift, weight: float) -> list[History]:
     """Return the history after each frame. Its blocks' `volts` are the times that they hold."""
-    found, nothing = [History(drift.memories)], np.zeros(1)
-    for time, own in zip(times, np.eye(len(times)), strict=True):
-        found.append(found[-1].extended(Block.of(time, weight, own, nothing, len(drift.memories))))
-    return found[1:]
+    histories, nothing = [History(drift.memories)], np.zeros(1)
+    for time, indicator in zip(times, np.eye(len(times)), strict=True):
+        histories.append(
+            histories[-1].extended(Block.of(time, weight, indicator, nothing, len(drift.memories)))
+        )
+    return histories[1:]
 
 
 class _Stays:
@@ -205,24 +207,24 @@ class _Stays:
         self._looks: list[tuple[Floats, Floats, Weighed, Floats]] = []
         for history in histories:
             cells, courses = Cells(history, drift, modes), Courses.after(history, history.ends[-1])
-            seen = cells.rows @ courses.at(history.times)
+            in_time = cells.rows @ courses.at(history.times)
             shared = cells.rows @ history.volts @ np.linalg.pinv(last.rows @ histories[-1].volts)
-            own = shared.astype(np.float32) @ errors
-            left = np.maximum(1 / cells.precision - shared**2 @ (1 / last.precision), 0)
-            own += np.sqrt(left) * white(cells, history)
+            drawn_errors = shared.astype(np.float32) @ errors
+            unshared = np.maximum(1 / cells.precision - shared**2 @ (1 / last.precision), 0)
+            drawn_errors += np.sqrt(unshared) * white(cells, history)
             signal = (cells.rows @ settings.grown(history.times))[:, None] * truths.T[:, None]
             by_errors, by_growth = [
-                seen.T.astype(np.float32)
+                in_time.T.astype(np.float32)
                 @ (np.float32(cells.precision * part) @ bleeds[:, _STAYS:])
-                for part in (own, signal)
+                for part in (drawn_errors, signal)
             ]
             weighed = Likelihood(cells, courses.at(history.times)).weigh(bank)
             self._looks.append((by_errors, by_growth, weighed, courses.odds))
 
     def evidence(self, volumes: Floats) -> Floats:
         """Return the most evidence that each stay shows, if its bleed grows by its volume."""
-        sizes, found = (volumes / ML).astype(np.float32)[:, None, None], []
+        sizes, by_look = (volumes / ML).astype(np.float32)[:, None, None], []
         for by_errors, by_growth, weighed, odds in self._looks:
-            own = Weighed(by_errors + sizes * by_growth, weighed.information, weighed.volumes)
-            found.append(own.log_odds(odds) - np.log(np.maximum(odds.sum(), 1)))
-        return np.max(found, axis=0)
+            grown = Weighed(by_errors + sizes * by_growth, weighed.information, weighed.volumes)
+            by_look.append(grown.log_odds(odds) - np.log(np.maximum(odds.sum(), 1)))
+        return np.max(by_look, axis=0)

@@ -35,13 +35,13 @@ class Block:
         """Return the mean of two blocks, under drift that forgets in some `times`."""
         weight = self.weight + later.weight
         p, q = self.weight / weight, later.weight / weight
-        (start, end, own), (next_start, next_end, next_own) = self.memory, later.memory
+        (start, end, inner), (next_start, next_end, next_inner) = self.memory, later.memory
         lags = later.start - self.start, later.end - self.end, later.start - self.end
         starts, ends, between = np.exp(-np.array(lags)[:, None] / times)
         memory = [
             p * start + q * next_start * starts,
             p * end * ends + q * next_end,
-            p**2 * own + q**2 * next_own + 2 * p * q * end * next_start * between,
+            p**2 * inner + q**2 * next_inner + 2 * p * q * end * next_start * between,
         ]
         time, volts = p * self.time + q * later.time, p * self.volts + q * later.volts
         values = p * self.values + q * later.values
@@ -80,7 +80,7 @@ class History:
     def with_values(self, values: Floats) -> "History":
         """Return the same blocks in other modes."""
         pairs = zip(self.blocks, values, strict=True)
-        return History(self.memories, [replace(block, values=own) for block, own in pairs])
+        return History(self.memories, [replace(block, values=row) for block, row in pairs])
 
     @property
     def volts(self) -> Floats:
@@ -108,10 +108,10 @@ class History:
 
     def correlations(self) -> Floats:
         """Return the covariance (memories, blocks, blocks) of the means of each unit process."""
-        start, end, own = np.array([block.memory for block in self.blocks]).transpose(1, 2, 0)
+        start, end, inner = np.array([block.memory for block in self.blocks]).transpose(1, 2, 0)
         gaps = np.maximum(self.starts - self.ends[:, None], 0)
         upper = np.exp(-gaps / self.memories[:, None, None]) * end[:, :, None] * start[:, None]
         upper = np.triu(upper, 1)
-        whole = upper + upper.transpose(0, 2, 1) + own[:, :, None] * np.eye(len(self))
+        whole = upper + upper.transpose(0, 2, 1) + inner[:, :, None] * np.eye(len(self))
         whole[-1] = np.exp(-(((self.times - self.times[:, None]) / self.memories[-1]) ** 2) / 2)
         return whole

@@ -90,23 +90,23 @@ class Likelihood:
     def __init__(self, cells: Cells, courses: Floats, jumps: Sequence[Jump] = ()) -> None:
         """`courses` is (blocks, courses)."""
         self._cells, self._jumps, count = cells, jumps, courses.shape[1]
-        self._seen = seen = cells.rows @ np.column_stack([courses, *(j.course for j in jumps)])
-        scores = seen.T @ (cells.precision * cells.values)
-        information = seen[:, :count].T ** 2 @ cells.precision
+        self._courses = s = cells.rows @ np.column_stack([courses, *(j.course for j in jumps)])
+        scores = s.T @ (cells.precision * cells.values)
+        information = s[:, :count].T ** 2 @ cells.precision
         # Between each jump and all courses, in each mode.
-        cross = np.array([(seen.T * own) @ cells.precision for own in seen.T[count:]])
+        cross = np.array([(s.T * course) @ cells.precision for course in s.T[count:]])
         for k, jump in enumerate(jumps):
-            own = cross[k].copy()
-            gain = own * (jump.variances / (1 + jump.variances * own[count + k]))
+            coupling = cross[k].copy()
+            gain = coupling * (jump.variances / (1 + jump.variances * coupling[count + k]))
             scores -= gain * scores[count + k]
-            information -= gain[:count] * own[:count]
-            cross -= gain * own[count:, None]
+            information -= gain[:count] * coupling[:count]
+            cross -= gain * coupling[count:, None]
         self._cross = cross
         self._root: Floats = np.empty((0, 0))
         if any(jump.columns.size for jump in jumps):
             self._root, weights = self._fit(scores[count:], cross[:, count:])
-            for jump, own, part in zip(jumps, cross, weights, strict=True):
-                scores -= own * (jump.columns @ part)
+            for jump, coupling, part in zip(jumps, cross, weights, strict=True):
+                scores -= coupling * (jump.columns @ part)
         self.scores: Floats = scores[:count]
         """(courses, modes): the log-likelihood's gradient by a change of each mode."""
         self.information: Floats = np.maximum(information, 1e-12)
@@ -129,19 +129,19 @@ class Likelihood:
         information = self.information.astype(np.float32) @ squares
         if self._root.size:
             likeliest = np.argsort(-np.max(scores / np.sqrt(information + 1e-20), axis=0))[:_EXACT]
-            left = 1 - self._taken(signals[:, likeliest]) / (information[:, likeliest] + 1e-20)
-            shares = np.repeat(left.max(axis=1, keepdims=True), len(volumes), axis=1)
-            shares[:, likeliest] = left
+            kept = 1 - self._taken(signals[:, likeliest]) / (information[:, likeliest] + 1e-20)
+            shares = np.repeat(kept.max(axis=1, keepdims=True), len(volumes), axis=1)
+            shares[:, likeliest] = kept
             information *= np.maximum(shares, 1e-4)
         return Weighed(scores, information, volumes)
 
     def residual(self) -> Floats:
         """Return the cells without the posterior mean of the jumps."""
-        left, courses = self._cells.values, self._seen.T[len(self.scores) :]
-        for jump, score, seen in zip(self._jumps, self._by_jumps, courses, strict=True):
+        residual, courses = self._cells.values, self._courses.T[len(self.scores) :]
+        for jump, score, course in zip(self._jumps, self._by_jumps, courses, strict=True):
             mean = jump.variances * score + jump.columns @ (score @ jump.columns)
-            left = left - np.outer(seen, mean)
-        return left
+            residual = residual - np.outer(course, mean)
+        return residual
 
     def _fit(self, scores: Floats, cross: Floats) -> tuple[Floats, list[Floats]]:
         """Return the inverse root of the columns' posterior precision, and their mean weights."""
@@ -149,8 +149,8 @@ class Likelihood:
         counts = [jump.columns.shape[1] for jump in self._jumps]
         owners: Ints = np.repeat(np.arange(len(counts)), counts)
         rows = [
-            jump.columns.T @ (own[owners].T * columns)
-            for jump, own in zip(self._jumps, cross, strict=True)
+            jump.columns.T @ (coupling[owners].T * columns)
+            for jump, coupling in zip(self._jumps, cross, strict=True)
         ]
         values, vectors = linalg.eigh(np.vstack(rows), check_finite=False)
         root = (vectors / np.sqrt(1 + np.maximum(values, 0))).T
@@ -160,9 +160,9 @@ class Likelihood:
     def _taken(self, signals: Floats) -> Floats:
         """Return the information (courses, signals) that the jumps' columns take away."""
         count, parts = len(self.scores), []
-        for jump, own in zip(self._jumps, self._cross, strict=True):
+        for jump, coupling in zip(self._jumps, self._cross, strict=True):
             both = jump.columns.astype(np.float32)[:, None] * signals[:, :, None]
-            shared = own[:count].astype(np.float32) @ both.reshape(len(both), -1)
+            shared = coupling[:count].astype(np.float32) @ both.reshape(len(both), -1)
             parts.append(shared.reshape(count * signals.shape[1], -1))
         white = np.hstack(parts) @ self._root.T.astype(np.float32)
         return np.vecdot(white, white).reshape(count, -1)

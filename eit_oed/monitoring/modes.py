@@ -24,17 +24,17 @@ class Readings:
         offsets = (sets[:, None] == np.unique(sets[sets >= 0])) / self._deviations[:, None]
         rest = patterns.rest[used] / self._deviations
         self._free = np.linalg.qr(np.column_stack([offsets, *[rest] * bool(rest.any())]))[0]
-        seen = self._without_free(patterns.basis[used])
-        squares, vectors = np.linalg.eigh(seen.T @ seen)
+        visible = self._without_free(patterns.basis[used])
+        squares, vectors = np.linalg.eigh(visible.T @ visible)
         lengths, vectors = np.sqrt(squares[squares > 1e-4]), vectors[:, squares > 1e-4]
-        self.basis: Floats = seen @ (vectors / lengths)
+        self.basis: Floats = visible @ (vectors / lengths)
         """(readings in use, n), with orthonormal columns."""
         self.restriction: Floats = lengths[:, None] * vectors.T
         """From the patterns' coordinates to those of that basis."""
         self.spare = int(used.sum()) - self._free.shape[1] - len(lengths)
         """The number of further combinations, which nothing but noise reaches."""
         self.covariances = {
-            name: (own := size * self.restriction @ patterns.sources[name]) @ own.T
+            name: (d := size * self.restriction @ patterns.sources[name]) @ d.T
             for name, (size, _) in patterns.drift.items()
         }
         """Of each source's drift, at the study's size."""
@@ -62,9 +62,9 @@ class Readings:
         precision = np.eye(len(lacking)) - span[lacking] @ span[lacking].T
         covariance = np.linalg.pinv(precision, 1e-9, hermitian=True)
         white[lacking] = covariance @ (span[lacking] @ (white @ span))
-        result, seen = change.copy(), self.basis[lacking]
+        result, rows = change.copy(), self.basis[lacking]
         result[self.used] = white * self._deviations
-        return result, 1 + float(np.vdot(covariance @ seen, seen)) / max(seen.shape[1], 1)
+        return result, 1 + float(np.vdot(covariance @ rows, rows)) / max(rows.shape[1], 1)
 
     def _without_free(self, white: Floats) -> Floats:
         return white - self._free @ (self._free.T @ white)
@@ -75,13 +75,13 @@ class Modes:
 
     def __init__(self, readings: Readings, weights: Floats) -> None:
         self.readings, self.weights, patterns = readings, weights, readings.patterns
-        own, count = list(readings.covariances.values()), len(readings.restriction)
-        total = sum((w * c for w, c in zip(weights, own, strict=True)), np.zeros((count, count)))
+        parts, count = list(readings.covariances.values()), len(readings.restriction)
+        total = sum((w * c for w, c in zip(weights, parts, strict=True)), np.zeros((count, count)))
         vectors = np.linalg.eigh(total)[1]
         self.basis: Floats = readings.basis @ vectors
         """(readings in use, modes)."""
         self._rows = vectors.T @ readings.restriction
-        shares = [np.vecdot(vectors.T @ covariance, vectors.T) for covariance in own]
+        shares = [np.vecdot(vectors.T @ covariance, vectors.T) for covariance in parts]
         stated = np.maximum(sum(shares, np.zeros(count)), 0)
         local = sum(np.trace(c) for name, c in readings.covariances.items() if name not in EXACT)
         error = pattern_error(stated, float(local) / len(self.basis))
@@ -97,7 +97,7 @@ class Modes:
         matrix is the same in the readings whatever they are.
         """
         sources = self.readings.patterns.sources.values()
-        columns = np.hstack([self.growth.signals, *(self._rows @ own for own in sources)])
+        columns = np.hstack([self.growth.signals, *(self._rows @ block for block in sources)])
         columns /= np.linalg.norm(columns, axis=0) + 1e-300
         q, r = np.linalg.qr(columns @ rng.normal(size=columns.shape[::-1]))
         return q * np.where(r.diagonal() < 0, -1, 1)

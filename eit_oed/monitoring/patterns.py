@@ -82,8 +82,8 @@ class Patterns:
             Change("pressure", "scalp", random_fields.second_harmonics),
         ]
         changes += of_drift(imaging.forward.conductor.head, {"posture"} - set(imaging.drift), None)
-        for name, own in drawn.items():
-            changes += own.changes(name)
+        for name, kind in drawn.items():
+            changes += kind.changes(name)
         fine = _fine(imaging, nuisance)
         changes += [replace(change, name=f"fine {change.name}") for change in fine]
         products = solution.by_changes(changes, imaging.calibration.conductivity)
@@ -103,8 +103,8 @@ class Patterns:
         drift |= nuisance.processes
         sizes = {name: model.TURN.get(name, model.REFIT.get(name, 0.0)) for name in blocks}
         sizes |= {name: max(size, sizes[name]) for name, (size, _) in drift.items()}
-        for name, own in drawn.items():
-            sizes[name] = 3 * own.volumes.mean() / len(own.volumes) ** 0.5
+        for name, kind in drawn.items():
+            sizes[name] = 3 * kind.volumes.mean() / len(kind.volumes) ** 0.5
         basis = _basis(stacked(blocks, sizes) / deviations[:, None], interval)
         rows = basis.T / deviations
         sources = {name: rows @ block for name, block in blocks.items()}

@@ -14,7 +14,7 @@ from eit_oed.monitoring import model
 from eit_oed.monitoring.courses import Courses
 from eit_oed.monitoring.history import History
 from eit_oed.monitoring.likelihood import Jump, Weighed
-from eit_oed.monitoring.patterns import Hypotheses
+from eit_oed.monitoring.patterns import ML, Hypotheses
 
 _DRAWS, _PATTERNS, _LEAST_EVIDENCE = 1024, 12, -10.0
 
@@ -111,7 +111,7 @@ class Posterior:
         z = self.weighed.standard[course, hypothesis].astype(float)
         # A normal number, cut off where the volume would be negative.
         above = z - ndtri(np.maximum(_uniform()[1, grows] * ndtr(z), 1e-300))
-        volumes = 1e-6 * np.maximum(above, 0) * self.weighed.deviations[course, hypothesis]
+        volumes = ML * np.maximum(above, 0) * self.weighed.deviations[course, hypothesis]
         errors = np.exp(self.size_error * _normal()[2, grows])
         draws[grows] = volumes * errors * (self.courses.at(time) - self.courses.at(since))[course]
         return Amount.of(np.sort(draws))
@@ -119,9 +119,9 @@ class Posterior:
     def as_jump(self, history: History) -> Jump:
         """Return the bleed as a known term, beside which another is sought."""
         course, best = self.likeliest
-        own = self.weighed
-        volume = 1e-6 * abs(float(own.standard[course, best] * own.deviations[course, best]))
-        alike = np.argsort(-own.logs[course])[:_PATTERNS]
+        weighed = self.weighed
+        volume = ML * abs(float(weighed.standard[course, best] * weighed.deviations[course, best]))
+        alike = np.argsort(-weighed.logs[course])[:_PATTERNS]
         columns = volume * self.hypotheses.signals[:, alike]
         errors = (2 * model.SHAPE_ERROR) ** 2 * np.mean(columns**2, axis=1)
         return Jump(self.courses.at(history.times)[:, course], columns, errors)
@@ -133,10 +133,10 @@ class Posterior:
         A strong signal shows every flaw of a hypothesis, and none is flawless. So the error of
         their shapes counts as further noise when they are compared with each other.
         """
-        own, temperature = self.weighed, 1 + model.SHAPE_ERROR**2 * self.strength
-        logs = own.logs - own.logs.max()
+        weighed, temperature = self.weighed, 1 + model.SHAPE_ERROR**2 * self.strength
+        logs = weighed.logs - weighed.logs.max()
         if temperature > 1.5:
-            fit = np.maximum(own.scores, 0) ** 2 / (2 * own.information + 1e-20)
+            fit = np.maximum(weighed.scores, 0) ** 2 / (2 * weighed.information + 1e-20)
             logs = logs - (1 - 1.5 / temperature) * (fit - fit.max())
         weights = np.exp(np.maximum(logs - logs.max(), -60)) * (self.courses.odds[:, None] + 1e-30)
         return weights / weights.sum()

@@ -246,7 +246,7 @@ class Tracker:
                 self._examined[times[k]] = odd[k]
                 step = self._step(times[k], look.jumps)
                 if (event := step.event(times[k])) is not None:
-                    self.events = sorted([*self.events, event], key=lambda own: own.time)
+                    self.events = sorted([*self.events, event], key=lambda e: e.time)
                     self._adapt(self.drift)
                     return self._explained(now)
         return look
@@ -301,14 +301,14 @@ class Tracker:
             self.events = [refitted if event is last else event for event in self.events]
             jumps[index] = refitted.jump(history, modes)
 
-        def left(cells: Cells) -> Floats:
+        def residual(cells: Cells) -> Floats:
             return Likelihood(cells, np.empty((len(history), 0)), jumps).residual()
 
         cells, self._learned = Cells(history, self.drift, modes), history.ends[-1]
-        drift = self.drift.learned(modes, cells, left(cells))
+        drift = self.drift.learned(modes, cells, residual(cells))
         cells = Cells(history, drift, modes, self._added())
-        rest, kinds = left(cells), (modes.growth, modes.new)
-        self._excess = [1.0 if own is None else cells.excess(own.signals, rest) for own in kinds]
+        rest, kinds = residual(cells), (modes.growth, modes.new)
+        self._excess = [1.0 if h is None else cells.excess(h.signals, rest) for h in kinds]
         self._adapt(drift)
 
     def _verdict(self, now: float, growth: Posterior, new: Posterior | None) -> Estimate:
@@ -318,9 +318,9 @@ class Tracker:
         settled, last = self._settled, self._last
         alarm = called(growth, last.alarm and not settled.alarm)
         onset = settled.onset if settled.alarm else growth.onset if alarm else None
-        bleed, own = settled.new_bleed, growth if growth.hypotheses.centres is not None else new
-        if own is not None and called(own, last.new_bleed not in (None, bleed)):
-            bleed = self._new_bleed(own, now)
+        bleed, kind = settled.new_bleed, growth if growth.hypotheses.centres is not None else new
+        if kind is not None and called(kind, last.new_bleed not in (None, bleed)):
+            bleed = self._new_bleed(kind, now)
         recent = growth.amount(now)
         amount = settled.growth + recent
         if unknown := [event.time for event in self._open() if event.hidden > EXPANSION]:
@@ -328,9 +328,9 @@ class Tracker:
         evidence, doubt = max(growth.evidence, settled.evidence), recent.interval[1] - recent.value
         self._edges = [
             time
-            for own in (growth, new)
-            if own is not None and own.evidence > self.threshold / 2
-            for time in (own.onset, own.end)
+            for kind in (growth, new)
+            if kind is not None and kind.evidence > self.threshold / 2
+            for time in (kind.onset, kind.end)
         ]
         return Estimate(amount, evidence, alarm or settled.alarm, onset, bleed, doubt)
 
@@ -355,10 +355,10 @@ class Tracker:
         """Forget the frames before too many events, or before the end of a certain bleed."""
         history, events = self.history, self._open()
         until = events[-model.MOST_EVENTS - 1].time if len(events) > model.MOST_EVENTS else -np.inf
-        for own in filter(None, (growth, new)):
-            certain = own.evidence > _CERTAIN * self.threshold
-            if certain and history.ends[-1] - own.end > model.SETTLED_AFTER:
-                until = max(until, own.end)
+        for kind in filter(None, (growth, new)):
+            certain = kind.evidence > _CERTAIN * self.threshold
+            if certain and history.ends[-1] - kind.end > model.SETTLED_AFTER:
+                until = max(until, kind.end)
         if until <= history.starts[0]:
             return
         self.history = history.only(history.starts >= until)
@@ -366,7 +366,7 @@ class Tracker:
         part = growth.amount(start)
         if last.alarm and part.value > 0:
             settled = replace(settled, alarm=True, evidence=last.evidence, onset=last.onset)
-        own = new or growth
-        if last.new_bleed not in (None, settled.new_bleed) and own.onset < until:
-            settled = replace(settled, new_bleed=self._new_bleed(own, start))
+        kind = new or growth
+        if last.new_bleed not in (None, settled.new_bleed) and kind.onset < until:
+            settled = replace(settled, new_bleed=self._new_bleed(kind, start))
         self._settled = replace(settled, growth=settled.growth + part)

@@ -60,7 +60,7 @@ class Outcomes:
     @classmethod
     def joined(cls, records: Sequence[dict[str, Any]]) -> Self:
         """Return those of several records, which have the fields' names."""
-        return cls(*(np.concatenate([own[f.name] for own in records]) for f in fields(cls)))
+        return cls(*(np.concatenate([record[f.name] for record in records]) for f in fields(cls)))
 
 
 def sizes_about(expected: float) -> Floats:
@@ -90,13 +90,13 @@ def follow(fresh: Tracker, stay: Stay, signals: Floats) -> Outcomes:
 
     tracker, after = fresh.fork(), np.flatnonzero(grown)
     before = states(tracker, np.flatnonzero(grown == 0), 0 * signals[0], np.inf)
-    stays = [states(tracker.fork(), after, own, _HIGHEST * fresh.threshold) for own in signals]
+    stays = [states(tracker.fork(), after, g, _HIGHEST * fresh.threshold) for g in signals]
     stays.insert(0, states(tracker, after, 0 * signals[0], np.inf))
     quiet = np.vstack([before, stays[0]])
     watched = quiet[quiet[:, 0] > stay.baseline]
     return Outcomes(
-        np.array([[own[own[:, 2] > 0, 0].min(initial=np.inf) - stay.onset for own in stays]]),
-        np.array([[own[:, 1].max(initial=-np.inf) for own in stays]]),
+        np.array([[log[log[:, 2] > 0, 0].min(initial=np.inf) - stay.onset for log in stays]]),
+        np.array([[log[:, 1].max(initial=-np.inf) for log in stays]]),
         np.array([np.sum(np.diff(watched[:, 2], prepend=0) > 0)]),
         np.array([stay.times[-1] - stay.baseline]),
     )
@@ -122,11 +122,13 @@ def curve(outcomes: Outcomes, sizes: Floats, count: float) -> dict[str, list[Any
     """Return a result's `power`, for an effective `count` of draws."""
     delays = outcomes.delays[:, 1:].T
     called, middles, intervals = np.isfinite(delays).mean(axis=1), list[Any](), list[Any]()
-    for own, share in zip(delays, called, strict=True):
+    for delay, share in zip(delays, called, strict=True):
         half = min(HALF_WIDTH / 2 / np.sqrt(share * count + 1e-12), 0.5)  # the median's own ranks
-        ends = np.quantile(own[np.isfinite(own)], [0.5, 0.5 - half, 0.5 + half]) if share else None
+        ends = (
+            np.quantile(delay[np.isfinite(delay)], [0.5, 0.5 - half, 0.5 + half]) if share else None
+        )
         middles.append(None if ends is None else float(ends[0]))
-        enough = np.isfinite(own).sum() > 2
+        enough = np.isfinite(delay).sum() > 2
         intervals.append(ends[1:].tolist() if ends is not None and enough else None)
     return {
         "growth": sizes.tolist(),

@@ -57,11 +57,11 @@ def of(
         problem = replace(
             problem, conductor=conductor, growth=ways, probes=None, criterion=AOptimality()
         )
-        own = remeshed.evaluate(
+        evaluation = remeshed.evaluate(
             problem, experiment.design, SELF, gradient=False, mesh=found[head].mesh
         )
         progress.report("sites", index + 1, len(cases))
-        return entry(own.whitened)
+        return entry(evaluation.whitened)
 
     by_head = list(batched(share(experiment.comm, at_site, range(len(cases))), len(sites)))
     by_site = [_combined(entries, max) for entries in zip(*by_head, strict=True)]

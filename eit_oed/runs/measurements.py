@@ -140,8 +140,8 @@ def screen_for(experiment: Experiment, source: str, usual: Recording, changes: S
         for fault in screen.evident(usual.raw[0]) + screen.lasting:
             findings.add(fault, Place(source))
         raise whole_recordings.too_little(source, findings)
-    left, sound = protocol.restricted(sound)
-    check(experiment, source, left, left.referred(screen.usual[sound]), screen.level)
+    restricted, sound = protocol.restricted(sound)
+    check(experiment, source, restricted, restricted.referred(screen.usual[sound]), screen.level)
     return screen
 
 
@@ -168,25 +168,25 @@ def check(
 def on_own_readings(experiment: Experiment, path: PathLike, role: str) -> Floats:
     """Read a file's frames in the order of the experiment's readings, with NaN for gaps."""
     setup, protocol = experiment.setup, experiment.design.protocol
-    found = on_root(
+    given = on_root(
         experiment.comm,
         lambda: instrument.read_recording(setup.study, Path(path), setup.placement.numbering, role),
     )
-    found = recording.aligned(found, protocol)
-    lacking = np.isnan(found.raw).all(axis=0)
+    given = recording.aligned(given, protocol)
+    lacking = np.isnan(given.raw).all(axis=0)
     if lacking.mean() > 0.5:
         raise InputError(
             f"{path} lacks readings of the study's protocol. Name it as currents.pattern."
         )
-    layout_match.check_signs(str(path), protocol, found.raw[0], _resistance(experiment))
+    layout_match.check_signs(str(path), protocol, given.raw[0], _resistance(experiment))
     findings, model, frames = no_findings(experiment), protocol.measure(_resistance(experiment)), []
-    rails = faults.rails(protocol, found.raw)[None]
-    for index, raw in enumerate(found.raw):
-        previous = found.raw[index - 1] if index else None
+    rails = faults.rails(protocol, given.raw)[None]
+    for index, raw in enumerate(given.raw):
+        previous = given.raw[index - 1] if index else None
         evident = faults.evident(protocol, raw, model, previous, rails)
         for fault in evident:
-            name = whole_recordings.name_of(found, index)
-            lines = None if found.lines is None else found.lines[index]
+            name = whole_recordings.name_of(given, index)
+            lines = None if given.lines is None else given.lines[index]
             findings.add(fault, Place(str(path), name, lines))
         frames.append(Screen.without(raw, evident))
     for sentence in findings.sentences():
@@ -200,16 +200,16 @@ def times_of(experiment: Experiment, path: PathLike) -> Floats:
 
     def read() -> Floats:
         frames = Frames(setup, file)
-        found = np.array([time_of(frame) for frame in frames])
+        times = np.array([time_of(frame) for frame in frames])
         if frames.mishaps.counts:
             whole = instrument.read_recording(setup.study, file, setup.placement.numbering, "data")
-            if len(whole.raw) != len(found):
+            if len(whole.raw) != len(times):
                 raise InputError(
-                    f"{path}: only {len(found)} of its {len(whole.raw)} frames can be "
+                    f"{path}: only {len(times)} of its {len(whole.raw)} frames can be "
                     "used, as the warnings say. Remove the others, or follow it with "
                     "eit_oed.monitor, which leaves them out."
                 )
-        return found - found[:1]
+        return times - times[:1]
 
     return on_root(experiment.comm, read)
 
@@ -221,38 +221,40 @@ def with_noise(
 
     In a living head the frames scatter by more than their noise, so `white` gives one frame's.
     """
-    study, means = experiment.setup.study, [own.mean(axis=0) for own in frames]
-    seen = None
+    study, means = experiment.setup.study, [part.mean(axis=0) for part in frames]
+    observed = None
     if white is not None:
-        averaged = np.sqrt(sum(1 / len(own) for own in frames))
-        seen = DataNoise(averaged * white, np.empty((len(white), 0)))
-    elif any(np.ptp(own, axis=0).any() for own in frames) and not experiment.setup.nuisance.living:
-        seen = noise.learned(frames)
+        averaged = np.sqrt(sum(1 / len(part) for part in frames))
+        observed = DataNoise(averaged * white, np.empty((len(white), 0)))
+    elif (
+        any(np.ptp(part, axis=0).any() for part in frames) and not experiment.setup.nuisance.living
+    ):
+        observed = noise.learned(frames)
     if study.noise.std == "auto":
-        if seen is None:
+        if observed is None:
             raise study.error(
                 "noise.std",
                 f'"auto" needs frames that differ, and {source} has none. '
                 "Add a column frame, or give volts.",
             )
-        found = seen
-        level = Noise(_rms(seen.deviations) / np.sqrt(len(frames)))
+        used = observed
+        level = Noise(_rms(observed.deviations) / np.sqrt(len(frames)))
         experiment = experiment.reading(experiment.design.protocol, level)
     else:
-        found = noise.stated(experiment.noise, frames)
+        used = noise.stated(experiment.noise, frames)
         margin = 1.0 if white is not None else noise.unseen_drift(frames)
         if (
-            seen is not None
+            observed is not None
             and max(map(len, frames)) > 3
-            and (ratio := _rms(seen.deviations) / _rms(found.deviations) / margin) > _NOISIER
+            and (ratio := _rms(observed.deviations) / _rms(used.deviations) / margin) > _NOISIER
         ):
             logger.warning(
                 "The frames scatter and drift %.1f times as much as the study's noise allows, so "
                 'their own noise is used, as with noise.std = "auto".',
                 ratio,
             )
-            found = seen
-    return Measured(experiment, Data(means[0], found, *means[1:]))
+            used = observed
+    return Measured(experiment, Data(means[0], used, *means[1:]))
 
 
 def simulated(

@@ -66,8 +66,8 @@ def redesign(run: Run, journal: Journal, start: Experiment) -> Redesign:
     extras = _extras(models, space, outcome, [evaluation.score for evaluation in after])
 
     result = scoring.describe(end, after, designed=True)
-    for entry, own in zip(result.get("heads", []), extras.pop("heads", []), strict=True):
-        entry |= own
+    for entry, extra in zip(result.get("heads", []), extras.pop("heads", []), strict=True):
+        entry |= extra
     history = [score.sqrt_psi for score in outcome.history]
     result |= {
         "electrodes_initial": scoring.electrode_entries(start),
@@ -135,9 +135,9 @@ def _extras(models: Models, space: DesignSpace, outcome: Outcome, scores: list[S
         alone = [models.only(i).restarted(outcome.design) for i in range(len(models.problems))]
         extras["heads"] = []
         for single, score in zip(alone, scores, strict=True):
-            own = optimise(single, space)
-            loss = models.criterion.excess(score, own.history[-1])
-            extras["heads"].append(_optimum(single, own, "own") | {"loss": loss})
+            best = optimise(single, space)
+            loss = models.criterion.excess(score, best.history[-1])
+            extras["heads"].append(_optimum(single, best, "own") | {"loss": loss})
     if models.run.study.robustness.draws:
         with models.run.timed("robustness"):
             extras["robustness"] = _robustness(models, outcome.design)

@@ -55,8 +55,8 @@ def describe(
     figures = [criterion.figures(criterion.evaluate(e.whitened, False)[0]) for e in found]
     result |= cast(Result, {key: float(np.mean([f[key] for f in figures])) for key in figures[0]})
     overall, by_head = lesion_scores.of(experiment, found)
-    for head, own, growth in zip(result.get("heads", []), figures, by_head, strict=False):
-        head |= own | growth
+    for head, figure, growth in zip(result.get("heads", []), figures, by_head, strict=False):
+        head |= figure | growth
     result |= overall
     chosen = "criterion" in setup.study.search.model_fields_set or experiment.criterion is not None
     growth_leads = overall and not chosen and not designed

@@ -46,18 +46,18 @@ def rails(protocol: Protocol, frames: Floats) -> Floats:
     """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         usual = np.nanmedian(frames, axis=0)
-    found, counts = np.full(len(usual), np.nan), np.isfinite(frames).sum(axis=0)
+    none, counts = np.full(len(usual), np.nan), np.isfinite(frames).sum(axis=0)
     channels = np.append(usual, np.nan)[protocol.by_channel]
     extreme = np.isin(usual, _extremes(channels)[1:]) & (usual != 0)
     others = np.flatnonzero(~extreme & (counts > 0))
     like = frames[:, others[np.argsort(-np.abs(usual[others]))[: len(others) // 4]]]
     if len(frames) < 3 or not like.size:
-        return found
+        return none
     # Rounding to significant digits may leave the largest readings ten times coarser.
     tie = min(10 * (np.sum(like[1:] == like[:-1]) + 1) / like[1:].size, 1.0)
     repeats = np.sum(frames == usual, axis=0)
     constant = bdtrc(repeats - 2, np.maximum(counts - 1, 0), tie) < _BY_CHANCE
-    return np.where(extreme & constant, usual, found)
+    return np.where(extreme & constant, usual, none)
 
 
 def evident(
@@ -83,8 +83,8 @@ def evident(
         repeated = channels == np.append(previous, np.nan)[index]
         stuck |= ~flat & (counts > 4) & (repeated.sum(axis=1) == counts)
     for m in np.flatnonzero(stuck).tolist():
-        own = index[m, np.isfinite(channels[m])]
-        faults.append(Fault("stuck" if values[own].any() else "dead", own, (m,)))
+        readings = index[m, np.isfinite(channels[m])]
+        faults.append(Fault("stuck" if values[readings].any() else "dead", readings, (m,)))
     values[protocol.reads[:, flat | stuck].any(axis=1)] = np.nan
     clipped = (values == limits).any(axis=0)
     for groups in (index, np.arange(len(values))[None]):
@@ -94,18 +94,18 @@ def evident(
 
 def diagnosed(protocol: Protocol, suspect: Suspect, expected: Floats, errors: Floats) -> Fault:
     """Name an outlier's fault, from how its readings miss those that were expected."""
-    own = suspect.readings[np.isfinite(errors[suspect.readings])]
+    readings = suspect.readings[np.isfinite(errors[suspect.readings])]
     if suspect.part == "value":
-        return Fault("spike", own)
-    expected, errors = expected[own], errors[own]
+        return Fault("spike", readings)
+    expected, errors = expected[readings], errors[readings]
     slope = float(errors @ expected / (expected @ expected))
     kind = "erratic"
     if suspect.part == "gain" or np.sum((errors - slope * expected) ** 2) < 0.3 * errors @ errors:
         kind = "sign" if slope < -1.5 else "dead" if slope < -0.7 else "gain"
     if suspect.part == "pattern":
-        return Fault(kind, own, pattern=suspect.index)
+        return Fault(kind, readings, pattern=suspect.index)
     pair = tuple(np.flatnonzero(protocol.reads[suspect.index]).tolist())
-    return Fault(kind, own, pair if suspect.part == "pair" else (suspect.index,))
+    return Fault(kind, readings, pair if suspect.part == "pair" else (suspect.index,))
 
 
 def with_swaps(
@@ -117,15 +117,15 @@ def with_swaps(
     for first, second in combinations([f for f in faults if len(f.electrodes) == 1], 2):
         pair, order = [*first.electrodes, *second.electrodes], np.arange(len(resistance))
         order[pair] = pair[::-1]
-        own = np.union1d(first.readings, second.readings)
+        both = np.union1d(first.readings, second.readings)
         swaps = [
             np.vecdot(drive @ resistance, sense[:, order]) - healthy
             for drive in (currents, currents[:, order])
         ]
-        misfit = min(np.sum((errors - swap)[own] ** 2) for swap in swaps)
-        if misfit < 0.2 * np.sum(errors[own] ** 2):
+        misfit = min(np.sum((errors - swap)[both] ** 2) for swap in swaps)
+        if misfit < 0.2 * np.sum(errors[both] ** 2):
             others = [fault for fault in faults if fault not in (first, second)]
-            swap = replace(first, kind="swapped", readings=own, electrodes=tuple(sorted(pair)))
+            swap = replace(first, kind="swapped", readings=both, electrodes=tuple(sorted(pair)))
             return [swap, *with_swaps(others, protocol, resistance, errors)]
     return faults
 
@@ -152,8 +152,8 @@ def _by_electrode(kind: str, bad: Mask, protocol: Protocol) -> list[Fault]:
         return []
     reads = protocol.reads
     whole = [m for m, read in enumerate(reads.T) if read.sum() > 1 and bad[read].all()]
-    own = (reads | protocol.drives) & bad[:, None]
-    faults = [Fault(kind, np.flatnonzero(own[:, m]), (m,)) for m in whole]
-    rest = bad & ~own[:, whole].any(axis=1)
+    touched = (reads | protocol.drives) & bad[:, None]
+    faults = [Fault(kind, np.flatnonzero(touched[:, m]), (m,)) for m in whole]
+    rest = bad & ~touched[:, whole].any(axis=1)
     shared = np.flatnonzero(reads[rest].all(axis=0)).tolist() if rest.sum() > 2 else []
     return faults + [Fault(kind, np.flatnonzero(rest), tuple(shared))] * bool(rest.any())

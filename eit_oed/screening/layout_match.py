@@ -48,14 +48,14 @@ def check(
     def compare(order: Ints) -> tuple[float, float, Floats]:
         model = referred(np.vecdot(currents @ resistance[order][:, order], sense))
         scale = float(model @ measured / (model @ model))
-        left = measured - scale * model
-        beyond_noise = max(float(left @ left) - 2 * len(left) * noise**2, 0.0)
-        return float(np.sqrt(beyond_noise / (measured @ measured + 1e-300))), scale, left
+        residual = measured - scale * model
+        beyond_noise = max(float(residual @ residual) - 2 * len(residual) * noise**2, 0.0)
+        return float(np.sqrt(beyond_noise / (measured @ measured + 1e-300))), scale, residual
 
     order = np.arange(len(labels))
-    misfit, scale, left = compare(order)
+    misfit, scale, residual = compare(order)
     if misfit > _LEAST_SWAP:
-        suspects = np.argsort(-(left**2 @ used) / np.maximum(used.sum(axis=0), 1))[:_SUSPECTS]
+        suspects = np.argsort(-(residual**2 @ used) / np.maximum(used.sum(axis=0), 1))[:_SUSPECTS]
         swaps = {
             (a, b): compare(np.where(order == a, b, np.where(order == b, a, order)))[0]
             for a, b in combinations(sorted(suspects), 2)

@@ -85,32 +85,36 @@ class OutlierTest:
 
         The noise's variance is estimated, but as no less than `least` times the stated one.
         """
-        found: list[Suspect] = []
+        outliers: list[Suspect] = []
 
         def extend(noisier: float) -> None:
             # What misses its prediction by less than a harmless suspect does is harmless too.
-            while len(found) < _MOST_SETS and (worst := self._worst(change, found, least, noisier)):
-                if not harms(worst, self.errors(change, [*found, worst])):
+            while len(outliers) < _MOST_SETS and (
+                worst := self._worst(change, outliers, least, noisier)
+            ):
+                if not harms(worst, self.errors(change, [*outliers, worst])):
                     return
-                found.append(worst)
+                outliers.append(worst)
 
         extend(1.0)
-        for suspect in found[:]:  # each again, now that the others no longer blur it
-            found.remove(suspect)
-            if (worst := self._worst(change, found, least, _NOISIER)) is not None:
-                found.append(worst)
-        if not found:
+        for suspect in outliers[:]:  # each again, now that the others no longer blur it
+            outliers.remove(suspect)
+            if (worst := self._worst(change, outliers, least, _NOISIER)) is not None:
+                outliers.append(worst)
+        if not outliers:
             return []
         extend(_NOISIER)
-        errors = self.errors(change, found)
-        return [suspect for suspect in found if harms(suspect, errors)]
+        errors = self.errors(change, outliers)
+        return [suspect for suspect in outliers if harms(suspect, errors)]
 
     def errors(self, change: Floats, suspects: list[Suspect]) -> Floats:
         """Return by how much the suspects' readings miss what the others predict."""
         white, span = self._white(change, suspects), self._span
         out = np.flatnonzero(_marked(change, suspects))
-        own = np.eye(len(out)) - span[out] @ span[out].T
-        predicted = np.linalg.pinv(own, 1e-10, hermitian=True) @ (span[out] @ (span.T @ white))
+        precision = np.eye(len(out)) - span[out] @ span[out].T
+        predicted = np.linalg.pinv(precision, 1e-10, hermitian=True) @ (
+            span[out] @ (span.T @ white)
+        )
         errors = np.zeros(len(change))
         errors[out] = change[out] - predicted * self._deviations[out]
         return errors
@@ -122,11 +126,14 @@ class OutlierTest:
     def _white(self, change: Floats, suspects: list[Suspect]) -> Floats:
         return np.where(_marked(change, suspects), 0, change) / self._deviations
 
-    def _statistics(self, change: Floats, found: list[Suspect]) -> tuple[Floats, _Tests]:
+    def _statistics(self, change: Floats, outliers: list[Suspect]) -> tuple[Floats, _Tests]:
         """Return each suspect's χ², and the tests that gave it."""
-        tests, white = self._without(_marked(change, found).tobytes()), self._white(change, found)
-        numbers = tests.rows @ (white - tests.span @ (tests.span.T @ white))
-        return np.bincount(tests.owners, numbers**2, len(self._suspects)), tests
+        tests, white = (
+            self._without(_marked(change, outliers).tobytes()),
+            self._white(change, outliers),
+        )
+        normal = tests.rows @ (white - tests.span @ (tests.span.T @ white))
+        return np.bincount(tests.owners, normal**2, len(self._suspects)), tests
 
     def _variances(self, squares: Floats, tests: _Tests) -> Floats:
         """Return a robust variance for each reading, from those of a like size."""
@@ -137,15 +144,15 @@ class OutlierTest:
         return variances
 
     def _worst(
-        self, change: Floats, found: list[Suspect], least: float, noisier: float
+        self, change: Floats, outliers: list[Suspect], least: float, noisier: float
     ) -> Suspect | None:
-        squares, tests = self._statistics(change, found)
+        squares, tests = self._statistics(change, outliers)
         if np.all(squares <= least * tests.limits):
             return None
         variances, freedom = self._variances(squares, tests), tests.freedom
         usual = max(float(np.median(variances)), least)
         variances = np.maximum(variances, usual)
-        scales = np.append(variances, [variances[own.readings].mean() for own in self._sets])
+        scales = np.append(variances, [variances[group.readings].mean() for group in self._sets])
         if (gains := self._by_gain & (freedom > 0)).any():
             scales[gains] = np.maximum(scales[gains], np.median(squares[gains]) / MEDIAN_SQUARE)
         needed = np.maximum(tests.limits, noisier**2 * freedom)
@@ -165,16 +172,16 @@ class OutlierTest:
         values, places = [precision[single] ** -0.5], [single]
         lengths, owners = [1] * len(single), single.tolist()
         for number, suspect in enumerate(self._sets, count):
-            own = suspect.readings[kept[suspect.readings]]
-            along = np.eye(len(own))
+            readings = suspect.readings[kept[suspect.readings]]
+            along = np.eye(len(readings))
             if suspect.part == "gain":
-                along = (self._gains[own, suspect.index] / self._deviations[own])[None]
+                along = (self._gains[readings, suspect.index] / self._deviations[readings])[None]
                 along = along / (np.linalg.norm(along) + 1e-300)
-            seen = along @ span[own]
-            rows = _inverse_root(along @ along.T - seen @ seen.T) @ along
+            explained = along @ span[readings]
+            rows = _inverse_root(along @ along.T - explained @ explained.T) @ along
             values.append(rows.ravel())
-            places.append(np.tile(own, len(rows)))
-            lengths += [len(own)] * len(rows)
+            places.append(np.tile(readings, len(rows)))
+            lengths += [len(readings)] * len(rows)
             owners += [number] * len(rows)
         arrays = np.concatenate(values), np.concatenate(places), np.cumsum([0, *lengths])
         owned = np.array(owners, dtype=int)
@@ -206,7 +213,7 @@ def _sets(protocol: Protocol) -> list[Suspect]:
     _, firsts, pairs = np.unique(sense, axis=0, return_index=True, return_inverse=True)
     sets += [("pair", r, pairs == k) for k, r in enumerate(firsts) if protocol.references[r] < 0]
     return [
-        Suspect(part, int(index), np.flatnonzero(own))
-        for part, index, own in sets
-        if 1 < own.sum() <= len(own) / 2
+        Suspect(part, int(index), np.flatnonzero(members))
+        for part, index, members in sets
+        if 1 < members.sum() <= len(members) / 2
     ]

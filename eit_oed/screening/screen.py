@@ -158,8 +158,8 @@ class Screen:
         if not (suspects := test(change, harms, least)):
             return []
         errors = test.errors(change, suspects)
-        found = [faults.diagnosed(self.protocol, own, expected, errors) for own in suspects]
-        return faults.with_swaps(found, self.protocol, self._resistance, np.nan_to_num(errors))
+        named = [faults.diagnosed(self.protocol, one, expected, errors) for one in suspects]
+        return faults.with_swaps(named, self.protocol, self._resistance, np.nan_to_num(errors))
 
 
 class FrameSequence:
@@ -250,8 +250,8 @@ def usual_frame(protocol: Protocol, frames: Floats) -> Floats:
 
 def _exceeds(errors: Floats, tolerated: Floats, suspect: Suspect) -> bool:
     """Tell whether a suspect's errors are beyond what is tolerated, in the 2-norm."""
-    own = suspect.readings[np.isfinite((errors + tolerated)[suspect.readings])]
-    return bool(np.linalg.norm(errors[own]) > np.linalg.norm(tolerated[own]))
+    readings = suspect.readings[np.isfinite((errors + tolerated)[suspect.readings])]
+    return bool(np.linalg.norm(errors[readings]) > np.linalg.norm(tolerated[readings]))
 
 
 def _scale(protocol: Protocol, measured: Floats, model: Floats) -> float:

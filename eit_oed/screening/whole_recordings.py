@@ -47,9 +47,9 @@ def screened(
         before = recordings[sources[-1]].raw[-1] if number < len(sources) - 1 else None
         screen.learn_rails(recording.raw)
         sequence = FrameSequence(screen, findings, before, follows=False)
-        sound, own, _ = sound_frames(sequence, source, recording, findings)
+        sound, frames, _ = sound_frames(sequence, source, recording, findings)
         names = [name_of(recording, index) for index in sound]
-        changes.append(without_steps(screen, source, names, own, findings, first=number > 0))
+        changes.append(without_steps(screen, source, names, frames, findings, first=number > 0))
     return completed(screen, changes, sources[0], findings)
 
 
@@ -64,21 +64,25 @@ def completed(
     screen: Screen, changes: list[Floats], source: str, findings: Findings
 ) -> tuple[Protocol, Mask, list[Floats]]:
     """Keep the readings that most frames of each recording have, and fill their gaps with means."""
-    means = [_means(own) for own in changes]
+    means = [_means(frames) for frames in changes]
     keep = np.all(np.isfinite(means), axis=0)
     if len(changes) > 1 and max(map(len, changes)) > 1 and keep.mean() > 0.5:
-        averaging = 2 / sum(1 / len(own) for own in changes)
+        averaging = 2 / sum(1 / len(frames) for frames in changes)
         for fault in screen.between(screen.protocol.referred(means[0] - means[1]), averaging):
             findings.add(fault, Place(source))
             keep[fault.readings] = False
     if keep.mean() < 0.5:
         raise too_little(source, findings)
-    left, keep = screen.protocol.restricted(keep)
+    protocol, keep = screen.protocol.restricted(keep)
     filled = [
-        mean + np.nan_to_num(screen.protocol.referred(own - mean))
-        for own, mean in zip(changes, means, strict=True)
+        mean + np.nan_to_num(screen.protocol.referred(frames - mean))
+        for frames, mean in zip(changes, means, strict=True)
     ]
-    return left, keep, [left.referred((screen.usual + own)[:, keep]) for own in filled]
+    return (
+        protocol,
+        keep,
+        [protocol.referred((screen.usual + frames)[:, keep]) for frames in filled],
+    )
 
 
 def name_of(recording: Recording, index: int) -> str:

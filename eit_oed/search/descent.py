@@ -88,15 +88,15 @@ def _trials(
     gradient[list(space.constraints.fixed)] = 0
     by_currents = round_significant(score.by_currents, 4) * (space.amplitude or 0.0)
     south = chart.southern(design.points)
-    own = chart.mirrored(design.points, south)
-    own_gradient = np.matvec(chart.mirror_jacobian(own, south), gradient)
+    mirrored = chart.mirrored(design.points, south)
+    by_mirrored = np.matvec(chart.mirror_jacobian(mirrored, south), gradient)
     for length in armijo.step * armijo.beta ** np.arange(armijo.trials):
-        stepped = _step(design.points, own_gradient, length, space.constraints.lowest)
+        stepped = _step(design.points, by_mirrored, length, space.constraints.lowest)
         points = clearance.project(stepped, space.constraints)
         if points is None:
             continue
         trial = design.moved(points)
-        slope = np.vdot(own_gradient, chart.mirrored(points, south) - own)
+        slope = np.vdot(by_mirrored, chart.mirrored(points, south) - mirrored)
         if space.amplitude is not None:
             change = -length * space.amplitude * _normalised(by_currents)
             patterns = currents.project(design.protocol.currents + change, space.amplitude)
@@ -112,15 +112,15 @@ def _step(points: Floats, gradient: Floats, length: float, lowest: float) -> Flo
     Below the equator, `gradient` and the angles are those of the mirrored chart.
     """
     south = chart.southern(points)
-    own = chart.mirrored(points, south)
-    theta, phi = chart.to_angles(own)
-    by_theta, by_phi = chart.angle_gradient(own, phi, gradient)
+    mirrored = chart.mirrored(points, south)
+    theta, phi = chart.to_angles(mirrored)
+    by_theta, by_phi = chart.angle_gradient(mirrored, phi, gradient)
     # Near the pole, φ gives way to the distance across the meridian.
     outward, sideways = chart.equator(phi), chart.equator(phi + np.pi / 2)
     polar = theta < POLAR_CAP
     by_phi = np.where(polar, np.vecdot(gradient, sideways) / 2, by_phi)
     d_theta, d_phi = -length * _normalised(np.stack([by_theta, by_phi]))
-    straight = own + (d_theta[:, None] * outward + d_phi[:, None] * sideways) / 2
+    straight = mirrored + (d_theta[:, None] * outward + d_phi[:, None] * sideways) / 2
     curved = chart.from_angles(np.minimum(theta + d_theta, np.arccos(lowest)), phi + d_phi)
     moved = chart.mirrored(np.where(polar[:, None], straight, curved), south)
     return np.where(gradient.any(axis=1, keepdims=True), moved, points)

@@ -186,11 +186,11 @@ def _corrected(fast: Objective, centre: Design, exact: Objective, stiffness: flo
 
     A spring of the given stiffness keeps the minimum near enough for the tilt to hold.
     """
-    own, remeshed = fast(centre, True), exact(centre, True)
+    rough, remeshed = fast(centre, True), exact(centre, True)
     south = chart.southern(centre.points)
     origin = chart.mirrored(centre.points, south)
     target = rounded_gradient(centre.points, remeshed.by_points / remeshed.loss, 3)
-    tilt = np.matvec(chart.mirror_jacobian(origin, south), target - own.by_points / own.loss)
+    tilt = np.matvec(chart.mirror_jacobian(origin, south), target - rough.by_points / rough.loss)
 
     def objective(design: Design, _gradient: bool) -> Score:
         score, step = fast(design, True), chart.mirrored(design.points, south) - origin

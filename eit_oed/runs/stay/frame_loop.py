@@ -92,9 +92,11 @@ class StayLog:
     def add_frame(self, frame: Recording) -> None:
         """Follow a frame as it was read from a file."""
         protocol = self.watch.screen.protocol
-        own, stated = recording.aligned(frame, protocol), recording.strength(frame, protocol)
-        place = Place(frame.source, frame.names[0], None if own.lines is None else own.lines[0])
-        self.add(time_of(frame), own.raw[0], place, stated)
+        aligned, stated = recording.aligned(frame, protocol), recording.strength(frame, protocol)
+        place = Place(
+            frame.source, frame.names[0], None if aligned.lines is None else aligned.lines[0]
+        )
+        self.add(time_of(frame), aligned.raw[0], place, stated)
 
     def result(self, silence: str | None = None) -> Result:
         """Return the keys of the result that describe the stay.
@@ -137,7 +139,7 @@ class StayLog:
     def events(self) -> list[Entry]:
         """Return the `events` of a result. Jumps that belong together are one."""
         entries = list[Entry]()
-        for event in sorted(self._tracker.events, key=lambda own: own.time):
+        for event in sorted(self._tracker.events, key=lambda e: e.time):
             time, numbers = event.time - self._start, [self._numbers[m] for m in event.electrodes]
             entry = {"time": time, "kind": event.kind, "electrodes": numbers}
             entry |= {"hidden_growth": event.hidden, "factor": event.factor}
@@ -234,7 +236,7 @@ def _note_blind(spells: list[Entry], since: float, now: float, reason: str | Non
 
     A lack of frames and a wide interval are never one spell.
     """
-    wide = [own == _TOO_WIDE for own in (reason, *(spell["reason"] for spell in spells[-1:]))]
+    wide = [why == _TOO_WIDE for why in (reason, *(spell["reason"] for spell in spells[-1:]))]
     if _running(spells) and (reason is None or wide[0] != wide[1]):
         spells[-1]["end"] = now
     if reason is not None:

@@ -203,15 +203,15 @@ def baseline_apart(setup: Setup, frames: Frames, path: Path) -> tuple[Recording,
         baseline = replace(baseline, times=None)
     if (first := next(iter(frames), None)) is None:
         raise InputError(f"{frames.name} has no frame. Add the rows.")
-    own = baseline.times
-    if own is None or own[-1] > frames.start or (own[0] < times.CALENDAR < frames.start):
+    clock = baseline.times
+    if clock is None or clock[-1] > frames.start or (clock[0] < times.CALENDAR < frames.start):
         gap = _UNKNOWN_GAP * setup.nuisance.time
         logger.warning(
             "%s has no times before those of %s, so it is taken to end %g min before them.",
             *(path, frames.name, gap / 60),
         )
-        own = study.monitor.interval * np.arange(len(baseline.raw)) if own is None else own
-        baseline = replace(baseline, times=own - own[-1] + frames.start - gap)
+        clock = study.monitor.interval * np.arange(len(baseline.raw)) if clock is None else clock
+        baseline = replace(baseline, times=clock - clock[-1] + frames.start - gap)
     return baseline, first
 
 

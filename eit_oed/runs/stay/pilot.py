@@ -76,11 +76,11 @@ class Pilot:
         ]
         for sentence in self.watch.findings.sentences() + frames.mishaps.untold():
             logger.warning("%s", sentence)
-        stated, own = experiment.design.protocol.amplitude, baseline.protocol.amplitude
-        if abs(own / stated - 1) > _OTHER_CURRENT:
+        stated, actual = experiment.design.protocol.amplitude, baseline.protocol.amplitude
+        if abs(actual / stated - 1) > _OTHER_CURRENT:
             logger.warning(
                 "%s was recorded at %.0f µA, and currents.amplitude is %.0f µA. That key is kept.",
-                *(path, 1e6 * own, 1e6 * stated),
+                *(path, 1e6 * actual, 1e6 * stated),
             )
 
     @property
@@ -96,18 +96,18 @@ class Pilot:
     def unrest(self) -> list[tuple[float, float, str]]:
         """Return what was not quiet: from when and until when after the first frame, and what."""
         course, margin = self.course, model.SAME_EVENT
-        bleeds = [(own, "a bleed seems to grow") for own in course["alarms"]]
+        bleeds = [(spell, "a bleed seems to grow") for spell in course["alarms"]]
         if course["first_volume"]:
-            bleeds += [(own, "a bleed seems to begin") for own in course["new_bleeds"]]
-        found = [(own["onset"] - margin, own["time"] + RAMP, what) for own, what in bleeds]
+            bleeds += [(spell, "a bleed seems to begin") for spell in course["new_bleeds"]]
+        spells = [(spell["onset"] - margin, spell["time"] + RAMP, what) for spell, what in bleeds]
         for event in course["events"]:
             what = sentences.EVENTS[event["kind"]]
-            found.append((event["time"] - margin, event["time"] + margin, what))
-        for own in course["outages"]:  # it may have been put back a little elsewhere
-            if own["electrode"] and (own["end"] or 0) - own["time"] > _OFF:
-                what = f"electrode {own['electrode']} came off"
-                found.append((own["time"] - margin, own["end"], what))
-        return sorted(found)
+            spells.append((event["time"] - margin, event["time"] + margin, what))
+        for spell in course["outages"]:  # it may have been put back a little elsewhere
+            if spell["electrode"] and (spell["end"] or 0) - spell["time"] > _OFF:
+                what = f"electrode {spell['electrode']} came off"
+                spells.append((spell["time"] - margin, spell["end"], what))
+        return sorted(spells)
 
     def told(self) -> str:
         """Say what was not quiet, or nothing."""

@@ -47,7 +47,7 @@ def simulated(
     errors = sign * section.tissue_error, sign * section.misplacement
     rng = np.random.default_rng([seed, 0, number // 2])
     head = patient.differing(experiment.conductor, true, errors, rng, SELF)
-    own = patient.examine(head, [], 0.0, np.random.default_rng([seed, 1, number]))
+    person = patient.examine(head, [], 0.0, np.random.default_rng([seed, 1, number]))
     sigma = head.conductor.conductivity
     signals = _signals(setup, head, head.healthy, sigma, draws, sizes, LINEAR_ERROR)
 
@@ -62,13 +62,13 @@ def simulated(
     stays = []
     for draw in draws:
         rng = np.random.default_rng([seed, 2, draw])
-        frames = stay.frames(own, scenario, setup.nuisance, averaged, rng)
-        changes = np.array([volts for _, volts in frames]) - own.volts
+        frames = stay.frames(person, scenario, setup.nuisance, averaged, rng)
+        changes = np.array([volts for _, volts in frames]) - person.volts
         levels = np.ones(len(changes))
         stays.append(Stay(scenario.times, changes, levels, settings.baseline, onset, ramp))
 
     first = stays[0].changes[scenario.times <= settings.baseline]
-    rest = own.volts + np.nan_to_num(first).mean(axis=0)
+    rest = person.volts + np.nan_to_num(first).mean(axis=0)
     data = Data(rest, noise.stated(averaged, [rest[None]]), rest)
     imaging = Imaging(experiment.forwards[0], data, lesions.assumptions(setup))
     patterns = Patterns.of(imaging, rest, averaged.deviations(rest), setup.nuisance, settings.step)
@@ -136,13 +136,13 @@ class Planting:
         times = np.array([block.time for block in blocks])
         changes = np.array([block.volts for block in blocks])
         levels = 1 / np.array([block.weight for block in blocks])
-        found = []
-        for place, own in zip(places, signals, strict=True):
+        outcomes = []
+        for place, signal in zip(places, signals, strict=True):
             since = times - self.starts[int(place * len(self.starts))]
             cut = (since >= 0) & (since <= settings.span)
             quiet = Stay(since[cut], changes[cut], levels[cut], *timing)
-            found.append(trials.follow(fresh, quiet, own))
-        return found
+            outcomes.append(trials.follow(fresh, quiet, signal))
+        return outcomes
 
 
 def _signals(

@@ -125,12 +125,12 @@ class Watch:
         self._listener(self.tracker.add(time, change, self._least / current**2))
 
 
-def _judged(found: Estimate) -> Estimate:
+def _judged(estimate: Estimate) -> Estimate:
     """Return the estimate at the baseline's end, and warn of any growth in it."""
-    if found.alarm:
+    if estimate.alarm:
         logger.warning(
             "The bleed grew by about %.1f mL during the baseline. Growth counts from the "
             "baseline's first frame, so it includes that.",
-            1e6 * found.growth.value,
+            1e6 * estimate.growth.value,
         )
-    return found
+    return estimate
