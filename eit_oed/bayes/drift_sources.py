@@ -102,9 +102,7 @@ SOURCES: dict[str, Source] = {
 }
 """By their keys in a study's `nuisance`."""
 
-RANDOM_FIELDS = tuple(
-    key for key, source in SOURCES.items() if source.tissue and not source.pattern
-)
-SLOW = tuple(key for key, source in SOURCES.items() if source.slow)
-EXACT = tuple(key for key, source in SOURCES.items() if source.exact)
-IN_INSTRUMENT = {key: source.instrument for key, source in SOURCES.items() if source.instrument}
+RANDOM_FIELDS = tuple(key for key, entry in SOURCES.items() if entry.tissue and not entry.pattern)
+SLOW = tuple(key for key, entry in SOURCES.items() if entry.slow)
+EXACT = tuple(key for key, entry in SOURCES.items() if entry.exact)
+IN_INSTRUMENT = {key: entry.instrument for key, entry in SOURCES.items() if entry.instrument}

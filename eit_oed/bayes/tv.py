@@ -55,9 +55,8 @@ class LaggedDiffusivityStep:
         ownership = self.inverse.ownership
         own = columns[ownership.own]
         weights = self.root @ (self.root.T @ total(ownership.comm, self.cross_covariance.T @ own))
-        return (
-            ownership.whole(self.inverse.solve(own) - self.cross_covariance @ weights) / self.gamma
-        )
+        explained = self.cross_covariance @ weights
+        return ownership.whole(self.inverse.solve(own) - explained) / self.gamma
 
 
 class Spectrum:

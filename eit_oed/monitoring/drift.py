@@ -120,9 +120,8 @@ class Cells:
 
     def excess(self, signals: Floats, residual: Floats) -> Floats:
         """Return the errors' variance along each of some signals, over the model's: one or more."""
-        squares = ((self.precision * residual) @ signals) ** 2 / (
-            self.precision @ signals**2 + 1e-300
-        )
+        scores = (self.precision * residual) @ signals
+        squares = scores**2 / (self.precision @ signals**2 + 1e-300)
         return np.maximum((model.TRUST + squares.sum(axis=0)) / (model.TRUST + len(residual)), 1)
 
 

@@ -173,9 +173,8 @@ def _histories(times: Floats, drift: Drift, weight: float) -> list[History]:
     """Return the history after each frame. Its blocks' `volts` are the times that they hold."""
     histories, nothing = [History(drift.memories)], np.zeros(1)
     for time, indicator in zip(times, np.eye(len(times)), strict=True):
-        histories.append(
-            histories[-1].extended(Block.of(time, weight, indicator, nothing, len(drift.memories)))
-        )
+        frame = Block.of(time, weight, indicator, nothing, len(drift.memories))
+        histories.append(histories[-1].extended(frame))
     return histories[1:]
 
 

@@ -124,12 +124,10 @@ def curve(outcomes: Outcomes, sizes: Floats, count: float) -> dict[str, list[Any
     called, middles, intervals = np.isfinite(delays).mean(axis=1), list[Any](), list[Any]()
     for delay, share in zip(delays, called, strict=True):
         half = min(HALF_WIDTH / 2 / np.sqrt(share * count + 1e-12), 0.5)  # the median's own ranks
-        ends = (
-            np.quantile(delay[np.isfinite(delay)], [0.5, 0.5 - half, 0.5 + half]) if share else None
-        )
+        finite = delay[np.isfinite(delay)]
+        ends = np.quantile(finite, [0.5, 0.5 - half, 0.5 + half]) if share else None
         middles.append(None if ends is None else float(ends[0]))
-        enough = np.isfinite(delay).sum() > 2
-        intervals.append(ends[1:].tolist() if ends is not None and enough else None)
+        intervals.append(ends[1:].tolist() if ends is not None and len(finite) > 2 else None)
     return {
         "growth": sizes.tolist(),
         "called": called.tolist(),

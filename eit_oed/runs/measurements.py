@@ -222,13 +222,11 @@ def with_noise(
     In a living head the frames scatter by more than their noise, so `white` gives one frame's.
     """
     study, means = experiment.setup.study, [part.mean(axis=0) for part in frames]
-    observed = None
+    observed, living = None, experiment.setup.nuisance.living
     if white is not None:
         averaged = np.sqrt(sum(1 / len(part) for part in frames))
         observed = DataNoise(averaged * white, np.empty((len(white), 0)))
-    elif (
-        any(np.ptp(part, axis=0).any() for part in frames) and not experiment.setup.nuisance.living
-    ):
+    elif any(np.ptp(part, axis=0).any() for part in frames) and not living:
         observed = noise.learned(frames)
     if study.noise.std == "auto":
         if observed is None:

@@ -89,10 +89,9 @@ class OutlierTest:
 
         def extend(noisier: float) -> None:
             # What misses its prediction by less than a harmless suspect does is harmless too.
-            while len(outliers) < _MOST_SETS and (
-                worst := self._worst(change, outliers, least, noisier)
-            ):
-                if not harms(worst, self.errors(change, [*outliers, worst])):
+            while len(outliers) < _MOST_SETS:
+                worst = self._worst(change, outliers, least, noisier)
+                if worst is None or not harms(worst, self.errors(change, [*outliers, worst])):
                     return
                 outliers.append(worst)
 
@@ -112,9 +111,8 @@ class OutlierTest:
         white, span = self._white(change, suspects), self._span
         out = np.flatnonzero(_marked(change, suspects))
         precision = np.eye(len(out)) - span[out] @ span[out].T
-        predicted = np.linalg.pinv(precision, 1e-10, hermitian=True) @ (
-            span[out] @ (span.T @ white)
-        )
+        covariance = np.linalg.pinv(precision, 1e-10, hermitian=True)
+        predicted = covariance @ (span[out] @ (span.T @ white))
         errors = np.zeros(len(change))
         errors[out] = change[out] - predicted * self._deviations[out]
         return errors
@@ -128,10 +126,8 @@ class OutlierTest:
 
     def _statistics(self, change: Floats, outliers: list[Suspect]) -> tuple[Floats, _Tests]:
         """Return each suspect's χ², and the tests that gave it."""
-        tests, white = (
-            self._without(_marked(change, outliers).tobytes()),
-            self._white(change, outliers),
-        )
+        tests = self._without(_marked(change, outliers).tobytes())
+        white = self._white(change, outliers)
         normal = tests.rows @ (white - tests.span @ (tests.span.T @ white))
         return np.bincount(tests.owners, normal**2, len(self._suspects)), tests
 

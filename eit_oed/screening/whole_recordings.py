@@ -78,11 +78,8 @@ def completed(
         mean + np.nan_to_num(screen.protocol.referred(frames - mean))
         for frames, mean in zip(changes, means, strict=True)
     ]
-    return (
-        protocol,
-        keep,
-        [protocol.referred((screen.usual + frames)[:, keep]) for frames in filled],
-    )
+    volts = [protocol.referred((screen.usual + frames)[:, keep]) for frames in filled]
+    return protocol, keep, volts
 
 
 def name_of(recording: Recording, index: int) -> str:

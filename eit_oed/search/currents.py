@@ -16,9 +16,7 @@ def project(currents: Floats, amplitude: float) -> Floats:
     return np.where(too_strong, limited, centred)
 
 
-def improve_patterns(
-    objective: Objective, design: Design, amplitude: float, iterations: int
-) -> Design:
+def improve_free(objective: Objective, design: Design, amplitude: float, iterations: int) -> Design:
     """Run projected gradient descent on the currents, with the electrodes held still."""
     score, step = objective(design, True), 0.3 * amplitude
     for _ in range(iterations):

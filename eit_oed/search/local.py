@@ -126,7 +126,7 @@ class LocalSearch:
         design = self._best(design, (_swapped(design, *swaps[i]) for i in tried))
         if amplitude is None:
             return design
-        return currents.improve_patterns(self.objective, design, amplitude, self.iterations)
+        return currents.improve_free(self.objective, design, amplitude, self.iterations)
 
     def _placed(self, design: Design, electrode: int, sites: Ints) -> Iterator[Design]:
         for site in sites:

@@ -93,10 +93,8 @@ class StayLog:
         """Follow a frame as it was read from a file."""
         protocol = self.watch.screen.protocol
         aligned, stated = recording.aligned(frame, protocol), recording.strength(frame, protocol)
-        place = Place(
-            frame.source, frame.names[0], None if aligned.lines is None else aligned.lines[0]
-        )
-        self.add(time_of(frame), aligned.raw[0], place, stated)
+        lines = None if aligned.lines is None else aligned.lines[0]
+        self.add(time_of(frame), aligned.raw[0], Place(frame.source, frame.names[0], lines), stated)
 
     def result(self, silence: str | None = None) -> Result:
         """Return the keys of the result that describe the stay.
