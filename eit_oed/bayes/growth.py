@@ -25,7 +25,7 @@ UNSEEN = 1.0
 WORST = 4
 """This power mean of squared volumes leans towards the worst of several lesions."""
 _HARD = 3
-"""This one lies near the ninth in ten of the ways in which one lesion grows."""
+"""The power mean over the ways in which one lesion grows. It is near their 90th percentile."""
 _WAYS = 128
 
 type Measure = Callable[[Floats], tuple[float, Floats]]

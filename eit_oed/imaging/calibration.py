@@ -27,9 +27,9 @@ GAIN = 0.03
 _MODEL_ERROR, _HOPELESS = 0.005, 12.0
 """The model's relative error on each reading, and the multiple of it that no conductivity mends."""
 LINEAR_ERROR = 0.15
-"""Of the logarithm of a bleed's signal, which is not quite proportional to its volume."""
+"""The deviation of a bleed's log signal, which is not quite proportional to its volume."""
 DEPTH_ERROR = 0.15
-"""Of the logarithm of a deep bleed's signal. Models of one head that fit the same baseline differ
+"""A further one for a deep bleed. Models of one head that fit the same baseline differ
 by so much in the current that reaches the depth of the brain."""
 _SETTLED, _LONGEST_STEP, _MOST_STEPS = 0.12, 0.7, 4
 _FARTHEST, _NEGLIGIBLE = 2.0, 5e-4

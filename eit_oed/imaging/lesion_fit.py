@@ -104,7 +104,7 @@ class LesionFitter:
         self._ignored = np.empty((templates.shape[1], 0))
 
     def ignoring(self, columns: Floats) -> Self:
-        """Return a fitter that is blind to what further columns of unit size visibly do."""
+        """Return a fitter that also projects out some columns, where they exceed the noise."""
         vectors, sizes, _ = np.linalg.svd(self.visible(columns), full_matrices=False)
         blind, other = vectors[:, sizes > 1], copy(self)
         other._ignored = np.hstack([self._ignored, blind])

@@ -41,7 +41,7 @@ class Drift:
     """The variances of the drift's processes and of the noise, as factors on the stated ones."""
 
     memories: Floats
-    """The processes' distinct times. The last is that of the smooth one."""
+    """The processes' distinct correlation times. The last is that of the smooth one."""
     kinds: Ints
     """(processes of a source, sources): indices into those. The first row is the sources' own, and
     the last source is the patterns' error."""
@@ -76,7 +76,7 @@ class Drift:
         return np.sum(self.factors * -np.expm1(-lags)[self.kinds], axis=0)
 
     def by_memory(self, modes: Modes, added: Floats | float) -> Floats:
-        """Return the variance (memories, modes) at each time, with more of the sources' own."""
+        """Return the variances (memories, modes), with factors `added` to the first processes."""
         factors = self.factors
         factors[0] += added
         chosen = self.kinds == np.arange(len(self.memories))[:, None, None]

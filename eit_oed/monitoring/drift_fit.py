@@ -34,8 +34,8 @@ LENGTHS = np.array([0.015, 0.022, 0.035, 0.06, 0.1])
 MEMORIES = np.append(np.geomspace(120, 2e5, 12), 1e9)
 """The same for the times. The last is the smooth process of a `History`, which is not used."""
 _LONGEST, _BAND, _BANDS_AT = 480, 3.0, 6
-"""The most blocks that are taken together, and the ratio of the variances within a band under
-the process of that index."""
+"""The most blocks that are taken together. Contrasts share a band if their variances lie within
+the factor `_BAND`, under a process with the time `MEMORIES[_BANDS_AT]`."""
 _MARGIN = 4.0
 """Modes are kept that would show if the drift were so many times the assumed one."""
 _STEPS, _LONGEST_STEP, _SETTLED = 40, 1.0, 0.1
@@ -78,7 +78,8 @@ class Quiet:
     ) -> Self | None:
         """Return those of some stretches, given the sources' Jacobians at each of the `LENGTHS`.
 
-        A reading that is often missing is left out, and else the blocks that lack it, perhaps all.
+        A reading that is often missing is left out, as is a block that lacks any other reading.
+        Return None if too few blocks remain.
         """
         sizes = {name: _MARGIN * assumed[name] for name in SOURCES}
         white = stacked(by_length[0], sizes) / patterns.deviations[:, None]
@@ -160,6 +161,7 @@ class Quiet:
                 "time": (a * by_a, fast),
                 "slow_time": (b * by_b, slow),
             }
+            # Each slope is a factor and a matrix, whose product is C's derivative by a log value.
             root = linalg.cholesky(noise * identity + a * fast + b * slow, check_finite=False)
             precision = linalg.lapack.dpotri(root)[0]
             precision += np.triu(precision, 1).T

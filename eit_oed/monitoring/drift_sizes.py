@@ -13,9 +13,9 @@ from eit_oed.monitoring.drift_fit import LENGTHS, MEMORIES, Quiet, Values, most_
 _DOUBT, _DOUBTS = 1.5, {"length": 0.6, "noise": 3.0}
 """The prior's deviation of a logarithm: in general, and for some keys."""
 _TRUSTED = 50
-"""The model has a mode's variance right to a fifth at best, as so many contrasts would tell it."""
+"""A recording counts as at most so many contrasts, since the model's variances err by a fifth."""
 _HEAD_ERROR, _HEAD_ERRORS = 0.2, {"gain": 0.05, "noise": 0.015, "time": 0.05, "slow_time": 0.05}
-"""Of a logarithm, because the head is not the model's: in general, and for some keys."""
+"""What the head's difference from the model adds to that deviation, likewise."""
 _LEAK = 0.17
 """Of the size by which the tissues move the readings, this part may pass for another tissue or for
 the electrodes' creep, since no tissue ends exactly where the model has it."""

@@ -16,8 +16,9 @@ from eit_oed.monitoring.likelihood import Jump, Likelihood
 from eit_oed.monitoring.modes import LOCAL, Modes
 
 _SIZES = np.append(0, 2.0 ** np.arange(-2, 12.5, 0.5))
-"""Those that are tried for the jump of a source, in units of its drift."""
+"""The sizes that are tried for the jump of a source, in units of its drift."""
 _MOST_REFITS, _BLEEDS = 6, 8
+"""The most electrodes that one event puts back, and the bleeds that a step is compared with."""
 _ODD = 4.5
 """A step is examined if it exceeds the drift by so many standard deviations."""
 

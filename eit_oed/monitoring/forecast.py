@@ -37,8 +37,8 @@ _SPREAD = float(np.hypot(LINEAR_ERROR, _PATIENTS))
 _NO_NOISE = 1e-4
 """This part of the noise's variance stands for none."""
 _SLIGHT = 0.85
-"""A source whose absence leaves more of the growth is judged by the signal alone. Drawn stays
-would blur so small a gain."""
+"""If the least growth without a source is above this part of the whole, the budget scales it by the
+signal's strength alone. The scatter of drawn stays would hide so small a gain."""
 _SEARCH, _DRIFTING = 6.0, 30.0
 """For `averaging`: the evidence that it costs not to know the bleed's side, size and onset; and
 the ratio of drift to the averaged noise in the modes that show a bleed best."""
@@ -170,7 +170,7 @@ def _nine_in_ten(needed: Floats) -> float:
 
 
 def _histories(times: Floats, drift: Drift, weight: float) -> list[History]:
-    """Return the history after each frame. Its blocks' `volts` are the times that they hold."""
+    """Return the history after each frame. A block's `volts` are its weights on the frames."""
     histories, nothing = [History(drift.memories)], np.zeros(1)
     for time, indicator in zip(times, np.eye(len(times)), strict=True):
         frame = Block.of(time, weight, indicator, nothing, len(drift.memories))

@@ -1,4 +1,8 @@
-"""The likelihood of a bleed's course and hypothesis, with all that is Gaussian integrated out."""
+"""The likelihood of a bleed's course and hypothesis, with all that is Gaussian integrated out.
+
+For the signal s of a unit volume, the data y and their precision P at rest, a volume V has the
+likelihood ratio exp(V·sᵀPy − V²·sᵀPs / 2). Here sᵀPy is the score, and sᵀPs the information.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +18,10 @@ from eit_oed.monitoring.drift import Cells
 from eit_oed.monitoring.patterns import Hypotheses
 
 _EXACT = 24
-"""What the jumps' columns take from the information is worked out for so many of the likeliest
-hypotheses. The others lose the least that any of those loses."""
+"""The information that is lost to the jumps' columns is computed for so many of the likeliest
+hypotheses. Each other one loses the smallest share that any of those loses."""
 _FEW = 4.0
-"""No mode counts for more than so many standard deviations in a bout."""
+"""In `Likelihood.excess`, no mode counts for more than so many standard deviations."""
 _KEPT = float(ndtr(1 / model.VOLUME_SPREAD))
 """The part of a volume's normal prior that is positive."""
 
@@ -57,7 +61,7 @@ class Weighed:
 
     @cached_property
     def standard(self) -> Floats:
-        """Its mean in units of that deviation."""
+        """The mean of V's posterior, in units of that deviation."""
         return (self.scores + self._prior * self.volumes) * self.deviations
 
     @cached_property
@@ -95,7 +99,7 @@ class Likelihood:
         information = s[:, :count].T ** 2 @ cells.precision
         # Between each jump and all courses, in each mode.
         cross = np.array([(s.T * course) @ cells.precision for course in s.T[count:]])
-        for k, jump in enumerate(jumps):
+        for k, jump in enumerate(jumps):  # a Kalman update integrates out each jump's `variances`
             coupling = cross[k].copy()
             gain = coupling * (jump.variances / (1 + jump.variances * coupling[count + k]))
             scores -= gain * scores[count + k]
@@ -110,7 +114,7 @@ class Likelihood:
         self.scores: Floats = scores[:count]
         """(courses, modes): the log-likelihood's gradient by a change of each mode."""
         self.information: Floats = np.maximum(information, 1e-12)
-        """Its curvature, but for what the jumps' columns take."""
+        """Its curvature, before any is lost to the jumps' columns."""
         self._by_jumps = scores[count:]
 
     @cached_property

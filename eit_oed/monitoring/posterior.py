@@ -41,7 +41,7 @@ class Amount:
 
 @cache
 def _uniform() -> Floats:
-    """Return the same even numbers (4, draws) at every frame, so that no chance enters a result."""
+    """Return Sobol's points (4, draws). They never change, so no chance enters a result."""
     return qmc.Sobol(4, scramble=False).random(_DRAWS).T + 0.5 / _DRAWS
 
 

@@ -27,8 +27,8 @@ _STILL = 0.1
 _OTHER_MODES = 0.4
 """The modes are found anew when the logarithm of a source's weight has moved by so much."""
 _BY_CHANCE, _LONGEST_RUN, _RETRY = 1e-3, 12, 60
-"""The chance below which a run of gaps is none, the longest that any explains, and the frames after
-which a reading that has come back is considered again."""
+"""A reading is dropped after a run of gaps that is less likely than the first, or longer than the
+second. If it comes back and is not used, it is considered again after so many frames."""
 _CERTAIN = 3.0
 """Growth is certain at so many times the alarm's evidence."""
 
@@ -75,20 +75,20 @@ class Tracker:
         self.history = History(self.drift.memories)
         self.events: list[Event] = []
         self._missing = np.zeros(len(patterns.rest), dtype=int)
-        """For how many frames in a row each reading has been."""
+        """For how many frames in a row each reading has been missing."""
         self._unused = 0
         """For how many frames in a row some reading has come, and not been used."""
         self._use(Readings(patterns, self._missing == 0))
         self._excess: list[Floats | float] = [1.0, 1.0]
-        """Of the errors along each hypothesis of growth, and of a new bleed."""
+        """`Cells.excess` along each hypothesis of growth, and along each of a new bleed."""
         self._examined: dict[float, float] = {}
-        """The χ² at which a step was last found to be no event."""
+        """By its time, the `oddness` at which a step was last examined."""
         self._start = self._learned = self._looked = -np.inf
         self._edges: list[float] = []
         """When a bleed that is seen began and ended. No blocks are joined across these."""
         rest = HALF_WIDTH * model.AT_REST
         self._settled = self._last = Estimate(Amount(0.0, (-rest, rest)), -np.inf)
-        """What frames that have been let go have shown, and the latest estimate."""
+        """The estimate that is carried over from dropped frames, and the latest one."""
 
     @property
     def drift_ratio(self) -> float:

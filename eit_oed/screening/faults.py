@@ -15,7 +15,7 @@ from eit_oed.screening.outliers import Suspect
 _OVER_RANGE = 50.0
 """A value so many times beyond the largest that the model expects is a mark, and no voltage."""
 _BY_CHANCE = 1e-5
-"""That a sound reading repeats its digits as often as one that is taken for clipped."""
+"""A reading counts as clipped if a sound one has less chance to repeat its digits as often."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ def marked(faults: Sequence[Fault], count: int) -> Mask:
 def rails(protocol: Protocol, frames: Floats) -> Floats:
     """Return the limit at which each reading is clipped throughout a recording, or else NaN.
 
-    Such a reading is the extreme of its channel, and keeps its digits where its like do not.
+    Such a reading is the extreme of its channel, and repeats its digits more than large ones do.
     """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         usual = np.nanmedian(frames, axis=0)

@@ -19,7 +19,7 @@ _DOUBTED, _REFUSED = 0.3, 0.5
 """Relative misfits, after the best overall scale."""
 _ODD_SCALE, _WRONG_SCALE = 5.0, 50.0
 _SWAP_GAIN, _LEAST_SWAP = 0.75, 0.05
-"""A swap is named if it lowers a misfit of at least the second to the first part of itself."""
+"""A swap is named if it leaves less than this part of a misfit that is above `_LEAST_SWAP`."""
 _OTHER_GAIN = 0.25
 """Between two recordings, relative."""
 _SUSPECTS, _FEWEST = 6, 6

@@ -20,12 +20,13 @@ from eit_oed.bayes.noise import MEDIAN_SQUARE
 from eit_oed.bayes.protocol import Protocol
 
 _CHANCE = 1e-7
-"""That some sound reading of a frame passes for an outlier, and the same for each kind of set."""
+"""The chance that a sound frame has a false outlier, for each `Suspect.part`."""
 _NOISIER = 3.0
 """A set of readings may be so many times as noisy as the rest, and still be sound."""
 _PENALTY = 4.0
 """Each further reading that is left out must explain so much χ²."""
 _MOST_SETS, _BAND = 40, 40
+"""The most outliers of a frame, and about the fewest readings that share an estimate of noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,13 @@ type Harm = Callable[[Suspect, Floats], bool]
 
 @dataclass(frozen=True, eq=False)
 class _Tests:
-    """The tests that are left without some readings. The precision is I − span·spanᵀ."""
+    """The tests, once some readings are left out. The precision is I − span·spanᵀ."""
 
     span: Floats
     rows: sparse.csr_array
     """Takes a residual to independent standard normal numbers for each suspect."""
     owners: Ints
+    """The suspect of each of those rows."""
     freedom: Floats
     limits: Floats
     """The χ² that each suspect exceeds by no more than its chance."""

@@ -33,8 +33,8 @@ _TOLERATED_CHANGE = 0.1
 _TOLERATED_DRIFT = 0.003
 """Nor does one below this part of its reading, unless it is all of an electrode's."""
 _USUAL_NOISE, _TOLERATED_NOISE = 2.0, 12.0
-"""Nor one below the second times its frame's own noise, if that is over the first times the usual.
-Such a frame is noisy as a whole, as in a burst of hum, and some channels always have more."""
+"""A frame with over `_USUAL_NOISE` times the usual noise is noisy as a whole, as in a burst of hum.
+Some channels always get more of that, so errors up to `_TOLERATED_NOISE` times the excess pass."""
 _NULL = 0.03
 """A reading below this part of the usual size is near a null. Instruments that demodulate to a
 magnitude and a sign err there by as much as the reading, when it crosses zero."""
@@ -62,9 +62,9 @@ class Screen:
         noise: Noise | None,
         changes: Sizes,
     ) -> None:
-        """`recording` (frames, readings) is as in its file. Without a `noise`, that tells it.
+        """`recording` (frames, readings) is as in its file. It gives the noise if that is None.
 
-        What the error model allows, which is some `changes`, is never taken for a fault.
+        Drift of the sizes `changes` is never taken for a fault.
         """
         self.protocol, self._resistance = protocol, forward.healthy.resistance
         self._model = protocol.measure(self._resistance)
@@ -178,7 +178,7 @@ class FrameSequence:
         self._recent: Floats = 0 * screen.usual
         """The last sound frame's change from the usual one."""
         self._ratio: float | None = None
-        """That of the last frame to this one, if it was on another scale."""
+        """The last frame's ratio to what was expected, if it was on another scale."""
         self.gain = 1.0
         """The current that flows, over the one that the recording states."""
 
