@@ -1,6 +1,7 @@
 """`fit-drift`: the noise and the drift of a user's own instrument and heads."""
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -90,7 +91,7 @@ def fit_drift(
     """
     paths = paths_of(data)
     written = None if out is None else (Path(out) / "study.toml").resolve()
-    if isinstance(study, str | Path) and Path(study).resolve() == written:
+    if isinstance(study, str | os.PathLike) and Path(study).resolve() == written:
         raise InputError(f"{study} would be replaced by the fitted study. Choose another --out.")
     return execute(
         "fit-drift",
