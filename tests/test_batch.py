@@ -229,3 +229,16 @@ for _ in range(70): remeshed.evaluate(problem, small_design(), MPI.COMM_WORLD, g
 """
     done = run(program=("-c", code), ranks=2)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL])
+def test_a_file_system_without_locks_draws_only_a_warning(code, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    result = eit_oed.evaluate(tiny(), tmp_path / "run")
+    assert any("no file locks" in warning for warning in result["warnings"])
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="a folder you can write to"):
+        eit_oed.evaluate(tiny(), tmp_path / "file" / "run")

@@ -1,6 +1,5 @@
 """A run's folder: who may write there, its checkpoint, and its result."""
 
-import errno
 import hashlib
 import json
 import logging
@@ -238,7 +237,7 @@ def _lock(folder: Path) -> FileLock:
             "Wait for it, or choose another --out."
         ) from None
     except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+        if error.filename:  # only making the folder or the file names one; locking does not
             raise InputError(
                 f"--out {folder} cannot be used ({error.strerror}). Give a folder you can write to."
             ) from error
