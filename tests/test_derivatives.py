@@ -218,8 +218,8 @@ def test_gradient_of_the_remeshed_criterion(case):
     def objective(trial, gradient):
         return remeshed.evaluate(problem, trial, SELF, gradient=gradient, mesh=mesh).score
 
-    # Below 8e-5, D's remainders are rounding. Above 2e-5, two cases' are still of third order.
-    check_gradients(objective, design, 2e-5 if case in ("shift", "short-prior") else 8e-5)
+    # At 2e-5, some remainders are near rounding. Above that, two cases' are still of third order.
+    check_gradients(objective, design, 2e-5 if case in ("shift", "short-prior") else 16e-5)
 
 
 @pytest.mark.parametrize("case", CASES)
