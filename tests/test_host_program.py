@@ -116,7 +116,7 @@ with ThreadPoolExecutor(1) as pool, pytest.raises(eit_oed.InputError, match="Thr
 forks = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
 with forks, pytest.raises(eit_oed.InputError, match="forked .* one of 2 MPI ranks"):
     forks.submit(eit_oed.evaluate, {SMALL}).result()
-topology.SHORTCUT_VERSIONS = ()
+grid.SHORTCUT_VERSIONS = ()
 assert eit_oed.evaluate({SMALL})["sqrt_psi"] == pytest.approx(usual, rel=1e-9)
 """
     done = run(program=("-c", code), ranks=2)
