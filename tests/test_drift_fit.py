@@ -139,7 +139,8 @@ def test_a_refit_is_named_and_does_not_spoil_the_fit(tmp_path):
 
 def test_a_source_that_is_absent_and_assumed_so_stays_at_zero(tmp_path):
     absent = {"nuisance.shift": 0.0, "stay.duration": "90 min"}
-    result = eit_oed.fit_drift(PATIENT, data=recording(tmp_path, **absent), overrides=absent)
+    data = recording(tmp_path, **absent, **{"nuisance.scalp": 0.002})  # or it may pass for creep
+    result = eit_oed.fit_drift(PATIENT, data=data, overrides=absent)
     shift = result["nuisance"]["shift"]
     assert (shift["value"], shift["interval"][0]) == (0, 0)
     assert shift["interval"][1] < 1e-4
