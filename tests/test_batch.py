@@ -12,6 +12,8 @@ from support import TESTS, command, positions, result_in, run, started, steps_in
 import eit_oed
 from eit_oed import ComputationError, InputError
 from eit_oed.formats import files
+from eit_oed.runtime.journal import Journal
+from eit_oed.runtime.parallel import SELF
 
 BALL = {"center": [0.035, -0.04, 0.036], "radius": 0.018, "conductivity": 2.0}
 JOBS = {
@@ -91,6 +93,12 @@ def test_a_stopped_job_resumes_to_the_same_result(jobs, tmp_path, name, how, bef
         assert job.returncode == 75, message
         assert message.count("same command") == 1
     assert_resumes(arguments, tmp_path, expected, after)
+
+
+def test_each_step_is_saved_and_only_the_missing_ones_are_run(tmp_path):
+    journal = Journal(SELF, {"start-1": {"x": "kept"}}, lambda key, _: (tmp_path / key).touch())
+    assert journal.steps("start", lambda i: {"x": i}, 3) == [{"x": 0}, {"x": "kept"}, {"x": 2}]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["start-0", "start-2"]
 
 
 def test_a_full_disk_loses_only_the_step_in_hand(jobs, tmp_path, monkeypatch):

@@ -35,6 +35,14 @@ def test_clearance_jacobian():
     assert taylor_order(lambda h: strict.room(points + h * step), slope, [1e-3, 1e-4]) > 1.95
 
 
+@pytest.mark.parametrize(("share", "collide"), [(0.8, True), (1.2, False)])
+def test_electrodes_collide_when_their_rims_are_nearer_than_the_gap(share, collide):
+    places = np.column_stack([np.linspace(0, 0.3, 3000), np.zeros(3000)])
+    chords = np.linalg.norm(adult().surface(places) - adult().surface(places[:1]), axis=1)
+    pair = places[[0, np.searchsorted(chords, 2 * RADIUS + share * GAP)]]
+    assert bool(constraints().collisions(pair).size) == collide
+
+
 @given(seed=SEEDS, spread=st.floats(0.05, 0.5))
 def test_projected_layouts_keep_the_gap_between_real_rims(seed, spread):
     rng = np.random.default_rng(seed)

@@ -82,6 +82,13 @@ def test_descent_with_a_wrong_gradient_keeps_its_start():
     assert descend(misleading, start, DesignSpace(constraints()), 5, Armijo()).design is start
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize(("wanted", "allowed"), [(0.99, 0.99), (1.01, 1.0)])
+def test_currents_are_limited_from_the_amplitude_on(wanted, allowed):
+    pair = np.array([[1.0, 0, -1]])
+    np.testing.assert_allclose(currents.project(wanted * pair, 1.0), allowed * pair)
+
+
 @given(seed=st.integers(0, 999), scale=st.floats(0.01, 5))
 @pytest.mark.quick
 def test_projected_currents_are_the_nearest_admissible(seed, scale):

@@ -13,11 +13,11 @@ from eit_oed.runtime import cores
 
 FAULTS = [  # a module, its right text, the wrong text, and a -k for the tests that should fail
     ("runtime/parallel", "items[comm.rank :: comm.size]", "items[:: comm.size]", "sweeps_rows"),
-    ("runtime/journal", "self.save(keys[i], record)", "pass", "stopped_job_resumes"),
+    ("runtime/journal", "self.save(keys[i], record)", "pass", "each_step_is_saved"),
     ("geometry/clearance", "- 2 * self.radius - self.gap", "- 2 * self.radius", "test_geometry"),
     ("geometry/discs", "MEAN_PROFILE * np.pi", "np.pi", "contacts_in_ohms"),
     ("anatomy/ct/bleed", "[: max(lost, 0)]", "[: 9 * max(lost, 0)]", "test_ct and bleed"),
-    ("anatomy/ct/completion", "usual += np.median", "usual += 9 + np.median", "cut_off_vertex"),
+    ("anatomy/ct/completion", "radius, np.nan)", "radius, radius)", "cut_off_vertex"),
     ("meshing/mixture", "intracranial(swell * x", "intracranial(0.98 * x", "test_sphere"),
     ("bayes/detection", "solve(nuisance, probes, 2.0)", "solve(nuisance, probes)", "least_volume"),
     ("bayes/error_model", "size / 2**0.5", "size", "stated_size_is"),
