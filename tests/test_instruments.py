@@ -67,6 +67,13 @@ def test_a_bleed_is_found_and_sized(bleed):
     assert lesion["explains"]
 
 
+def test_the_baseline_corrects_a_scalp_that_the_study_has_wrong(bleed):
+    true = loading.load(STUDY).head.conductivity.model_dump()
+    wrong = {"head.conductivity": true | {"scalp": 1.6 * true["scalp"]}}
+    fitted = eit_oed.reconstruct(STUDY, **bleed, overrides=wrong)["conductivity"]
+    assert fitted["scalp"] == pytest.approx(true["scalp"], rel=0.15)
+
+
 def test_growth_is_told_from_the_first_lesion(bleed, tmp_path):
     later = simulated(tmp_path, 2, (CENTRE.tolist(), 0.02))["data"]
     first = {"lesion": {"center": CENTRE.tolist(), "volume": volume(RADIUS)}}
