@@ -54,7 +54,7 @@ def main() -> None:
 
     expected = (volts.reshape(count, -1) - np.roll(volts.reshape(count, -1), 1, axis=1)).ravel()
     difference = np.linalg.norm(found - expected) / np.linalg.norm(expected)
-    row(f"{len(mesh.nodes):,} nodes, {len(volts)} readings", f"voltages differ by {difference:.0%}")
+    row(f"{len(mesh.nodes):,} nodes, {len(volts)} readings", f"voltages differ by {difference:.1%}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Measure speed, memory and the quality of the optima: the tables of docs/performance.md.
 
 Usage: scripts/benchmark [--against OTHER] [SECTION...]. Without sections, it runs the `USUAL` ones
-in about five minutes. OTHER is a commit, or the folder of another environment such as .venv-wheel.
+in about eight minutes. OTHER is a commit, or the folder of another environment such as .venv-wheel.
 Each of those rows is then measured on that too. `tank` needs EIT_OED_DATA to name the public data.
 """
 
